@@ -1,0 +1,1 @@
+"""The stopping rules: pure statistics, with no I/O, no clock and no protobuf."""
