@@ -1,6 +1,46 @@
-"""Tells a quantum Gibbs sampler when to stop."""
+"""Tells a quantum Gibbs sampler when to stop.
 
-from monitor_service.errors import InvalidInputError
+These names are the public API. The modules behind them may move.
+"""
+
+from monitor_service.client.monitor import MonitorClient
+from monitor_service.client.run import Run
+from monitor_service.errors import (
+    ConfigMismatchError,
+    ContradictionError,
+    GapError,
+    InvalidInputError,
+    MonitorError,
+    StoreError,
+    UnavailableError,
+    UnknownRunError,
+)
+from monitor_service.rule.chain import ChainRule
+from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.status import Checkpoint, Decision, Reason, RunWarning, Status
+from monitor_service.run_info import RunInfo
+from monitor_service.server.embedded import EmbeddedMonitor
 
-__all__ = ["EventBatch", "InvalidInputError"]
+__all__ = [
+    "ChainRule",
+    "Checkpoint",
+    "ConfigMismatchError",
+    "ContradictionError",
+    "Decision",
+    "EmbeddedMonitor",
+    "EventBatch",
+    "GapError",
+    "InvalidInputError",
+    "MonitorClient",
+    "MonitorError",
+    "Reason",
+    "Run",
+    "RunConfig",
+    "RunInfo",
+    "RunWarning",
+    "Status",
+    "StoreError",
+    "UnavailableError",
+    "UnknownRunError",
+]

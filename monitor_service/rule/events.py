@@ -142,7 +142,9 @@ def whole_column(field: str, values: ArrayLike, least: int, most: int, first_ind
         good = (given >= least) & (given <= most) & (given == np.floor(given))
         if not good.all():
             at = int(good.argmin())
-            raise bad_event(field, first_index + at, f"is {given[at]}; it must be a whole number from {least} to {most}")
+            raise bad_event(
+                field, first_index + at, f"is {given[at]}; it must be a whole number from {least} to {most}"
+            )
     column = given.astype(np.int64)
     column.flags.writeable = False
     return column

@@ -1,15 +1,14 @@
-import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from sampler_adapters.physics.blas import _openblas_controls, single_thread
+from sampler_adapters.physics.blas import single_thread
 
 
-def test_the_thread_count_is_put_back_when_the_last_caller_leaves():
-    threads, _ = _openblas_controls()
-    usual = threads()
-    if usual == 1:
-        pytest.skip("this BLAS has one thread, or does not say")
-    with single_thread:
-        with pytest.raises(KeyboardInterrupt), single_thread:
-            raise KeyboardInterrupt
-        assert threads() == 1
-    assert threads() == usual
+def thread_counts():
+    return [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+
+
+def test_products_use_one_thread_and_the_count_is_put_back():
+    with threadpool_limits(2, "blas"):
+        before = thread_counts()
+        assert single_thread(thread_counts)() == [1] * len(before)
+        assert thread_counts() == before

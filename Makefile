@@ -1,0 +1,45 @@
+PYTHON ?= $(shell command -v python3.11 || command -v python3)
+BIN := .venv/bin
+STUBS_TO ?= .
+
+.PHONY: demo test lint stubs benchmarks clean
+
+demo: .venv/.base
+	$(BIN)/gibbs-sample simulate --model ising --qubits 3 --beta 1 --tolerance 0.02 --seed 1
+
+test: .venv/.test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/buf lint
+	$(BIN)/buf format --diff --exit-code
+	@fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) --silent stubs STUBS_TO="$$fresh" && \
+	  diff -r -x __init__.py -x __pycache__ "$$fresh/monitor_service/v1" monitor_service/v1 && \
+	  echo "The stubs are current." || { echo "The stubs are out of date: run 'make stubs'."; exit 1; }
+
+stubs: .venv/.dev
+	$(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(STUBS_TO) --pyi_out=$(STUBS_TO) \
+	  --grpc_python_out=$(STUBS_TO) proto/monitor_service/v1/monitor.proto
+
+benchmarks: .venv/.dev
+	$(BIN)/python -m benchmarks.checkpoint
+	$(BIN)/python -m benchmarks.ingest
+	$(BIN)/python -m benchmarks.growth
+
+clean:
+	rm -rf .venv build dist
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	@touch $@
+
+.venv/.%: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,36 @@
+"""The ingest baseline: a grpc.aio server that commits each request's bytes to SQLite, as durably, and does no more."""
+
+import asyncio
+import sqlite3
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+
+from monitor_service.wire.channel import SERVER_OPTIONS
+
+
+async def serve(path):
+    database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+    database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE log (payload BLOB)")
+    worker = ThreadPoolExecutor(1)
+
+    async def push(data, _):
+        await asyncio.get_running_loop().run_in_executor(
+            worker, database.execute, "INSERT INTO log VALUES (?)", (data,)
+        )
+        return b""
+
+    server = grpc.aio.server(options=SERVER_OPTIONS)
+    methods = {"PushEvents": grpc.unary_unary_rpc_method_handler(push)}
+    server.add_generic_rpc_handlers(
+        [grpc.method_handlers_generic_handler("monitor_service.v1.MonitorService", methods)]
+    )
+    port = server.add_insecure_port("127.0.0.1:0")
+    await server.start()
+    print(port, flush=True)
+    await server.wait_for_termination()
+
+
+if __name__ == "__main__":
+    asyncio.run(serve(sys.argv[1]))

@@ -1,0 +1,26 @@
+"""What the benchmarks share: their record, and the line that says where they ran."""
+
+import os
+import platform
+from importlib.metadata import version
+
+import numpy as np
+
+from monitor_service import EventBatch, RunConfig
+
+# A tolerance out of reach keeps the rule at work for the whole record.
+CONFIG = RunConfig(beta=1, sigma_e=1, tolerance=1e-9)
+
+
+def batches(events, size, seed=0):
+    """A healthy record with labels and steps, made a batch at a time."""
+    rng, step = np.random.default_rng(seed), 0
+    for _ in range(events // size):
+        steps = step + rng.geometric(0.005, size).cumsum()
+        step = int(steps[-1])
+        yield EventBatch(rng.normal(-0.5, 1, size), rng.integers(6, size=size), steps)
+
+
+def print_machine(*packages):
+    versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", *packages))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")

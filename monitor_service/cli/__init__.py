@@ -1,0 +1,22 @@
+"""The `gibbs-monitor` command. The names here are what `gibbs-sample` builds on, so that the two behave alike."""
+
+from monitor_service.cli.exits import finish, new_app, run_app
+from monitor_service.cli.groups import with_groups
+from monitor_service.cli.options import Json, RuleSettings, rule_settings
+from monitor_service.cli.progress import Progress
+from monitor_service.cli.report import describe, print_json, print_rows, status_json
+
+__all__ = [
+    "Json",
+    "Progress",
+    "RuleSettings",
+    "describe",
+    "finish",
+    "new_app",
+    "print_json",
+    "print_rows",
+    "rule_settings",
+    "run_app",
+    "status_json",
+    "with_groups",
+]

@@ -1,0 +1,58 @@
+"""How a command starts and ends: 0 done or converged, 3 ended without converging, 2 bad input, 1 anything else."""
+
+import io
+import logging
+import sys
+from importlib.metadata import version
+from typing import Annotated, NoReturn
+
+import typer
+
+from monitor_service.errors import (
+    ConfigMismatchError,
+    ContradictionError,
+    InvalidInputError,
+    MonitorError,
+    UnknownRunError,
+)
+from monitor_service.rule.status import Status
+
+_BAD_INPUT = (InvalidInputError, UnknownRunError, ConfigMismatchError, ContradictionError)
+
+
+def new_app(summary: str) -> typer.Typer:
+    app = typer.Typer(help=summary, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+    @app.callback()
+    def options(
+        _: Annotated[
+            bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+        ] = False,
+    ) -> None:
+        pass
+
+    return app
+
+
+def run_app(app: typer.Typer) -> None:
+    """Run a command, and turn an error that a user can act on into one line and an exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        # A log or a console in a legacy code page has no Λ.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    logging.basicConfig(format="%(message)s")
+    try:
+        app()
+    except (MonitorError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, _BAD_INPUT) else 1)
+
+
+def finish(status: Status) -> NoReturn:
+    raise typer.Exit(0 if status.converged else 3)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(version("gibbs-monitor"))
+        raise typer.Exit

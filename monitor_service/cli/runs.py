@@ -1,0 +1,93 @@
+"""The commands that read and manage the runs of a monitor."""
+
+import sys
+from contextlib import nullcontext
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from monitor_service.cli.groups import with_groups
+from monitor_service.cli.options import Json, RunName, monitor_client
+from monitor_service.cli.report import describe, number, print_json, print_rows, run_json
+from monitor_service.client.monitor import MonitorClient
+from monitor_service.errors import InvalidInputError
+from monitor_service.records.writer import replacing, write_events
+from monitor_service.run_info import RunInfo
+
+_connected = with_groups(client=monitor_client)
+
+
+@_connected
+def runs(client: MonitorClient, as_json: Json = False) -> None:
+    """List the runs."""
+    with client:
+        found = list(client.list_runs())
+    if as_json:
+        print_json({"runs": [run_json(run) for run in found]})
+    elif found:
+        print_rows([("NAME", "DECISION", "REASON", "EVENTS", "R_Λ", "LAST EVENT", "WARNINGS"), *map(_row, found)])
+    else:
+        print("There are no runs.")
+
+
+@_connected
+def status(name: RunName, client: MonitorClient, as_json: Json = False) -> None:
+    """Show a run's verdict."""
+    with client:
+        _show(client.get_run(name), as_json)
+
+
+@_connected
+def cancel(name: RunName, client: MonitorClient, as_json: Json = False) -> None:
+    """Tell a run's sampler to stop. The record is kept."""
+    with client:
+        _show(client.cancel_run(name), as_json)
+
+
+@_connected
+def delete(name: RunName, client: MonitorClient, as_json: Json = False) -> None:
+    """Remove a run and its record, for good."""
+    with client:
+        client.delete_run(name)
+    if as_json:
+        print_json({"deleted": name})
+    else:
+        print(f"Deleted {name}.")
+
+
+@_connected
+def export(
+    name: RunName,
+    client: MonitorClient,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write, or - for stdout.")] = Path("-"),
+) -> None:
+    """Save a run's record as CSV, with the columns omega, label and step."""
+    with client:
+        config = client.get_run(name).config
+        try:
+            with nullcontext(sys.stdout) if output == Path("-") else replacing(output) as file:
+                events = write_events(file, client.read_events(name), with_steps_done=config.needs_steps)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+            raise InvalidInputError(f"cannot write {output}: {error.strerror}") from None
+    print(f"Wrote {events:,} events.", file=sys.stderr)
+
+
+def _show(run: RunInfo, as_json: bool) -> None:
+    if as_json:
+        print_json(run_json(run))
+        return
+    tags = [("Tag", f"{key} = {value}") for key, value in sorted(run.tags.items())]
+    print_rows([("Run", run.name), *describe(run.status, run.config), ("Last event", _time(run.last_event_at)), *tags])
+
+
+def _row(run: RunInfo) -> tuple[str, ...]:
+    state = run.status
+    radius = number(state.checkpoint.outer_radius) if state.checkpoint else "-"
+    codes = ",".join(warning.code for warning in state.warnings)
+    return run.name, state.decision, state.reason, f"{state.events:,}", radius, _time(run.last_event_at), codes
+
+
+def _time(moment: datetime | None) -> str:
+    return "-" if moment is None else f"{moment.astimezone():%Y-%m-%d %H:%M:%S}"

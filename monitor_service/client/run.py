@@ -1,0 +1,169 @@
+"""The handle through which a sampler feeds one run."""
+
+import atexit
+import math
+from numbers import Integral, Real
+from typing import Self
+
+from monitor_service.client.connection import Connection, log
+from monitor_service.client.outbox import Outbox
+from monitor_service.client.sender import Sender
+from monitor_service.errors import InvalidInputError, MonitorError
+from monitor_service.limits import MAX_LABEL, MAX_OMEGA, MAX_STEP
+from monitor_service.rule.events import EventBatch, bad_event, bad_omega, whole_number
+from monitor_service.rule.position import ChainPosition, undeclared_label
+from monitor_service.rule.status import Status
+from monitor_service.run_info import RunInfo
+
+
+class Run:
+    """An open run, from `MonitorClient.open_run`. Feed it from one thread at a time, and close it when done.
+
+    Events go out from a background thread. A method that takes events refuses a bad one at once, with
+    `InvalidInputError`, and the run goes on without it. It waits only when the buffer is full, and raises
+    `UnavailableError` if the monitor then stays away; the events are kept even so, and must not be given again.
+
+    Attributes:
+        info: The run as it was when opened.
+    """
+
+    def __init__(
+        self,
+        connection: Connection,
+        info: RunInfo,
+        position: ChainPosition,
+        outbox: Outbox,
+        *,
+        batch_events: int,
+        buffer_events: int,
+        flush_interval: float,
+    ) -> None:
+        self.info = info
+        self._position = position
+        self._outbox = outbox
+        self._batch_events = batch_events
+        self._buffer_events = buffer_events
+        self._label_numbers = {name: number for number, name in enumerate(info.config.labels)}
+        self._sender = Sender(connection, info, outbox, position.events, flush_interval)
+        self._closed = False
+        atexit.register(self.close)
+
+    @property
+    def status(self) -> Status:
+        """The monitor's latest answer. Reading it never waits."""
+        return self._sender.status
+
+    @property
+    def should_stop(self) -> bool:
+        """Whether the monitor has said stop. Raises the refusal, if one has ended the run."""
+        if self._sender.failure is not None:
+            raise self._sender.failure
+        return self._sender.status.should_stop
+
+    @property
+    def next_index(self) -> int:
+        """The index that the next event gets. On a resumed run it starts at the number already stored."""
+        return self._position.events
+
+    @property
+    def unsent(self) -> EventBatch:
+        """The events that the monitor has not acknowledged."""
+        return self._outbox.unsent()
+
+    def record(self, omega: float, label: int | str | None = None, step: int | None = None) -> None:
+        """Add one accepted transition. `label` is a number, or a name that the configuration declares."""
+        self._check_open()
+        position, config = self._position, self.info.config
+        index = position.events
+        if type(omega) is not float and not isinstance(omega, Real):
+            raise bad_event("omega", index, f"is {omega!r:.40}, which is not a real number")
+        try:
+            omega = float(omega)
+        except OverflowError:
+            omega = math.inf
+        if not abs(omega) <= MAX_OMEGA:
+            raise bad_omega(index, omega)
+        if label is not None:
+            label = self._label_number(label, index)
+        if step is not None:
+            step = _whole("step", step, MAX_STEP, index)
+        position.check_next(config, label is not None, step)
+        self._outbox.add((omega, label, step))
+        self._moved_to(ChainPosition(index + 1, label is not None, step, position.steps_done))
+
+    def record_batch(self, batch: EventBatch) -> None:
+        """Add many events: all of them, or none if one is refused."""
+        self._check_open()
+        position = self._position.after(batch, self.info.config)
+        self._outbox.add(batch)
+        self._moved_to(position)
+
+    def advance(self, steps_done: int) -> None:
+        """Say that the sampler has finished this many steps, so that a step budget acts even with no events."""
+        self._check_open()
+        steps_done = whole_number("steps_done", steps_done, MAX_STEP)
+        if steps_done > self._position.steps_done:
+            self._outbox.add(steps_done)
+            self._moved_to(self._position._replace(steps_done=steps_done))
+
+    def flush(self) -> Status:
+        """Wait until all that was recorded is committed, and return the status.
+
+        Raises:
+            UnavailableError: The monitor stayed away for the client's patience. The message says where the unsent
+                events are saved. The run goes on trying until it is closed.
+        """
+        self._check_open()
+        self._sender.wait_until(lambda: self._outbox.empty)
+        return self.status
+
+    def close(self) -> None:
+        """Flush, and let go of the run. It stays on the monitor, and can be opened again."""
+        if self._closed:
+            return
+        self._closed = True
+        atexit.unregister(self.close)
+        try:
+            self._sender.wait_until(lambda: self._outbox.empty)
+        except MonitorError:
+            raise
+        except BaseException:
+            log.warning("%s", self._sender.save_unsent())
+            raise
+        finally:
+            self._sender.stop()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise InvalidInputError(f"run {self.info.name!r} is closed here; open it again")
+        if self._sender.failure is not None:
+            raise self._sender.failure
+
+    def _label_number(self, label: int | str, index: int) -> int:
+        number = self._label_numbers.get(label) if isinstance(label, str) else _whole("label", label, MAX_LABEL, index)
+        if number is None or 0 < len(self._label_numbers) <= number:
+            raise undeclared_label(index, label, self.info.config)
+        return number
+
+    def _moved_to(self, position: ChainPosition) -> None:
+        self._position = position
+        sender = self._sender
+        waiting = position.events - sender.acknowledged
+        if waiting >= self._batch_events:
+            sender.hurry()
+        if waiting > self._buffer_events:
+            sender.wait_until(lambda: position.events - sender.acknowledged <= self._buffer_events)
+
+
+def _whole(field: str, value: int, most: int, index: int) -> int:
+    if (type(value) is int or isinstance(value, Integral)) and 0 <= value <= most:
+        return int(value)
+    if isinstance(value, Real) and 0 <= value <= most and value == int(value):
+        return int(value)
+    raise bad_event(field, index, f"is {value!r:.40}; it must be a whole number from 0 to {most}")

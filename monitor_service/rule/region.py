@@ -1,0 +1,108 @@
+"""From a mean and its covariances to a checkpoint: the confidence regions, and the three rules on them."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+from scipy.special import stdtrit
+
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.geometry import Matrix, Spread, Vector, radii
+from monitor_service.rule.status import Checkpoint
+
+# A spread this far below |omega| is rounding noise, not variance.
+_RESOLUTION = 1e-15
+
+
+class Estimate(NamedTuple):
+    """What a rule has measured of Y = (u, u³); `Checkpoint` describes the fields that it shares."""
+
+    events: int
+    step: int | None
+    batches: int
+    batch_size: int
+    window: int
+    displacement: Vector
+    long_run_covariance: Matrix
+    window_covariance: Matrix
+    marginal_covariance: Matrix
+
+
+@lru_cache(maxsize=4096)
+def _critical_values(alpha: float, batches: int) -> tuple[float, float, float]:
+    """Hotelling's value in one dimension and in two, and the Bonferroni box's t."""
+    degrees = batches - 1
+    return (
+        float(stdtrit(degrees, alpha / 2)) ** 2,
+        degrees * math.expm1(-2 * math.log(alpha) / (batches - 2)),
+        -float(stdtrit(degrees, alpha / 4)),
+    )
+
+
+def assess(config: RunConfig, estimate: Estimate) -> Checkpoint:
+    """Build the regions about an estimate and apply the configured rule."""
+    events, step, batches, batch_size, window, displacement, long_run, window_covariance, marginal = estimate
+    mean = (config.target_center + displacement[0], displacement[1])
+    line_critical, critical, box_critical = _critical_values(config.alpha, batches)
+    half_widths = (box_critical * math.sqrt(long_run[0][0] / window), box_critical * math.sqrt(long_run[1][1] / window))
+    scale, long_run_spread, window_spread = Spread.of(marginal), Spread.of(long_run), Spread.of(window_covariance)
+
+    distance = inner = outer = mess = volume = None
+    dimensions, floored = 0, False
+    if scale is not None and scale.first > _RESOLUTION * abs(mean[0]):
+        point, ((xx, xy), (_, yy)) = scale.whiten(displacement, long_run)
+        # The floor makes 1 the width of a direction without variance: less than that is no displacement.
+        if config.guards and scale.singular and abs(point[1]) <= 1:
+            dimensions, critical = 1, line_critical
+            point, xy, yy = (point[0], 0.0), 0.0, 0.0
+        else:
+            dimensions, floored = 2, scale.singular
+        size = critical / window
+        inner, outer = radii(point, ((size * xx, size * xy), (size * xy, size * yy)))
+        distance = math.hypot(*point)
+        if not math.isfinite(outer):
+            distance = inner = outer = None
+
+    if window_spread is not None and long_run_spread is not None:
+        mess = _effective_size(window, window_spread, long_run_spread)
+        if mess:
+            volume = math.sqrt((4 * line_critical if window_spread.singular else math.pi * critical) / mess)
+
+    if config.box_tolerances is not None:
+        passed = all(abs(displacement[i]) + half_widths[i] <= config.box_tolerances[i] for i in (0, 1))
+    else:
+        statistic = volume if config.rule == "volume" else outer
+        passed = statistic is not None and statistic <= config.tolerance
+
+    return Checkpoint(
+        events,
+        step,
+        batches,
+        batch_size,
+        window,
+        mean,
+        long_run,
+        marginal,
+        critical,
+        half_widths,
+        distance,
+        inner,
+        outer,
+        mess,
+        volume,
+        scale.condition if scale else None,
+        long_run_spread.condition if long_run_spread else None,
+        dimensions,
+        floored,
+        passed,
+    )
+
+
+def _effective_size(window: int, marginal: Spread, long_run: Spread) -> float | None:
+    """mESS = M (|Λ| / |Σ|)^(1/p), in the subspace where the window has variance."""
+    ratio = marginal.first / long_run.first * (marginal.second / long_run.second)
+    if marginal.singular:
+        return window * ratio
+    if long_run.singular:
+        return None
+    return window * ratio * math.sqrt((1 - marginal.correlation**2) / (1 - long_run.correlation**2))

@@ -1,0 +1,1 @@
+"""The service: runs over a store, behind gRPC and HTTP."""

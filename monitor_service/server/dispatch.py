@@ -1,0 +1,109 @@
+"""Binds the handlers to gRPC, with what every call shares: refusals, metrics and the limit on streams."""
+
+import asyncio
+import logging
+import re
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import aclosing, asynccontextmanager
+from functools import partial
+from typing import Any
+
+import grpc
+from google.protobuf.message import DecodeError, Message
+from google.protobuf.message_factory import GetMessageClass
+
+from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError
+from monitor_service.limits import MAX_STREAMS
+from monitor_service.server.handlers import Handlers
+from monitor_service.server.metrics import ServiceMetrics
+from monitor_service.v1 import monitor_pb2 as pb
+from monitor_service.wire.refusals import error_to_wire
+
+SERVICE = pb.DESCRIPTOR.services_by_name["MonitorService"]
+
+_log = logging.getLogger(__name__)
+Context = grpc.aio.ServicerContext[Any, Any]
+
+
+class Dispatcher:
+    def __init__(self, handlers: Handlers, metrics: ServiceMetrics) -> None:
+        self._handlers = handlers
+        self._metrics = metrics
+        self._streams = 0
+
+    def add_to(self, server: grpc.aio.Server) -> None:
+        table = {}
+        for method in SERVICE.methods:
+            handler = getattr(self._handlers, re.sub(r"(?<!^)(?=[A-Z])", "_", method.name).lower())
+            # Requests are parsed here and not by gRPC, which would answer a malformed one with UNKNOWN.
+            parse = partial(_parse_each if method.client_streaming else _parse, GetMessageClass(method.input_type))
+            bind: Callable[..., Any] = grpc.unary_unary_rpc_method_handler
+            if method.server_streaming:
+                bind = grpc.unary_stream_rpc_method_handler
+            if method.client_streaming:
+                bind = grpc.stream_stream_rpc_method_handler
+            table[method.name] = bind(
+                (self._streaming if method.server_streaming else self._unary)(method.name, parse, handler),
+                response_serializer=GetMessageClass(method.output_type).SerializeToString,
+            )
+        server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE.full_name, table)])
+
+    def _unary(self, method: str, parse: Callable[[Any], Any], handler: Callable[..., Any]) -> Callable[..., Any]:
+        latency = self._metrics.latency.labels(method)
+
+        async def call(request: Any, context: Context) -> Any:
+            started = time.perf_counter()
+            async with self._answering(method, context):
+                try:
+                    return await handler(parse(request))
+                finally:
+                    latency.observe(time.perf_counter() - started)
+
+        return call
+
+    def _streaming(self, method: str, parse: Callable[[Any], Any], handler: Callable[..., Any]) -> Callable[..., Any]:
+        async def call(request: Any, context: Context) -> None:
+            async with self._answering(method, context):
+                if self._streams >= MAX_STREAMS:
+                    raise UnavailableError(f"the monitor has its limit of {MAX_STREAMS} streams open; try again later")
+                self._streams += 1
+                self._metrics.streams.inc()
+                try:
+                    async with aclosing(handler(parse(request))) as responses:
+                        async for response in responses:
+                            await context.write(response)
+                finally:
+                    self._streams -= 1
+                    self._metrics.streams.dec()
+
+        return call
+
+    @asynccontextmanager
+    async def _answering(self, method: str, context: Context) -> AsyncIterator[None]:
+        try:
+            yield
+        except (asyncio.CancelledError, grpc.aio.BaseError):
+            self._metrics.requests.labels(method, grpc.StatusCode.CANCELLED.name).inc()
+            raise
+        except Exception as error:
+            if not isinstance(error, MonitorError):
+                _log.exception("%s failed", method)
+                error = MonitorError("the monitor failed; its log has the details")
+            code, details, metadata = error_to_wire(error)
+            self._metrics.requests.labels(method, code.name).inc()
+            self._metrics.refusals.labels(error.cause).inc()
+            await context.abort(code, details, metadata)
+        self._metrics.requests.labels(method, grpc.StatusCode.OK.name).inc()
+
+
+def _parse(kind: type[Message], data: bytes) -> Message:
+    try:
+        return kind.FromString(data)
+    except DecodeError:
+        raise InvalidInputError(f"the request is not a valid {kind.__name__}") from None
+
+
+async def _parse_each(kind: type[Message], stream: AsyncIterator[bytes]) -> AsyncIterator[Message]:
+    async for data in stream:
+        yield _parse(kind, data)

@@ -1,0 +1,146 @@
+"""What each RPC does. Blocking work goes to threads, so the event loop only moves messages."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from concurrent.futures import Executor
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+from monitor_service.errors import InvalidInputError, UnavailableError, UnknownRunError
+from monitor_service.limits import MAX_STEP
+from monitor_service.rule.events import whole_number
+from monitor_service.run_info import RunInfo, check_name
+from monitor_service.server.registry import Registry
+from monitor_service.server.run import Run
+from monitor_service.server.watchers import Watchers
+from monitor_service.v1 import monitor_pb2 as pb
+from monitor_service.wire.events import batch_from_wire, batch_to_wire
+from monitor_service.wire.runs import checkpoint_to_wire, config_from_wire, run_to_wire, status_to_wire
+
+T = TypeVar("T")
+
+# The most in a page, and the default. Each keeps a usual page under the 4 MiB that other gRPC clients accept.
+_PAGE_RUNS = 100
+_PAGE_EVENTS = 100_000
+_PAGE_CHECKPOINTS = 5_000
+
+
+class Handlers:
+    """One method per RPC, named for it in snake case. They raise `MonitorError` to refuse."""
+
+    def __init__(self, registry: Registry, watchers: Watchers, workers: Executor) -> None:
+        self._registry = registry
+        self._watchers = watchers
+        self._workers = workers
+        self._turns: WeakKeyDictionary[Run, asyncio.Lock] = WeakKeyDictionary()
+
+    async def open_run(self, request: pb.OpenRunRequest) -> pb.OpenRunResponse:
+        config = config_from_wire(request.config)
+        run = await self._work(lambda: self._registry.open(request.name, config, request.tags))
+        return pb.OpenRunResponse(run=run_to_wire(await self._describe(run)))
+
+    async def push_events(self, request: pb.PushEventsRequest) -> pb.PushEventsResponse:
+        return pb.PushEventsResponse(status=await self._push(request))
+
+    async def stream_events(
+        self, requests: AsyncIterator[pb.StreamEventsRequest]
+    ) -> AsyncIterator[pb.StreamEventsResponse]:
+        async for request in requests:
+            yield pb.StreamEventsResponse(status=await self._push(request.push))
+
+    async def get_run(self, request: pb.GetRunRequest) -> pb.GetRunResponse:
+        return pb.GetRunResponse(run=run_to_wire(await self._describe(await self._find(request.name))))
+
+    async def list_runs(self, request: pb.ListRunsRequest) -> pb.ListRunsResponse:
+        size = _page_size(request.page_size, _PAGE_RUNS)
+        if request.page_token:
+            check_name(request.page_token, "page_token")
+        runs = await self._work(lambda: self._registry.page(request.page_token, size + 1))
+        return pb.ListRunsResponse(
+            runs=[run_to_wire(await self._describe(run)) for run in runs[:size]],
+            next_page_token=runs[size - 1].name if len(runs) > size else "",
+        )
+
+    async def watch_run(self, request: pb.WatchRunRequest) -> AsyncIterator[pb.WatchRunResponse]:
+        with self._watchers.watching(request.name) as changed:
+            run_id, sent = "", None
+            while not self._watchers.closed:
+                changed.clear()
+                info = await self._describe(await self._find(request.name, run_id))
+                if info != sent:
+                    yield pb.WatchRunResponse(run=run_to_wire(info))
+                if info.status.should_stop:
+                    return
+                run_id, sent = info.id, info
+                await changed.wait()
+        raise UnavailableError("the monitor is shutting down; watch again once it is back")
+
+    async def list_events(self, request: pb.ListEventsRequest) -> pb.ListEventsResponse:
+        first = whole_number("first_index", request.first_index, MAX_STEP)
+        size = _page_size(request.page_size, _PAGE_EVENTS)
+        run = await self._find(request.name)
+
+        def read() -> pb.ListEventsResponse:
+            batch, more = run.log.read(first, size)
+            return pb.ListEventsResponse(events=batch_to_wire(batch), next_index=first + size if more else None)
+
+        return await self._work(read)
+
+    async def list_checkpoints(self, request: pb.ListCheckpointsRequest) -> pb.ListCheckpointsResponse:
+        first = whole_number("first_index", request.first_index, MAX_STEP)
+        size = _page_size(request.page_size, _PAGE_CHECKPOINTS)
+        run = await self._find(request.name)
+
+        def read() -> pb.ListCheckpointsResponse:
+            page, more = run.checkpoints(first, size)
+            return pb.ListCheckpointsResponse(
+                checkpoints=map(checkpoint_to_wire, page), next_index=first + size if more else None
+            )
+
+        return await self._in_turn(run, read)
+
+    async def cancel_run(self, request: pb.CancelRunRequest) -> pb.CancelRunResponse:
+        run = await self._find(request.name)
+        return pb.CancelRunResponse(run=run_to_wire(await self._in_turn(run, run.cancel)))
+
+    async def delete_run(self, request: pb.DeleteRunRequest) -> pb.DeleteRunResponse:
+        await self._work(lambda: self._registry.delete(request.name))
+        return pb.DeleteRunResponse()
+
+    async def _push(self, request: pb.PushEventsRequest) -> pb.Status:
+        first = whole_number("first_index", request.first_index, MAX_STEP)
+        run = await self._find(request.name, request.run_id)
+        return await self._in_turn(run, lambda: status_to_wire(run.push(first, batch_from_wire(request.events, first))))
+
+    async def _find(self, name: str, run_id: str = "") -> Run:
+        run = self._registry.cached(name) or await self._work(lambda: self._registry.get(name))
+        if run_id and run_id != run.id:
+            raise UnknownRunError(f"run {name!r} was deleted, and the name now belongs to another run", field="run_id")
+        return run
+
+    async def _describe(self, run: Run) -> RunInfo:
+        return run.info or await self._in_turn(run, run.describe)
+
+    async def _in_turn(self, run: Run, work: Callable[[], T]) -> T:
+        """Requests for a busy run wait here and not in a thread, where they would starve other runs.
+
+        The turn ends with the work, not with the caller, who may give up sooner and try again.
+        """
+        turn = self._turns.get(run) or self._turns.setdefault(run, asyncio.Lock())
+        await turn.acquire()
+        try:
+            working = self._work(work)
+        except RuntimeError:
+            turn.release()
+            raise
+        working.add_done_callback(lambda _: turn.release())
+        return await asyncio.shield(working)
+
+    def _work(self, work: Callable[[], T]) -> asyncio.Future[T]:
+        return asyncio.get_running_loop().run_in_executor(self._workers, work)
+
+
+def _page_size(asked: int, most: int) -> int:
+    if asked < 0:
+        raise InvalidInputError(f"page_size is {asked}; it cannot be negative", field="page_size")
+    return min(asked or most, most)

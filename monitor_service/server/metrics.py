@@ -1,0 +1,71 @@
+"""The service's own metrics."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, cast
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from monitor_service.errors import MonitorError
+from monitor_service.store.contract import Store
+from monitor_service.wire.refusals import CAUSES
+
+PREFIX = "gibbs_monitor_"
+
+_SECONDS = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
+_log = logging.getLogger(__name__)
+
+
+class ServiceMetrics:
+    def __init__(self) -> None:
+        self.registry = registry = CollectorRegistry()
+        ProcessCollector(registry=registry)
+        self.requests = Counter(
+            f"{PREFIX}requests", "Finished gRPC calls, by status code.", ["method", "code"], registry=registry
+        )
+        self.latency = Histogram(
+            f"{PREFIX}request_duration_seconds",
+            "Time to answer a unary gRPC call.",
+            ["method"],
+            buckets=_SECONDS,
+            registry=registry,
+        )
+        self.refusals = Counter(f"{PREFIX}refusals", "Refused requests, by cause.", ["cause"], registry=registry)
+        self.streams = Gauge(f"{PREFIX}open_streams", "Open push and watch streams.", registry=registry)
+        self.commits = Histogram(
+            f"{PREFIX}commit_duration_seconds", "Time to commit a batch.", buckets=_SECONDS, registry=registry
+        )
+        self.store_errors = Counter(f"{PREFIX}store_errors", "Failed store operations.", registry=registry)
+        # A counter that starts at 0 lets rate() see its first increase.
+        for cause in CAUSES:
+            self.refusals.labels(cause)
+
+    def observe(self, store: Store) -> Store:
+        """The same store, with its commits timed and its failures counted and logged."""
+        return cast("Store", _ObservedStore(store, self))
+
+
+class _ObservedStore:
+    def __init__(self, store: Store, metrics: ServiceMetrics) -> None:
+        self._store = store
+        self._metrics = metrics
+        self._append = self._counting(store.append)
+
+    def append(self, *arguments: Any) -> Any:
+        with self._metrics.commits.time():
+            return self._append(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        member = getattr(self._store, name)
+        return self._counting(member) if callable(member) else member
+
+    def _counting(self, operation: Callable[..., Any]) -> Callable[..., Any]:
+        def counted(*arguments: Any) -> Any:
+            try:
+                return operation(*arguments)
+            except MonitorError as error:
+                self._metrics.store_errors.inc()
+                _log.error("%s", error)
+                raise
+
+        return counted

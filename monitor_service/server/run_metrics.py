@@ -1,0 +1,90 @@
+"""Per-run metrics, read from the runs' latest states at each scrape."""
+
+import heapq
+from collections.abc import Callable, Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from monitor_service.limits import MAX_METRIC_RUNS
+from monitor_service.run_info import RunInfo
+from monitor_service.server.metrics import PREFIX
+
+# Name: help text, and the labels beside `run`. `docs/metrics.md` has the same list.
+_FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
+    "run_info": ("Always 1; its labels describe the run.", ("rule",)),
+    "decision": ("1 if the run has been told to stop, 0 while it should continue.", ()),
+    "reason": ("Always 1; its label is the reason for the decision.", ("reason",)),
+    "warning": ("1 for each warning that stands.", ("code",)),
+    "warnings": ("The number of warnings that stand.", ()),
+    "events_total": ("Events stored.", ()),
+    "steps_total": ("Sampler steps reported.", ()),
+    "acceptance_rate": ("Events per sampler step, over the whole run.", ()),
+    "last_event_timestamp_seconds": ("When the last new event was received.", ()),
+    "tolerance": ("P, which the outer radius (or the relative volume) must reach.", ()),
+    "outer_radius": ("R, the greatest distance from the target over the confidence region.", ()),
+    "inner_radius": ("The least distance from the target over the confidence region.", ()),
+    "distance": ("The distance from the estimate to the target.", ()),
+    "relative_volume": ("The statistic of the fixed-volume rule.", ()),
+    "mess": ("The multivariate effective sample size.", ()),
+    "moment": ("The mean of omega (first) and of (omega - C)^3 (third).", ("moment",)),
+    "moment_target": ("A moment's value at equilibrium.", ("moment",)),
+    "moment_half_width": ("The half-width of a moment's Bonferroni interval.", ("moment",)),
+    "moment_tolerance": ("A moment's tolerance under the box rule.", ("moment",)),
+    "condition_number": ("The condition number of a covariance, in standardised coordinates.", ("matrix",)),
+}
+_MOMENTS = ("first", "third")
+
+Sample = tuple[str, float | None] | tuple[str, float | None, str]
+
+
+class RunCollector(Collector):
+    """What is undefined has no series: a NaN or a false 0 would mislead a graph or an alert."""
+
+    def __init__(self, snapshot: Callable[[], list[RunInfo]]) -> None:
+        self._snapshot = snapshot
+
+    def collect(self) -> Iterator[Metric]:
+        runs = self._snapshot()
+        families = {
+            name: (CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily)(
+                PREFIX + name, text, labels=("run", *labels)
+            )
+            for name, (text, labels) in _FAMILIES.items()
+        }
+        for run in heapq.nlargest(MAX_METRIC_RUNS, runs, key=lambda run: run.last_event_at or run.created_at):
+            for name, value, *labels in _samples(run):
+                if value is not None:
+                    families[name].add_metric([run.name, *labels], value)
+        yield from families.values()
+        yield GaugeMetricFamily(
+            f"{PREFIX}runs_omitted",
+            "Runs left out of the per-run metrics by the cap.",
+            max(0, len(runs) - MAX_METRIC_RUNS),
+        )
+
+
+def _samples(run: RunInfo) -> Iterator[Sample]:
+    config, status, checkpoint = run.config, run.status, run.status.checkpoint
+    yield "run_info", 1, config.rule
+    yield "decision", int(status.should_stop)
+    yield "reason", 1, str(status.reason)
+    yield "warnings", len(status.warnings)
+    for warning in status.warnings:
+        yield "warning", 1, warning.code
+    yield "events_total", status.events
+    yield "steps_total", status.steps
+    yield "acceptance_rate", status.acceptance_rate
+    yield "last_event_timestamp_seconds", run.last_event_at.timestamp() if run.last_event_at else None
+    yield "tolerance", None if config.box_tolerances else config.tolerance
+    for at, moment in enumerate(_MOMENTS):
+        yield "moment_target", (config.target_center, 0.0)[at], moment
+        yield "moment_tolerance", config.box_tolerances[at] if config.box_tolerances else None, moment
+        if checkpoint is not None:
+            yield "moment", checkpoint.mean[at], moment
+            yield "moment_half_width", checkpoint.half_widths[at], moment
+    if checkpoint is not None:
+        for name in ("outer_radius", "inner_radius", "distance", "relative_volume", "mess"):
+            yield name, getattr(checkpoint, name)
+        yield "condition_number", checkpoint.marginal_condition, "marginal"
+        yield "condition_number", checkpoint.long_run_condition, "long_run"

@@ -1,0 +1,1 @@
+"""The event log. It holds bytes and knows nothing of the rule."""

@@ -1,0 +1,81 @@
+"""What the server asks of a store."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Protocol
+
+
+class StoredRun(NamedTuple):
+    """A run's row, with the state of its log.
+
+    Attributes:
+        config: JSON, with every default written out, so that a later release's defaults cannot change it.
+        tags: JSON.
+        created_at: Unix time.
+        decision: The status at the first stop. Written once, and from then on the truth.
+        summary: The status after `summary_entries` entries. Only a cache: it spares a replay.
+        entries: The length of the log.
+    """
+
+    id: str
+    name: str
+    config: str
+    tags: str
+    created_at: float
+    decision: bytes | None = None
+    summary: bytes | None = None
+    summary_entries: int = 0
+    last_event_at: float | None = None
+    entries: int = 0
+
+
+class Entry(NamedTuple):
+    """One commit to a run's log.
+
+    Attributes:
+        number: Its place in the log, from 0.
+        start: The index of its first event.
+        end: The index after its last. An entry that only reports steps, or cancels, has start == end.
+        received_at: Unix time.
+    """
+
+    number: int
+    kind: Literal["events", "cancel"]
+    start: int
+    end: int
+    received_at: float
+    payload: bytes
+
+
+class Store(Protocol):
+    """Every method is atomic, durable once it returns, and safe to call from any thread.
+
+    A failure that may pass (a full disk, a lost connection) raises `UnavailableError`, and may or may not have
+    committed. Damage raises `StoreError`.
+    """
+
+    def create_run(self, run: StoredRun, most_runs: int) -> StoredRun | None:
+        """The run of that name: the one that exists, or else this one. None if that would exceed `most_runs`."""
+
+    def find_run(self, name: str) -> StoredRun | None: ...
+
+    def list_runs(self, after: str, limit: int) -> Sequence[StoredRun]:
+        """Those whose names come after `after`, in order of code points."""
+
+    def delete_run(self, run_id: str) -> None: ...
+
+    def append(self, run_id: str, entry: Entry) -> bool:
+        """False if the log has an entry of that number, or the run is gone. This alone settles races."""
+
+    def read_entries(self, run_id: str, first: int) -> Sequence[Entry]:
+        """Entries in order from the number `first`: as many as are cheap to hold, and none only at the log's end."""
+
+    def find_entry(self, run_id: str, index: int) -> int | None:
+        """The number of the first entry that ends at or after an event index."""
+
+    def save_decision(self, run_id: str, status: bytes) -> bytes:
+        """Record a decision unless there is one, and return the one that stands."""
+
+    def save_summary(self, run_id: str, status: bytes, entries: int, last_event_at: float | None) -> None:
+        """Keep a summary, unless a later one is there."""
+
+    def close(self) -> None: ...

@@ -1,0 +1,351 @@
+import datetime
+
+from google.protobuf import timestamp_pb2 as _timestamp_pb2
+from google.protobuf.internal import containers as _containers
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Iterable as _Iterable, Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class Rule(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    RULE_UNSPECIFIED: _ClassVar[Rule]
+    RULE_ELLIPSOID: _ClassVar[Rule]
+    RULE_BOX: _ClassVar[Rule]
+    RULE_VOLUME: _ClassVar[Rule]
+
+class Decision(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    DECISION_UNSPECIFIED: _ClassVar[Decision]
+    DECISION_CONTINUE: _ClassVar[Decision]
+    DECISION_STOP: _ClassVar[Decision]
+RULE_UNSPECIFIED: Rule
+RULE_ELLIPSOID: Rule
+RULE_BOX: Rule
+RULE_VOLUME: Rule
+DECISION_UNSPECIFIED: Decision
+DECISION_CONTINUE: Decision
+DECISION_STOP: Decision
+
+class RunConfig(_message.Message):
+    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels")
+    BETA_FIELD_NUMBER: _ClassVar[int]
+    SIGMA_E_FIELD_NUMBER: _ClassVar[int]
+    ENVELOPE_WIDTH_FIELD_NUMBER: _ClassVar[int]
+    CENTER_FIELD_NUMBER: _ClassVar[int]
+    RULE_FIELD_NUMBER: _ClassVar[int]
+    TOLERANCE_FIELD_NUMBER: _ClassVar[int]
+    BOX_TOLERANCES_FIELD_NUMBER: _ClassVar[int]
+    ALPHA_FIELD_NUMBER: _ClassVar[int]
+    CALIBRATED_COVARIANCE_FIELD_NUMBER: _ClassVar[int]
+    GUARDS_FIELD_NUMBER: _ClassVar[int]
+    BURN_IN_FIELD_NUMBER: _ClassVar[int]
+    DISCARD_FRACTION_FIELD_NUMBER: _ClassVar[int]
+    SCALE_DISCARD_FRACTION_FIELD_NUMBER: _ClassVar[int]
+    MIN_SCALE_EVENTS_FIELD_NUMBER: _ClassVar[int]
+    MIN_BATCHES_FIELD_NUMBER: _ClassVar[int]
+    MIN_BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
+    CHECK_EVERY_FIELD_NUMBER: _ClassVar[int]
+    CHECK_GROWTH_FIELD_NUMBER: _ClassVar[int]
+    CHECK_EVERY_STEPS_FIELD_NUMBER: _ClassVar[int]
+    MAX_EVENTS_FIELD_NUMBER: _ClassVar[int]
+    MAX_STEPS_FIELD_NUMBER: _ClassVar[int]
+    LABELS_FIELD_NUMBER: _ClassVar[int]
+    beta: float
+    sigma_e: float
+    envelope_width: float
+    center: float
+    rule: Rule
+    tolerance: float
+    box_tolerances: _containers.RepeatedScalarFieldContainer[float]
+    alpha: float
+    calibrated_covariance: _containers.RepeatedScalarFieldContainer[float]
+    guards: bool
+    burn_in: int
+    discard_fraction: float
+    scale_discard_fraction: float
+    min_scale_events: int
+    min_batches: int
+    min_batch_size: int
+    check_every: int
+    check_growth: float
+    check_every_steps: int
+    max_events: int
+    max_steps: int
+    labels: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class EventBatch(_message.Message):
+    __slots__ = ("omega", "label", "step", "steps_done")
+    OMEGA_FIELD_NUMBER: _ClassVar[int]
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    STEPS_DONE_FIELD_NUMBER: _ClassVar[int]
+    omega: _containers.RepeatedScalarFieldContainer[float]
+    label: _containers.RepeatedScalarFieldContainer[int]
+    step: _containers.RepeatedScalarFieldContainer[int]
+    steps_done: int
+    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., steps_done: _Optional[int] = ...) -> None: ...
+
+class Status(_message.Message):
+    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings")
+    DECISION_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    STEPS_FIELD_NUMBER: _ClassVar[int]
+    CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
+    WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    decision: Decision
+    reason: str
+    events: int
+    steps: int
+    checkpoint: Checkpoint
+    warnings: _containers.RepeatedCompositeFieldContainer[RunWarning]
+    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ...) -> None: ...
+
+class RunWarning(_message.Message):
+    __slots__ = ("code", "message", "holds_stop")
+    CODE_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    HOLDS_STOP_FIELD_NUMBER: _ClassVar[int]
+    code: str
+    message: str
+    holds_stop: bool
+    def __init__(self, code: _Optional[str] = ..., message: _Optional[str] = ..., holds_stop: _Optional[bool] = ...) -> None: ...
+
+class Checkpoint(_message.Message):
+    __slots__ = ("events", "step", "batches", "batch_size", "window", "mean", "long_run_covariance", "marginal_covariance", "critical_value", "half_widths", "distance", "inner_radius", "outer_radius", "mess", "relative_volume", "marginal_condition", "long_run_condition", "dimensions", "floored", "passed")
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    BATCHES_FIELD_NUMBER: _ClassVar[int]
+    BATCH_SIZE_FIELD_NUMBER: _ClassVar[int]
+    WINDOW_FIELD_NUMBER: _ClassVar[int]
+    MEAN_FIELD_NUMBER: _ClassVar[int]
+    LONG_RUN_COVARIANCE_FIELD_NUMBER: _ClassVar[int]
+    MARGINAL_COVARIANCE_FIELD_NUMBER: _ClassVar[int]
+    CRITICAL_VALUE_FIELD_NUMBER: _ClassVar[int]
+    HALF_WIDTHS_FIELD_NUMBER: _ClassVar[int]
+    DISTANCE_FIELD_NUMBER: _ClassVar[int]
+    INNER_RADIUS_FIELD_NUMBER: _ClassVar[int]
+    OUTER_RADIUS_FIELD_NUMBER: _ClassVar[int]
+    MESS_FIELD_NUMBER: _ClassVar[int]
+    RELATIVE_VOLUME_FIELD_NUMBER: _ClassVar[int]
+    MARGINAL_CONDITION_FIELD_NUMBER: _ClassVar[int]
+    LONG_RUN_CONDITION_FIELD_NUMBER: _ClassVar[int]
+    DIMENSIONS_FIELD_NUMBER: _ClassVar[int]
+    FLOORED_FIELD_NUMBER: _ClassVar[int]
+    PASSED_FIELD_NUMBER: _ClassVar[int]
+    events: int
+    step: int
+    batches: int
+    batch_size: int
+    window: int
+    mean: _containers.RepeatedScalarFieldContainer[float]
+    long_run_covariance: _containers.RepeatedScalarFieldContainer[float]
+    marginal_covariance: _containers.RepeatedScalarFieldContainer[float]
+    critical_value: float
+    half_widths: _containers.RepeatedScalarFieldContainer[float]
+    distance: float
+    inner_radius: float
+    outer_radius: float
+    mess: float
+    relative_volume: float
+    marginal_condition: float
+    long_run_condition: float
+    dimensions: int
+    floored: bool
+    passed: bool
+    def __init__(self, events: _Optional[int] = ..., step: _Optional[int] = ..., batches: _Optional[int] = ..., batch_size: _Optional[int] = ..., window: _Optional[int] = ..., mean: _Optional[_Iterable[float]] = ..., long_run_covariance: _Optional[_Iterable[float]] = ..., marginal_covariance: _Optional[_Iterable[float]] = ..., critical_value: _Optional[float] = ..., half_widths: _Optional[_Iterable[float]] = ..., distance: _Optional[float] = ..., inner_radius: _Optional[float] = ..., outer_radius: _Optional[float] = ..., mess: _Optional[float] = ..., relative_volume: _Optional[float] = ..., marginal_condition: _Optional[float] = ..., long_run_condition: _Optional[float] = ..., dimensions: _Optional[int] = ..., floored: _Optional[bool] = ..., passed: _Optional[bool] = ...) -> None: ...
+
+class RunInfo(_message.Message):
+    __slots__ = ("name", "id", "config", "tags", "created_at", "last_event_at", "status")
+    class TagsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ID_FIELD_NUMBER: _ClassVar[int]
+    CONFIG_FIELD_NUMBER: _ClassVar[int]
+    TAGS_FIELD_NUMBER: _ClassVar[int]
+    CREATED_AT_FIELD_NUMBER: _ClassVar[int]
+    LAST_EVENT_AT_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    id: str
+    config: RunConfig
+    tags: _containers.ScalarMap[str, str]
+    created_at: _timestamp_pb2.Timestamp
+    last_event_at: _timestamp_pb2.Timestamp
+    status: Status
+    def __init__(self, name: _Optional[str] = ..., id: _Optional[str] = ..., config: _Optional[_Union[RunConfig, _Mapping]] = ..., tags: _Optional[_Mapping[str, str]] = ..., created_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., last_event_at: _Optional[_Union[datetime.datetime, _timestamp_pb2.Timestamp, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
+
+class Refusal(_message.Message):
+    __slots__ = ("cause", "retryable", "field", "index", "expected_index")
+    CAUSE_FIELD_NUMBER: _ClassVar[int]
+    RETRYABLE_FIELD_NUMBER: _ClassVar[int]
+    FIELD_FIELD_NUMBER: _ClassVar[int]
+    INDEX_FIELD_NUMBER: _ClassVar[int]
+    EXPECTED_INDEX_FIELD_NUMBER: _ClassVar[int]
+    cause: str
+    retryable: bool
+    field: str
+    index: int
+    expected_index: int
+    def __init__(self, cause: _Optional[str] = ..., retryable: _Optional[bool] = ..., field: _Optional[str] = ..., index: _Optional[int] = ..., expected_index: _Optional[int] = ...) -> None: ...
+
+class OpenRunRequest(_message.Message):
+    __slots__ = ("name", "config", "tags")
+    class TagsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    CONFIG_FIELD_NUMBER: _ClassVar[int]
+    TAGS_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    config: RunConfig
+    tags: _containers.ScalarMap[str, str]
+    def __init__(self, name: _Optional[str] = ..., config: _Optional[_Union[RunConfig, _Mapping]] = ..., tags: _Optional[_Mapping[str, str]] = ...) -> None: ...
+
+class OpenRunResponse(_message.Message):
+    __slots__ = ("run",)
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    run: RunInfo
+    def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ...) -> None: ...
+
+class PushEventsRequest(_message.Message):
+    __slots__ = ("name", "first_index", "events", "run_id")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FIRST_INDEX_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    first_index: int
+    events: EventBatch
+    run_id: str
+    def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., events: _Optional[_Union[EventBatch, _Mapping]] = ..., run_id: _Optional[str] = ...) -> None: ...
+
+class PushEventsResponse(_message.Message):
+    __slots__ = ("status",)
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    status: Status
+    def __init__(self, status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
+
+class StreamEventsRequest(_message.Message):
+    __slots__ = ("push",)
+    PUSH_FIELD_NUMBER: _ClassVar[int]
+    push: PushEventsRequest
+    def __init__(self, push: _Optional[_Union[PushEventsRequest, _Mapping]] = ...) -> None: ...
+
+class StreamEventsResponse(_message.Message):
+    __slots__ = ("status",)
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    status: Status
+    def __init__(self, status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
+
+class GetRunRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class GetRunResponse(_message.Message):
+    __slots__ = ("run",)
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    run: RunInfo
+    def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ...) -> None: ...
+
+class ListRunsRequest(_message.Message):
+    __slots__ = ("page_size", "page_token")
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    page_size: int
+    page_token: str
+    def __init__(self, page_size: _Optional[int] = ..., page_token: _Optional[str] = ...) -> None: ...
+
+class ListRunsResponse(_message.Message):
+    __slots__ = ("runs", "next_page_token")
+    RUNS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    runs: _containers.RepeatedCompositeFieldContainer[RunInfo]
+    next_page_token: str
+    def __init__(self, runs: _Optional[_Iterable[_Union[RunInfo, _Mapping]]] = ..., next_page_token: _Optional[str] = ...) -> None: ...
+
+class WatchRunRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class WatchRunResponse(_message.Message):
+    __slots__ = ("run",)
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    run: RunInfo
+    def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ...) -> None: ...
+
+class ListEventsRequest(_message.Message):
+    __slots__ = ("name", "first_index", "page_size")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FIRST_INDEX_FIELD_NUMBER: _ClassVar[int]
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    first_index: int
+    page_size: int
+    def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., page_size: _Optional[int] = ...) -> None: ...
+
+class ListEventsResponse(_message.Message):
+    __slots__ = ("events", "next_index")
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_INDEX_FIELD_NUMBER: _ClassVar[int]
+    events: EventBatch
+    next_index: int
+    def __init__(self, events: _Optional[_Union[EventBatch, _Mapping]] = ..., next_index: _Optional[int] = ...) -> None: ...
+
+class ListCheckpointsRequest(_message.Message):
+    __slots__ = ("name", "first_index", "page_size")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FIRST_INDEX_FIELD_NUMBER: _ClassVar[int]
+    PAGE_SIZE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    first_index: int
+    page_size: int
+    def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., page_size: _Optional[int] = ...) -> None: ...
+
+class ListCheckpointsResponse(_message.Message):
+    __slots__ = ("checkpoints", "next_index")
+    CHECKPOINTS_FIELD_NUMBER: _ClassVar[int]
+    NEXT_INDEX_FIELD_NUMBER: _ClassVar[int]
+    checkpoints: _containers.RepeatedCompositeFieldContainer[Checkpoint]
+    next_index: int
+    def __init__(self, checkpoints: _Optional[_Iterable[_Union[Checkpoint, _Mapping]]] = ..., next_index: _Optional[int] = ...) -> None: ...
+
+class CancelRunRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class CancelRunResponse(_message.Message):
+    __slots__ = ("run",)
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    run: RunInfo
+    def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ...) -> None: ...
+
+class DeleteRunRequest(_message.Message):
+    __slots__ = ("name",)
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    def __init__(self, name: _Optional[str] = ...) -> None: ...
+
+class DeleteRunResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...

@@ -1,0 +1,79 @@
+import json
+import re
+import signal
+import subprocess
+from contextlib import suppress
+
+import pytest
+
+from monitor_service import UnknownRunError
+from tests.processes import command, run_command, wait_for
+from tests.streams import columns, stored
+
+
+def simulate(*arguments):
+    return run_command("gibbs-sample", "simulate", *arguments)
+
+
+def test_the_demo_converges_and_shows_the_radius_falling():
+    done = simulate("--model", "ising", "--qubits", 3, "--beta", 1, "--tolerance", 0.02, "--seed", 1)
+    radii = [float(radius) for radius in re.findall(r"R_Λ = (\S+)", done.stderr)]
+    assert (done.returncode, "stop, converged" in done.stdout) == (0, True)
+    assert len(radii) > 5
+    assert radii[0] > 0.1
+    assert radii[-1] <= 0.02
+
+
+def test_a_seed_fixes_the_outcome():
+    flags = ("--model", "fully-connected", "--qubits", 4, "--tolerance", 0.1, "--run", "same", "--json", "--seed")
+    first, again, other = (json.loads(simulate(*flags, seed).stdout) for seed in (5, 5, 6))
+    assert first == again
+    assert first["checkpoint"] != other["checkpoint"]
+
+
+def test_a_step_budget_ends_the_run_with_exit_code_3():
+    done = simulate("--max-steps", 200_000, "--check-every-steps", 1000, "--json")
+    status = json.loads(done.stdout)
+    assert (done.returncode, status["reason"], status["checkpoint"]["step"] % 1000) == (3, "budget_exhausted", 0)
+
+
+@pytest.mark.parametrize("interruption", [signal.SIGINT, signal.SIGTERM])
+def test_an_interrupted_run_is_flushed_and_can_be_resumed(monitor, client, interruption):
+    flags = ("--monitor", monitor.address, "--tolerance", 1e-6, "--max-events", 12_000, "--json")
+
+    def has_begun():
+        with suppress(UnknownRunError):
+            return client.get_run("cut").status.events
+
+    with subprocess.Popen(
+        command("gibbs-sample", "simulate", "--run", "cut", *flags),
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+    ) as sampler:
+        wait_for(has_begun)
+        sampler.send_signal(interruption)
+        output, errors = sampler.communicate(timeout=60)
+    status = json.loads(output)
+    assert (sampler.returncode, status["decision"], "Traceback" in errors) == (3, "continue", False)
+    assert status["events"] == client.get_run("cut").status.events
+
+    simulate("--run", "cut", *flags)
+    simulate("--run", "whole", "--seed", status["seed"], *flags)
+    assert columns(stored(client, "cut")) == columns(stored(client, "whole"))
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--qubits", 40), "too large for memory"),
+        (("--model", "potts"), "ising or fully-connected"),
+        (("--beta", -1), "beta"),
+        (("--delta", 2), "delta"),
+        (("--tolerance", 0), "tolerance"),
+    ],
+)
+def test_bad_input_is_exit_code_2(flags, message):
+    done = simulate(*flags)
+    assert (done.returncode, "Traceback" in done.stderr) == (2, False)
+    assert message in done.stderr

@@ -1,0 +1,49 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from monitor_service import EmbeddedMonitor, MonitorClient
+from tests.processes import ServerProcess
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _private_environment(tmp_path, monkeypatch):
+    for name in list(os.environ):
+        if name.startswith("GIBBS_MONITOR_") and name != "GIBBS_MONITOR_REFERENCE":
+            monkeypatch.delenv(name)
+    monkeypatch.setenv("GIBBS_MONITOR_SPOOL", str(tmp_path / "spool"))
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("GIBBS_MONITOR_REFERENCE")
+    if not folder:
+        pytest.skip("GIBBS_MONITOR_REFERENCE does not name the folder of outside reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def monitor(tmp_path):
+    with EmbeddedMonitor(store=tmp_path / "embedded.db", http="127.0.0.1:0") as embedded:
+        yield embedded
+
+
+@pytest.fixture
+def client(monitor):
+    with MonitorClient(monitor.address, patience=20) as connected:
+        yield connected
+
+
+@pytest.fixture
+def server(tmp_path):
+    process = ServerProcess(tmp_path / "served.db")
+    process.start()
+    yield process
+    process.kill()

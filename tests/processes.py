@@ -1,0 +1,71 @@
+"""The installed commands, as real processes."""
+
+import re
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+SCRIPTS = Path(sys.executable).parent
+
+
+def command(program, *arguments):
+    return [str(SCRIPTS / program), *map(str, arguments)]
+
+
+def run_command(program, *arguments, timeout=240, **options):
+    return subprocess.run(command(program, *arguments), capture_output=True, text=True, timeout=timeout, **options)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "gave up waiting"
+        time.sleep(0.01)
+    return result
+
+
+class ServerProcess:
+    """`gibbs-monitor serve`, which comes back on the same ports when it is started again."""
+
+    def __init__(self, store, *arguments, log=None, **options):
+        self.store = store
+        self.arguments = arguments
+        self.options = options
+        self.log = Path(log or f"{store}.log")
+        self.address = self.http_address = "127.0.0.1:0"
+        self.process = None
+
+    def start(self):
+        places = ("--listen", self.address, "--http", self.http_address, "--store", self.store)
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(
+                command("gibbs-monitor", "serve", *places, *self.arguments), stderr=log, **self.options
+            )
+
+        def ready():
+            assert self.process.poll() is None, self.log.read_text()
+            return re.search(r"listening on (\S+); metrics https?://(\S+)/metrics", self.log.read_text())
+
+        self.address, self.http_address = wait_for(ready).groups()
+        return self
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+    def terminate(self):
+        self.process.terminate()
+        return self.process.wait(30)
+
+    def __enter__(self):
+        return self.start()
+
+    def __exit__(self, *_):
+        self.kill()

@@ -1,0 +1,74 @@
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+
+import pytest
+
+from monitor_service.store.contract import Entry, StoredRun
+from monitor_service.store.sqlite import SqliteStore
+
+
+@pytest.fixture
+def store(tmp_path):
+    with closing(SqliteStore(tmp_path / "runs.db")) as opened:
+        yield opened
+
+
+def create(store, name, run_id=None, most=100):
+    return store.create_run(StoredRun(run_id or f"id-{name}", name, "{}", "{}", 1.5), most)
+
+
+def entry(number, start=0, end=0, payload=b"\x00data"):
+    return Entry(number, "events", start, end, 1797745311.123456, payload)
+
+
+def test_the_first_run_of_a_name_stands(store):
+    first = create(store, "a", "one")
+    assert create(store, "a", "two") == first == store.find_run("a") == StoredRun("one", "a", "{}", "{}", 1.5)
+
+
+def test_the_limit_refuses_new_runs_only(store):
+    create(store, "a", most=1)
+    assert create(store, "b", most=1) is None
+    assert create(store, "a", most=1).name == "a"
+
+
+def test_names_are_text_and_are_listed_in_order(store):
+    names = sorted(["b", "B", "a b", "ω", "'; DROP TABLE runs; --", "%s", "?", "_"])
+    for name in reversed(names):
+        create(store, name)
+    assert [run.name for run in store.list_runs("", 100)] == names
+    assert [run.name for run in store.list_runs(names[2], 2)] == names[3:5]
+
+
+def test_one_of_many_racing_appends_wins(store):
+    run = create(store, "a")
+    with ThreadPoolExecutor(8) as pool:
+        won = list(pool.map(lambda n: store.append(run.id, entry(0, payload=bytes([n]))), range(8)))
+    assert won.count(True) == 1
+    assert store.read_entries(run.id, 0) == [entry(0, payload=bytes([won.index(True)]))]
+    assert store.find_run("a").entries == 1
+
+
+def test_entries_are_found_by_event_index_and_read_in_bounded_pages(store):
+    run = create(store, "a")
+    for number, (start, end) in enumerate([(0, 10), (10, 10), (10, 25)]):
+        store.append(run.id, entry(number, start, end, bytes(3 * 2**20)))
+    assert [store.find_entry(run.id, index) for index in (0, 10, 11, 25, 26)] == [0, 0, 2, 2, None]
+    assert [[e.number for e in store.read_entries(run.id, first)] for first in (0, 2, 3)] == [[0, 1], [2], []]
+
+
+def test_the_first_decision_and_the_latest_summary_stand(store):
+    run = create(store, "a")
+    assert store.save_decision(run.id, b"first") == store.save_decision(run.id, b"second") == b"first"
+    store.save_summary(run.id, b"late", 5, 2.5)
+    store.save_summary(run.id, b"early", 4, 2.0)
+    assert store.find_run("a") == run._replace(decision=b"first", summary=b"late", summary_entries=5, last_event_at=2.5)
+
+
+def test_deleting_a_run_takes_its_log_and_no_other(store):
+    gone, kept = create(store, "a"), create(store, "b")
+    for run in (gone, kept):
+        store.append(run.id, entry(0))
+    store.delete_run(gone.id)
+    assert (store.find_run("a"), store.read_entries(gone.id, 0), store.append(gone.id, entry(1))) == (None, [], False)
+    assert store.read_entries(kept.id, 0) == [entry(0)]
