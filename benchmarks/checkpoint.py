@@ -67,9 +67,8 @@ def main():
     ours = statistics.median(seconds.pop("incremental"))
     print(f"incremental: {ours * 1e6:.0f} µs a checkpoint, with its {STRIDE} new events")
     for name, times in seconds.items():
-        print(
-            f"{name} NumPy: {statistics.median(times) * 1e3:.1f} ms, {statistics.median(times) / ours:.0f} times as long"
-        )
+        theirs = statistics.median(times)
+        print(f"{name} NumPy: {theirs * 1e3:.1f} ms, {theirs / ours:.0f} times as long")
 
 
 if __name__ == "__main__":

@@ -144,8 +144,9 @@ class WindowSums:
         self, u: NDArray[np.float64], sums: NDArray[np.complex128], products: NDArray[np.float64], operation: np.ufunc
     ) -> None:
         """Carry both tables on from their first rows. Sums are strictly in order, so any split gives the same bits."""
-        x = u - self._reference.real
-        y = u * u * u - self._reference.imag
+        x, y = u - self._reference.real, u * u
+        y *= u
+        y -= self._reference.imag
         sums = sums[: len(u) + 1]
         sums.real[1:], sums.imag[1:] = x, y
         operation.accumulate(sums, out=sums)

@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
-from google.protobuf.message import DecodeError
 
-from monitor_service.errors import ContradictionError, InvalidInputError, StoreError
+from monitor_service.errors import ContradictionError, StoreError
 from monitor_service.rule.events import EventBatch
 from monitor_service.store.contract import Entry, Store, StoredRun
-from monitor_service.wire.events import batch_from_bytes
+from monitor_service.store.payload import decode
 
 
 class RunLog:
@@ -25,12 +24,9 @@ class RunLog:
                 yield entry
 
     def batch(self, entry: Entry) -> EventBatch:
-        try:
-            batch = batch_from_bytes(entry.payload)
-        except (DecodeError, InvalidInputError, KeyError, TypeError, ValueError):
-            raise self._damaged(entry.number, "cannot be read") from None
-        if len(batch) != entry.end - entry.start:
-            raise self._damaged(entry.number, "has the wrong length")
+        batch = decode(entry.payload)
+        if batch is None or len(batch) != entry.end - entry.start:
+            raise self._damaged(entry.number, "is damaged")
         return batch
 
     def read(self, start: int, limit: int) -> tuple[EventBatch, bool]:

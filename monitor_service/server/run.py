@@ -18,7 +18,7 @@ from monitor_service.rule.status import Checkpoint, Status
 from monitor_service.run_info import RunInfo
 from monitor_service.server.log import RunLog
 from monitor_service.store.contract import Entry, Store, StoredRun
-from monitor_service.wire.events import batch_to_bytes
+from monitor_service.store.payload import encode
 from monitor_service.wire.runs import status_from_bytes, status_to_bytes
 
 
@@ -126,7 +126,7 @@ class Run:
     def _commit(self, rule: ChainRule, kind: Literal["events", "cancel"], batch: EventBatch) -> bool:
         """False if the log had moved on, as after a commit whose outcome was unknown. The rule is then up to date."""
         start = rule.position.events
-        entry = Entry(self._entries, kind, start, start + len(batch), time.time(), batch_to_bytes(batch))
+        entry = Entry(self._entries, kind, start, start + len(batch), time.time(), encode(batch))
         if self._store.append(self.id, entry):
             self._apply(rule, entry, batch)
             return True

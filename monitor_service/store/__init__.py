@@ -1,1 +1,1 @@
-"""The event log. It holds bytes and knows nothing of the rule."""
+"""The event log. One contract, whatever the database."""

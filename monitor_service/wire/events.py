@@ -26,19 +26,10 @@ _DTYPES = {
 _LENGTH_DELIMITED = 2
 
 
-def batch_to_bytes(batch: EventBatch) -> bytes:
-    """A serialised `EventBatch` message, which is also how the store holds a batch."""
-    columns = _pack(pb.EventBatch, omega=batch.omega, label=batch.label, step=batch.step)
-    return columns + pb.EventBatch(steps_done=batch.steps_done).SerializeToString()
-
-
-def batch_from_bytes(data: bytes, first_index: int = 0) -> EventBatch:
-    """From a message that protobuf has serialised, so that each column is in one piece."""
-    return EventBatch(**_unpack(pb.EventBatch, data), first_index=first_index)
-
-
 def batch_to_wire(batch: EventBatch) -> pb.EventBatch:
-    return pb.EventBatch.FromString(batch_to_bytes(batch))
+    message = pb.EventBatch(steps_done=batch.steps_done)
+    message.MergeFromString(_pack(pb.EventBatch, omega=batch.omega, label=batch.label, step=batch.step))
+    return message
 
 
 def batch_from_wire(message: pb.EventBatch, first_index: int = 0) -> EventBatch:
@@ -47,8 +38,7 @@ def batch_from_wire(message: pb.EventBatch, first_index: int = 0) -> EventBatch:
             f"the batch has {len(message.omega):,} events; the limit is {MAX_BATCH_EVENTS:,}, so split it",
             field="omega",
         )
-    message.DiscardUnknownFields()
-    return batch_from_bytes(message.SerializeToString(), first_index)
+    return EventBatch(**_unpack(message), steps_done=message.steps_done, first_index=first_index)
 
 
 def _pack(kind: type[Message], **columns: NDArray[Any] | None) -> bytes:
@@ -61,16 +51,12 @@ def _pack(kind: type[Message], **columns: NDArray[Any] | None) -> bytes:
     return b"".join(parts)
 
 
-def _unpack(kind: type[Message], data: bytes) -> dict[str, Any]:
-    fields: dict[str, Any] = {}
-    raw_fields: Any = UnknownFieldSet(Empty.FromString(data))
-    for raw in raw_fields:
-        field = kind.DESCRIPTOR.fields_by_number[raw.field_number]
-        if raw.wire_type == _LENGTH_DELIMITED:
-            fields[field.name] = np.frombuffer(raw.data, _DTYPES[field.type])
-        else:
-            fields[field.name] = raw.data - 2**64 if raw.data >= 2**63 else raw.data
-    return fields
+def _unpack(message: Message) -> dict[str, NDArray[Any]]:
+    """The columns that have values. Serialising again leaves each in one piece, however the sender wrote it."""
+    message.DiscardUnknownFields()
+    raw_fields: Any = UnknownFieldSet(Empty.FromString(message.SerializeToString()))
+    fields = ((message.DESCRIPTOR.fields_by_number[raw.field_number], raw) for raw in raw_fields)
+    return {field.name: np.frombuffer(raw.data, _DTYPES[field.type]) for field, raw in fields if field.is_repeated}
 
 
 def _varint(value: int) -> bytes:

@@ -1,4 +1,4 @@
-"""Algorithm 1 and its appendix as printed: slow, from scratch at every checkpoint, and sharing no code with the rule."""
+"""Algorithm 1 and its appendix as printed: slow, from scratch at every checkpoint, sharing no code with the rule."""
 
 import math
 

@@ -29,7 +29,7 @@ def test_a_constant_record_fools_no_rule(settings):
 
 
 def held_back(config, omega):
-    """The guarded status at the point where the literal rule stops, once it is known that the guarded one never does."""
+    """The guarded status where the literal rule stops, once it is known that the guarded one never does."""
     fooled = offline(config.replace(guards=False), omega).status
     assert fooled.converged
     assert not offline(config, omega).status.should_stop

@@ -119,7 +119,7 @@ def test_a_stored_decision_stands_where_this_release_would_decide_otherwise(tmp_
         assert list(client.read_checkpoints("run")) == list(offline(NEVER, RECORD[:1000]).checkpoints)
 
 
-@pytest.mark.parametrize("damage", ["DELETE FROM entries", "UPDATE entries SET payload = x'ff'"])
+@pytest.mark.parametrize("damage", ["DELETE FROM entries", "UPDATE entries SET payload = zeroblob(length(payload))"])
 def test_a_damaged_log_is_reported_and_not_read_around(tmp_path, damage):
     path = tmp_path / "runs.db"
     store_with_a_run(path, NEVER)
@@ -146,9 +146,10 @@ def test_a_failed_write_is_not_acknowledged_and_a_resend_counts_once(tmp_path, m
                 write(*arguments)
             raise UnavailableError("the disk went away")
 
-        with monkeypatch.context() as patch, pytest.raises(UnavailableError):
+        with monkeypatch.context() as patch:
             patch.setattr(store, operation, fail)
-            run.push(0, batch)
+            with pytest.raises(UnavailableError):
+                run.push(0, batch)
         assert not run.describe().status.should_stop
         assert run.push(0, batch) == offline(config, batch).status
         assert (store.find_run("run").entries, store.find_run("run").decision is None) == (1, False)

@@ -1,0 +1,60 @@
+"""How the log holds a batch: 11 bytes for a usual event, where the wire takes 20. Part of the store's format.
+
+A payload is a CRC-32 of the rest, then each column in turn: a byte for its number, a byte for its NumPy type code, a
+32-bit length, and the values. All is little-endian. Whole numbers take the narrowest signed type that holds them,
+and steps are held as differences.
+"""
+
+import struct
+import zlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor_service.rule.events import EventBatch
+
+# A column's number is its place here.
+_COLUMNS = ("omega", "label", "step", "first_step", "steps_done")
+_HEADER = struct.Struct("<BcI")
+_WHOLE_TYPES = ((b"b", 2**7), (b"h", 2**15), (b"i", 2**31), (b"q", 2**63))
+
+
+def encode(batch: EventBatch) -> bytes:
+    columns: dict[str, NDArray[Any] | None] = {"omega": batch.omega, "label": batch.label}
+    if batch.step is not None:
+        columns |= {"first_step": batch.step[:1], "step": batch.step[1:] - batch.step[:-1]}
+    if batch.steps_done:
+        columns["steps_done"] = np.array([batch.steps_done])
+    parts = []
+    for name, column in columns.items():
+        if column is not None:
+            code = _type_code(column)
+            parts += [_HEADER.pack(_COLUMNS.index(name), code, len(column)), column.astype(b"<" + code).tobytes()]
+    body = b"".join(parts)
+    return zlib.crc32(body).to_bytes(4, "little") + body
+
+
+def decode(payload: bytes) -> EventBatch | None:
+    """None if the payload is damaged."""
+    if len(payload) <= 4 or zlib.crc32(payload[4:]) != int.from_bytes(payload[:4], "little"):
+        return None
+    columns: dict[str, Any] = {}
+    at = 4
+    while at < len(payload):
+        number, code, length = _HEADER.unpack_from(payload, at)
+        column = columns[_COLUMNS[number]] = np.frombuffer(payload, b"<" + code, length, at + _HEADER.size)
+        at += _HEADER.size + column.nbytes
+    if "step" in columns:
+        columns["step"] = np.concatenate([columns.pop("first_step"), columns["step"]], dtype=np.int64).cumsum()
+    if "steps_done" in columns:
+        columns["steps_done"] = columns["steps_done"].item()
+    return EventBatch(**columns)
+
+
+def _type_code(column: NDArray[Any]) -> bytes:
+    if column.dtype.kind == "f":
+        return b"d"
+    # No column here holds a negative number.
+    largest = int(column.max(initial=0))
+    return next(code for code, bound in _WHOLE_TYPES if largest < bound)
