@@ -17,7 +17,7 @@ from monitor_service.rule.events import EventBatch
 # A column's number is its place here.
 _COLUMNS = ("omega", "label", "step", "first_step", "steps_done")
 _HEADER = struct.Struct("<BcI")
-_WHOLE_TYPES = ((b"b", 2**7), (b"h", 2**15), (b"i", 2**31), (b"q", 2**63))
+_WHOLE_TYPES = (("b", 2**7), ("h", 2**15), ("i", 2**31), ("q", 2**63))
 
 
 def encode(batch: EventBatch) -> bytes:
@@ -30,7 +30,10 @@ def encode(batch: EventBatch) -> bytes:
     for name, column in columns.items():
         if column is not None:
             code = _type_code(column)
-            parts += [_HEADER.pack(_COLUMNS.index(name), code, len(column)), column.astype(b"<" + code).tobytes()]
+            parts += [
+                _HEADER.pack(_COLUMNS.index(name), code.encode(), len(column)),
+                column.astype(f"<{code}").tobytes(),
+            ]
     body = b"".join(parts)
     return zlib.crc32(body).to_bytes(4, "little") + body
 
@@ -43,7 +46,7 @@ def decode(payload: bytes) -> EventBatch | None:
     at = 4
     while at < len(payload):
         number, code, length = _HEADER.unpack_from(payload, at)
-        column = columns[_COLUMNS[number]] = np.frombuffer(payload, b"<" + code, length, at + _HEADER.size)
+        column = columns[_COLUMNS[number]] = np.frombuffer(payload, f"<{code.decode()}", length, at + _HEADER.size)
         at += _HEADER.size + column.nbytes
     if "step" in columns:
         columns["step"] = np.concatenate([columns.pop("first_step"), columns["step"]], dtype=np.int64).cumsum()
@@ -52,9 +55,9 @@ def decode(payload: bytes) -> EventBatch | None:
     return EventBatch(**columns)
 
 
-def _type_code(column: NDArray[Any]) -> bytes:
+def _type_code(column: NDArray[Any]) -> str:
     if column.dtype.kind == "f":
-        return b"d"
+        return "d"
     # No column here holds a negative number.
     largest = int(column.max(initial=0))
     return next(code for code, bound in _WHOLE_TYPES if largest < bound)
