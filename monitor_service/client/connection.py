@@ -21,6 +21,7 @@ from monitor_service.wire.runs import status_from_wire
 T = TypeVar("T")
 
 _DEADLINE_SECONDS = 30.0
+_SHORTEST_DEADLINE_SECONDS = 5.0
 _QUIET_SECONDS = 2.0
 _REMINDER_SECONDS = 60.0
 log = logging.getLogger("monitor_service.client")
@@ -64,10 +65,10 @@ class Connection:
         self._channel = grpc.insecure_channel(address, client_options(address))
         self._stub = MonitorServiceStub(self._channel)
 
-    def call(self, method: str, request: Any) -> Any:
+    def call(self, method: str, request: Any, deadline: float = _DEADLINE_SECONDS) -> Any:
         """One attempt."""
         try:
-            return getattr(self._stub, method)(request, timeout=_DEADLINE_SECONDS)
+            return getattr(self._stub, method)(request, timeout=deadline)
         except grpc.RpcError as failure:
             raise error_from_wire(failure, self.address) from None
 
@@ -87,14 +88,17 @@ class Connection:
 
     def ask(self, method: str, request: Any) -> Any:
         """A call that is retried."""
-        return self.persist(lambda: self.call(method, request))
+        deadline = min(max(self.patience, _SHORTEST_DEADLINE_SECONDS), _DEADLINE_SECONDS)
+        return self.persist(lambda: self.call(method, request, deadline))
 
     def persist(self, attempt: Callable[[], T]) -> T:
-        outage = Outage()
+        outage, began = Outage(), time.monotonic()
         while True:
             try:
                 result = attempt()
             except UnavailableError as error:
+                if time.monotonic() - began >= self.patience:
+                    raise
                 self.pause(outage, error)
             else:
                 outage.ended()

@@ -80,6 +80,8 @@ class MonitorClient:
         spool = Spool(self._spool, info)
         if self._send_saved(info, spool):
             info = self.get_run(name)
+        if info.status.should_stop:
+            log.warning("run %r had already stopped (%s); a new verdict needs a new name", name, info.status.reason)
         position = ChainPosition() if from_start else self._end_of(info)
         run = Run(
             self._connection,

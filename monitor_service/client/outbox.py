@@ -75,6 +75,10 @@ class Outbox:
             for parcel in self._parcels:
                 parcel.saved_as = parcel.saved_as or self.spool.save(parcel.first_index, parcel.batch)
 
+    def set_aside(self) -> Path:
+        with self._lock:
+            return self.spool.set_aside()
+
     def _pack(self) -> None:
         if items := [self._added.popleft() for _ in range(len(self._added))]:
             batch = EventBatch.join(list(_as_batches(items)))

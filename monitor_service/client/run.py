@@ -56,8 +56,7 @@ class Run:
     @property
     def should_stop(self) -> bool:
         """Whether the monitor has said stop. Raises the refusal, if one has ended the run."""
-        if self._sender.failure is not None:
-            raise self._sender.failure
+        self._sender.check()
         return self._sender.status.should_stop
 
     @property
@@ -142,8 +141,7 @@ class Run:
     def _check_open(self) -> None:
         if self._closed:
             raise InvalidInputError(f"run {self.info.name!r} is closed here; open it again")
-        if self._sender.failure is not None:
-            raise self._sender.failure
+        self._sender.check()
 
     def _label_number(self, label: int | str, index: int) -> int:
         number = self._label_numbers.get(label) if isinstance(label, str) else _whole("label", label, MAX_LABEL, index)

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable
+from copy import copy
 
 from monitor_service.client.connection import Connection, Outage, log
 from monitor_service.client.outbox import Outbox
@@ -23,13 +24,12 @@ class Sender:
     Attributes:
         status: The monitor's latest answer.
         acknowledged: The index up to which this sender's events are committed.
-        failure: A refusal that no retry can mend. It has ended the thread.
     """
 
     def __init__(self, connection: Connection, run: RunInfo, outbox: Outbox, first_index: int, interval: float) -> None:
         self.status: Status = run.status
         self.acknowledged = first_index
-        self.failure: MonitorError | None = None
+        self._failure: MonitorError | None = None
         self._connection = connection
         self._run = run
         self._outbox = outbox
@@ -51,14 +51,24 @@ class Sender:
         self._stopped.set()
         self._wake.set()
 
+    def check(self) -> None:
+        """Raise the refusal that has ended the thread, if one has.
+
+        The events are saved here, by the caller, who may have recorded more since the refusal came.
+        """
+        if (failure := self._failure) is not None:
+            error = copy(failure)
+            if not self._outbox.empty:
+                error.args = (f"{failure}. {self.save_unsent(refused=isinstance(failure, UNMENDABLE))}",)
+            raise error
+
     def wait_until(self, done: Callable[[], bool]) -> None:
-        """Raises `failure`, or `UnavailableError` once the monitor has been silent for the client's patience."""
+        """Raises as `check` does, or `UnavailableError` once the monitor has been silent for the client's patience."""
         began = time.monotonic()
         self.hurry()
         with self._changed:
             while not done():
-                if self.failure is not None:
-                    raise self.failure
+                self.check()
                 silence = max(self._outage.seconds, time.monotonic() - max(began, self._answered_at))
                 if silence >= self._connection.patience:
                     self._last_error = self._last_error or UnavailableError(
@@ -73,7 +83,7 @@ class Sender:
         if (error := self._save()) is not None:
             return f"{unsent} could not be saved ({error}); they are in the run's `unsent` attribute"
         if refused:
-            return f"{unsent} are saved in {self._outbox.spool.set_aside()}"
+            return f"{unsent} are saved in {self._outbox.set_aside()}"
         return f"{unsent} are saved in {self._outbox.spool.folder}, and are sent when the run is next opened"
 
     def _save(self) -> OSError | None:
@@ -122,9 +132,7 @@ class Sender:
         return self._outbox.backlog
 
     def _fail(self, error: Exception) -> None:
-        failure = error if isinstance(error, MonitorError) else MonitorError(f"the sender failed: {error!r}")
-        if not self._outbox.empty:
-            failure.args = (f"{failure}. {self.save_unsent(refused=isinstance(failure, UNMENDABLE))}",)
         with self._changed:
-            self.failure = failure
+            self._failure = error if isinstance(error, MonitorError) else MonitorError(f"the sender failed: {error!r}")
             self._changed.notify_all()
+        self._save()

@@ -31,6 +31,7 @@ class Spool:
     def __init__(self, root: Path, run: RunInfo) -> None:
         self.folder = root / quote(run.id, safe="").replace(".", "%2E")
         self._run = run
+        self._aside = False
 
     def save(self, first_index: int, batch: EventBatch) -> Path:
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -50,7 +51,12 @@ class Spool:
 
     def set_aside(self) -> Path:
         """Move the folder out of the way, since events that the monitor has refused would block the run for ever."""
-        return self.folder.rename(self.folder.with_name(f"{self.folder.name}-refused-{secrets.token_hex(4)}"))
+        if not self._aside:
+            self.folder = self.folder.rename(
+                self.folder.with_name(f"{self.folder.name}-refused-{secrets.token_hex(4)}")
+            )
+            self._aside = True
+        return self.folder
 
     def remove(self, path: Path) -> None:
         # A file that stays is sent again, and counted once.

@@ -41,7 +41,9 @@ class _Table:
         steps_done = 0
         for row in reader:
             if row and row[0].startswith(STEPS_DONE_NOTE):
-                steps_done = int(self._number(reader.line_num, "steps_done", row[0].removeprefix(STEPS_DONE_NOTE)))
+                if not (note := row[0].removeprefix(STEPS_DONE_NOTE).strip()).isdecimal():
+                    raise self._error(reader.line_num, f"steps_done is {note!r:.40}, which is not a whole number")
+                steps_done = int(note)
             elif not "".join(row).strip() or row[0].startswith("#"):
                 continue
             elif not header:

@@ -38,7 +38,7 @@ class ChainRule:
         self._record = Record()
         self._sums = WindowSums(self._record)
         self._repeats = RepeatGuard(self._record)
-        self._wild = WildGuard(self._record, config.target_center)
+        self._wild = WildGuard(self._record, config)
         self._history = History()
         self._latest: tuple[Checkpoint, Moments] | None = None
         self._warnings: tuple[RunWarning, ...] | None = ()

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
-from monitor_service.errors import MonitorError, StoreError, UnavailableError
+from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError
 from monitor_service.store.sql import SCHEMA_VERSION, SqlStore
 
 _APPLICATION_ID = int.from_bytes(b"GBSM")
@@ -54,7 +54,7 @@ class SqliteStore(SqlStore):
         if sqlite3.sqlite_version_info < (3, 35):
             raise StoreError(f"this Python has SQLite {sqlite3.sqlite_version}; the store needs 3.35 or later")
         if not self._path.parent.is_dir() or self._path.is_dir():
-            raise StoreError(f"cannot open the store {self._path}: give a file in a folder that exists")
+            raise InvalidInputError(f"the store is {str(path)!r}; give a file in a folder that exists", field="store")
         with ExitStack() as stack:
             try:
                 stack.enter_context(closing(self._hold()))

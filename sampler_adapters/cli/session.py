@@ -69,8 +69,17 @@ class Session:
             _say(f"Monitor: {address}{'' if self.monitor else ' (embedded)'}")
             yield stack.enter_context(MonitorClient(address, patience=self.patience))
 
-    def run_name(self, stem: str) -> str:
-        return f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if self.name is None else self.name
+    def open_run(self, client: MonitorClient, stem: str, config: RunConfig, sampler: str, seed: int) -> Run:
+        """Create the run, or resume it if the same sampler made it, in which case the seed replays its record."""
+        name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if self.name is None else self.name
+        tags = {"sampler": sampler, "seed": str(seed)}
+        run = client.open_run(name, config, tags=tags, from_start=True)
+        for key, value in tags.items():
+            if (held := run.info.tags.get(key, value)) != value:
+                raise InvalidInputError(
+                    f"run {name!r} was made with the {key} {held!r}, not {value!r}; use another name"
+                )
+        return run
 
     def seed(self, client: MonitorClient, given: int | None) -> int:
         if given is not None:

@@ -26,8 +26,7 @@ def simulate(
     with session.connect() as client:
         seed = session.seed(client, seed)
         chain = simulate_chain(lindbladian, delta=delta, seed=seed)
-        tags = {"sampler": sampler, "seed": str(seed)}
-        run = client.open_run(session.run_name("simulate"), config, tags=tags, from_start=True)
+        run = session.open_run(client, "simulate", config, sampler, seed)
         status = session.sample(chain, run)
     time = delta * (status.checkpoint.step or 0) if status.checkpoint else None
     rows = [("Gibbs energy", f"{lindbladian.gibbs_energy:.6g} (exact; the monitor never sees it)")]

@@ -31,6 +31,14 @@ def test_a_seed_fixes_the_outcome():
     assert first["checkpoint"] != other["checkpoint"]
 
 
+def test_a_run_is_not_passed_off_as_another_samplers(tmp_path):
+    flags = ("--tolerance", 0.2, "--store", tmp_path / "runs.db", "--run", "mine")
+    assert simulate(*flags).returncode == 0
+    again, other = simulate(*flags), simulate(*flags, "--field", 3)
+    assert (again.returncode, "had already stopped" in again.stderr) == (0, True)
+    assert (other.returncode, "was made with the sampler" in other.stderr) == (2, True)
+
+
 def test_a_step_budget_ends_the_run_with_exit_code_3():
     done = simulate("--max-steps", 200_000, "--check-every-steps", 1000, "--json")
     status = json.loads(done.stdout)

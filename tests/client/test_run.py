@@ -2,6 +2,7 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -123,6 +124,18 @@ def test_a_deleted_run_is_reported_and_its_unsent_events_are_kept(client, tmp_pa
         run.close()
     (saved,) = tmp_path.glob("spool/*/*.csv")
     assert saved.read_text().count("\n") > 10
+
+
+def test_events_recorded_while_a_refusal_is_on_its_way_are_saved_too(client, tmp_path):
+    with client.open_run("run", NEVER) as first:
+        first.record(0.25)
+    run = client.open_run("run", NEVER, from_start=True)
+    with suppress(ContradictionError):
+        while True:
+            run.record(0.5)
+    with pytest.raises(ContradictionError, match=f"{run.next_index:,} unsent events"):
+        run.close()
+    assert sum(path.read_text().count("0.5,") for path in tmp_path.glob("spool/**/*.csv")) == run.next_index
 
 
 def test_recording_does_not_wait_for_a_frozen_monitor_until_the_buffer_is_full(server):

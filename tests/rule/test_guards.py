@@ -109,10 +109,18 @@ def test_wild_values_do_not_carry_an_off_target_record_and_are_named():
     assert "index 50000 (omega = 10000), index 50010 (omega = -30000)" in warning.message
 
 
-def test_many_absurd_values_are_wild_too():
-    omega = gaussian(150_000, mean=-0.2)
-    omega[::200] = np.random.default_rng(1).normal(0, 1e5, 750)
-    assert codes(held_back(CONFIG, omega)) == {"wild_values"}
+@pytest.mark.parametrize(("share", "size"), [(0.005, 1e5), (0.05, 1e4), (0.002, 30)])
+def test_a_steady_rate_of_glitches_does_not_carry_a_skewed_record(share, size):
+    rng = np.random.default_rng(1)
+    omega = np.where(rng.random(400_000) < share, rng.uniform(-size, size, 400_000), rng.gamma(4, 0.5, 400_000) - 2)
+    assert codes(held_back(ABOUT_ZERO, omega)) == {"wild_values"}
+
+
+def test_a_wild_value_holds_no_stop_where_it_cannot_swell_the_scale():
+    omega = gaussian(400_000)
+    omega[::20_000] = 12
+    config = CONFIG.replace(calibrated_covariance=((1, 3), (3, 15)))
+    assert offline(config, omega).status == offline(config.replace(guards=False), omega).status
 
 
 def test_a_wild_value_is_forgiven_once_it_has_left_the_windows():

@@ -3,7 +3,7 @@ from contextlib import closing
 
 import pytest
 
-from monitor_service import StoreError
+from monitor_service import InvalidInputError, StoreError
 from monitor_service.store.sqlite import SqliteStore
 
 
@@ -44,5 +44,5 @@ def test_a_store_is_held_under_any_of_its_paths_until_it_is_closed(tmp_path):
 
 
 def test_a_missing_folder_is_named(tmp_path):
-    with pytest.raises(StoreError, match="a folder that exists"):
+    with pytest.raises(InvalidInputError, match="a folder that exists"):
         SqliteStore(tmp_path / "absent" / "runs.db")

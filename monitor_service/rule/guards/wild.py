@@ -1,74 +1,135 @@
-"""A few wild values, which swell Λ and so shrink every distance that is measured by it."""
+"""Wild values, which swell Λ and so shrink every distance that is measured by it.
+
+The guard works on sums of powers of u, kept apart by the magnitude of u. From them it finds the bulk of the record,
+however many wild values there are, and sees what the rule would make of the bulk alone.
+"""
 
 import math
+from array import array
+from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.geometry import Spread
 from monitor_service.rule.status import RunWarning
 from monitor_service.rule.sums import Moments, Record
 
-# Values are far out beyond this many standard deviations, which a Gaussian record reaches once in 5e8 events.
+# Values are far out beyond this many times the bulk's RMS, which a Gaussian record reaches once in 5e8 events,
+# provided that the bulk keeps nine tenths of the events.
 _FAR = 6.0
-# They matter when they raise the variance of u³ by this factor. One value at 8 deviations in 15,000 doubles it.
-_SWELLING = 1.5
-# More far values than this may be a real, rare transition, unless they raise the deviation of u a hundredfold.
+_BULK_SHARE = 0.9
+# How far values raise the mean of u⁶: enough to look at the bulk alone, and enough to warn in any case.
+# One value at 8 deviations in 15,000 doubles it.
+_NOTABLE_SWELLING = 1.5
+_GROSS_SWELLING = 4.0
+# More far values than this may be a real, rare transition, and are enough to estimate its share of Λ.
 _FEW = 50
-_ABSURD = 100.0
 _NAMED = 5
+
+# Bin k holds the values with 2^(k + _LOWEST - 1) <= u² < 2^(k + _LOWEST); the first also takes all below.
+_LOWEST, _BINS = -340, 610
+_BLOCK = 1024
+
+Table = NDArray[np.float64]
+
+
+def magnitude_table(u: NDArray[np.float64]) -> Table:
+    """By power (0, 1, 2, 3, 4, 6) and bin, the sum of that power of u. Tables of parts add up."""
+    square = u * u
+    bins = np.frexp(np.maximum(square, 2.0 ** (_LOWEST - 1)))[1] - _LOWEST
+    cube = square * u
+    return np.array([np.bincount(bins, power, _BINS) for power in (None, u, square, cube, cube * u, cube * cube)])
+
+
+def wild_warning(config: RunConfig, table: Table, name: Callable[[float], list[str]]) -> RunWarning | None:
+    """`name` describes the worst few events with |u| at or above a bound."""
+    (used,) = table[0].nonzero()
+    below = table[:, used].cumsum(axis=1)
+    edges = 2.0 ** (used[1:] + _LOWEST - 1)
+    count, squares = below[0, :-1], below[2, :-1]
+    (cuts,) = ((count >= _BULK_SHARE * below[0, -1]) & (edges * count >= _FAR**2 * squares)).nonzero()
+    if not len(cuts):
+        return None
+    whole, bulk = below[:, -1], below[:, cuts[0]]
+    if whole[5] < _NOTABLE_SWELLING * bulk[5]:
+        return None
+    far, gross = int(whole[0] - bulk[0]), whole[5] >= _GROSS_SWELLING * bulk[5]
+    swells = config.rule == "ellipsoid" and config.calibrated_covariance is None
+    hides = swells and _bulk_distance(bulk) > max(config.tolerance, 3 / math.sqrt(bulk[0]))
+    # A bulk with no spread and many values beside it is a coarse register that is mostly at C.
+    if not (hides or (gross and (far <= _FEW or bulk[2] > 0))):
+        return None
+    named = name(math.sqrt(edges[cuts[0]]))
+    events = ", ".join(named) + (f" and {far - len(named):,} more" if far > len(named) else "")
+    effect = (
+        "they swell Λ, and the rest is off target" if hides else "they swell Λ" if swells else "they widen the region"
+    )
+    return RunWarning(
+        "wild_values",
+        f"some values lie far outside the rest: {events}; {effect}. Check the readout",
+        holds_stop=bool(hides or (swells and far <= _FEW)),
+    )
+
+
+def _bulk_distance(sums: NDArray[np.float64]) -> float:
+    first, second, third, fourth, sixth = (sums[1:] / sums[0]).tolist()
+    cross = fourth - first * third
+    covariance = ((second - first * first, cross), (cross, sixth - third * third))
+    scale = Spread.of(covariance)
+    if scale is None:
+        return math.inf if first else 0.0
+    return math.hypot(*scale.whiten((first, third), covariance)[0])
 
 
 class WildGuard:
-    """Scans a window only when its extremes are far out, which a healthy record's are not."""
+    """For a chain's moving window. It makes tables only once the window's extremes or moments call for them."""
 
-    def __init__(self, record: Record, center: float) -> None:
+    def __init__(self, record: Record, config: RunConfig) -> None:
         self._record = record
-        self._center = center
-        self._scanned = 0
-        self._least = self._greatest = (0.0, -1)
+        self._config = config
+        self._peaks = array("d")
+        self._before, self._through = _RunningTable(record), _RunningTable(record)
 
     def warning(self, window: Moments) -> RunWarning | None:
         """For a window of sample moments. Neither of its ends may go back."""
-        least, greatest = self._extremes(window.start, window.end)
-        reach = _FAR * math.sqrt(window.covariance[0][0])
-        if not reach or max(greatest - window.mean[0], window.mean[0] - least) <= reach:
+        start, end = window.start, window.end
+        for low in range(len(self._peaks), end // _BLOCK, 64):
+            blocks = self._record.column(low * _BLOCK, min(low + 64, end // _BLOCK) * _BLOCK).reshape(-1, _BLOCK)
+            self._peaks.extend(np.abs(blocks).max(axis=1).tolist())
+        # The first block may reach back before the window, which can only raise a false suspicion.
+        peaks = np.frombuffer(self._peaks[start // _BLOCK :])
+        peak = max(peaks.max(initial=0), np.abs(self._record.column(end - end % _BLOCK, end)).max(initial=0))
+        second, sixth = (window.covariance[i][i] + window.mean[i] ** 2 for i in (0, 1))
+        # Many far values hide their peak in the RMS, but not in the sixth moment, whose Gaussian value is 15.
+        if peak * peak <= _FAR**2 * second and sixth <= 60 * second**3:
             return None
-        values = self._record.column(window.start, window.end)
-        bulk = values
-        # Larger wild values hide smaller ones, so clip again.
-        for _ in range(3):
-            middle, reach = bulk.mean(), _FAR * bulk.std()
-            kept = bulk[np.abs(bulk - middle) <= reach]
-            if len(kept) == len(bulk) or kept.min() == kept.max():
-                bulk = kept if bulk is values else bulk
-                break
-            bulk = kept
-        wild = np.flatnonzero((values < bulk.min()) | (values > bulk.max()))
-        if window.covariance[1][1] < _SWELLING * np.var(bulk * bulk * bulk, ddof=1):
-            return None
-        if len(wild) > _FEW and (bulk.min() == bulk.max() or values.std() < _ABSURD * bulk.std()):
-            return None
-        worst = np.sort(wild[np.argsort(-np.abs(values[wild]), kind="stable")[:_NAMED]])
-        return wild_warning([(window.start + int(at), self._center + float(values[at])) for at in worst], len(wild))
+        table = self._through.at(end) - self._before.at(start)
+        return wild_warning(self._config, table, lambda bound: self._name(start, end, peaks, bound))
 
-    def _extremes(self, start: int, end: int) -> tuple[float, float]:
-        if min(self._least[1], self._greatest[1]) < start:
-            self._scanned, self._least, self._greatest = start, (math.inf, start), (-math.inf, start)
-        for low in range(self._scanned, end, 2**16):
-            values = self._record.column(low, min(low + 2**16, end))
-            least, greatest = int(values.argmin()), int(values.argmax())
-            if values[least] <= self._least[0]:
-                self._least = (values.item(least), low + least)
-            if values[greatest] >= self._greatest[0]:
-                self._greatest = (values.item(greatest), low + greatest)
-        self._scanned = end
-        return self._least[0], self._greatest[0]
+    def _name(self, start: int, end: int, peaks: NDArray[np.float64], bound: float) -> list[str]:
+        blocks = {*(start // _BLOCK + np.argsort(-peaks, kind="stable")[: _NAMED + 1]).tolist(), end // _BLOCK}
+        found = []
+        for block in blocks:
+            low = max(start, block * _BLOCK)
+            values = self._record.column(low, min(end, (block + 1) * _BLOCK))
+            found += [(low + at, values.item(at)) for at in np.flatnonzero(np.abs(values) >= bound).tolist()]
+        worst = sorted(sorted(found, key=lambda event: (-abs(event[1]), event[0]))[:_NAMED])
+        return [f"index {index} (omega = {self._config.target_center + u:.6g})" for index, u in worst]
 
 
-def wild_warning(worst: list[tuple[int, float]], count: int) -> RunWarning:
-    named = ", ".join(f"index {index} (omega = {omega:.6g})" for index, omega in worst)
-    others = f" and {count - len(worst)} more" if count > len(worst) else ""
-    return RunWarning(
-        "wild_values",
-        f"Λ is swollen by values far outside the rest, which makes R_Λ too small: {named}{others}; check the readout",
-        holds_stop=True,
-    )
+class _RunningTable:
+    """The table of the record up to an index that never goes back. Subtracting two is safe, bin by bin."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._end = 0
+        self._table: Table | float = 0.0
+
+    def at(self, index: int) -> Table:
+        # Whole blocks, always the same ones, so that the bits do not depend on when this was asked.
+        while self._end + 4 * _BLOCK <= index:
+            self._table = self._table + magnitude_table(self._record.column(self._end, self._end + 4 * _BLOCK))
+            self._end += 4 * _BLOCK
+        return self._table + magnitude_table(self._record.column(self._end, index))
