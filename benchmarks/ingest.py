@@ -52,7 +52,7 @@ def main():
     print("batch  run (events)  monitor (events/s)  commit only  ratio (median, range)")
     for size, events in CASES:
         requests = [
-            pb.PushEventsRequest(name="run", first_index=number * size, events=batch_to_wire(batch)).SerializeToString()
+            pb.PushEventsRequest(name="run", first_index=number * size, **batch_to_wire(batch)).SerializeToString()
             for number, batch in enumerate(batches(events, size))
         ]
         pairs = []

@@ -17,20 +17,37 @@ from monitor_service.errors import (
 )
 from monitor_service.rule.chain import ChainRule
 from monitor_service.rule.config import RunConfig
+from monitor_service.rule.ensemble import EnsembleRule
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.status import Checkpoint, Decision, Reason, RunWarning, Status
+from monitor_service.rule.groups import GroupBatch
+from monitor_service.rule.status import (
+    Advice,
+    Checkpoint,
+    Decision,
+    Forecast,
+    Histogram,
+    Reason,
+    Rung,
+    RunWarning,
+    Status,
+)
 from monitor_service.run_info import RunInfo
 from monitor_service.server.embedded import EmbeddedMonitor
 
 __all__ = [
+    "Advice",
     "ChainRule",
     "Checkpoint",
     "ConfigMismatchError",
     "ContradictionError",
     "Decision",
     "EmbeddedMonitor",
+    "EnsembleRule",
     "EventBatch",
+    "Forecast",
     "GapError",
+    "GroupBatch",
+    "Histogram",
     "InvalidInputError",
     "MonitorClient",
     "MonitorError",
@@ -39,6 +56,7 @@ __all__ = [
     "RunConfig",
     "RunInfo",
     "RunWarning",
+    "Rung",
     "Status",
     "StoreError",
     "UnavailableError",

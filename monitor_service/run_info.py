@@ -40,6 +40,12 @@ def check_name(name: str, field: str = "name") -> None:
         raise InvalidInputError(f"{field} {name!r} must be printable, with no space at either end", field=field)
 
 
+def check_source(source: str, config: RunConfig) -> None:
+    check_name(source, "source")
+    if config.kind == "chain":
+        raise InvalidInputError("a chain has one sampler; only an ensemble has sources", field="source")
+
+
 def check_tags(tags: Mapping[str, str]) -> None:
     if len(tags) > MAX_TAGS:
         raise InvalidInputError(f"there are {len(tags)} tags; the limit is {MAX_TAGS}", field="tags")

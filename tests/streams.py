@@ -3,10 +3,13 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from monitor_service import ChainRule, EventBatch, RunConfig
+from monitor_service import EventBatch, GroupBatch, RunConfig
+from monitor_service.rule.groups import join
+from monitor_service.rule.kinds import new_rule
 
 CONFIG = RunConfig(beta=1, sigma_e=1)
 NEVER = CONFIG.replace(tolerance=1e-9)
+ENSEMBLE = RunConfig(kind="ensemble", beta=1, sigma_e=1, base_depth=64, tolerance=0.1)
 
 
 def gaussian(count, seed=0, *, mean=-0.5, correlation=0.0):
@@ -20,18 +23,31 @@ def full_record(count, seed=0, **shape):
     return EventBatch(gaussian(count, seed, **shape), rng.integers(6, size=count), rng.geometric(0.02, count).cumsum())
 
 
+def shots(count, depth=64, seed=0, *, mean=lambda step: -0.5, rate=0.1):
+    """An ensemble whose groups have an event at each step with some probability. `depth` may be one per group."""
+    rng = np.random.default_rng(seed)
+    depth = np.broadcast_to(depth, count)
+    steps = np.arange(1, depth.max() + 1)
+    group, at = ((rng.random((count, len(steps))) < rate) & (steps <= depth[:, None])).nonzero()
+    omega = mean(steps[at]) + rng.normal(size=len(at))
+    return GroupBatch(
+        omega, rng.integers(6, size=len(at)), steps[at], size=np.bincount(group, minlength=count), depth=depth
+    )
+
+
 def offline(config, batch):
-    rule = ChainRule(config)
-    rule.push(batch if isinstance(batch, EventBatch) else EventBatch(batch))
+    rule = new_rule(config)
+    rule.push(batch if isinstance(batch, EventBatch | GroupBatch) else EventBatch(batch))
     return rule
 
 
 def columns(batch):
-    return [None if column is None else column.tolist() for column in (batch.omega, batch.label, batch.step)]
+    names = ("omega", "label", "step", *(("size", "depth", "shots") if isinstance(batch, GroupBatch) else ()))
+    return [None if (column := getattr(batch, name)) is None else column.tolist() for name in names]
 
 
 def stored(client, name):
-    return EventBatch.join(list(client.read_events(name)))
+    return join(list(client.read_events(name)))
 
 
 def codes(status):

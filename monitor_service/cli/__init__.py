@@ -4,7 +4,7 @@ from monitor_service.cli.exits import finish, new_app, run_app
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Json, RuleSettings, rule_settings
 from monitor_service.cli.progress import Progress
-from monitor_service.cli.report import describe, print_json, print_rows, status_json
+from monitor_service.cli.report import describe, print_json, print_report, print_rows, status_json
 
 __all__ = [
     "Json",
@@ -14,6 +14,7 @@ __all__ = [
     "finish",
     "new_app",
     "print_json",
+    "print_report",
     "print_rows",
     "rule_settings",
     "run_app",

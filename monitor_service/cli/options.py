@@ -9,16 +9,27 @@ from monitor_service.rule.config import RunConfig
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Detail = Annotated[bool, typer.Option("--detail", help="Add the histogram of omega and the counts per label.")]
 RunName = Annotated[str, typer.Argument(metavar="NAME", help="The run's name.", show_default=False)]
 #: The fields of `RunConfig` that the user gave.
 RuleSettings = dict[str, Any]
 
+_SWITCHES: dict[str, RuleSettings] = {
+    "ensemble": {"kind": "ensemble"},
+    "stop_off_target": {"stop_off_target": True},
+    "no_guards": {"guards": False},
+}
 
-def _rule(field: str, text: str, **extra: Any) -> Any:
+
+def _rule(field: str, text: str, *names: str, **extra: Any) -> Any:
     default = RunConfig.model_fields[field].default
     if default is not None:
         text += f" Default: {default}."
-    return typer.Option(help=text, show_default=False, rich_help_panel="Rule", **extra)
+    return typer.Option(*names, help=text, show_default=False, rich_help_panel="Rule", **extra)
+
+
+def _switch(name: str, text: str) -> Any:
+    return typer.Option(name, help=text, show_default=False, rich_help_panel="Rule")
 
 
 def rule_settings(
@@ -54,13 +65,34 @@ def rule_settings(
     ] = None,
     max_events: Annotated[int | None, _rule("max_events", "Give up after this many events.")] = None,
     max_steps: Annotated[int | None, _rule("max_steps", "Give up after this many sampler steps.")] = None,
-    no_guards: Annotated[
-        bool, typer.Option("--no-guards", help="The literal rule: warnings hold no stop back.", rich_help_panel="Rule")
-    ] = False,
+    max_shots: Annotated[int | None, _rule("max_shots", "Give up an ensemble after this many shots.")] = None,
+    max_depth: Annotated[int | None, _rule("max_depth", "Never advise an ensemble to go deeper than this.")] = None,
+    ensemble: Annotated[bool, _switch("--ensemble", "Many short, independent shots, in place of one chain.")] = False,
+    base_depth: Annotated[
+        int | None, _rule("base_depth", "An ensemble's first depth, in steps.", "--depth", metavar="STEPS")
+    ] = None,
+    time_uniform: Annotated[
+        bool | None,
+        _switch("--time-uniform/--pointwise", "Regions that hold at all checkpoints at once; an ensemble's default."),
+    ] = None,
+    time_uniform_events: Annotated[
+        int | None, _rule("time_uniform_events", "Where they are tightest. Default: 20 / tolerance².")
+    ] = None,
+    consecutive_passes: Annotated[
+        int | None, _rule("consecutive_passes", "Checkpoints in a row that must pass.")
+    ] = None,
+    stop_off_target: Annotated[bool, _switch("--stop-off-target", "End a run that settles off target.")] = False,
+    rate: Annotated[str | None, _rule("rate", "The sampler's rate: metropolis, gaussian or custom.")] = None,
+    rate_width: Annotated[float | None, _rule("rate_width", "The Gaussian rate's σ_γ.")] = None,
+    no_exchange_variance: Annotated[
+        float | None, _rule("no_exchange_variance", "The variance of omega if no energy were exchanged.")
+    ] = None,
+    no_guards: Annotated[bool, _switch("--no-guards", "The literal rule: warnings hold no stop back.")] = False,
 ) -> RuleSettings:
-    settings = {name: value for name, value in locals().items() if value is not None and value is not False}
-    if settings.pop("no_guards", False):
-        settings["guards"] = False
+    settings = {name: value for name, value in locals().items() if value is not None}
+    for switch, setting in _SWITCHES.items():
+        if settings.pop(switch):
+            settings |= setting
     if box_tolerances is not None:
         settings.setdefault("rule", "box")
     if calibrated_covariance is not None:

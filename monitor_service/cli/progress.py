@@ -20,13 +20,15 @@ class Progress:
     def __init__(self, config: RunConfig) -> None:
         self._config = config
         self._events = 0
+        self._depth = config.base_depth
         self._printed_at = time.monotonic()
         self._warned: set[str] = set()
 
     def __call__(self, status: Status) -> None:
         grown = status.checkpoint is not None and status.events >= _GROWTH * self._events
-        if grown or status.should_stop or time.monotonic() - self._printed_at >= _LONGEST_SILENCE:
-            self._events, self._printed_at = status.events, time.monotonic()
+        deeper = status.advised_depth != self._depth
+        if grown or deeper or status.should_stop or time.monotonic() - self._printed_at >= _LONGEST_SILENCE:
+            self._events, self._depth, self._printed_at = status.events, status.advised_depth, time.monotonic()
             print(self._line(status), file=sys.stderr, flush=True)
         for warning in status.warnings:
             if warning.code not in self._warned:
@@ -37,7 +39,10 @@ class Progress:
         point = status.checkpoint
         if point is None:
             return f"{status.events:>11,} events  too few for a checkpoint"
-        line = f"{point.events:>11,} events  R_Λ = {number(point.outer_radius, '#.3g'):<8}"
+        place = f"{point.events:>11,} events"
+        if point.groups is not None:
+            place = f"{status.shots:>11,} shots  depth {point.step:>7,}"
+        line = f"{place}  R_Λ = {number(point.outer_radius, '#.3g'):<8}"
         if self._config.rule != "ellipsoid" or not point.outer_radius:
             return line
         # The bar is the way still to go, on a log scale.

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.status import Reason, Status
+from monitor_service.rule.status import Advice, Forecast, Histogram, Reason, Status
 from monitor_service.run_info import RunInfo
 
 Rows = list[tuple[str, str]]
@@ -17,6 +17,7 @@ _VERDICTS: dict[str, str] = {
     Reason.CONVERGED: "the record is balanced about C, within the tolerance",
     Reason.BUDGET_EXHAUSTED: "the budget ran out before the tolerance was met",
     Reason.CANCELLED: "the run was cancelled before the tolerance was met",
+    Reason.OFF_TARGET: "the record has settled outside the tolerance",
 }
 
 
@@ -47,6 +48,55 @@ def print_rows(rows: Iterable[tuple[str, ...]]) -> None:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
+def print_report(rows: Rows, status: Status, config: RunConfig) -> None:
+    """The rows, and then the tables that the status has."""
+    print_rows(rows)
+    if status.rungs:
+        print()
+        print_rows([("DEPTH", "SHOTS", "EVENTS", "DISTANCE", "INNER", "R_Λ", ""), *_rung_rows(status)])
+    if status.label_counts:
+        print()
+        names = config.labels or range(len(status.label_counts))
+        counts = zip(names, status.label_counts, strict=True)
+        print_rows([("LABEL", "EVENTS"), *((str(name), f"{n:,}") for name, n in counts if n or config.labels)])
+    if status.histogram is not None:
+        print()
+        print_rows([("|ω − C|", "BELOW C", "ABOVE C"), *_histogram_rows(status.histogram)])
+
+
+def _rung_rows(status: Status) -> Iterable[tuple[str, ...]]:
+    for rung in status.rungs:
+        if rung.outer_radius is not None or rung is status.rungs[-1]:
+            counts = (f"{count:,}" for count in (rung.depth, rung.shots, rung.events))
+            radii = (number(radius, ".3g") for radius in (rung.distance, rung.inner_radius, rung.outer_radius))
+            yield *counts, *radii, "passes" if rung.passed else ""
+
+
+def _histogram_rows(histogram: Histogram) -> Iterable[tuple[str, ...]]:
+    """Folded about C, so that the counts that should match stand side by side."""
+    middle = len(histogram.counts) // 2
+    yield "0", f"{histogram.counts[middle]:,}", "(one bin)"
+    for k in range(1, middle + 1):
+        yield f"{k * histogram.bin_width:.3g}", f"{histogram.counts[middle - k]:,}", f"{histogram.counts[middle + k]:,}"
+    yield "beyond", f"{histogram.below:,}", f"{histogram.above:,}"
+
+
+def advice_phrase(status: Status) -> str:
+    if status.advice is None:
+        return "neither more shots nor more depth would help"
+    depth = "" if status.advised_depth is None else f" a depth of {status.advised_depth:,} steps"
+    return f"go deeper, to{depth}" if status.advice == Advice.DEEPER else "more shots" + (depth and f", at{depth}")
+
+
+def forecast_phrase(forecast: Forecast) -> str:
+    if forecast.low is None:
+        return "not heading for the target"
+    low, high = (None if end is None else f"{float(f'{end:.2g}'):,.0f}" for end in (forecast.low, forecast.high))
+    if high is None:
+        return f"at least {low} more {forecast.unit}, and it may not pass at all"
+    return f"{low} to {high} more {forecast.unit}"
+
+
 def number(value: float | None, style: str = ".4g") -> str:
     return "undefined" if value is None else format(value, style)
 
@@ -57,12 +107,20 @@ def describe(status: Status, config: RunConfig) -> Rows:
     if status.converged and config.rule == "volume":
         meaning = "the estimate is precise enough; this rule does not compare it with the target"
     elif status.reason == Reason.COLLECTING and status.checkpoint is not None and status.checkpoint.passed:
-        meaning = "the tolerance is met, but the stop is held back"
+        meaning = "the tolerance is met, but a guard or consecutive_passes holds the stop back"
     rows = [("Verdict", f"{status.decision}, {status.reason}" + (f": {meaning}" if meaning else ""))]
     record = f"{status.events:,} events"
     if status.acceptance_rate is not None:
         record += f" in {status.steps:,} steps ({status.acceptance_rate:.3g} per step)"
+    if status.groups is not None:
+        record += f", from {status.shots:,} shots" + (f" in {status.groups:,} groups" * (status.groups != status.shots))
     rows.append(("Record", record))
+    if status.sufficient_depth is not None:
+        rows.append(("Sufficient depth", f"{status.sufficient_depth:,} steps"))
+    if config.kind == "ensemble" and not status.should_stop:
+        rows.append(("Advice", advice_phrase(status)))
+    if status.forecast is not None:
+        rows.append(("Forecast", forecast_phrase(status.forecast)))
     return rows + _checkpoint_rows(status, config) + [("Warning", f"{w.code}: {w.message}") for w in status.warnings]
 
 
@@ -71,10 +129,16 @@ def _checkpoint_rows(status: Status, config: RunConfig) -> Rows:
     if point is None:
         return [("Checkpoint", "none yet: the windows need more events")]
     place = f"at event {point.events:,}" + ("" if point.step is None else f", step {point.step:,}")
+    place += f", on the last {point.window:,} events"
+    if point.groups is not None:
+        place = f"at group {point.groups:,}, on the {point.window:,} events of the rung at depth {point.step:,}"
     radius = number(point.outer_radius) + (f" (tolerance {config.tolerance:g})" if config.rule == "ellipsoid" else "")
     rows = [
-        ("Checkpoint", f"{place}, on the last {point.window:,} events"),
-        ("Outer radius R_Λ", f"{radius}, at {100 * (1 - config.alpha):.10g}% confidence"),
+        ("Checkpoint", place),
+        (
+            "Outer radius R_Λ",
+            f"{radius}, at {100 * (1 - config.alpha):.10g}% confidence" + (", time-uniform" * config.time_uniform),
+        ),
         ("Distance", f"{number(point.distance)} from the target (inner radius {number(point.inner_radius)})"),
     ]
     for at, (name, target) in enumerate((("⟨ω⟩", f"C = {config.target_center:g}"), ("⟨(ω − C)³⟩", "0"))):

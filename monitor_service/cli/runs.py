@@ -9,11 +9,11 @@ from typing import Annotated
 import typer
 
 from monitor_service.cli.groups import with_groups
-from monitor_service.cli.options import Json, RunName, monitor_client
-from monitor_service.cli.report import describe, number, print_json, print_rows, run_json
+from monitor_service.cli.options import Detail, Json, RunName, monitor_client
+from monitor_service.cli.report import describe, number, print_json, print_report, print_rows, run_json
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.errors import InvalidInputError
-from monitor_service.records.writer import replacing, write_events
+from monitor_service.records.writer import replacing, write_record
 from monitor_service.run_info import RunInfo
 
 _connected = with_groups(client=monitor_client)
@@ -33,10 +33,10 @@ def runs(client: MonitorClient, as_json: Json = False) -> None:
 
 
 @_connected
-def status(name: RunName, client: MonitorClient, as_json: Json = False) -> None:
+def status(name: RunName, client: MonitorClient, detail: Detail = False, as_json: Json = False) -> None:
     """Show a run's verdict."""
     with client:
-        _show(client.get_run(name), as_json)
+        _show(client.get_run(name, detail=detail), as_json)
 
 
 @_connected
@@ -63,12 +63,12 @@ def export(
     client: MonitorClient,
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write, or - for stdout.")] = Path("-"),
 ) -> None:
-    """Save a run's record as CSV, with the columns omega, label and step."""
+    """Save a run's record as CSV, with the columns omega, label and step, and an ensemble's group, depth and shots."""
     with client:
         config = client.get_run(name).config
         try:
             with nullcontext(sys.stdout) if output == Path("-") else replacing(output) as file:
-                events = write_events(file, client.read_events(name), with_steps_done=config.needs_steps)
+                events = write_record(file, client.read_events(name), with_steps_done=config.needs_steps)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
             raise InvalidInputError(f"cannot write {output}: {error.strerror}") from None
     print(f"Wrote {events:,} events.", file=sys.stderr)
@@ -79,7 +79,8 @@ def _show(run: RunInfo, as_json: bool) -> None:
         print_json(run_json(run))
         return
     tags = [("Tag", f"{key} = {value}") for key, value in sorted(run.tags.items())]
-    print_rows([("Run", run.name), *describe(run.status, run.config), ("Last event", _time(run.last_event_at)), *tags])
+    rows = [("Run", run.name), *describe(run.status, run.config), ("Last event", _time(run.last_event_at)), *tags]
+    print_report(rows, run.status, run.config)
 
 
 def _row(run: RunInfo) -> tuple[str, ...]:

@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import grpc
 
 from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError
-from monitor_service.rule.events import EventBatch
+from monitor_service.rule.groups import Batch
 from monitor_service.rule.status import Status
+from monitor_service.run_info import RunInfo
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
 from monitor_service.wire.channel import client_options
@@ -81,9 +82,11 @@ class Connection:
         finally:
             responses.cancel()
 
-    def push(self, name: str, run_id: str, first_index: int, batch: EventBatch) -> Status:
+    def push(self, run: RunInfo, source: str, first_index: int, batch: Batch) -> Status:
         """One attempt."""
-        request = pb.PushEventsRequest(name=name, run_id=run_id, first_index=first_index, events=batch_to_wire(batch))
+        request = pb.PushEventsRequest(
+            name=run.name, run_id=run.id, source=source, first_index=first_index, **batch_to_wire(batch)
+        )
         return status_from_wire(self.call("PushEvents", request).status)
 
     def ask(self, method: str, request: Any) -> Any:

@@ -1,5 +1,6 @@
 """A connection to a monitor."""
 
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -15,9 +16,10 @@ from monitor_service.errors import InvalidInputError, UnavailableError
 from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.position import ChainPosition
+from monitor_service.rule.groups import GroupBatch, join
+from monitor_service.rule.position import ChainPosition, EnsemblePosition, Position, start_position
 from monitor_service.rule.status import Checkpoint
-from monitor_service.run_info import RunInfo, check_name, check_tags
+from monitor_service.run_info import RunInfo, check_name, check_source, check_tags
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 from monitor_service.wire.events import batch_from_wire
@@ -49,6 +51,7 @@ class MonitorClient:
         config: RunConfig,
         *,
         tags: Mapping[str, str] | None = None,
+        source: str | None = None,
         from_start: bool = False,
         batch_events: int = 10_000,
         flush_interval: float = 0.1,
@@ -60,6 +63,8 @@ class MonitorClient:
             name: Unique on the monitor.
             config: Must equal the run's own, if it exists.
             tags: Free notes, kept if this call creates the run.
+            source: For an ensemble, this sampler's name. Several can feed one run, and each numbers its own groups.
+                By default every call is a new source.
             from_start: The sampler gives its record again from the first event, as a seeded simulation can. The
                 monitor checks what it already holds, and counts it once. Otherwise events follow those stored.
             batch_events: Events are sent when this many are waiting,
@@ -75,19 +80,24 @@ class MonitorClient:
             raise InvalidInputError(
                 f"batch_events must be 1 to {MAX_BATCH_EVENTS:,}, buffer_events positive, flush_interval 0 to 3600 s"
             )
-        request = pb.OpenRunRequest(name=name, config=config_to_wire(config), tags=tags)
-        info = run_from_wire(self._connection.ask("OpenRun", request).run)
-        spool = Spool(self._spool, info)
-        if self._send_saved(info, spool):
-            info = self.get_run(name)
+        if source is None:
+            source = uuid.uuid4().hex if config.kind == "ensemble" else ""
+        else:
+            check_source(source, config)
+        request = pb.OpenRunRequest(name=name, config=config_to_wire(config), tags=tags, source=source)
+        opened = self._connection.ask("OpenRun", request)
+        info = run_from_wire(opened.run)
+        if sum(self._send_saved(info, spool) for spool in Spool.left_behind(self._spool, info)):
+            opened = self._connection.ask("OpenRun", request)
+            info = run_from_wire(opened.run)
         if info.status.should_stop:
             log.warning("run %r had already stopped (%s); a new verdict needs a new name", name, info.status.reason)
-        position = ChainPosition() if from_start else self._end_of(info)
+        position = start_position(config) if from_start else self._end_of(info, opened.next_index)
         run = Run(
             self._connection,
             info,
             position,
-            Outbox(position.events, batch_events, spool),
+            Outbox(position.length, batch_events, Spool(self._spool, info, source)),
             batch_events=batch_events,
             buffer_events=buffer_events,
             flush_interval=flush_interval,
@@ -95,9 +105,10 @@ class MonitorClient:
         self._runs.add(run)
         return run
 
-    def get_run(self, name: str) -> RunInfo:
+    def get_run(self, name: str, *, detail: bool = False) -> RunInfo:
+        """With `detail`, the status has the histogram and the label counts."""
         check_name(name)
-        return run_from_wire(self._connection.ask("GetRun", pb.GetRunRequest(name=name)).run)
+        return run_from_wire(self._connection.ask("GetRun", pb.GetRunRequest(name=name, detail=detail)).run)
 
     def list_runs(self) -> Iterator[RunInfo]:
         """Every run, by name."""
@@ -120,12 +131,12 @@ class MonitorClient:
             except UnavailableError as error:
                 self._connection.pause(outage, error)
 
-    def read_events(self, name: str, *, first_index: int = 0) -> Iterator[EventBatch]:
-        """The stored record, a page at a time."""
+    def read_events(self, name: str, *, first_index: int = 0) -> Iterator[EventBatch | GroupBatch]:
+        """The stored record, a page at a time. For an ensemble the index counts groups."""
         check_name(name)
         while True:
             page = self._connection.ask("ListEvents", pb.ListEventsRequest(name=name, first_index=first_index))
-            yield batch_from_wire(page.events)
+            yield batch_from_wire(page)
             if not page.HasField("next_index"):
                 return
             first_index = page.next_index
@@ -170,19 +181,21 @@ class MonitorClient:
         files = events = 0
         for path, first_index, batch in spool.saved():
             try:
-                self._connection.persist(partial(self._connection.push, run.name, run.id, first_index, batch))
+                self._connection.persist(partial(self._connection.push, run, spool.source, first_index, batch))
             except UNMENDABLE as error:
                 error.args = (f"unsent events of an earlier process, now in {spool.set_aside()}, do not fit: {error}",)
                 raise
             spool.remove(path)
-            files, events = files + 1, events + len(batch)
+            files, events = files + 1, events + len(batch.omega)
         if events:
             log.warning("sent %d events that an earlier process had left unsent for run %r", events, run.name)
         return files > 0
 
-    def _end_of(self, run: RunInfo) -> ChainPosition:
+    def _end_of(self, run: RunInfo, next_index: int) -> Position:
+        if run.config.kind == "ensemble":
+            return EnsemblePosition(groups=next_index)
         if not run.status.events and not run.status.steps:
             return ChainPosition()
-        last = max(run.status.events - 1, 0)
-        tail = EventBatch.join(list(self.read_events(run.name, first_index=last)))
+        last = max(next_index - 1, 0)
+        tail = join(list(self.read_events(run.name, first_index=last)))
         return ChainPosition().after(tail, run.config)._replace(events=last + len(tail))

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from monitor_service.client.spool import Spool
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.groups import Batch, head_within, join
 
 Row = tuple[float, int | None, int | None]
 
@@ -16,7 +17,7 @@ Row = tuple[float, int | None, int | None]
 @dataclass
 class Parcel:
     first_index: int
-    batch: EventBatch
+    batch: Batch
     saved_as: Path | None = None
 
 
@@ -29,7 +30,7 @@ class Outbox:
     def __init__(self, first_index: int, batch_events: int, spool: Spool) -> None:
         self.spool = spool
         self._batch_events = batch_events
-        self._added: deque[Row | EventBatch | int] = deque()
+        self._added: deque[Row | Batch | int] = deque()
         self._parcels: deque[Parcel] = deque()
         self._next_index = first_index
         self._lock = threading.Lock()
@@ -59,10 +60,10 @@ class Outbox:
             if parcel.saved_as is not None:
                 self.spool.remove(parcel.saved_as)
 
-    def unsent(self) -> EventBatch:
+    def unsent(self) -> Batch | None:
         with self._lock:
             self._pack()
-            return EventBatch.join([parcel.batch for parcel in self._parcels])
+            return join([parcel.batch for parcel in self._parcels]) if self._parcels else None
 
     def save(self) -> None:
         """Put on disk all that is not acknowledged.
@@ -81,13 +82,17 @@ class Outbox:
 
     def _pack(self) -> None:
         if items := [self._added.popleft() for _ in range(len(self._added))]:
-            batch = EventBatch.join(list(_as_batches(items)))
-            for start in range(0, max(len(batch), 1), self._batch_events):
-                self._parcels.append(Parcel(self._next_index + start, batch[start : start + self._batch_events]))
+            batch, start = join(list(_as_batches(items))), 0
+            while True:
+                part = batch[start : start + self._batch_events]
+                part = part[: head_within(part, self._batch_events)]
+                self._parcels.append(Parcel(self._next_index + start, part))
+                if (start := start + len(part)) == len(batch):
+                    break
             self._next_index += len(batch)
 
 
-def _as_batches(items: list[Row | EventBatch | int]) -> Iterator[EventBatch]:
+def _as_batches(items: list[Row | Batch | int]) -> Iterator[Batch]:
     steps_done = [item for item in items if isinstance(item, int)]
     for are_rows, run in groupby(
         (item for item in items if not isinstance(item, int)), lambda item: type(item) is tuple

@@ -2,8 +2,11 @@
 
 import atexit
 import math
+from collections.abc import Sized
 from numbers import Integral, Real
 from typing import Self
+
+from numpy.typing import ArrayLike
 
 from monitor_service.client.connection import Connection, log
 from monitor_service.client.outbox import Outbox
@@ -11,7 +14,8 @@ from monitor_service.client.sender import Sender
 from monitor_service.errors import InvalidInputError, MonitorError
 from monitor_service.limits import MAX_LABEL, MAX_OMEGA, MAX_STEP
 from monitor_service.rule.events import EventBatch, bad_event, bad_omega, whole_number
-from monitor_service.rule.position import ChainPosition, undeclared_label
+from monitor_service.rule.groups import GroupBatch, load
+from monitor_service.rule.position import ChainPosition, Position, undeclared_label
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 
@@ -31,7 +35,7 @@ class Run:
         self,
         connection: Connection,
         info: RunInfo,
-        position: ChainPosition,
+        position: Position,
         outbox: Outbox,
         *,
         batch_events: int,
@@ -44,7 +48,8 @@ class Run:
         self._batch_events = batch_events
         self._buffer_events = buffer_events
         self._label_numbers = {name: number for number, name in enumerate(info.config.labels)}
-        self._sender = Sender(connection, info, outbox, position.events, flush_interval)
+        self._sender = Sender(connection, info, outbox, flush_interval)
+        self._load = 0
         self._closed = False
         atexit.register(self.close)
 
@@ -61,18 +66,18 @@ class Run:
 
     @property
     def next_index(self) -> int:
-        """The index that the next event gets. On a resumed run it starts at the number already stored."""
-        return self._position.events
+        """The index of the next event, or of this source's next group. On a resumed run it counts those stored."""
+        return self._position.length
 
     @property
-    def unsent(self) -> EventBatch:
-        """The events that the monitor has not acknowledged."""
+    def unsent(self) -> EventBatch | GroupBatch | None:
+        """What the monitor has not acknowledged, if anything."""
         return self._outbox.unsent()
 
     def record(self, omega: float, label: int | str | None = None, step: int | None = None) -> None:
-        """Add one accepted transition. `label` is a number, or a name that the configuration declares."""
+        """Add one accepted transition to a chain. `label` is a number, or a name that the configuration declares."""
         self._check_open()
-        position, config = self._position, self.info.config
+        position, config = self._chain_position(), self.info.config
         index = position.events
         if type(omega) is not float and not isinstance(omega, Real):
             raise bad_event("omega", index, f"is {omega!r:.40}, which is not a real number")
@@ -88,22 +93,38 @@ class Run:
             step = _whole("step", step, MAX_STEP, index)
         position.check_next(config, label is not None, step)
         self._outbox.add((omega, label, step))
-        self._moved_to(ChainPosition(index + 1, label is not None, step, position.steps_done))
+        self._moved_to(ChainPosition(index + 1, label is not None, step, position.steps_done), 1)
 
-    def record_batch(self, batch: EventBatch) -> None:
-        """Add many events: all of them, or none if one is refused."""
+    def record_group(
+        self,
+        omega: ArrayLike,
+        label: ArrayLike | None = None,
+        step: ArrayLike | None = None,
+        *,
+        depth: int,
+        shots: int = 1,
+    ) -> None:
+        """Add one complete group to an ensemble, also if it has no event. `GroupBatch` describes the arguments."""
+        size = [len(omega) if isinstance(omega, Sized) else 1]
+        self.record_batch(
+            GroupBatch(omega, label, step, size=size, depth=depth, shots=shots, first_index=self.next_index)
+        )
+
+    def record_batch(self, batch: EventBatch | GroupBatch) -> None:
+        """Add many events or groups: all of them, or none if one is refused."""
         self._check_open()
         position = self._position.after(batch, self.info.config)
         self._outbox.add(batch)
-        self._moved_to(position)
+        self._moved_to(position, load(batch))
 
     def advance(self, steps_done: int) -> None:
         """Say that the sampler has finished this many steps, so that a step budget acts even with no events."""
         self._check_open()
         steps_done = whole_number("steps_done", steps_done, MAX_STEP)
-        if steps_done > self._position.steps_done:
+        position = self._chain_position()
+        if steps_done > position.steps_done:
             self._outbox.add(steps_done)
-            self._moved_to(self._position._replace(steps_done=steps_done))
+            self._moved_to(position._replace(steps_done=steps_done), 0)
 
     def flush(self) -> Status:
         """Wait until all that was recorded is committed, and return the status.
@@ -143,20 +164,25 @@ class Run:
             raise InvalidInputError(f"run {self.info.name!r} is closed here; open it again")
         self._sender.check()
 
+    def _chain_position(self) -> ChainPosition:
+        if not isinstance(self._position, ChainPosition):
+            raise InvalidInputError(f"run {self.info.name!r} is an ensemble; use record_group or record_batch")
+        return self._position
+
     def _label_number(self, label: int | str, index: int) -> int:
         number = self._label_numbers.get(label) if isinstance(label, str) else _whole("label", label, MAX_LABEL, index)
         if number is None or 0 < len(self._label_numbers) <= number:
             raise undeclared_label(index, label, self.info.config)
         return number
 
-    def _moved_to(self, position: ChainPosition) -> None:
-        self._position = position
+    def _moved_to(self, position: Position, added: int) -> None:
+        self._position, self._load = position, self._load + added
         sender = self._sender
-        waiting = position.events - sender.acknowledged
+        waiting = self._load - sender.acknowledged
         if waiting >= self._batch_events:
             sender.hurry()
         if waiting > self._buffer_events:
-            sender.wait_until(lambda: position.events - sender.acknowledged <= self._buffer_events)
+            sender.wait_until(lambda: self._load - sender.acknowledged <= self._buffer_events)
 
 
 def _whole(field: str, value: int, most: int, index: int) -> int:

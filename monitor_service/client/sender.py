@@ -9,6 +9,7 @@ from monitor_service.client.connection import Connection, Outage, log
 from monitor_service.client.outbox import Outbox
 from monitor_service.client.spool import UNMENDABLE
 from monitor_service.errors import MonitorError, UnavailableError
+from monitor_service.rule.groups import load
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.v1 import monitor_pb2 as pb
@@ -23,12 +24,12 @@ class Sender:
 
     Attributes:
         status: The monitor's latest answer.
-        acknowledged: The index up to which this sender's events are committed.
+        acknowledged: The load that this sender has had committed.
     """
 
-    def __init__(self, connection: Connection, run: RunInfo, outbox: Outbox, first_index: int, interval: float) -> None:
+    def __init__(self, connection: Connection, run: RunInfo, outbox: Outbox, interval: float) -> None:
         self.status: Status = run.status
-        self.acknowledged = first_index
+        self.acknowledged = 0
         self._failure: MonitorError | None = None
         self._connection = connection
         self._run = run
@@ -79,7 +80,10 @@ class Sender:
 
     def save_unsent(self, *, refused: bool = False) -> str:
         """Put the unsent events on disk, and say where they are."""
-        unsent = f"The {len(self._outbox.unsent()):,} unsent events of run {self._run.name!r}"
+        batch = self._outbox.unsent()
+        if batch is None:
+            return "No events are unsent"
+        unsent = f"The {len(batch.omega):,} unsent events of run {self._run.name!r}"
         if (error := self._save()) is not None:
             return f"{unsent} could not be saved ({error}); they are in the run's `unsent` attribute"
         if refused:
@@ -116,8 +120,8 @@ class Sender:
         """Send a parcel, or poll if it is time. True if more should go at once."""
         parcel = self._outbox.next_parcel()
         if parcel is not None:
-            self.status = self._connection.push(self._run.name, self._run.id, parcel.first_index, parcel.batch)
-            self.acknowledged = parcel.first_index + len(parcel.batch)
+            self.status = self._connection.push(self._run, self._outbox.spool.source, parcel.first_index, parcel.batch)
+            self.acknowledged += load(parcel.batch)
             self._outbox.acknowledge()
         elif not self.status.should_stop and time.monotonic() - self._answered_at >= _POLL_SECONDS:
             run = self._connection.call("GetRun", pb.GetRunRequest(name=self._run.name)).run

@@ -1,87 +1,125 @@
-"""Reads a record from plain CSV: a header that names omega, and perhaps label and step."""
+"""From the rows of a file to the batches of a run."""
 
-import csv
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.records.writer import STEPS_DONE_NOTE
+from monitor_service.records.table import Chunk, bad_line, read_table
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.position import ChainPosition
+from monitor_service.rule.groups import Batch, GroupBatch
+from monitor_service.rule.position import start_position
 
-_ROWS = 2**16
 
+class RecordFile:
+    """A saved record, to be read once. Every error is an `InvalidInputError` that names the line and the cause.
 
-def read_record(path: Path, config: RunConfig) -> Iterator[EventBatch]:
-    """The file's events, in batches that a run with this configuration accepts.
-
-    Raises:
-        InvalidInputError: Names the line and the cause.
+    Attributes:
+        has_groups: Whether it has a column `group`, which makes it an ensemble's.
     """
-    try:
-        with path.open(encoding="utf-8-sig", newline="") as file:
-            yield from _Table(path, config).batches(iter(file))
-    except OSError as error:
-        raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise InvalidInputError(f"{path} is not CSV in UTF-8: {error}") from None
 
-
-class _Table:
-    def __init__(self, path: Path, config: RunConfig) -> None:
+    def __init__(self, path: Path) -> None:
         self._path = path
-        self._config = config
-        self._position = ChainPosition()
+        chunks = read_table(path)
+        first = next(chunks)
+        self._chunks = chain([first], chunks)
+        self.has_groups = "group" in first.columns
 
-    def batches(self, lines: Iterator[str]) -> Iterator[EventBatch]:
-        reader = csv.reader(lines)
-        header: list[str] = []
-        rows: list[tuple[int, list[str]]] = []
-        steps_done = 0
-        for row in reader:
-            if row and row[0].startswith(STEPS_DONE_NOTE):
-                if not (note := row[0].removeprefix(STEPS_DONE_NOTE).strip()).isdecimal():
-                    raise self._error(reader.line_num, f"steps_done is {note!r:.40}, which is not a whole number")
-                steps_done = int(note)
-            elif not "".join(row).strip() or row[0].startswith("#"):
+    def batches(self, config: RunConfig) -> Iterator[Batch]:
+        """Batches that a run with this configuration accepts."""
+        ensemble = config.kind == "ensemble"
+        if ensemble != self.has_groups:
+            problem = (
+                "no column group, which an ensemble needs" if ensemble else "groups, and joined shots are no chain"
+            )
+            raise InvalidInputError(f"{self._path} has {problem}")
+        position = start_position(config)
+        for chunk in self._whole_groups(self._chunks) if ensemble else self._chunks:
+            first = position.length
+            starts = _group_starts(chunk) if ensemble else np.arange(len(chunk.lines))
+            try:
+                batch = self._groups(chunk, starts, first, config) if ensemble else self._events(chunk, first)
+                position = position.after(batch, config)
+            except InvalidInputError as error:
+                if error.index is None:
+                    raise
+                raise bad_line(self._path, chunk.lines[starts[error.index - first]], str(error)) from None
+            yield batch
+
+    def _events(self, chunk: Chunk, first: int) -> EventBatch:
+        columns = self._filled(chunk, ("omega", "label", "step"), np.ones(len(chunk.lines), bool))
+        return EventBatch(**columns, steps_done=chunk.steps_done, first_index=first)
+
+    def _groups(self, chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConfig) -> GroupBatch:
+        every = np.ones(len(chunk.lines), bool)
+        # A row with no omega and no step stands for a group with no event.
+        is_event = ~(chunk.blank.get("omega", ~every) & chunk.blank.get("step", ~every))
+        events = self._filled(chunk, ("omega", "label", "step"), is_event)
+        if "step" not in events and is_event.any():
+            raise InvalidInputError(f"{self._path} has no column step, which an ensemble needs")
+        groups: dict[str, Any] = {"depth": config.base_depth}
+        for name, column in self._filled(chunk, ("depth", "shots"), every).items():
+            groups[name] = column[starts]
+            if (differs := column != column[starts].repeat(np.diff(starts, append=len(column)))).any():
+                raise bad_line(self._path, chunk.lines[differs.argmax()], f"{name} changes within a group")
+        if groups["depth"] is None:
+            raise InvalidInputError(f"{self._path} has no column depth; give the depth of its shots with --depth")
+        return GroupBatch(**events, size=np.add.reduceat(is_event, starts, dtype=np.int64), **groups, first_index=first)
+
+    def _filled(self, chunk: Chunk, names: Iterable[str], rows: NDArray[np.bool_]) -> dict[str, NDArray[Any]]:
+        """Some rows of the columns that are in use there."""
+        columns = {}
+        for name in filter(chunk.columns.__contains__, names):
+            blank = chunk.blank[name][rows] if name in chunk.blank else None
+            if blank is None or not blank.any():
+                columns[name] = chunk.columns[name][rows]
+            elif name == "omega" or not blank.all():
+                raise bad_line(self._path, chunk.lines[rows][blank.argmax()], f"{name} is empty")
+        return columns
+
+    def _whole_groups(self, chunks: Iterable[Chunk]) -> Iterator[Chunk]:
+        """The same rows, in chunks that no group straddles."""
+        seen: set[float] = set()
+        rest = None
+        for chunk in chunks:
+            if "group" in chunk.blank:
+                raise bad_line(self._path, chunk.lines[chunk.blank["group"].argmax()], "group is empty")
+            chunk = chunk if rest is None else _joined(rest, chunk)
+            if not len(chunk.lines):
                 continue
-            elif not header:
-                header = [name.strip().lower() for name in row]
-                if header.count("omega") != 1:
-                    raise self._error(reader.line_num, f"the header must name one column omega; it has {row!r:.80}")
-            elif len(row) != len(header):
-                raise self._error(reader.line_num, f"it has {len(row)} cells, but the header has {len(header)}")
-            else:
-                rows.append((reader.line_num, row))
-                if len(rows) == _ROWS:
-                    yield self._batch(header, rows, 0)
-                    rows = []
-        if not header:
-            raise InvalidInputError(f"{self._path} is empty")
-        yield self._batch(header, rows, steps_done)
+            starts = _group_starts(chunk)
+            for start in starts[rest is not None :].tolist():
+                if (group := chunk.columns["group"].item(start)) in seen:
+                    raise bad_line(self._path, chunk.lines[start], "this group came earlier; sort the rows by group")
+                seen.add(group)
+            if starts[-1]:
+                yield _rows(chunk, slice(starts[-1]))
+            rest = _rows(chunk, slice(starts[-1], None))
+        if rest is not None:
+            yield rest
 
-    def _batch(self, header: list[str], rows: Sequence[tuple[int, list[str]]], steps_done: int) -> EventBatch:
-        columns = {
-            name: [self._number(line, name, row[at]) for line, row in rows]
-            for at, name in enumerate(header)
-            if name == "omega" or (name in ("label", "step") and any(row[at].strip() for _, row in rows))
-        }
-        first = self._position.events
-        try:
-            batch = EventBatch(**columns, steps_done=steps_done, first_index=first)
-            self._position = self._position.after(batch, self._config)
-        except InvalidInputError as error:
-            if error.index is None:
-                raise
-            raise self._error(rows[error.index - first][0], str(error)) from None
-        return batch
 
-    def _number(self, line: int, name: str, cell: str) -> float:
-        try:
-            return float(cell)
-        except ValueError:
-            raise self._error(line, f"{name} is {cell!r:.40}, which is not a number") from None
+def _group_starts(chunk: Chunk) -> NDArray[np.int64]:
+    group = chunk.columns["group"]
+    return np.concatenate([[0], np.flatnonzero(group[1:] != group[:-1]) + 1])
 
-    def _error(self, line: int, problem: str) -> InvalidInputError:
-        return InvalidInputError(f"{self._path}, line {line}: {problem}")
+
+def _rows(chunk: Chunk, part: slice) -> Chunk:
+    columns = {name: column[part] for name, column in chunk.columns.items()}
+    return Chunk(columns, {name: cells[part] for name, cells in chunk.blank.items()}, chunk.lines[part])
+
+
+def _joined(*chunks: Chunk) -> Chunk:
+    return Chunk(
+        {name: np.concatenate([chunk.columns[name] for chunk in chunks]) for name in chunks[0].columns},
+        {
+            name: np.concatenate([chunk.blank.get(name, np.zeros(len(chunk.lines), bool)) for chunk in chunks])
+            for name in {name for chunk in chunks for name in chunk.blank}
+        },
+        np.concatenate([chunk.lines for chunk in chunks]),
+    )

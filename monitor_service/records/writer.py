@@ -3,32 +3,43 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from itertools import repeat
+from itertools import islice, repeat
 from pathlib import Path
 from typing import TextIO
 
-from monitor_service.rule.events import EventBatch
+from monitor_service.rule.groups import Batch, GroupBatch
 
 STEPS_DONE_NOTE = "# steps_done="
 
 
-def write_events(file: TextIO, batches: Iterable[EventBatch], *, with_steps_done: bool) -> int:
-    """Write the columns omega, label and step, and return the number of events. A missing column has empty cells.
+def write_record(file: TextIO, batches: Iterable[Batch], *, with_steps_done: bool) -> int:
+    """Write one or more batches, and return the number of events. A column that the record lacks has empty cells.
+
+    The columns are omega, label and step, and for an ensemble group, depth and shots. A group with no event has one
+    row, whose first three cells are empty.
 
     Args:
-        with_steps_done: End with a comment that says how far the sampler had stepped. Some CSV readers stumble
-            over it, so it is for records whose verdict can depend on it.
+        with_steps_done: End a chain with a comment that says how far the sampler had stepped. Some CSV readers
+            stumble over it, so it is for records whose verdict can depend on it.
     """
-    file.write("omega,label,step\n")
-    events = steps_done = 0
-    for batch in batches:
+    events = groups = steps_done = 0
+    for number, batch in enumerate(batches):
+        if not number:
+            file.write(
+                "omega,label,step,group,depth,shots\n" if isinstance(batch, GroupBatch) else "omega,label,step\n"
+            )
         labels, steps = (repeat("") if column is None else column.tolist() for column in (batch.label, batch.step))
-        file.writelines(
-            f"{omega!r},{label},{step}\n"
-            for omega, label, step in zip(batch.omega.tolist(), labels, steps, strict=False)
+        rows = (
+            f"{omega!r},{label},{step}" for omega, label, step in zip(batch.omega.tolist(), labels, steps, strict=False)
         )
-        events += len(batch)
-        steps_done = batch.steps_done if len(batch) else max(steps_done, batch.steps_done)
+        events += len(batch.omega)
+        if isinstance(batch, GroupBatch):
+            for size, depth, shots in zip(batch.size.tolist(), batch.depth.tolist(), batch.shots.tolist(), strict=True):
+                file.writelines(f"{row},{groups},{depth},{shots}\n" for row in (islice(rows, size) if size else [",,"]))
+                groups += 1
+        else:
+            file.writelines(f"{row}\n" for row in rows)
+            steps_done = batch.steps_done if len(batch) else max(steps_done, batch.steps_done)
     if with_steps_done and steps_done:
         file.write(f"{STEPS_DONE_NOTE}{steps_done}\n")
     return events

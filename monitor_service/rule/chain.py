@@ -1,24 +1,26 @@
 """The stopping rule for one long trajectory: Algorithm 1 of the paper, exact and incremental."""
 
 import math
-from collections.abc import Sequence
+from typing import Any
 
+from monitor_service.rule.base import Rule
 from monitor_service.rule.cadence import Cadence, Mark, budget_end
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.guards.exchange import ExchangeWatch
 from monitor_service.rule.guards.repeats import RepeatGuard
-from monitor_service.rule.guards.variance import DEGENERATE_CODES, variance_warning
+from monitor_service.rule.guards.target import OffTargetWatch, is_outside, off_target_warning
+from monitor_service.rule.guards.variance import variance_warning
 from monitor_service.rule.guards.wild import WildGuard
-from monitor_service.rule.history import History
 from monitor_service.rule.position import ChainPosition
 from monitor_service.rule.region import Estimate, assess
-from monitor_service.rule.status import Checkpoint, Decision, Reason, RunWarning, Status
+from monitor_service.rule.status import Checkpoint, Reason, RunWarning
 from monitor_service.rule.sums import Moments, Record, WindowSums
 
 _CHUNK = 2**16
 
 
-class ChainRule:
+class ChainRule(Rule):
     """Takes a chain's events in batches of any size, and says whether to stop. Not for use from two threads at once.
 
     Args:
@@ -32,72 +34,33 @@ class ChainRule:
     """
 
     def __init__(self, config: RunConfig, *, scheduled: bool = True) -> None:
-        self.config = config
-        self.position = ChainPosition()
-        self._cadence = Cadence(config) if scheduled else None
+        super().__init__(config, "chain", scheduled)
+        self._cadence = Cadence(config)
         self._record = Record()
         self._sums = WindowSums(self._record)
         self._repeats = RepeatGuard(self._record)
         self._wild = WildGuard(self._record, config)
-        self._history = History()
-        self._latest: tuple[Checkpoint, Moments] | None = None
-        self._warnings: tuple[RunWarning, ...] | None = ()
-        self._stop: Reason | None = None
+        self._target = OffTargetWatch(config)
+        self._exchange = ExchangeWatch(config)
+        self._latest: tuple[Checkpoint, Moments, RunWarning | None] | None = None
+        self._found: dict[str, Any] | None = {}
 
-    @property
-    def checkpoints(self) -> Sequence[Checkpoint]:
-        """Every checkpoint so far, in order."""
-        return self._history
-
-    @property
-    def status(self) -> Status:
-        warnings = self._standing_warnings()
-        degenerate = any(warning.code in DEGENERATE_CODES for warning in warnings)
-        return Status(
-            decision=Decision.STOP if self._stop else Decision.CONTINUE,
-            reason=self._stop or (Reason.DEGENERATE if degenerate else Reason.COLLECTING),
-            events=self.position.events,
-            steps=self.position.steps,
-            checkpoint=self._latest[0] if self._latest else None,
-            warnings=warnings,
-        )
-
-    def push(self, batch: EventBatch) -> Status:
-        """Add the next events, and return the status. After a stop they are counted and change nothing else.
-
-        Raises:
-            InvalidInputError: The batch cannot follow the record. None of it was added.
-        """
-        self.add(batch)
-        return self.status
-
-    def add(self, batch: EventBatch) -> None:
-        """`push` without the status, which is quicker where only the last of many is wanted."""
-        first = self.position.events
-        self.position = self.position.after(batch, self.config)
-        if self._stop:
-            return
+    def _take(self, batch: EventBatch, first: int) -> None:
         for start in range(0, len(batch), _CHUNK):
             self._record.extend(batch.omega[start : start + _CHUNK] - self.config.target_center)
-        if self._cadence is not None:
-            end = budget_end(self.config, batch, first)
-            for mark in self._cadence.marks(batch, first):
-                if self._stop or (end is not None and mark > end):
-                    break
-                self._check(mark)
-            if end is not None:
-                self._stop = self._stop or Reason.BUDGET_EXHAUSTED
+        if not self._scheduled:
+            return
+        end = budget_end(self.config, batch, first)
+        for mark in self._cadence.marks(batch, first):
+            if self._stop or (end is not None and mark > end):
+                break
+            self._check(mark)
+        if end is not None:
+            self._stop = self._stop or Reason.BUDGET_EXHAUSTED
 
-    def evaluate(self) -> Status:
-        """Make a checkpoint at the last event, if there are enough events for one."""
-        if not self._stop:
-            self._check(Mark(self.position.events, self.position.last_step))
-        return self.status
-
-    def cancel(self) -> Status:
-        """Stop the run, unless it has stopped."""
-        self._stop = self._stop or Reason.CANCELLED
-        return self.status
+    def _check_end(self) -> None:
+        assert isinstance(self.position, ChainPosition)
+        self._check(Mark(self.position.events, self.position.last_step))
 
     def _check(self, mark: Mark) -> None:
         config, end = self.config, mark.events
@@ -120,21 +83,36 @@ class ChainRule:
         estimate = Estimate(
             *mark, batches, batch_size, end - means.start, means.mean, means.covariance, window.covariance, marginal
         )
-        checkpoint = assess(config, estimate)
-        self._history.add(checkpoint)
-        self._latest, self._warnings = (checkpoint, scale), None
-        if checkpoint.passed and not (config.guards and any(w.holds_stop for w in self._standing_warnings())):
-            self._stop = Reason.CONVERGED
+        point = assess(config, estimate)
+        self._history.add(point)
+        self._target.observe(point, alone=not self._scheduled)
+        self._latest, self._found = (point, scale, self._observe_exchange(point, window)), None
+        passed = point.passed and not self._held(self._findings()["warnings"])
+        self._conclude(passed=passed, off_target=self._target.standing)
 
-    def _standing_warnings(self) -> tuple[RunWarning, ...]:
-        """Those of the latest checkpoint. Most checkpoints neither pass nor get reported, and skip this work."""
-        if self._warnings is None:
+    def _observe_exchange(self, point: Checkpoint, window: Moments) -> RunWarning | None:
+        if not self._exchange.active:
+            return None
+        (first, third), ((variance, cross), _) = window.mean, window.covariance
+        square, fourth = variance + first * first, cross + first * third
+        # With no exchange the events are independent, so this is the right error for telling that case apart.
+        error = math.sqrt(max(fourth - square * square, 0) / point.window)
+        return self._exchange.observe(square, error, passed=point.passed, outside=is_outside(self.config, point))
+
+    def _findings(self) -> dict[str, Any]:
+        """Most checkpoints neither pass nor get reported, and skip this work."""
+        if self._found is None:
             assert self._latest is not None
-            checkpoint, scale = self._latest
+            point, scale, exchange = self._latest
             found = (
-                variance_warning(checkpoint, scale.covariance[0][0]),
-                self._repeats.warning(min(scale.start, checkpoint.events - checkpoint.window), checkpoint.events),
+                variance_warning(point, scale.covariance[0][0]),
+                self._repeats.warning(min(scale.start, point.events - point.window), point.events),
                 self._wild.warning(scale),
+                off_target_warning(self.config, point) if self._target.standing else None,
+                exchange,
+                self._tally.warning(point.events),
             )
-            self._warnings = tuple(warning for warning in found if warning is not None)
-        return self._warnings
+            warnings = tuple(filter(None, found))
+            forecast = self._forecast(point, warnings, "events", point.events - self.config.burn_in)
+            self._found = {"checkpoint": point, "warnings": warnings, "forecast": forecast}
+        return dict(self._found)

@@ -1,40 +1,44 @@
-"""Where a chain's record stands, and what may come next."""
+"""Where a record stands, and what may come next. The client and the server both check new batches against it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.limits import MAX_RUN_EVENTS
+from monitor_service.limits import MAX_RUN_EVENTS, MAX_STEP
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch, bad_event, step_goes_back
+from monitor_service.rule.groups import Batch, GroupBatch
 
 
 class ChainPosition(NamedTuple):
-    """The end of a record. The client and the server both check new events against it."""
-
     events: int = 0
     labelled: bool = False
     last_step: int | None = None
     steps_done: int = 0
 
     @property
-    def steps(self) -> int | None:
-        return max(self.last_step or 0, self.steps_done) or self.last_step
+    def length(self) -> int:
+        return self.events
 
-    def after(self, batch: EventBatch, config: RunConfig) -> "ChainPosition":
-        """The position once the batch is added.
+    @property
+    def counts(self) -> dict[str, Any]:
+        """The fields of a status that count the record."""
+        return {"events": self.events, "steps": max(self.last_step or 0, self.steps_done) or self.last_step}
+
+    def after(self, batch: Batch, config: RunConfig, first_index: int | None = None) -> "ChainPosition":
+        """The position once the batch is added. A chain has one sampler, so `first_index` can only be its length.
 
         Raises:
             InvalidInputError: The batch cannot follow here.
         """
+        if not isinstance(batch, EventBatch):
+            raise InvalidInputError(
+                'this run is a chain, and takes events; groups need kind="ensemble"', field="groups"
+            )
         steps_done = max(self.steps_done, batch.steps_done)
         if not len(batch):
             return self._replace(steps_done=steps_done)
         self.check_next(config, batch.label is not None, None if batch.step is None else batch.step.item(0))
-        if self.events + len(batch) > MAX_RUN_EVENTS:
-            raise InvalidInputError(f"a run holds at most {MAX_RUN_EVENTS:,} events", field="omega")
-        if config.labels and batch.label is not None and batch.label.max() >= len(config.labels):
-            at = int((batch.label >= len(config.labels)).argmax())
-            raise undeclared_label(self.events + at, batch.label.item(at), config)
+        _check_events(self.events, batch, config, self.events)
         last_step = None if batch.step is None else batch.step.item(-1)
         return ChainPosition(self.events + len(batch), batch.label is not None, last_step, steps_done)
 
@@ -53,10 +57,66 @@ class ChainPosition(NamedTuple):
             raise bad_event("step", self.events, f"goes back to {step}, but {self.steps_done} steps were reported done")
 
 
+class EnsemblePosition(NamedTuple):
+    events: int = 0
+    labelled: bool = False
+    groups: int = 0
+    shots: int = 0
+    steps: int = 0
+
+    @property
+    def length(self) -> int:
+        return self.groups
+
+    @property
+    def counts(self) -> dict[str, Any]:
+        return {"events": self.events, "steps": self.steps, "groups": self.groups, "shots": self.shots}
+
+    def after(self, batch: Batch, config: RunConfig, first_index: int | None = None) -> "EnsemblePosition":
+        """As for a chain. `first_index` is what errors call the first group, where its sampler is one of several."""
+        if not isinstance(batch, GroupBatch):
+            raise InvalidInputError(
+                "this run is an ensemble, and takes whole groups, not single events", field="events"
+            )
+        labelled = batch.label is not None if len(batch.omega) else self.labelled
+        try:
+            if self.events and labelled != self.labelled:
+                raise _uneven("label", 0, labelled)
+            _check_events(self.events + self.groups + len(batch), batch, config, 0)
+        except InvalidInputError as error:
+            if error.index is None:
+                raise
+            raise batch.blame_group(error, self.groups if first_index is None else first_index) from None
+        if self.steps + batch.depth.astype(float) @ batch.shots > MAX_STEP:
+            raise InvalidInputError(f"a run holds at most {MAX_STEP:,} steps, over all of its shots", field="depth")
+        return EnsemblePosition(
+            self.events + len(batch.omega),
+            labelled,
+            self.groups + len(batch),
+            self.shots + int(batch.shots.sum()),
+            self.steps + int(batch.depth @ batch.shots),
+        )
+
+
+Position = ChainPosition | EnsemblePosition
+
+
+def start_position(config: RunConfig) -> Position:
+    return EnsemblePosition() if config.kind == "ensemble" else ChainPosition()
+
+
 def undeclared_label(index: int, label: int | str, config: RunConfig) -> InvalidInputError:
     return bad_event(
         "label", index, f"is {label!r}, but the configuration declares {len(config.labels)} labels, and not that one"
     )
+
+
+def _check_events(held: int, batch: Batch, config: RunConfig, first_index: int) -> None:
+    if held + len(batch.omega) > MAX_RUN_EVENTS:
+        raise InvalidInputError(f"a run holds at most {MAX_RUN_EVENTS:,} events and groups", field="omega")
+    if config.labels and batch.label is not None and batch.label.max() >= len(config.labels):
+        at = int((batch.label >= len(config.labels)).argmax())
+        raise undeclared_label(first_index + at, batch.label.item(at), config)
 
 
 def _uneven(field: str, index: int, given: bool) -> InvalidInputError:

@@ -1,12 +1,10 @@
 """From a mean and its covariances to a checkpoint: the confidence regions, and the three rules on them."""
 
 import math
-from functools import lru_cache
 from typing import NamedTuple
 
-from scipy.special import stdtrit
-
 from monitor_service.rule.config import RunConfig
+from monitor_service.rule.critical import critical_values
 from monitor_service.rule.geometry import Matrix, Spread, Vector, radii
 from monitor_service.rule.status import Checkpoint
 
@@ -26,25 +24,15 @@ class Estimate(NamedTuple):
     long_run_covariance: Matrix
     window_covariance: Matrix
     marginal_covariance: Matrix
-
-
-@lru_cache(maxsize=4096)
-def _critical_values(alpha: float, batches: int) -> tuple[float, float, float]:
-    """Hotelling's value in one dimension and in two, and the Bonferroni box's t."""
-    degrees = batches - 1
-    return (
-        float(stdtrit(degrees, alpha / 2)) ** 2,
-        degrees * math.expm1(-2 * math.log(alpha) / (batches - 2)),
-        -float(stdtrit(degrees, alpha / 4)),
-    )
+    groups: int | None = None
 
 
 def assess(config: RunConfig, estimate: Estimate) -> Checkpoint:
     """Build the regions about an estimate and apply the configured rule."""
-    events, step, batches, batch_size, window, displacement, long_run, window_covariance, marginal = estimate
+    events, step, batches, batch_size, window, displacement, long_run, window_covariance, marginal, groups = estimate
     mean = (config.target_center + displacement[0], displacement[1])
-    line_critical, critical, box_critical = _critical_values(config.alpha, batches)
-    half_widths = (box_critical * math.sqrt(long_run[0][0] / window), box_critical * math.sqrt(long_run[1][1] / window))
+    line_critical, critical, box_critical = critical_values(config, batches, window)
+    half_widths = (math.sqrt(box_critical / window * long_run[0][0]), math.sqrt(box_critical / window * long_run[1][1]))
     scale, long_run_spread, window_spread = Spread.of(marginal), Spread.of(long_run), Spread.of(window_covariance)
 
     distance = inner = outer = mess = volume = None
@@ -95,6 +83,7 @@ def assess(config: RunConfig, estimate: Estimate) -> Checkpoint:
         dimensions,
         floored,
         passed,
+        groups,
     )
 
 

@@ -1,6 +1,7 @@
 """What the rule answers."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import StrEnum
 
 from monitor_service.rule.geometry import Matrix, Vector
@@ -19,6 +20,12 @@ class Reason(StrEnum):
     CONVERGED = "converged"
     BUDGET_EXHAUSTED = "budget_exhausted"
     CANCELLED = "cancelled"
+    OFF_TARGET = "off_target"
+
+
+class Advice(StrEnum):
+    MORE_SHOTS = "more_shots"
+    DEEPER = "deeper"
 
 
 @dataclass(frozen=True)
@@ -29,16 +36,21 @@ class RunWarning:
         code: A stable name; `docs/method.md` lists them.
         message: What was seen, where, and what to do.
         holds_stop: Whether convergence is withheld while this stands, unless guards are off.
+        values: The numbers in the message that a program may want, such as `implied_beta`.
     """
 
     code: str
     message: str
     holds_stop: bool = False
+    values: Mapping[str, float] = field(default_factory=dict, hash=False)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     """One evaluation of the rule on Y = (omega, (omega - C)³). What the record leaves undefined is None.
+
+    For an ensemble it describes one rung, the sufficient one or else the deepest that has enough events: `step` is its
+    depth, `window` its events and `batches` its groups, with a `batch_size` of 1.
 
     Attributes:
         events: N, the events so far.
@@ -61,6 +73,7 @@ class Checkpoint:
         dimensions: The directions in which the record is judged: 2, or 1 where Λ is singular, or 0 with no variance.
         floored: Whether the eigenvalue floor changed Λ.
         passed: Whether the configured rule's inequality holds. A guard can still hold the stop back.
+        groups: The groups so far, for an ensemble.
     """
 
     events: int
@@ -83,6 +96,58 @@ class Checkpoint:
     dimensions: int
     floored: bool
     passed: bool
+    groups: int | None = None
+
+
+@dataclass(frozen=True)
+class Rung:
+    """An ensemble's events from the second half of one depth. The radii are None until there are enough.
+
+    Attributes:
+        depth: In steps.
+        groups: Those that are at least this deep, and `shots` their shots.
+    """
+
+    depth: int
+    groups: int
+    shots: int
+    events: int
+    distance: float | None
+    inner_radius: float | None
+    outer_radius: float | None
+    passed: bool
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """How much more a run is likely to need, counted from its latest checkpoint.
+
+    Attributes:
+        unit: "events" for a chain; "shots", at the advised depth, for an ensemble.
+        on_course: False if the run is not heading for the target. There is then no range.
+        low: The range's lower end.
+        high: Its upper end. None while the record allows that the run never passes.
+    """
+
+    unit: str
+    on_course: bool
+    low: int | None = None
+    high: int | None = None
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """Of omega, in an odd number of equal bins. The middle one is centred on C, so the mirror image is `counts[::-1]`.
+
+    Attributes:
+        below: The events before the first bin, and `above` those after the last.
+    """
+
+    center: float
+    bin_width: float
+    counts: tuple[int, ...]
+    below: int
+    above: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,9 +158,17 @@ class Status:
         decision: Stop or continue. The first stop is final.
         reason: Why; see `Reason`.
         events: Every event received, those after a stop included.
-        steps: The furthest sampler step reported, if any was.
+        steps: The furthest sampler step reported, if any was. For an ensemble, the steps of all shots.
         checkpoint: The deciding checkpoint, or else the latest.
         warnings: Those that stood at that checkpoint.
+        forecast: None once the run has stopped, and while there is nothing to base one on.
+        groups: An ensemble's groups, and `shots` their shots.
+        advice: What an ensemble should do next; see `Advice`. None once it has stopped, or if nothing would help.
+        advised_depth: The depth, in steps, for its next shots.
+        sufficient_depth: The shallowest depth that passes.
+        rungs: Its table of depths, shallowest first.
+        histogram: Of every event. Only on request.
+        label_counts: The events with label 0, 1, ... Only on request. Labels from 10,000 up share the last count.
     """
 
     decision: Decision = Decision.CONTINUE
@@ -104,6 +177,15 @@ class Status:
     steps: int | None = None
     checkpoint: Checkpoint | None = None
     warnings: tuple[RunWarning, ...] = ()
+    forecast: Forecast | None = None
+    groups: int | None = None
+    shots: int | None = None
+    advice: str | None = None
+    advised_depth: int | None = None
+    sufficient_depth: int | None = None
+    rungs: tuple[Rung, ...] = ()
+    histogram: Histogram | None = None
+    label_counts: tuple[int, ...] = ()
 
     @property
     def should_stop(self) -> bool:

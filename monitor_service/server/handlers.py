@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 from monitor_service.errors import InvalidInputError, UnavailableError, UnknownRunError
 from monitor_service.limits import MAX_STEP
 from monitor_service.rule.events import whole_number
-from monitor_service.run_info import RunInfo, check_name
+from monitor_service.run_info import RunInfo, check_name, check_source
 from monitor_service.server.registry import Registry
 from monitor_service.server.run import Run
 from monitor_service.server.watchers import Watchers
@@ -36,8 +36,14 @@ class Handlers:
 
     async def open_run(self, request: pb.OpenRunRequest) -> pb.OpenRunResponse:
         config = config_from_wire(request.config)
+        if request.source:
+            check_source(request.source, config)
         run = await self._work(lambda: self._registry.open(request.name, config, request.tags))
-        return pb.OpenRunResponse(run=run_to_wire(await self._describe(run)))
+        if config.kind == "chain":
+            info = await self._describe(run)
+            return pb.OpenRunResponse(run=run_to_wire(info), next_index=info.status.events)
+        next_index = await self._in_turn(run, lambda: run.next_index(request.source))
+        return pb.OpenRunResponse(run=run_to_wire(await self._describe(run)), next_index=next_index)
 
     async def push_events(self, request: pb.PushEventsRequest) -> pb.PushEventsResponse:
         return pb.PushEventsResponse(status=await self._push(request))
@@ -49,7 +55,9 @@ class Handlers:
             yield pb.StreamEventsResponse(status=await self._push(request.push))
 
     async def get_run(self, request: pb.GetRunRequest) -> pb.GetRunResponse:
-        return pb.GetRunResponse(run=run_to_wire(await self._describe(await self._find(request.name))))
+        run = await self._find(request.name)
+        info = await (self._in_turn(run, run.describe_in_detail) if request.detail else self._describe(run))
+        return pb.GetRunResponse(run=run_to_wire(info))
 
     async def list_runs(self, request: pb.ListRunsRequest) -> pb.ListRunsResponse:
         size = _page_size(request.page_size, _PAGE_RUNS)
@@ -81,8 +89,8 @@ class Handlers:
         run = await self._find(request.name)
 
         def read() -> pb.ListEventsResponse:
-            batch, more = run.log.read(first, size)
-            return pb.ListEventsResponse(events=batch_to_wire(batch), next_index=first + size if more else None)
+            batch, more = run.log.read(first, size, size)
+            return pb.ListEventsResponse(**batch_to_wire(batch), next_index=first + len(batch) if more else None)
 
         return await self._work(read)
 
@@ -110,7 +118,13 @@ class Handlers:
     async def _push(self, request: pb.PushEventsRequest) -> pb.Status:
         first = whole_number("first_index", request.first_index, MAX_STEP)
         run = await self._find(request.name, request.run_id)
-        return await self._in_turn(run, lambda: status_to_wire(run.push(first, batch_from_wire(request.events, first))))
+        if request.source:
+            check_source(request.source, run.config)
+
+        def push() -> pb.Status:
+            return status_to_wire(run.push(first, batch_from_wire(request, first), request.source))
+
+        return await self._in_turn(run, push)
 
     async def _find(self, name: str, run_id: str = "") -> Run:
         run = self._registry.cached(name) or await self._work(lambda: self._registry.get(name))

@@ -5,15 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from monitor_service.errors import ContradictionError, StoreError
+from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.groups import Batch, GroupBatch, head_within, join
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.payload import decode
 
+_EVENT_COLUMNS = ("omega", "label", "step")
+# Where, in which column, what was sent and what is held.
+_Difference = tuple[int, str, object, object]
+
 
 class RunLog:
-    def __init__(self, store: Store, run: StoredRun) -> None:
+    def __init__(self, store: Store, run: StoredRun, *, ensemble: bool) -> None:
         self._store = store
         self._run = run
+        self._ensemble = ensemble
 
     def entries(self, first: int) -> Iterator[Entry]:
         while page := self._store.read_entries(self._run.id, first):
@@ -23,55 +30,91 @@ class RunLog:
                 first += 1
                 yield entry
 
-    def batch(self, entry: Entry) -> EventBatch:
+    def batch(self, entry: Entry) -> Batch:
         batch = decode(entry.payload)
         if batch is None or len(batch) != entry.end - entry.start:
             raise self._damaged(entry.number, "is damaged")
         return batch
 
-    def read(self, start: int, limit: int) -> tuple[EventBatch, bool]:
-        """Up to `limit` events from an index on, and whether more follow."""
+    def read(self, start: int, limit: int, most_events: int = MAX_BATCH_EVENTS) -> tuple[Batch, bool]:
+        """Up to `limit` events or groups from an index on, and whether more follow. Groups stop at `most_events`."""
         first = self._store.find_entry(self._run.id, start)
-        parts: list[EventBatch] = []
+        parts: list[Batch] = [GroupBatch() if self._ensemble else EventBatch()]
+        events = 0
         for entry in () if first is None else self.entries(first):
+            if entry.kind == "cancel":
+                continue
             part = self.batch(entry)[max(start - entry.start, 0) : start + limit - entry.start]
             # Reports of steps alone may run to millions, and the last says it all.
-            if parts and not len(parts[-1]) and part.steps_done:
+            if not len(parts[-1]) and isinstance(part, EventBatch) and part.steps_done:
                 parts.pop()
             parts.append(part)
+            events += len(part.omega)
+            if self._ensemble and events > most_events:
+                page = join(parts)
+                length = head_within(page, most_events)
+                return page[:length], length < len(page) or self._reaches_beyond(start + length)
             if entry.end > start + limit:
-                return EventBatch.join(parts), True
-        return EventBatch.join(parts), False
+                return join(parts), True
+        return join(parts), False
 
-    def confirm(self, start: int, batch: EventBatch, end: int) -> None:
-        """Check a resent batch against a log of `end` events.
+    def confirm(self, source: str, start: int, batch: Batch, end: int) -> None:
+        """Check a resent batch against the `end` events, or groups of its source, that the log holds.
 
         Raises:
             ContradictionError: Names the first difference.
         """
         overlap = min(len(batch), end - start)
-        stored, _ = self.read(start, min(overlap + 1, end - start))
-        differences: list[tuple[int, str, object, object]] = []
-        for field in ("omega", "label", "step") if overlap else ():
-            sent, held = getattr(batch, field), getattr(stored, field)
-            if sent is None or held is None:
-                if sent is not held:
-                    differences.append(
-                        (0, field, "none" if sent is None else sent[0], "none" if held is None else held[0])
-                    )
-            elif (wrong := np.flatnonzero(sent[:overlap] != held[:overlap])).size:
-                differences.append((int(wrong[0]), field, sent[wrong[0]], held[wrong[0]]))
-        if stored.step is not None and len(stored) > len(batch) and 0 < batch.steps_done >= stored.step[overlap]:
-            differences.append((overlap, "steps_done", batch.steps_done, f"an event at step {stored.step[overlap]}"))
-        if differences:
-            at, field, sent, held = min(differences, key=lambda difference: difference[0])
+        if isinstance(batch, GroupBatch):
+            difference = _group_difference(batch[:overlap], self._read_source(source, start, overlap))
+            advice = f"this source's new groups go at index {end}, and another sampler needs a source name of its own"
+        else:
+            stored, _ = self.read(start, min(overlap + 1, end - start))
+            difference = _first_difference(batch[:overlap], stored[:overlap], _EVENT_COLUMNS)
+            later = stored.step[overlap] if stored.step is not None and len(stored) > len(batch) else None
+            if difference is None and later is not None and 0 < batch.steps_done >= later:
+                difference = (overlap, "steps_done", batch.steps_done, f"an event at step {later}")
+            advice = f"new events go at index {end}, and another sampler needs a run of its own"
+        if difference is not None:
+            at, field, sent, held = difference
             raise ContradictionError(
-                f"{field} at index {start + at} is {sent}, but run {self._run.name!r} holds {held} there; "
-                f"new events go at index {end}, and another sampler needs a run of its own",
+                f"{field} at index {start + at} is {sent}, but run {self._run.name!r} holds {held} there; {advice}",
                 field=field,
                 index=start + at,
                 expected_index=end,
             )
 
+    def _reaches_beyond(self, index: int) -> bool:
+        return self._store.find_entry(self._run.id, index + 1) is not None
+
+    def _read_source(self, source: str, start: int, count: int) -> Batch:
+        parts: list[Batch] = [GroupBatch()]
+        end = start + count
+        while start < end and (entry := self._store.find_source_entry(self._run.id, source, start)):
+            assert entry.source_end is not None
+            first = entry.source_end - (entry.end - entry.start)
+            parts.append(self.batch(entry)[start - first : end - first])
+            start = entry.source_end
+        return join(parts)
+
     def _damaged(self, number: int, problem: str) -> StoreError:
         return StoreError(f"entry {number} of run {self._run.name!r} {problem}; restore the store from a backup")
+
+
+def _first_difference(sent: Batch, held: Batch, fields: tuple[str, ...]) -> _Difference | None:
+    found: list[_Difference] = []
+    for field in fields:
+        ours, theirs = getattr(sent, field), getattr(held, field)
+        if ours is None or theirs is None:
+            if ours is not theirs:
+                found.append((0, field, "none" if ours is None else ours[0], "none" if theirs is None else theirs[0]))
+        elif (wrong := np.flatnonzero(ours != theirs)).size:
+            found.append((int(wrong[0]), field, ours[wrong[0]], theirs[wrong[0]]))
+    return min(found, key=lambda difference: difference[0], default=None)
+
+
+def _group_difference(sent: GroupBatch, held: Batch) -> _Difference | None:
+    outer = _first_difference(sent, held, ("size", "depth", "shots"))
+    same = len(sent) if outer is None else outer[0]
+    inner = _first_difference(sent[:same], held[:same], _EVENT_COLUMNS)
+    return outer if inner is None else (int(sent.size.cumsum().searchsorted(inner[0], side="right")), *inner[1:])

@@ -3,17 +3,21 @@
 import json
 import threading
 import time
-from bisect import bisect_right
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Literal
 
-from monitor_service.errors import GapError, MonitorError, UnknownRunError
-from monitor_service.rule.chain import ChainRule
+from monitor_service.errors import GapError, InvalidInputError, MonitorError, UnknownRunError
+from monitor_service.limits import MAX_SOURCES
+from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.groups import Batch, GroupBatch
+from monitor_service.rule.kinds import new_rule
+from monitor_service.rule.position import start_position
 from monitor_service.rule.status import Checkpoint, Status
 from monitor_service.run_info import RunInfo
 from monitor_service.server.log import RunLog
@@ -38,20 +42,21 @@ class Run:
     def __init__(self, store: Store, stored: StoredRun, on_change: Callable[[str], None]) -> None:
         self.id, self.name = stored.id, stored.name
         self.config = RunConfig(**json.loads(stored.config))
-        self.log = RunLog(store, stored)
+        self.log = RunLog(store, stored, ensemble=self.config.kind == "ensemble")
         self.info: RunInfo | None = None
         self._store = store
         self._on_change = on_change
         self._tags = json.loads(stored.tags)
         self._created_at = datetime.fromtimestamp(stored.created_at, UTC)
         self._lock = threading.Lock()
-        self._rule: ChainRule | None = None
+        self._rule: Rule | None = None
+        self._sources: dict[str, int] = {}
         self._entries = stored.entries
         self._summary_entries = stored.summary_entries
         self._last_event_at = stored.last_event_at
         self._decision = None if stored.decision is None else status_from_bytes(stored.decision)
         if stored.summary_entries == stored.entries:
-            self._publish(Status() if stored.summary is None else status_from_bytes(stored.summary))
+            self._publish(status_from_bytes(stored.summary) if stored.summary else new_rule(self.config).status)
 
     def describe(self) -> RunInfo:
         """The run's state. If that takes a replay, only the result is kept."""
@@ -62,15 +67,27 @@ class Run:
         assert self.info is not None
         return self.info
 
-    def push(self, first_index: int, batch: EventBatch) -> Status:
+    def describe_in_detail(self) -> RunInfo:
         with self._loaded() as rule:
+            assert self.info is not None
+            return replace(self.info, status=rule.with_detail(self.info.status))
+
+    def next_index(self, source: str) -> int:
+        with self._loaded() as rule:
+            return self._end(rule, source)
+
+    def push(self, first_index: int, batch: Batch, source: str = "") -> Status:
+        with self._loaded() as rule:
+            # Refuses a batch of the wrong kind, whatever its index.
+            start_position(self.config).after(type(batch)(), self.config)
             while True:
-                end = rule.position.events
+                end = self._end(rule, source)
                 if first_index > end:
                     if self._catch_up(rule):
                         continue
+                    held = f"{end} groups from this source" if self.config.kind == "ensemble" else f"{end} events"
                     raise GapError(
-                        f"the batch starts at index {first_index}, but run {self.name!r} holds {end} events; "
+                        f"the batch starts at index {first_index}, but run {self.name!r} holds {held}; "
                         f"send from index {end}",
                         field="first_index",
                         index=first_index,
@@ -78,9 +95,10 @@ class Run:
                     )
                 new = batch
                 if first_index < end:
-                    self.log.confirm(first_index, batch, end)
-                    new = batch[end - first_index :] if first_index + len(batch) >= end else EventBatch()
-                if rule.position.after(new, self.config) == rule.position or self._commit(rule, "events", new):
+                    self.log.confirm(source, first_index, batch, end)
+                    new = batch[end - first_index :] if first_index + len(batch) >= end else type(batch)()
+                moves = rule.position.after(new, self.config, end) != rule.position
+                if not moves or self._commit(rule, "events", new, source):
                     return self._settle(rule)
 
     def cancel(self) -> RunInfo:
@@ -98,7 +116,9 @@ class Run:
             # The stored decision ends the list, even if this release would have stopped elsewhere.
             if (deciding := self._decision.checkpoint) is None:
                 return [], False
-            earlier = bisect_right(history, deciding.events - 1, key=lambda checkpoint: checkpoint.events)
+            earlier = bisect_left(
+                history, deciding.groups or deciding.events, key=lambda point: point.groups or point.events
+            )
             page = list(history[first : min(first + limit, earlier)])
             return [*page, deciding] if first <= earlier < first + limit else page, first + limit <= earlier
 
@@ -114,19 +134,28 @@ class Run:
                     self._summary_entries = self._entries
 
     @contextmanager
-    def _loaded(self) -> Iterator[ChainRule]:
+    def _loaded(self) -> Iterator[Rule]:
         with self._lock:
             if self._rule is None:
-                rule, self._entries = ChainRule(self.config), 0
+                rule, self._entries, self._sources = new_rule(self.config), 0, {}
                 self._catch_up(rule)
                 self._settle(rule)
             assert self._rule is not None
             yield self._rule
 
-    def _commit(self, rule: ChainRule, kind: Literal["events", "cancel"], batch: EventBatch) -> bool:
+    def _end(self, rule: Rule, source: str) -> int:
+        if self.config.kind == "chain":
+            return rule.position.length
+        if source not in self._sources and len(self._sources) >= MAX_SOURCES:
+            raise InvalidInputError(f"run {self.name!r} has its limit of {MAX_SOURCES:,} sources", field="source")
+        return self._sources.get(source, 0)
+
+    def _commit(self, rule: Rule, kind: Literal["events", "cancel"], batch: Batch, source: str = "") -> bool:
         """False if the log had moved on, as after a commit whose outcome was unknown. The rule is then up to date."""
-        start = rule.position.events
+        start = rule.position.length
         entry = Entry(self._entries, kind, start, start + len(batch), time.time(), encode(batch))
+        if isinstance(batch, GroupBatch):
+            entry = entry._replace(source=source, source_end=self._end(rule, source) + len(batch))
         if self._store.append(self.id, entry):
             self._apply(rule, entry, batch)
             return True
@@ -134,7 +163,7 @@ class Run:
             raise unknown_run(self.name)
         return False
 
-    def _catch_up(self, rule: ChainRule) -> bool:
+    def _catch_up(self, rule: Rule) -> bool:
         known = self._entries
         for entry in self.log.entries(known):
             self._apply(rule, entry, self.log.batch(entry))
@@ -142,7 +171,7 @@ class Run:
             self._settle(rule)
         return self._entries > known
 
-    def _apply(self, rule: ChainRule, entry: Entry, batch: EventBatch) -> None:
+    def _apply(self, rule: Rule, entry: Entry, batch: Batch) -> None:
         # Until `_settle` puts it back, any failure costs a replay and cannot leave a half-applied rule in use.
         self._rule = None
         if entry.kind == "cancel":
@@ -150,10 +179,12 @@ class Run:
         else:
             rule.add(batch)
         self._entries = entry.number + 1
+        if entry.source is not None and entry.source_end is not None:
+            self._sources[entry.source] = entry.source_end
         if len(batch):
             self._last_event_at = entry.received_at
 
-    def _settle(self, rule: ChainRule) -> Status:
+    def _settle(self, rule: Rule) -> Status:
         """Make a new stop durable, and then let the status be seen."""
         status = rule.status
         if status.should_stop and self._decision is None:
@@ -163,7 +194,9 @@ class Run:
 
     def _publish(self, status: Status) -> Status:
         if self._decision is not None:
-            status = replace(self._decision, events=status.events, steps=status.steps)
+            status = replace(
+                self._decision, events=status.events, steps=status.steps, groups=status.groups, shots=status.shots
+            )
         if self.info is None or status != self.info.status:
             self.info = RunInfo(
                 name=self.name,

@@ -2,17 +2,19 @@
 
 import heapq
 from collections.abc import Callable, Iterator
+from itertools import chain
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
 from monitor_service.limits import MAX_METRIC_RUNS
+from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.server.metrics import PREFIX
 
 # Name: help text, and the labels beside `run`. `docs/metrics.md` has the same list.
 _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
-    "run_info": ("Always 1; its labels describe the run.", ("rule",)),
+    "run_info": ("Always 1; its labels describe the run.", ("rule", "kind")),
     "decision": ("1 if the run has been told to stop, 0 while it should continue.", ()),
     "reason": ("Always 1; its label is the reason for the decision.", ("reason",)),
     "warning": ("1 for each warning that stands.", ("code",)),
@@ -32,10 +34,21 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "moment_half_width": ("The half-width of a moment's Bonferroni interval.", ("moment",)),
     "moment_tolerance": ("A moment's tolerance under the box rule.", ("moment",)),
     "condition_number": ("The condition number of a covariance, in standardised coordinates.", ("matrix",)),
+    "on_course": ("1 if the run is heading for the target, 0 if it is not.", ()),
+    "forecast_remaining": ("The ends of the range of events or shots still needed.", ("bound", "unit")),
+    "implied_beta": ("The inverse temperature that an off-target record's centre implies.", ()),
+    "groups_total": ("An ensemble's groups.", ()),
+    "shots_total": ("An ensemble's shots.", ()),
+    "advice": ("Always 1; its label is what an ensemble should do next.", ("advice",)),
+    "advised_depth_steps": ("The depth for an ensemble's next shots.", ()),
+    "sufficient_depth_steps": ("The shallowest depth that passes.", ()),
+    "rung_distance": ("The distance from the target at a depth.", ("depth",)),
+    "rung_outer_radius": ("The outer radius at a depth.", ("depth",)),
+    "rung_inner_radius": ("The inner radius at a depth.", ("depth",)),
 }
 _MOMENTS = ("first", "third")
 
-Sample = tuple[str, float | None] | tuple[str, float | None, str]
+Sample = tuple[str, float | None, *tuple[str, ...]]
 
 
 class RunCollector(Collector):
@@ -53,7 +66,7 @@ class RunCollector(Collector):
             for name, (text, labels) in _FAMILIES.items()
         }
         for run in heapq.nlargest(MAX_METRIC_RUNS, runs, key=lambda run: run.last_event_at or run.created_at):
-            for name, value, *labels in _samples(run):
+            for name, value, *labels in chain(_samples(run), _ensemble_samples(run.status)):
                 if value is not None:
                     families[name].add_metric([run.name, *labels], value)
         yield from families.values()
@@ -66,12 +79,17 @@ class RunCollector(Collector):
 
 def _samples(run: RunInfo) -> Iterator[Sample]:
     config, status, checkpoint = run.config, run.status, run.status.checkpoint
-    yield "run_info", 1, config.rule
+    yield "run_info", 1, config.rule, config.kind
     yield "decision", int(status.should_stop)
     yield "reason", 1, str(status.reason)
     yield "warnings", len(status.warnings)
     for warning in status.warnings:
         yield "warning", 1, warning.code
+        yield "implied_beta", warning.values.get("implied_beta")
+    if (forecast := status.forecast) is not None:
+        yield "on_course", int(forecast.on_course)
+        yield "forecast_remaining", forecast.low, "low", forecast.unit
+        yield "forecast_remaining", forecast.high, "high", forecast.unit
     yield "events_total", status.events
     yield "steps_total", status.steps
     yield "acceptance_rate", status.acceptance_rate
@@ -88,3 +106,15 @@ def _samples(run: RunInfo) -> Iterator[Sample]:
             yield name, getattr(checkpoint, name)
         yield "condition_number", checkpoint.marginal_condition, "marginal"
         yield "condition_number", checkpoint.long_run_condition, "long_run"
+
+
+def _ensemble_samples(status: Status) -> Iterator[Sample]:
+    yield "groups_total", status.groups
+    yield "shots_total", status.shots
+    yield "advised_depth_steps", status.advised_depth
+    yield "sufficient_depth_steps", status.sufficient_depth
+    if status.advice is not None:
+        yield "advice", 1, str(status.advice)
+    for rung in status.rungs:
+        for name in ("distance", "outer_radius", "inner_radius"):
+            yield f"rung_{name}", getattr(rung, name), str(rung.depth)

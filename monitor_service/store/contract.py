@@ -33,9 +33,11 @@ class Entry(NamedTuple):
 
     Attributes:
         number: Its place in the log, from 0.
-        start: The index of its first event.
+        start: The index of its first event, or for an ensemble of its first group.
         end: The index after its last. An entry that only reports steps, or cancels, has start == end.
         received_at: Unix time.
+        source: For an ensemble, the sampler that sent it.
+        source_end: For an ensemble, how many groups that source has sent, these included.
     """
 
     number: int
@@ -44,6 +46,8 @@ class Entry(NamedTuple):
     end: int
     received_at: float
     payload: bytes
+    source: str | None = None
+    source_end: int | None = None
 
 
 class Store(Protocol):
@@ -71,6 +75,9 @@ class Store(Protocol):
 
     def find_entry(self, run_id: str, index: int) -> int | None:
         """The number of the first entry that ends at or after an event index."""
+
+    def find_source_entry(self, run_id: str, source: str, index: int) -> Entry | None:
+        """The entry that holds one of a source's groups."""
 
     def save_decision(self, run_id: str, status: bytes) -> bytes:
         """Record a decision unless there is one, and return the one that stands."""

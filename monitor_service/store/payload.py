@@ -2,7 +2,7 @@
 
 A payload is a CRC-32 of the rest, then each column in turn: a byte for its number, a byte for its NumPy type code, a
 32-bit length, and the values. All is little-endian. Whole numbers take the narrowest signed type that holds them,
-and steps are held as differences.
+and a chain's steps are held as differences.
 """
 
 import struct
@@ -13,19 +13,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.groups import Batch, GroupBatch
 
 # A column's number is its place here.
-_COLUMNS = ("omega", "label", "step", "first_step", "steps_done")
+_COLUMNS = ("omega", "label", "step", "first_step", "steps_done", "size", "depth", "shots")
 _HEADER = struct.Struct("<BcI")
 _WHOLE_TYPES = (("b", 2**7), ("h", 2**15), ("i", 2**31), ("q", 2**63))
 
 
-def encode(batch: EventBatch) -> bytes:
+def encode(batch: Batch) -> bytes:
     columns: dict[str, NDArray[Any] | None] = {"omega": batch.omega, "label": batch.label}
-    if batch.step is not None:
-        columns |= {"first_step": batch.step[:1], "step": batch.step[1:] - batch.step[:-1]}
-    if batch.steps_done:
-        columns["steps_done"] = np.array([batch.steps_done])
+    if isinstance(batch, GroupBatch):
+        columns |= {"step": batch.step, "size": batch.size, "depth": batch.depth, "shots": batch.shots}
+    else:
+        if batch.step is not None:
+            columns |= {"first_step": batch.step[:1], "step": batch.step[1:] - batch.step[:-1]}
+        if batch.steps_done:
+            columns["steps_done"] = np.array([batch.steps_done])
     parts = []
     for name, column in columns.items():
         if column is not None:
@@ -38,7 +42,7 @@ def encode(batch: EventBatch) -> bytes:
     return zlib.crc32(body).to_bytes(4, "little") + body
 
 
-def decode(payload: bytes) -> EventBatch | None:
+def decode(payload: bytes) -> Batch | None:
     """None if the payload is damaged."""
     if len(payload) <= 4 or zlib.crc32(payload[4:]) != int.from_bytes(payload[:4], "little"):
         return None
@@ -48,6 +52,8 @@ def decode(payload: bytes) -> EventBatch | None:
         number, code, length = _HEADER.unpack_from(payload, at)
         column = columns[_COLUMNS[number]] = np.frombuffer(payload, f"<{code.decode()}", length, at + _HEADER.size)
         at += _HEADER.size + column.nbytes
+    if "size" in columns:
+        return GroupBatch(**columns)
     if "step" in columns:
         columns["step"] = np.concatenate([columns.pop("first_step"), columns["step"]], dtype=np.int64).cumsum()
     if "steps_done" in columns:

@@ -10,6 +10,7 @@ SCHEMA_VERSION = 1
 
 _PAGE_ENTRIES = 512
 _PAGE_BYTES = 4 * 2**20
+_ENTRY = "number, kind, start_index, end_index, received_at, payload, source, source_end"
 _RUN = """
     SELECT id, name, config, tags, created_at, decision, summary, summary_entries, last_event_at,
            coalesce((SELECT max(number) + 1 FROM entries WHERE run_id = runs.id), 0)
@@ -45,8 +46,8 @@ class SqlStore(ABC):
 
     def append(self, run_id: str, entry: Entry) -> bool:
         added = self._execute(
-            "INSERT INTO entries (run_id, number, kind, start_index, end_index, received_at, payload) "
-            "SELECT id, ?, ?, ?, ?, ?, ? FROM runs WHERE id = ? ON CONFLICT DO NOTHING RETURNING 1",
+            f"INSERT INTO entries (run_id, {_ENTRY}) "
+            "SELECT id, ?, ?, ?, ?, ?, ?, ?, ? FROM runs WHERE id = ? ON CONFLICT DO NOTHING RETURNING 1",
             *entry,
             run_id,
         )
@@ -61,8 +62,7 @@ class SqlStore(ABC):
             count, total = count + 1, total + size
         if not count:
             return []
-        columns = "number, kind, start_index, end_index, received_at, payload"
-        return [Entry(*row) for row in self._execute(f"SELECT {columns} {span}", run_id, first, count)]
+        return [Entry(*row) for row in self._execute(f"SELECT {_ENTRY} {span}", run_id, first, count)]
 
     def find_entry(self, run_id: str, index: int) -> int | None:
         rows = self._execute(
@@ -71,6 +71,16 @@ class SqlStore(ABC):
             index,
         )
         return int(rows[0][0]) if rows else None
+
+    def find_source_entry(self, run_id: str, source: str, index: int) -> Entry | None:
+        rows = self._execute(
+            f"SELECT {_ENTRY} FROM entries WHERE run_id = ? AND source = ? AND source_end > ? "
+            "ORDER BY source_end LIMIT 1",
+            run_id,
+            source,
+            index,
+        )
+        return Entry(*rows[0]) if rows else None
 
     def save_decision(self, run_id: str, status: bytes) -> bytes:
         rows = self._execute(

@@ -30,10 +30,13 @@ _SCHEMA = f"""
         start_index INTEGER NOT NULL,
         end_index INTEGER NOT NULL,
         received_at REAL NOT NULL,
+        source TEXT,
+        source_end INTEGER,
         payload BLOB NOT NULL,
         PRIMARY KEY (run_id, number)
     );
     CREATE INDEX entries_by_index ON entries (run_id, end_index, number);
+    CREATE INDEX entries_by_source ON entries (run_id, source, source_end) WHERE source IS NOT NULL;
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {SCHEMA_VERSION};
     COMMIT;

@@ -10,6 +10,19 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    KIND_UNSPECIFIED: _ClassVar[Kind]
+    KIND_CHAIN: _ClassVar[Kind]
+    KIND_ENSEMBLE: _ClassVar[Kind]
+
+class Rate(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    RATE_UNSPECIFIED: _ClassVar[Rate]
+    RATE_METROPOLIS: _ClassVar[Rate]
+    RATE_GAUSSIAN: _ClassVar[Rate]
+    RATE_CUSTOM: _ClassVar[Rate]
+
 class Rule(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
     RULE_UNSPECIFIED: _ClassVar[Rule]
@@ -22,6 +35,13 @@ class Decision(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     DECISION_UNSPECIFIED: _ClassVar[Decision]
     DECISION_CONTINUE: _ClassVar[Decision]
     DECISION_STOP: _ClassVar[Decision]
+KIND_UNSPECIFIED: Kind
+KIND_CHAIN: Kind
+KIND_ENSEMBLE: Kind
+RATE_UNSPECIFIED: Rate
+RATE_METROPOLIS: Rate
+RATE_GAUSSIAN: Rate
+RATE_CUSTOM: Rate
 RULE_UNSPECIFIED: Rule
 RULE_ELLIPSOID: Rule
 RULE_BOX: Rule
@@ -31,7 +51,7 @@ DECISION_CONTINUE: Decision
 DECISION_STOP: Decision
 
 class RunConfig(_message.Message):
-    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels")
+    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels", "rate", "rate_width", "no_exchange_variance", "kind", "base_depth", "max_shots", "max_depth", "time_uniform", "time_uniform_events", "consecutive_passes", "stop_off_target")
     BETA_FIELD_NUMBER: _ClassVar[int]
     SIGMA_E_FIELD_NUMBER: _ClassVar[int]
     ENVELOPE_WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -54,6 +74,17 @@ class RunConfig(_message.Message):
     MAX_EVENTS_FIELD_NUMBER: _ClassVar[int]
     MAX_STEPS_FIELD_NUMBER: _ClassVar[int]
     LABELS_FIELD_NUMBER: _ClassVar[int]
+    RATE_FIELD_NUMBER: _ClassVar[int]
+    RATE_WIDTH_FIELD_NUMBER: _ClassVar[int]
+    NO_EXCHANGE_VARIANCE_FIELD_NUMBER: _ClassVar[int]
+    KIND_FIELD_NUMBER: _ClassVar[int]
+    BASE_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    MAX_SHOTS_FIELD_NUMBER: _ClassVar[int]
+    MAX_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    TIME_UNIFORM_FIELD_NUMBER: _ClassVar[int]
+    TIME_UNIFORM_EVENTS_FIELD_NUMBER: _ClassVar[int]
+    CONSECUTIVE_PASSES_FIELD_NUMBER: _ClassVar[int]
+    STOP_OFF_TARGET_FIELD_NUMBER: _ClassVar[int]
     beta: float
     sigma_e: float
     envelope_width: float
@@ -76,7 +107,18 @@ class RunConfig(_message.Message):
     max_events: int
     max_steps: int
     labels: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ...) -> None: ...
+    rate: Rate
+    rate_width: float
+    no_exchange_variance: float
+    kind: Kind
+    base_depth: int
+    max_shots: int
+    max_depth: int
+    time_uniform: bool
+    time_uniform_events: int
+    consecutive_passes: int
+    stop_off_target: bool
+    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., rate: _Optional[_Union[Rate, str]] = ..., rate_width: _Optional[float] = ..., no_exchange_variance: _Optional[float] = ..., kind: _Optional[_Union[Kind, str]] = ..., base_depth: _Optional[int] = ..., max_shots: _Optional[int] = ..., max_depth: _Optional[int] = ..., time_uniform: _Optional[bool] = ..., time_uniform_events: _Optional[int] = ..., consecutive_passes: _Optional[int] = ..., stop_off_target: _Optional[bool] = ...) -> None: ...
 
 class EventBatch(_message.Message):
     __slots__ = ("omega", "label", "step", "steps_done")
@@ -90,34 +132,123 @@ class EventBatch(_message.Message):
     steps_done: int
     def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., steps_done: _Optional[int] = ...) -> None: ...
 
+class GroupBatch(_message.Message):
+    __slots__ = ("omega", "label", "step", "size", "depth", "shots")
+    OMEGA_FIELD_NUMBER: _ClassVar[int]
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    STEP_FIELD_NUMBER: _ClassVar[int]
+    SIZE_FIELD_NUMBER: _ClassVar[int]
+    DEPTH_FIELD_NUMBER: _ClassVar[int]
+    SHOTS_FIELD_NUMBER: _ClassVar[int]
+    omega: _containers.RepeatedScalarFieldContainer[float]
+    label: _containers.RepeatedScalarFieldContainer[int]
+    step: _containers.RepeatedScalarFieldContainer[int]
+    size: _containers.RepeatedScalarFieldContainer[int]
+    depth: _containers.RepeatedScalarFieldContainer[int]
+    shots: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ...) -> None: ...
+
 class Status(_message.Message):
-    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings")
+    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts")
     DECISION_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     STEPS_FIELD_NUMBER: _ClassVar[int]
     CHECKPOINT_FIELD_NUMBER: _ClassVar[int]
     WARNINGS_FIELD_NUMBER: _ClassVar[int]
+    FORECAST_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    SHOTS_FIELD_NUMBER: _ClassVar[int]
+    ADVICE_FIELD_NUMBER: _ClassVar[int]
+    ADVISED_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    SUFFICIENT_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    RUNGS_FIELD_NUMBER: _ClassVar[int]
+    HISTOGRAM_FIELD_NUMBER: _ClassVar[int]
+    LABEL_COUNTS_FIELD_NUMBER: _ClassVar[int]
     decision: Decision
     reason: str
     events: int
     steps: int
     checkpoint: Checkpoint
     warnings: _containers.RepeatedCompositeFieldContainer[RunWarning]
-    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ...) -> None: ...
+    forecast: Forecast
+    groups: int
+    shots: int
+    advice: str
+    advised_depth: int
+    sufficient_depth: int
+    rungs: _containers.RepeatedCompositeFieldContainer[Rung]
+    histogram: Histogram
+    label_counts: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class Forecast(_message.Message):
+    __slots__ = ("unit", "on_course", "low", "high")
+    UNIT_FIELD_NUMBER: _ClassVar[int]
+    ON_COURSE_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    unit: str
+    on_course: bool
+    low: int
+    high: int
+    def __init__(self, unit: _Optional[str] = ..., on_course: _Optional[bool] = ..., low: _Optional[int] = ..., high: _Optional[int] = ...) -> None: ...
+
+class Rung(_message.Message):
+    __slots__ = ("depth", "groups", "shots", "events", "distance", "inner_radius", "outer_radius", "passed")
+    DEPTH_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    SHOTS_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    DISTANCE_FIELD_NUMBER: _ClassVar[int]
+    INNER_RADIUS_FIELD_NUMBER: _ClassVar[int]
+    OUTER_RADIUS_FIELD_NUMBER: _ClassVar[int]
+    PASSED_FIELD_NUMBER: _ClassVar[int]
+    depth: int
+    groups: int
+    shots: int
+    events: int
+    distance: float
+    inner_radius: float
+    outer_radius: float
+    passed: bool
+    def __init__(self, depth: _Optional[int] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., events: _Optional[int] = ..., distance: _Optional[float] = ..., inner_radius: _Optional[float] = ..., outer_radius: _Optional[float] = ..., passed: _Optional[bool] = ...) -> None: ...
+
+class Histogram(_message.Message):
+    __slots__ = ("center", "bin_width", "counts", "below", "above")
+    CENTER_FIELD_NUMBER: _ClassVar[int]
+    BIN_WIDTH_FIELD_NUMBER: _ClassVar[int]
+    COUNTS_FIELD_NUMBER: _ClassVar[int]
+    BELOW_FIELD_NUMBER: _ClassVar[int]
+    ABOVE_FIELD_NUMBER: _ClassVar[int]
+    center: float
+    bin_width: float
+    counts: _containers.RepeatedScalarFieldContainer[int]
+    below: int
+    above: int
+    def __init__(self, center: _Optional[float] = ..., bin_width: _Optional[float] = ..., counts: _Optional[_Iterable[int]] = ..., below: _Optional[int] = ..., above: _Optional[int] = ...) -> None: ...
 
 class RunWarning(_message.Message):
-    __slots__ = ("code", "message", "holds_stop")
+    __slots__ = ("code", "message", "holds_stop", "values")
+    class ValuesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
     CODE_FIELD_NUMBER: _ClassVar[int]
     MESSAGE_FIELD_NUMBER: _ClassVar[int]
     HOLDS_STOP_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
     code: str
     message: str
     holds_stop: bool
-    def __init__(self, code: _Optional[str] = ..., message: _Optional[str] = ..., holds_stop: _Optional[bool] = ...) -> None: ...
+    values: _containers.ScalarMap[str, float]
+    def __init__(self, code: _Optional[str] = ..., message: _Optional[str] = ..., holds_stop: _Optional[bool] = ..., values: _Optional[_Mapping[str, float]] = ...) -> None: ...
 
 class Checkpoint(_message.Message):
-    __slots__ = ("events", "step", "batches", "batch_size", "window", "mean", "long_run_covariance", "marginal_covariance", "critical_value", "half_widths", "distance", "inner_radius", "outer_radius", "mess", "relative_volume", "marginal_condition", "long_run_condition", "dimensions", "floored", "passed")
+    __slots__ = ("events", "step", "batches", "batch_size", "window", "mean", "long_run_covariance", "marginal_covariance", "critical_value", "half_widths", "distance", "inner_radius", "outer_radius", "mess", "relative_volume", "marginal_condition", "long_run_condition", "dimensions", "floored", "passed", "groups")
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     BATCHES_FIELD_NUMBER: _ClassVar[int]
@@ -138,6 +269,7 @@ class Checkpoint(_message.Message):
     DIMENSIONS_FIELD_NUMBER: _ClassVar[int]
     FLOORED_FIELD_NUMBER: _ClassVar[int]
     PASSED_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
     events: int
     step: int
     batches: int
@@ -158,7 +290,8 @@ class Checkpoint(_message.Message):
     dimensions: int
     floored: bool
     passed: bool
-    def __init__(self, events: _Optional[int] = ..., step: _Optional[int] = ..., batches: _Optional[int] = ..., batch_size: _Optional[int] = ..., window: _Optional[int] = ..., mean: _Optional[_Iterable[float]] = ..., long_run_covariance: _Optional[_Iterable[float]] = ..., marginal_covariance: _Optional[_Iterable[float]] = ..., critical_value: _Optional[float] = ..., half_widths: _Optional[_Iterable[float]] = ..., distance: _Optional[float] = ..., inner_radius: _Optional[float] = ..., outer_radius: _Optional[float] = ..., mess: _Optional[float] = ..., relative_volume: _Optional[float] = ..., marginal_condition: _Optional[float] = ..., long_run_condition: _Optional[float] = ..., dimensions: _Optional[int] = ..., floored: _Optional[bool] = ..., passed: _Optional[bool] = ...) -> None: ...
+    groups: int
+    def __init__(self, events: _Optional[int] = ..., step: _Optional[int] = ..., batches: _Optional[int] = ..., batch_size: _Optional[int] = ..., window: _Optional[int] = ..., mean: _Optional[_Iterable[float]] = ..., long_run_covariance: _Optional[_Iterable[float]] = ..., marginal_covariance: _Optional[_Iterable[float]] = ..., critical_value: _Optional[float] = ..., half_widths: _Optional[_Iterable[float]] = ..., distance: _Optional[float] = ..., inner_radius: _Optional[float] = ..., outer_radius: _Optional[float] = ..., mess: _Optional[float] = ..., relative_volume: _Optional[float] = ..., marginal_condition: _Optional[float] = ..., long_run_condition: _Optional[float] = ..., dimensions: _Optional[int] = ..., floored: _Optional[bool] = ..., passed: _Optional[bool] = ..., groups: _Optional[int] = ...) -> None: ...
 
 class RunInfo(_message.Message):
     __slots__ = ("name", "id", "config", "tags", "created_at", "last_event_at", "status")
@@ -200,7 +333,7 @@ class Refusal(_message.Message):
     def __init__(self, cause: _Optional[str] = ..., retryable: _Optional[bool] = ..., field: _Optional[str] = ..., index: _Optional[int] = ..., expected_index: _Optional[int] = ...) -> None: ...
 
 class OpenRunRequest(_message.Message):
-    __slots__ = ("name", "config", "tags")
+    __slots__ = ("name", "config", "tags", "source")
     class TagsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -211,28 +344,36 @@ class OpenRunRequest(_message.Message):
     NAME_FIELD_NUMBER: _ClassVar[int]
     CONFIG_FIELD_NUMBER: _ClassVar[int]
     TAGS_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
     name: str
     config: RunConfig
     tags: _containers.ScalarMap[str, str]
-    def __init__(self, name: _Optional[str] = ..., config: _Optional[_Union[RunConfig, _Mapping]] = ..., tags: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    source: str
+    def __init__(self, name: _Optional[str] = ..., config: _Optional[_Union[RunConfig, _Mapping]] = ..., tags: _Optional[_Mapping[str, str]] = ..., source: _Optional[str] = ...) -> None: ...
 
 class OpenRunResponse(_message.Message):
-    __slots__ = ("run",)
+    __slots__ = ("run", "next_index")
     RUN_FIELD_NUMBER: _ClassVar[int]
+    NEXT_INDEX_FIELD_NUMBER: _ClassVar[int]
     run: RunInfo
-    def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ...) -> None: ...
+    next_index: int
+    def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ..., next_index: _Optional[int] = ...) -> None: ...
 
 class PushEventsRequest(_message.Message):
-    __slots__ = ("name", "first_index", "events", "run_id")
+    __slots__ = ("name", "first_index", "events", "run_id", "groups", "source")
     NAME_FIELD_NUMBER: _ClassVar[int]
     FIRST_INDEX_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    SOURCE_FIELD_NUMBER: _ClassVar[int]
     name: str
     first_index: int
     events: EventBatch
     run_id: str
-    def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., events: _Optional[_Union[EventBatch, _Mapping]] = ..., run_id: _Optional[str] = ...) -> None: ...
+    groups: GroupBatch
+    source: str
+    def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., events: _Optional[_Union[EventBatch, _Mapping]] = ..., run_id: _Optional[str] = ..., groups: _Optional[_Union[GroupBatch, _Mapping]] = ..., source: _Optional[str] = ...) -> None: ...
 
 class PushEventsResponse(_message.Message):
     __slots__ = ("status",)
@@ -253,10 +394,12 @@ class StreamEventsResponse(_message.Message):
     def __init__(self, status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
 
 class GetRunRequest(_message.Message):
-    __slots__ = ("name",)
+    __slots__ = ("name", "detail")
     NAME_FIELD_NUMBER: _ClassVar[int]
+    DETAIL_FIELD_NUMBER: _ClassVar[int]
     name: str
-    def __init__(self, name: _Optional[str] = ...) -> None: ...
+    detail: bool
+    def __init__(self, name: _Optional[str] = ..., detail: _Optional[bool] = ...) -> None: ...
 
 class GetRunResponse(_message.Message):
     __slots__ = ("run",)
@@ -303,12 +446,14 @@ class ListEventsRequest(_message.Message):
     def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., page_size: _Optional[int] = ...) -> None: ...
 
 class ListEventsResponse(_message.Message):
-    __slots__ = ("events", "next_index")
+    __slots__ = ("events", "next_index", "groups")
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     NEXT_INDEX_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
     events: EventBatch
     next_index: int
-    def __init__(self, events: _Optional[_Union[EventBatch, _Mapping]] = ..., next_index: _Optional[int] = ...) -> None: ...
+    groups: GroupBatch
+    def __init__(self, events: _Optional[_Union[EventBatch, _Mapping]] = ..., next_index: _Optional[int] = ..., groups: _Optional[_Union[GroupBatch, _Mapping]] = ...) -> None: ...
 
 class ListCheckpointsRequest(_message.Message):
     __slots__ = ("name", "first_index", "page_size")

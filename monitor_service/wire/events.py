@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.groups import Batch, GroupBatch
 from monitor_service.v1 import monitor_pb2 as pb
 
 _DTYPES = {
@@ -26,19 +27,27 @@ _DTYPES = {
 _LENGTH_DELIMITED = 2
 
 
-def batch_to_wire(batch: EventBatch) -> pb.EventBatch:
-    message = pb.EventBatch(steps_done=batch.steps_done)
-    message.MergeFromString(_pack(pb.EventBatch, omega=batch.omega, label=batch.label, step=batch.step))
-    return message
+def batch_to_wire(batch: Batch) -> dict[str, Any]:
+    """The field, `events` or `groups`, that carries a batch in a request or a response."""
+    message = pb.EventBatch(steps_done=batch.steps_done) if isinstance(batch, EventBatch) else pb.GroupBatch()
+    columns = {field.name: getattr(batch, field.name) for field in message.DESCRIPTOR.fields if field.is_repeated}
+    message.MergeFromString(_pack(type(message), **columns))
+    return {"events" if isinstance(batch, EventBatch) else "groups": message}
 
 
-def batch_from_wire(message: pb.EventBatch, first_index: int = 0) -> EventBatch:
-    if len(message.omega) > MAX_BATCH_EVENTS:
-        raise InvalidInputError(
-            f"the batch has {len(message.omega):,} events; the limit is {MAX_BATCH_EVENTS:,}, so split it",
-            field="omega",
-        )
-    return EventBatch(**_unpack(message), steps_done=message.steps_done, first_index=first_index)
+def batch_from_wire(carrier: pb.PushEventsRequest | pb.ListEventsResponse, first_index: int = 0) -> Batch:
+    events, groups = carrier.events, carrier.groups
+    if carrier.HasField("events") and carrier.HasField("groups"):
+        raise InvalidInputError("a batch has events, for a chain, or groups, for an ensemble; not both", field="groups")
+    for field, length in (("omega", len(events.omega) + len(groups.omega)), ("size", len(groups.size))):
+        if length > MAX_BATCH_EVENTS:
+            raise InvalidInputError(
+                f"{field} has {length:,} values; the limit for a batch is {MAX_BATCH_EVENTS:,}, so split it",
+                field=field,
+            )
+    if carrier.HasField("groups"):
+        return GroupBatch(**_unpack(groups), first_index=first_index)
+    return EventBatch(**_unpack(events), steps_done=events.steps_done, first_index=first_index)
 
 
 def _pack(kind: type[Message], **columns: NDArray[Any] | None) -> bytes:

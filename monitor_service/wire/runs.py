@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.status import Checkpoint, Decision, RunWarning, Status
+from monitor_service.rule.status import Checkpoint, Decision, Forecast, Histogram, Rung, RunWarning, Status
 from monitor_service.run_info import RunInfo
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.fields import from_message, to_message
@@ -22,6 +22,9 @@ _TYPES: dict[str, Callable[..., Any]] = {
     "RunConfig": _config,
     "Status": _status,
     "Checkpoint": Checkpoint,
+    "Forecast": Forecast,
+    "Histogram": Histogram,
+    "Rung": Rung,
     "RunWarning": RunWarning,
     "RunInfo": RunInfo,
 }

@@ -15,6 +15,7 @@ import typer
 from monitor_service import (
     EmbeddedMonitor,
     EventBatch,
+    GroupBatch,
     InvalidInputError,
     MonitorClient,
     Run,
@@ -22,7 +23,7 @@ from monitor_service import (
     Status,
     UnknownRunError,
 )
-from monitor_service.cli import Json, Progress, RuleSettings, describe, finish, print_json, print_rows, status_json
+from monitor_service.cli import Json, Progress, RuleSettings, describe, finish, print_json, print_report, status_json
 from sampler_adapters.driver import drive
 
 Seed = Annotated[
@@ -37,8 +38,10 @@ def _option(text: str, *names: str, **extra: Any) -> Any:
 def sampler_config(settings: RuleSettings, **known: Any) -> RunConfig:
     """The user's rule with what the sampler knows of itself. A target that the user gives outright comes first."""
     fields = known | settings
+    if fields.get("kind") == "ensemble" and "base_depth" not in fields:
+        raise InvalidInputError("--ensemble needs --depth STEPS, the depth to start at", field="base_depth")
     if "center" in settings:
-        return RunConfig(**fields | {"beta": None, "sigma_e": None, "envelope_width": None})
+        fields |= {"beta": None, "sigma_e": None, "envelope_width": None}
     return RunConfig(**fields)
 
 
@@ -70,10 +73,17 @@ class Session:
             yield stack.enter_context(MonitorClient(address, patience=self.patience))
 
     def open_run(self, client: MonitorClient, stem: str, config: RunConfig, sampler: str, seed: int) -> Run:
-        """Create the run, or resume it if the same sampler made it, in which case the seed replays its record."""
+        """Create the run, or resume it if the same sampler made it, in which case a chain's seed replays its record.
+
+        An ensemble takes any number of samplers, each a source named for its seed.
+        """
         name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if self.name is None else self.name
-        tags = {"sampler": sampler, "seed": str(seed)}
-        run = client.open_run(name, config, tags=tags, from_start=True)
+        if config.kind == "ensemble":
+            tags = {"sampler": sampler}
+            run = client.open_run(name, config, tags=tags, source=f"seed-{seed}")
+        else:
+            tags = {"sampler": sampler, "seed": str(seed)}
+            run = client.open_run(name, config, tags=tags, from_start=True)
         for key, value in tags.items():
             if (held := run.info.tags.get(key, value)) != value:
                 raise InvalidInputError(
@@ -89,7 +99,7 @@ class Session:
                 return int(seed)
         return secrets.randbits(32)
 
-    def sample(self, source: Iterable[EventBatch], run: Run) -> Status:
+    def sample(self, source: Iterable[EventBatch | GroupBatch], run: Run) -> Status:
         """Drive the run to its stop, or to Ctrl-C, and see that all its events are stored."""
         _say(f"Run: {run.info.name}")
         if run.status.events and not run.should_stop:
@@ -108,7 +118,7 @@ class Session:
             print_json(status_json(status) | {"name": run.info.name, **facts})
         else:
             _say("")
-            print_rows([("Sampler", sampler), *describe(status, run.info.config), *rows])
+            print_report([("Sampler", sampler), *describe(status, run.info.config), *rows], status, run.info.config)
         finish(status)
 
 

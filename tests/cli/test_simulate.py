@@ -85,3 +85,21 @@ def test_bad_input_is_exit_code_2(flags, message):
     done = simulate(*flags)
     assert (done.returncode, "Traceback" in done.stderr) == (2, False)
     assert message in done.stderr
+
+
+def test_an_ensemble_converges_and_its_export_checks_to_the_same_status(monitor, tmp_path):
+    rule = ("--beta", 1, "--sigma-e", 1, "--tolerance", 0.06, "--depth", 100, "--json")
+    done = simulate("--ensemble", "--monitor", monitor.address, "--run", "shots", "--seed", 2, *rule)
+    status = json.loads(done.stdout)
+    assert (done.returncode, status["advice"]) == (0, None)
+    assert status["sufficient_depth"] in (800, 1600)
+    run_command("gibbs-monitor", "export", "shots", "--output", tmp_path / "shots.csv", "--monitor", monitor.address)
+    checked = json.loads(run_command("gibbs-monitor", "check", tmp_path / "shots.csv", *rule).stdout)
+    assert checked.items() <= status.items()
+    table = run_command("gibbs-monitor", "status", "shots", "--detail", "--monitor", monitor.address).stdout
+    assert all(word in table for word in ("Sufficient depth", "passes", "Z2", "ABOVE C"))
+
+
+def test_an_ensemble_with_a_floor_ends_and_says_why():
+    done = simulate("--ensemble", "--depth", 800, "--center", 0.5, "--seed", 1)
+    assert (done.returncode, "floor" in done.stdout, "sign of omega is flipped" in done.stdout) == (3, True, True)

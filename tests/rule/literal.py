@@ -82,6 +82,33 @@ def checkpoint(omega, config):
     }
 
 
+def rung(batch, top, config):
+    """One rung of an ensemble, group by group, with Hotelling's critical value. None if it has too little."""
+    groups, ends = [], np.cumsum(batch.size)
+    for start, end, depth in zip(ends - batch.size, ends, batch.depth, strict=True):
+        if depth >= top:
+            u = batch.omega[start:end] - config.target_center
+            u = u[(top / 2 < batch.step[start:end]) & (batch.step[start:end] <= top)]
+            groups.append(np.column_stack([u, u**3]))
+    pooled, count = np.concatenate(groups), len(groups)
+    if sum(len(y) > 0 for y in groups) < config.min_batches or len(pooled) < config.min_scale_events:
+        return None
+    mean = pooled.mean(axis=0)
+    residuals = np.array([y.sum(axis=0) - len(y) * mean for y in groups])
+    covariance = count / (count - 1) * residuals.T @ residuals / len(pooled) ** 2
+    shape = 2 * (count - 1) / (count - 2) * stats.f.ppf(1 - config.alpha, 2, count - 2) * covariance
+    whiten = np.linalg.inv(np.linalg.cholesky(np.cov(pooled.T)))
+    inner, outer = boundary_extremes(whiten @ mean, whiten @ shape @ whiten.T)
+    return {
+        "depth": math.ceil(top),
+        "groups": count,
+        "events": len(pooled),
+        "distance": np.linalg.norm(whiten @ mean),
+        "inner_radius": 0.0 if mean @ np.linalg.solve(shape, mean) <= 1 else inner,
+        "outer_radius": outer,
+    }
+
+
 def run(omega, steps, config):
     """The checkpoints and the reason, going through the sampler's steps one at a time."""
     events_at = {int(step): index + 1 for index, step in enumerate(steps)}

@@ -28,7 +28,7 @@ def test_the_target_comes_in_three_forms(settings, center):
         ({"tolerence": 0.1}, "tolerence is not a setting"),
         ({"sigma_e": None}, "give the target as .*; got beta$"),
         ({"center": 0}, "got beta and sigma_e and center"),
-        ({"sigma_e": 1e200}, "the center, -inf, is beyond"),
+        ({"sigma_e": 1e30}, "the center, -5e.59, is beyond"),
         ({"rule": "box"}, "box_tolerances"),
         ({"calibrated_covariance": ((1, 2), (2, 1))}, "not positive definite"),
         ({"calibrated_covariance": ((1, 1), (1, 1))}, "not positive definite"),
@@ -36,6 +36,12 @@ def test_the_target_comes_in_three_forms(settings, center):
         ({"calibrated_covariance": ((1, 0.5), (0.1, 1))}, "not symmetric"),
         ({"burn_in": 100, "max_events": 100}, "max_events must exceed burn_in"),
         ({"labels": ["X", "X"]}, "twice"),
+        ({"time_uniform": True, "discard_fraction": 0.2}, "fixed start"),
+        ({"base_depth": 8}, "does not apply to kind='chain'"),
+        ({"kind": "ensemble", "burn_in": 5}, "does not apply to kind='ensemble'"),
+        ({"kind": "ensemble", "base_depth": 8, "max_depth": 4}, "max_depth is less"),
+        ({"rate": "gaussian"}, "rate_width"),
+        ({"rate": "custom"}, "needs no_exchange_variance"),
     ],
 )
 def test_a_bad_configuration_names_its_fault(changes, message):

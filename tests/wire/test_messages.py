@@ -2,14 +2,14 @@ from dataclasses import fields
 
 import pytest
 
-from monitor_service import Checkpoint, EventBatch, RunConfig, RunInfo, RunWarning, Status
+from monitor_service import Checkpoint, EventBatch, Forecast, Histogram, RunConfig, Rung, RunInfo, RunWarning, Status
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.events import batch_from_wire, batch_to_wire
 from monitor_service.wire.runs import config_from_wire, config_to_wire, status_from_bytes, status_to_bytes
 from tests.streams import CONFIG, columns, full_record, offline
 
 
-@pytest.mark.parametrize("kind", [RunConfig, Checkpoint, RunInfo, RunWarning, Status])
+@pytest.mark.parametrize("kind", [RunConfig, Checkpoint, RunInfo, RunWarning, Status, Forecast, Histogram, Rung])
 def test_every_field_is_on_the_wire_under_its_own_name(kind):
     names = set(RunConfig.model_fields) if kind is RunConfig else {field.name for field in fields(kind)}
     assert names == set(getattr(pb, kind.__name__).DESCRIPTOR.fields_by_name)
@@ -20,13 +20,15 @@ def test_packed_columns_are_what_protobuf_itself_reads_and_writes(count):
     batch = full_record(count)
     omega, label, step = columns(batch)
     message = pb.EventBatch(omega=omega, label=label, step=step)
-    assert batch_to_wire(batch) == message
-    assert columns(batch_from_wire(message)) == [omega, label, step]
+    assert batch_to_wire(batch) == {"events": message}
+    assert columns(batch_from_wire(pb.PushEventsRequest(events=message))) == [omega, label, step]
 
 
 def test_unpacked_columns_and_fields_of_a_later_release_are_read():
     unpacked_one, unknown_field = b"\x09" + bytes(6) + b"\xf0\x3f", b"\xf8\x07\x01"
-    batch = batch_from_wire(pb.EventBatch.FromString(unpacked_one + unknown_field + unpacked_one))
+    batch = batch_from_wire(
+        pb.PushEventsRequest(events=pb.EventBatch.FromString(unpacked_one + unknown_field + unpacked_one))
+    )
     assert columns(batch) == [[1.0, 1.0], None, None]
 
 

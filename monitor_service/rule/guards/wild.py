@@ -26,7 +26,7 @@ _NOTABLE_SWELLING = 1.5
 _GROSS_SWELLING = 4.0
 # More far values than this may be a real, rare transition, and are enough to estimate its share of Λ.
 _FEW = 50
-_NAMED = 5
+NAMED_EVENTS = 5
 
 # Bin k holds the values with 2^(k + _LOWEST - 1) <= u² < 2^(k + _LOWEST); the first also takes all below.
 _LOWEST, _BINS = -340, 610
@@ -40,7 +40,9 @@ def magnitude_table(u: NDArray[np.float64]) -> Table:
     square = u * u
     bins = np.frexp(np.maximum(square, 2.0 ** (_LOWEST - 1)))[1] - _LOWEST
     cube = square * u
-    return np.array([np.bincount(bins, power, _BINS) for power in (None, u, square, cube, cube * u, cube * cube)])
+    return np.array(
+        [np.bincount(bins, power, _BINS) for power in (None, u, square, cube, cube * u, cube * cube)], float
+    )
 
 
 def wild_warning(config: RunConfig, table: Table, name: Callable[[float], list[str]]) -> RunWarning | None:
@@ -109,13 +111,13 @@ class WildGuard:
         return wild_warning(self._config, table, lambda bound: self._name(start, end, peaks, bound))
 
     def _name(self, start: int, end: int, peaks: NDArray[np.float64], bound: float) -> list[str]:
-        blocks = {*(start // _BLOCK + np.argsort(-peaks, kind="stable")[: _NAMED + 1]).tolist(), end // _BLOCK}
+        blocks = {*(start // _BLOCK + np.argsort(-peaks, kind="stable")[: NAMED_EVENTS + 1]).tolist(), end // _BLOCK}
         found = []
         for block in blocks:
             low = max(start, block * _BLOCK)
             values = self._record.column(low, min(end, (block + 1) * _BLOCK))
             found += [(low + at, values.item(at)) for at in np.flatnonzero(np.abs(values) >= bound).tolist()]
-        worst = sorted(sorted(found, key=lambda event: (-abs(event[1]), event[0]))[:_NAMED])
+        worst = sorted(sorted(found, key=lambda event: (-abs(event[1]), event[0]))[:NAMED_EVENTS])
         return [f"index {index} (omega = {self._config.target_center + u:.6g})" for index, u in worst]
 
 

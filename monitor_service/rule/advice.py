@@ -1,0 +1,50 @@
+"""What an ensemble that has not passed should do next."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.guards.target import is_outside, off_target_warning
+from monitor_service.rule.status import Advice, Checkpoint, RunWarning
+
+# A floor: over two doublings of the depth, the distance has surely kept this share.
+_LEVEL = 0.7
+# A sampler that has hardly started is level too, so its shots must have had time to relax. The slowest of the paper's
+# cases, 7 fully connected qubits at β = 1.5, is within 1e-3 of its energy after 55 events; this asks for 64.
+_RUNG_EVENTS_PER_SHOT = 32
+
+
+class Counsel(NamedTuple):
+    """`advice` is None where nothing would help. `out_of_depth` says that only a depth beyond the budget might."""
+
+    advice: Advice | None
+    warnings: tuple[RunWarning, ...] = ()
+    out_of_depth: bool = False
+
+
+def advise(config: RunConfig, points: Sequence[Checkpoint | None], shots: int, next_depth: int) -> Counsel:
+    """From each rung's checkpoint, shallowest first, and the shots that reach the deepest."""
+    deepest = points[-1] if points else None
+    if deepest is None or not deepest.inner_radius or deepest.inner_radius <= config.tolerance / 2:
+        return Counsel(Advice.MORE_SHOTS)
+    outside = is_outside(config, deepest)
+    earlier = points[-3] if len(points) >= 3 else None
+    if (
+        earlier is not None
+        and earlier.outer_radius is not None
+        and deepest.inner_radius >= _LEVEL * earlier.outer_radius
+        and deepest.window >= _RUNG_EVENTS_PER_SHOT * shots
+    ):
+        floor = RunWarning(
+            "floor",
+            f"the distance is {earlier.distance:.3g} at a depth of {earlier.step:,} and {deepest.distance:.3g} at "
+            f"{deepest.step:,}, so more depth does not help: the sampler has a floor, from noise or a wrong β, or it "
+            "relaxes far more slowly than these shots can show",
+            values={"floor": deepest.distance or 0.0},
+        )
+        if outside:
+            return Counsel(None, (floor, off_target_warning(config, deepest)))
+        return Counsel(Advice.MORE_SHOTS, (floor,))
+    if config.max_depth is not None and next_depth > config.max_depth:
+        return Counsel(Advice.MORE_SHOTS, out_of_depth=outside)
+    return Counsel(Advice.DEEPER)

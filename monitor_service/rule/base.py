@@ -1,0 +1,111 @@
+"""What the chain rule and the ensemble rule share."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from monitor_service.errors import InvalidInputError
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.forecast import growth_needed
+from monitor_service.rule.groups import Batch
+from monitor_service.rule.guards.variance import DEGENERATE_CODES
+from monitor_service.rule.history import History
+from monitor_service.rule.position import start_position
+from monitor_service.rule.status import Checkpoint, Decision, Forecast, Reason, RunWarning, Status
+from monitor_service.rule.tally import Tally
+
+
+class Rule(ABC):
+    """Takes a record in batches of any size, and says whether to stop. Not for use from two threads at once."""
+
+    def __init__(self, config: RunConfig, kind: str, scheduled: bool) -> None:
+        if config.kind != kind:
+            raise InvalidInputError(f"this rule is for kind={kind!r}, and the run has {config.kind!r}", field="kind")
+        self.config = config
+        self.position = start_position(config)
+        self._scheduled = scheduled
+        self._history = History()
+        self._tally = Tally(config)
+        self._passes = 0
+        self._stop: Reason | None = None
+
+    @property
+    def checkpoints(self) -> Sequence[Checkpoint]:
+        """Every checkpoint so far, in order."""
+        return self._history
+
+    @property
+    def status(self) -> Status:
+        findings = self._findings()
+        degenerate = any(warning.code in DEGENERATE_CODES for warning in findings.get("warnings", ()))
+        if self._stop:
+            findings |= {"advice": None, "advised_depth": None, "forecast": None}
+        return Status(
+            decision=Decision.STOP if self._stop else Decision.CONTINUE,
+            reason=self._stop or (Reason.DEGENERATE if degenerate else Reason.COLLECTING),
+            **(findings | self.position.counts),
+        )
+
+    def with_detail(self, status: Status) -> Status:
+        """A status with the histogram and the label counts of every event so far."""
+        return replace(status, histogram=self._tally.histogram, label_counts=self._tally.label_counts)
+
+    def push(self, batch: Batch) -> Status:
+        """Add the next batch, and return the status. After a stop it is counted and changes nothing else.
+
+        Raises:
+            InvalidInputError: The batch cannot follow the record. None of it was added.
+        """
+        self.add(batch)
+        return self.status
+
+    def add(self, batch: Batch) -> None:
+        """`push` without the status, which is quicker where only the last of many is wanted."""
+        first = self.position.length
+        self.position = self.position.after(batch, self.config)
+        self._tally.add(batch)
+        if not self._stop:
+            self._take(batch, first)
+
+    def evaluate(self) -> Status:
+        """Make a checkpoint at the end of the record, if that is long enough for one."""
+        if not self._stop:
+            self._check_end()
+        return self.status
+
+    def cancel(self) -> Status:
+        """Stop the run, unless it has stopped."""
+        self._stop = self._stop or Reason.CANCELLED
+        return self.status
+
+    @abstractmethod
+    def _take(self, batch: Any, first: int) -> None:
+        """Absorb a valid batch that starts at an index, and make the checkpoints that fall in it."""
+
+    @abstractmethod
+    def _check_end(self) -> None: ...
+
+    @abstractmethod
+    def _findings(self) -> dict[str, Any]:
+        """The fields of the status that the latest checkpoint gives."""
+
+    def _held(self, warnings: Sequence[RunWarning]) -> bool:
+        return self.config.guards and any(warning.holds_stop for warning in warnings)
+
+    def _conclude(self, *, passed: bool, off_target: bool) -> None:
+        self._passes = self._passes + 1 if passed else 0
+        if self._passes >= self.config.consecutive_passes:
+            self._stop = Reason.CONVERGED
+        elif off_target and self.config.stop_off_target:
+            self._stop = Reason.OFF_TARGET
+
+    def _forecast(self, point: Checkpoint, warnings: Sequence[RunWarning], unit: str, size: int) -> Forecast | None:
+        """`size` is how many of the unit have made the checkpoint's window what it is."""
+        if any(warning.code == "off_target" for warning in warnings):
+            return Forecast(unit, on_course=False)
+        if self._held(warnings) or (growth := growth_needed(self.config, point)) is None:
+            return None
+        low, high = (math.ceil(more) if (more := (k - 1) * size) < 2**53 else None for k in growth)
+        return None if low is None else Forecast(unit, True, low, high)

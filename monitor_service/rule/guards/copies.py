@@ -1,0 +1,81 @@
+"""Groups that are not independent draws: a job's shots repeated by a reused seed, or a stuck readout."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor_service.rule.groups import GroupBatch
+from monitor_service.rule.status import RunWarning
+
+# Stretches of this many groups with events are compared. Even a coarse register does not repeat one by chance.
+_STRETCH = 48
+# The stretches with the smallest hashes are a fair sample that finds a repeat at any distance, in constant memory.
+_SAMPLE = 512
+_MATERIAL_SHARE = 0.05
+_MIX = np.uint64(0x9E3779B97F4A7C15)
+
+
+class CopyGuard:
+    """Estimates the share of groups that repeat earlier ones. Copies narrow the region and add no information."""
+
+    def __init__(self) -> None:
+        self._prints = np.empty(0, np.uint64)
+        self._firsts = np.empty(0)
+        self._hashes = np.empty(0, np.uint64)
+        self._counts: NDArray[Any] = np.empty(0)
+        self._stretches = self._stuck = self._free = self._equal = 0
+
+    def add(self, batch: GroupBatch) -> None:
+        starts = (batch.size.cumsum() - batch.size)[batch.size > 0]
+        if not len(starts):
+            return
+        events = _mix(_mix(batch.omega.view(np.uint64)) + batch.step.astype(np.uint64))
+        prints = np.concatenate([self._prints, _mix(np.add.reduceat(events, starts))])
+        firsts = np.concatenate([self._firsts, batch.omega[starts]])
+        self._prints, self._firsts = prints[1 - _STRETCH :], firsts[1 - _STRETCH :]
+        if len(prints) < _STRETCH:
+            return
+        # Each pair of neighbours is mixed, so that order counts; a stretch's hash is then a difference of running sums.
+        hashes = _mix(_window_sums(_mix(prints[:-1] * _MIX + prints[1:])))
+        equal = firsts[1:] == firsts[:-1]
+        stuck = _window_sums(equal.astype(np.uint64)) == _STRETCH - 1
+        self._stretches += len(hashes)
+        self._stuck += int(stuck.sum())
+        self._free += int((~stuck).sum())
+        self._equal += int(equal[_STRETCH - 2 :][~stuck].sum())
+        kept, where = np.unique(np.concatenate([self._hashes, hashes]), return_inverse=True)
+        counts = np.bincount(where, np.concatenate([self._counts, np.ones(len(hashes))]))
+        self._hashes, self._counts = kept[:_SAMPLE], counts[:_SAMPLE]
+
+    def warning(self) -> RunWarning | None:
+        if not self._stretches:
+            return None
+        # A value with probability p makes neighbours equal at a rate of at least p².
+        by_chance = (self._equal / max(self._free, 1)) ** (_STRETCH / 2) if self._free >= 10 * _STRETCH else 0.0
+        if (share := self._stuck / self._stretches) >= _MATERIAL_SHARE / 5 + 3 * by_chance:
+            message = f"omega has one value through {share:.0%} of the groups; check the readout"
+            return RunWarning("stuck_readout", message, holds_stop=True)
+        # The sample's largest hash tells how many different stretches there are, to about 4%. That finds a short
+        # cycle whose few stretches the sample has missed.
+        different = (
+            len(self._hashes) if len(self._hashes) < _SAMPLE else 1.25 * _SAMPLE * 2.0**64 / self._hashes.item(-1)
+        )
+        share = max(1 - len(self._counts) / self._counts.sum(), 1 - different / self._stretches)
+        if share < _MATERIAL_SHARE:
+            return None
+        message = (
+            f"about {share:.0%} of the groups repeat earlier ones; give each job a seed of its own, and send it once"
+        )
+        return RunWarning("repeated_groups", message, holds_stop=True)
+
+
+def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    for shift in (32, 29):
+        values = (values ^ (values >> np.uint64(shift))) * _MIX
+    return values ^ (values >> np.uint64(32))
+
+
+def _window_sums(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    running = np.concatenate([np.zeros(1, np.uint64), values.cumsum()])
+    return np.asarray(running[_STRETCH - 1 :] - running[: 1 - _STRETCH])

@@ -1,0 +1,71 @@
+"""A sampler that exchanges no energy, whose record is symmetric about C in every state.
+
+Its record has the density γ(ω) Normal(ω; 0, σ_E²). At equilibrium, each Bohr frequency ν in play multiplies that by
+cosh(uν/σ_E²), so any exchange makes the record wider. A stop therefore needs the record to be measurably wider.
+"""
+
+import math
+
+from scipy.special import erfcx
+
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.status import RunWarning
+
+# In standard errors: to show an exchange, and to show one after it was found absent. The second is higher because a
+# frozen run is looked at for as long as it goes on.
+_SHOWN = 3.3
+_SHOWN_AFTER_ALL = 5.0
+# A record that is wider by less than this says next to nothing about the state.
+_LEAST_EXCESS = 0.01
+# An exchange is absent once an excess of this size is ruled out. The paper's narrowest case, the 7-qubit chain at
+# β = 1.5, has 6%.
+_RULED_OUT = 0.05
+
+
+def no_exchange_variance(config: RunConfig) -> float | None:
+    """The mean of (ω - C)² with no exchange of energy, if the configuration tells it."""
+    if config.no_exchange_variance is not None:
+        return config.no_exchange_variance
+    if config.rate is None or not config.resolution or config.beta is None:
+        return None
+    variance = config.resolution**2
+    if config.rate_width is not None:
+        return variance / (1 + variance / config.rate_width**2)
+    # Metropolis: the density is exp(-z²/2 - a|z|) in z = u/σ_E. Past a = 1000 the closed form loses its digits.
+    a = config.beta * config.resolution / 2
+    return variance * (2 / (a * a) if a > 1000 else 1 + a * a - a * math.sqrt(2 / math.pi) / float(erfcx(a / 2**0.5)))
+
+
+class ExchangeWatch:
+    def __init__(self, config: RunConfig) -> None:
+        self._frozen = no_exchange_variance(config)
+        self._absent = False
+
+    @property
+    def active(self) -> bool:
+        return bool(self._frozen)
+
+    def observe(self, square: float, error: float, *, passed: bool, outside: bool) -> RunWarning | None:
+        """Takes the mean of u² and its standard error. Must see every checkpoint."""
+        frozen = self._frozen
+        # An off-target record has another width for its own reasons, and cannot stop anyway.
+        if not frozen or outside:
+            return None
+        if square - frozen > max((_SHOWN_AFTER_ALL if self._absent else _SHOWN) * error, _LEAST_EXCESS * frozen):
+            self._absent = False
+            return None
+        self._absent = self._absent or square + _SHOWN * error < (1 + _RULED_OUT) * frozen
+        if not (self._absent or passed):
+            return None
+        seen = f"the mean of (omega - C)² is {square:.4g} ± {error:.2g}, and the rate alone gives {frozen:.4g}"
+        values = {"variance": square, "variance_error": error, "no_exchange_variance": frozen}
+        if not self._absent:
+            message = f"{seen}; more events are needed to tell this sampler from one that exchanges no energy"
+            return RunWarning("exchange_unconfirmed", message, holds_stop=True, values=values)
+        if square + _SHOWN_AFTER_ALL * error < frozen:
+            cause = "no sampler with this rate is narrower than that, so check the rate and σ_E"
+        else:
+            cause = (
+                "the sampler seems to exchange no energy, so the record says nothing of its state; check the couplings"
+            )
+        return RunWarning("no_energy_exchange", f"{seen}; {cause}", holds_stop=True, values=values)

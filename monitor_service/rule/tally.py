@@ -1,0 +1,105 @@
+"""More of the record than its moments: a histogram of omega, and counts per label."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor_service.limits import MAX_DECLARED_LABELS
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.groups import Batch
+from monitor_service.rule.status import Histogram, RunWarning
+
+# The first events set the width of fine bins, which reach 8 to 16 times as far as most of those events do.
+_FIRST_EVENTS = 200
+_FINE_BINS = 1024
+# What is shown: fine bins merged into at most 2 * 25 + 1, which cover all but a thousandth of the events.
+_SHOWN_BINS = 25
+_COVERED = 0.999
+# A label that is a tenth as likely as the average one is missed in this many events per label with probability e^-20.
+_EVENTS_PER_LABEL = 200
+
+
+class Tally:
+    """Counts every event of a run, in constant memory."""
+
+    def __init__(self, config: RunConfig) -> None:
+        self._config = config
+        self._events = 0
+        self._first = np.empty(0)
+        self._width: float | None = None
+        self._fine = np.zeros(2 * _FINE_BINS + 3, np.int64)
+        self._labels: NDArray[np.int64] | None = None
+        self._first_seen: dict[int, int] = {}
+
+    def add(self, batch: Batch) -> None:
+        u = batch.omega - self._config.target_center
+        if batch.label is not None:
+            self._add_labels(batch.label)
+        self._events += len(u)
+        if self._width is None:
+            self._first = u = np.concatenate([self._first, u])
+            if len(u) < _FIRST_EVENTS:
+                return
+            self._width, self._first = self._fine_width(u[:_FIRST_EVENTS]), np.empty(0)
+        self._fine += _count(u, self._width)
+
+    @property
+    def label_counts(self) -> tuple[int, ...]:
+        return () if self._labels is None else tuple(self._labels.tolist())
+
+    @property
+    def histogram(self) -> Histogram:
+        width = self._width or self._fine_width(self._first)
+        counts = self._fine if self._width else _count(self._first, width)
+        fine, middle = counts[1:-1], _FINE_BINS
+        outwards = (fine[middle:] + np.concatenate([[0], fine[:middle][::-1]])).cumsum()
+        reach = int(outwards.searchsorted(_COVERED * outwards[-1]))
+        # An odd number of fine bins to a bin keeps one bin centred on C.
+        merged = max(1, math.ceil(reach / _SHOWN_BINS)) | 1
+        side = min(-(-reach // merged), (middle - merged // 2) // merged)
+        low, high = middle - merged // 2 - side * merged, middle + merged // 2 + side * merged + 1
+        return Histogram(
+            center=self._config.target_center,
+            bin_width=width * merged,
+            counts=tuple(fine[low:high].reshape(-1, merged).sum(axis=1).tolist()),
+            below=int(counts[0] + fine[:low].sum()),
+            above=int(counts[-1] + fine[high:].sum()),
+        )
+
+    def warning(self, events: int) -> RunWarning | None:
+        """About the declared labels that the first `events` events lack."""
+        labels = self._config.labels
+        if not self._first_seen or events < _EVENTS_PER_LABEL * len(labels) or min(self._first_seen.values()) >= events:
+            return None
+        if len(self._first_seen) == len(labels) and max(self._first_seen.values()) < events:
+            return None
+        missing = [name for label, name in enumerate(labels) if self._first_seen.get(label, events) >= events]
+        named = ", ".join(map(repr, missing[:8])) + (f" and {len(missing) - 8} more" if len(missing) > 8 else "")
+        return RunWarning(
+            "missing_labels",
+            f"no event has the label {named}; without those jumps the sampler may not reach every state",
+        )
+
+    def _add_labels(self, labels: NDArray[np.int64]) -> None:
+        held = np.zeros(len(self._config.labels), np.int64) if self._labels is None else self._labels
+        counts = np.bincount(np.minimum(labels, MAX_DECLARED_LABELS), minlength=len(held))
+        if len(self._first_seen) < len(self._config.labels) and (counts[held == 0] > 0).any():
+            found, first = np.unique(labels, return_index=True)
+            self._first_seen = (
+                dict(zip(found.tolist(), (self._events + first).tolist(), strict=True)) | self._first_seen
+            )
+        counts[: len(held)] += held
+        self._labels = counts
+
+    def _fine_width(self, u: NDArray[np.float64]) -> float:
+        """A power of two. The configuration's own scale guards against a start that is narrower than what follows."""
+        sizes = np.abs(u[u != 0])
+        reach = max(float(np.quantile(sizes, 0.95)) if len(sizes) else 0.0, self._config.resolution or 0.0)
+        return 2.0 ** math.ceil(math.log2(min(max(reach or 1.0, 1e-200), 1e200) / 128))
+
+
+def _count(u: NDArray[np.float64], width: float) -> NDArray[np.int64]:
+    """Rounding to the nearest bin treats u and -u alike. The two end bins take all that is beyond."""
+    bins = np.rint(u / width).clip(-_FINE_BINS - 1, _FINE_BINS + 1).astype(np.int64)
+    return np.bincount(bins + _FINE_BINS + 1, minlength=2 * _FINE_BINS + 3)
