@@ -1,0 +1,86 @@
+"""The one decoder under every reader of measured bits."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from monitor_service import GroupBatch, InvalidInputError
+from sampler_adapters.bits.flips import as_bits, flip_group
+from sampler_adapters.bits.manifest import BitField, Manifest
+
+Registers = Mapping[str, NDArray[np.bool_]]
+
+
+def decode_bits(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -> GroupBatch:
+    """The groups in a circuit's measured bits: one for each shot, or for each one-ancilla schedule.
+
+    Args:
+        bits: A matrix with a row for each shot and **clbit 0 first**, the registers side by side in the manifest's
+            order; or one such matrix for each register, by name. Leading axes run over sets of parameters.
+        manifest: Where each field is, and what its values mean.
+    """
+    registers = _registers(bits, manifest)
+    if manifest.after is None:
+        return _weak_measurements(registers, manifest)
+    after = _read(registers, manifest.after, manifest.steps)
+    if len(after) != len(manifest.schedules):
+        raise InvalidInputError(
+            f"the bits are from {len(after)} sets of parameters, and the manifest has {len(manifest.schedules)} schedules"
+        )
+    measured = None if manifest.before is None else _read(registers, manifest.before, manifest.steps)
+    return GroupBatch.join(
+        [
+            flip_group(
+                draws.frequency, draws.label, (draws.before or ()) if measured is None else measured[at], after[at]
+            )
+            for at, draws in enumerate(manifest.schedules)
+        ]
+    )
+
+
+def _weak_measurements(registers: Registers, manifest: Manifest) -> GroupBatch:
+    def read(field: BitField) -> NDArray[np.integer]:
+        return _read(registers, field, manifest.steps).reshape(-1, manifest.steps)
+
+    assert manifest.frequency is not None
+    accepted = np.logical_and.reduce([read(condition.field) == condition.equals for condition in manifest.accept])
+    return GroupBatch(
+        np.array(manifest.grid)[read(manifest.frequency)[accepted]],
+        None if manifest.label is None else read(manifest.label)[accepted],
+        accepted.nonzero()[1] + 1,
+        size=accepted.sum(axis=1),
+        depth=manifest.steps,
+    )
+
+
+def _registers(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -> Registers:
+    """Each as an array over parameter sets, shots and clbits."""
+    if not isinstance(bits, Mapping):
+        widths = list(manifest.registers.values())
+        parts = np.split(_shaped("bits", bits, sum(widths)), np.cumsum(widths)[:-1], axis=2)
+        return dict(zip(manifest.registers, parts, strict=True))
+    if missing := [name for name in manifest.registers if name not in bits]:
+        raise InvalidInputError(f"the result has no register {missing[0]!r}; it has {sorted(bits)}")
+    registers = {name: _shaped(name, bits[name], width) for name, width in manifest.registers.items()}
+    if len({register.shape[:2] for register in registers.values()}) > 1:
+        raise InvalidInputError("the registers have different numbers of shots")
+    return registers
+
+
+def _shaped(name: str, values: ArrayLike, width: int) -> NDArray[np.bool_]:
+    bits = as_bits(name, values)
+    if bits.ndim < 2 or bits.shape[-1] != width or not bits.size:
+        raise InvalidInputError(
+            f"{name} has the shape {bits.shape}; the manifest needs a row of {width} bits for each shot", field=name
+        )
+    return bits.reshape(-1, *bits.shape[-2:])
+
+
+def _read(registers: Registers, field: BitField, steps: int) -> NDArray[np.integer]:
+    """A field's value by parameter set, shot and step."""
+    bits, starts = registers[field.name], field.start(np.arange(steps))
+    values = np.zeros((*bits.shape[:2], steps), np.min_scalar_type(2**field.width - 1))
+    for k in range(field.width):
+        values |= bits[:, :, starts + k].astype(values.dtype) << k
+    return values

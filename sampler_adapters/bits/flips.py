@@ -1,0 +1,67 @@
+"""The record of the one-ancilla protocol: flips of the ancilla, signed."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from monitor_service import EventBatch, GroupBatch, InvalidInputError
+
+
+def as_bits(name: str, values: ArrayLike) -> NDArray[np.bool_]:
+    try:
+        bits: NDArray[Any] = np.asarray(values)
+    except ValueError:
+        raise InvalidInputError(f"{name} is ragged; every shot needs the same number of bits", field=name) from None
+    if bits.dtype.kind != "b" and (bits.dtype.kind not in "iuf" or not ((bits == 0) | (bits == 1)).all()):
+        raise InvalidInputError(f"{name} must hold only the numbers 0 and 1", field=name)
+    return bits.astype(bool, copy=False)
+
+
+def flip_events(
+    frequency: ArrayLike, label: ArrayLike | None, before: ArrayLike, after: ArrayLike, *, steps_before: int = 0
+) -> EventBatch:
+    """A chain's events from consecutive rounds: +Ω where the ancilla went from 1 to 0, and -Ω from 0 to 1.
+
+    Args:
+        frequency: Ω of each round, with its sign as drawn. The ancilla's state 1 lies Ω above its state 0.
+        label: The coupling of each round, or None.
+        before: The ancilla's bit at the start of each round,
+        after: and at its end.
+        steps_before: The rounds of this chain that came earlier.
+
+    >>> flip_events([0.7, 0.2, -1.5], [0, 1, 1], before=[1, 0, 0], after=[0, 0, 1]).omega
+    array([0.7, 1.5])
+    """
+    if np.ndim(after) != 1:
+        raise InvalidInputError("after must have one bit for each round of the chain", field="after")
+    group = flip_group(frequency, label, before, after)
+    return as_chain(group, steps_before)
+
+
+def flip_group(frequency: ArrayLike, label: ArrayLike | None, before: ArrayLike, after: ArrayLike) -> GroupBatch:
+    """One group of an ensemble, from all the shots that share a schedule.
+
+    The arguments are those of `flip_events`, but `after`, and perhaps `before`, has a row for each shot.
+    """
+    end, start = np.atleast_2d(as_bits("after", after)), as_bits("before", before)
+    frequency = EventBatch(frequency, label).omega
+    if (
+        end.ndim != 2
+        or not end.size
+        or frequency.shape != end.shape[1:]
+        or start.shape not in (end.shape, end.shape[1:])
+    ):
+        raise InvalidInputError(
+            f"frequency, before and after have the shapes {frequency.shape}, {start.shape} and {np.shape(after)}; "
+            "each needs one value for each round"
+        )
+    shot, round_ = (start != end).nonzero()
+    omega = np.where(end[shot, round_], -frequency[round_], frequency[round_])
+    labels = None if label is None else np.asarray(label)[round_]
+    return GroupBatch(omega, labels, round_ + 1, size=[len(omega)], depth=end.shape[1], shots=len(end))
+
+
+def as_chain(shot: GroupBatch, steps_before: int) -> EventBatch:
+    """One shot as the next piece of a chain, which is right only if it began in the state where the last one ended."""
+    return EventBatch(shot.omega, shot.label, shot.step + steps_before, steps_done=steps_before + shot.depth.item())

@@ -1,0 +1,155 @@
+"""What decoding needs to know of a circuit. It travels in the circuit's metadata, and as a JSON file."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from monitor_service import InvalidInputError, RunConfig
+
+METADATA_KEY = "gibbs_monitor"
+VERSION = 1
+
+Count = Annotated[int, Field(ge=0)]
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class BitField(_Frozen):
+    """A whole number that is measured at every step.
+
+    Its bit k, from the least significant, at step s, from 0, is clbit `offset + s * stride + k` of a register.
+    `stride` is `width` by default.
+    """
+
+    name: str = Field(description="The register's.")
+    width: int = Field(default=1, ge=1, le=31)
+    offset: Count = 0
+    stride: Count | None = None
+
+    def start(self, step: Any) -> Any:
+        return self.offset + step * (self.width if self.stride is None else self.stride)
+
+
+class Condition(_Frozen):
+    """A field has a value."""
+
+    field: BitField
+    equals: Count
+
+
+class Schedule(_Frozen):
+    """The classical draws of a one-ancilla shot, by round: Ω, the coupling's label, and the ancilla's first bit."""
+
+    frequency: tuple[float, ...]
+    label: tuple[Count, ...] | None = None
+    before: tuple[Literal[0, 1], ...] | None = None
+
+
+class Manifest(_Frozen):
+    """`docs/attaching.md` describes the format. Use `parse` or `read` on anything that a user wrote.
+
+    Attributes:
+        version: Of this format.
+        protocol: Which of the fields below apply.
+        steps: The depth of a shot.
+        registers: The number of clbits in each register. A flat bit matrix has them in this order.
+        settings: The fields of `RunConfig` that the circuit fixes: its target, and perhaps its rate and labels.
+        accept: For the weak measurement, what must all hold for a step to be an accepted transition.
+        frequency: Its frequency register,
+        grid: and the omega for each value of that.
+        label: Its label register, if it has one.
+        after: For the one-ancilla protocol, the ancilla's bit at the end of a round,
+        before: and at the start, if that is measured and not in the schedule.
+        schedules: One for each set of parameters that the circuit was run with, in order.
+    """
+
+    version: Literal[1]
+    protocol: Literal["weak_measurement", "one_ancilla"]
+    steps: int = Field(ge=1)
+    registers: dict[str, Annotated[int, Field(ge=1)]]
+    settings: dict[str, Any]
+
+    accept: tuple[Condition, ...] = ()
+    frequency: BitField | None = None
+    grid: tuple[float, ...] = ()
+    label: BitField | None = None
+
+    after: BitField | None = None
+    before: BitField | None = None
+    schedules: tuple[Schedule, ...] = ()
+
+    @classmethod
+    def parse(cls, document: Any, origin: str = "the manifest") -> Self:
+        """From JSON text, or from what that decodes to."""
+        try:
+            if isinstance(document, str | bytes):
+                return cls.model_validate_json(document)
+            return cls.model_validate(document)
+        except ValidationError as error:
+            problems = error.errors()
+        for problem in problems:
+            if problem["loc"] == ("version",) and problem["type"] != "missing":
+                raise InvalidInputError(f"{origin} has version {problem['input']!r}; this release reads {VERSION}")
+        where = ".".join(map(str, problems[0]["loc"]))
+        raise InvalidInputError(f"{origin}: {where and where + ': '}{problems[0]['msg'].removeprefix('Value error, ')}")
+
+    @classmethod
+    def read(cls, path: str | Path) -> Self:
+        try:
+            data = Path(path).read_bytes()
+            return cls.parse(data.decode(json.detect_encoding(data)), str(path))
+        except (OSError, UnicodeDecodeError) as error:
+            raise InvalidInputError(f"cannot read the manifest {path}: {error}") from None
+
+    def write(self, path: str | Path) -> None:
+        Path(path).write_text(self.model_dump_json(exclude_defaults=True, indent=1), encoding="utf-8")
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """For `QuantumCircuit.metadata`."""
+        return {METADATA_KEY: self.model_dump(mode="json", exclude_defaults=True)}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        RunConfig(**self.settings)
+        fields = [self.frequency, self.label, self.after, self.before, *(condition.field for condition in self.accept)]
+        for field in filter(None, fields):
+            if field.name not in self.registers:
+                raise ValueError(f"a field is in the register {field.name!r}, which is not among the registers")
+            if (end := field.start(self.steps - 1) + field.width) > self.registers[field.name]:
+                raise ValueError(f"{self.steps} steps need {end} bits of {field.name!r}, which has fewer")
+        if self.protocol == "weak_measurement":
+            self._check_weak_measurement()
+        else:
+            self._check_one_ancilla()
+        return self
+
+    def _check_weak_measurement(self) -> None:
+        if self.after or self.before or self.schedules:
+            raise ValueError("after, before and schedules are for the one_ancilla protocol")
+        if not self.accept or self.frequency is None:
+            raise ValueError("the weak_measurement protocol needs accept, frequency and grid")
+        if len(self.grid) != 2**self.frequency.width:
+            raise ValueError(f"grid has {len(self.grid)} values; the frequency field has {2**self.frequency.width}")
+        if any(condition.equals >> condition.field.width for condition in self.accept):
+            raise ValueError("a condition in accept has a value that its field is too narrow to hold")
+
+    def _check_one_ancilla(self) -> None:
+        if self.accept or self.frequency or self.grid or self.label:
+            raise ValueError("accept, frequency, grid and label are for the weak_measurement protocol")
+        if self.after is None or not self.schedules:
+            raise ValueError("the one_ancilla protocol needs after and schedules")
+        if any(field.width != 1 for field in (self.after, self.before) if field):
+            raise ValueError("after and before are one bit wide")
+        for number, schedule in enumerate(self.schedules):
+            if (schedule.before is None) == (self.before is None):
+                raise ValueError(f"give before either as a field or in every schedule; schedule {number} differs")
+            if (schedule.label is None) != (self.schedules[0].label is None):
+                raise ValueError(f"give label in every schedule or in none; schedule {number} differs")
+            for name, column in schedule:
+                if column is not None and len(column) != self.steps:
+                    raise ValueError(f"schedule {number} has {len(column)} values of {name}, for {self.steps} steps")
