@@ -1,0 +1,145 @@
+"""Runs a sampler's circuits: as a chain on Aer, and as an ensemble on any backend."""
+
+import logging
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorError
+from sampler_adapters.bits.flips import as_chain
+from sampler_adapters.extras import needs_extra
+from sampler_adapters.qiskit.compiled import Compiled, Cost
+from sampler_adapters.qiskit.protocol import SamplerCircuit
+from sampler_adapters.qiskit.results import decode_result
+
+with needs_extra():
+    from qiskit import QiskitError
+    from qiskit.primitives import BackendSamplerV2
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.primitives import SamplerV2 as AerSampler
+
+__all__ = ["aer_chain", "backend_shots", "find_backend"]
+
+# Enough that a job's fixed cost is small, and few enough that a stop or Ctrl-C is heard within a second or so.
+_GATES_PER_JOB = 10_000
+_log = logging.getLogger(__name__)
+
+
+def find_backend(name: str) -> Any:
+    """`aer`, a fake device such as `fake_manila`, or a device such as `ibm_fez` of the saved IBM Quantum account."""
+    if name == "aer":
+        return AerSimulator()
+    if not name.startswith(("fake_", "ibm_")):
+        raise InvalidInputError(f"backend is {name!r}; it must be aer, fake_NAME or ibm_NAME", field="backend")
+    with needs_extra():
+        from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
+    if name.startswith("fake_"):
+        for kind in vars(fake_provider).values():
+            if getattr(kind, "backend_name", None) == name:
+                return kind()
+        raise InvalidInputError(f"qiskit-ibm-runtime has no fake backend {name!r}", field="backend")
+    try:
+        return QiskitRuntimeService().backend(name)
+    except QiskitError as error:
+        raise MonitorError(f"cannot reach {name}: {error.message}") from None
+
+
+def aer_chain(
+    sampler: SamplerCircuit, *, seed: int, on_cost: Callable[[Cost], None] | None = None
+) -> Iterator[EventBatch]:
+    """One endless trajectory from a Haar-random state. Each job starts in the state where the last one ended.
+
+    Args:
+        on_cost: Is told a job's size before the first is run.
+    """
+    # Aer would drop qubits that a short circuit leaves idle, and its threads only slow so small a state down.
+    backend = AerSimulator(method="statevector", enable_truncation=False, max_parallel_threads=1)
+    steps = max(1, _GATES_PER_JOB // len(Compiled(sampler, backend, 1).circuit))
+    compiled = Compiled(sampler, backend, steps)
+    if on_cost is not None:
+        on_cost(compiled.cost)
+    rng = np.random.default_rng(seed)
+    state = np.zeros(2**compiled.circuit.num_qubits, complex)
+    state[: 2**sampler.system_qubits] = rng.normal(size=(2**sampler.system_qubits, 2)) @ [1, 1j]
+    for done in count(0, steps):
+        drawn, manifest = sampler.draw(steps, 1, rng)
+        values = compiled.values(drawn)
+        job = compiled.circuit.copy_empty_like()
+        job.set_statevector(state / np.linalg.norm(state))
+        job.compose(
+            compiled.circuit if values is None else compiled.circuit.assign_parameters(values[0]),
+            inplace=True,
+            copy=False,
+        )
+        job.save_statevector()
+        result = backend.run(job, shots=1, memory=True, seed_simulator=_job_seed(rng)).result()
+        if not result.success:
+            raise MonitorError(f"Aer failed: {result.status}")
+        state = np.asarray(result.get_statevector())
+        yield as_chain(decode_result(result, manifest), done)
+
+
+def backend_shots(
+    sampler: SamplerCircuit,
+    backend: Any,
+    *,
+    shots_per_schedule: int = 1,
+    on_cost: Callable[[Cost], None] | None = None,
+) -> Callable[[int, int, np.random.Generator], GroupBatch]:
+    """A function of (shots, depth, generator), for `follow_advice`, that runs one job of at most that many shots.
+
+    Every shot starts from |0…0⟩. Each depth is transpiled once, and each job carries its manifest.
+
+    Args:
+        backend: Any `BackendV2`.
+        shots_per_schedule: For a circuit with a schedule, the shots that share one, and so make one group.
+        on_cost: Is told the size of each depth's circuit before any shot of it is submitted.
+    """
+    if shots_per_schedule < 1:
+        raise InvalidInputError("shots_per_schedule must be 1 or more", field="shots_per_schedule")
+
+    @cache
+    def compile_for(depth: int) -> Compiled:
+        compiled = Compiled(sampler, backend, depth)
+        if on_cost is not None:
+            on_cost(compiled.cost)
+        return compiled
+
+    def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+        compiled, shared = compile_for(depth), min(shots_per_schedule, shots)
+        drawn, manifest = sampler.draw(depth, shots // shared, rng)
+        compiled.circuit.metadata = manifest.metadata
+        pub = (compiled.circuit, compiled.values(drawn), shots if drawn is None else shared)
+        try:
+            job = _primitive(backend, _job_seed(rng)).run([pub])
+            if is_device(backend):
+                _log.warning("submitted job %s; if this process ends first, attach can take its result", job.job_id())
+            return decode_result(job.result(), manifest)
+        except QiskitError as error:
+            raise MonitorError(f"the job on {backend.name} failed: {error.message}") from None
+
+    return sample
+
+
+def is_device(backend: Any) -> bool:
+    """Whether shots on it cost machine time."""
+    return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
+
+
+def _primitive(backend: Any, seed: int) -> Any:
+    """A new one for each job, since a seeded sampler gives the same shots every time that it is run."""
+    if isinstance(backend, AerSimulator):
+        return AerSampler.from_backend(backend, seed=seed)
+    if not type(backend).__module__.startswith("qiskit_ibm_runtime"):
+        return BackendSamplerV2(backend=backend, options={"seed_simulator": None if is_device(backend) else seed})
+    with needs_extra():
+        from qiskit_ibm_runtime import SamplerV2
+    return SamplerV2(mode=backend, options={} if is_device(backend) else {"simulator": {"seed_simulator": seed}})
+
+
+def _job_seed(rng: np.random.Generator) -> int:
+    """Aer gives shot k the seed plus k, so near seeds would share most of their shots."""
+    return int(rng.integers(2**62))

@@ -1,0 +1,61 @@
+"""A sampler's circuit, transpiled once for a backend and a depth."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor_service import InvalidInputError
+from sampler_adapters.extras import needs_extra
+from sampler_adapters.qiskit.protocol import SamplerCircuit
+
+with needs_extra():
+    from qiskit import transpile
+    from qiskit.transpiler import TranspilerError
+    from qiskit_aer import AerSimulator
+
+__all__ = ["Cost"]
+
+
+class Cost(NamedTuple):
+    """What one shot asks of a backend. `wider_gates` act on three qubits or more, as only a simulator's do."""
+
+    steps: int
+    qubits: int
+    depth: int
+    two_qubit_gates: int
+    wider_gates: int
+
+    def __str__(self) -> str:
+        wider = f" and {self.wider_gates:,} wider ones" if self.wider_gates else ""
+        return (
+            f"{self.steps:,} steps on {self.qubits} qubits: circuit depth {self.depth:,}, "
+            f"{self.two_qubit_gates:,} two-qubit gates{wider}"
+        )
+
+
+class Compiled:
+    def __init__(self, sampler: SamplerCircuit, backend: Any, steps: int) -> None:
+        source = sampler.circuit(steps)
+        # An ideal simulator gains nothing from optimisation, and a chain needs its qubits and its state left alone.
+        ideal = isinstance(backend, AerSimulator) and backend.coupling_map is None
+        try:
+            self.circuit = transpile(
+                source,
+                backend,
+                optimization_level=0 if ideal else 1,
+                qubits_initially_zero=not ideal,
+                seed_transpiler=0,
+            )
+        except TranspilerError as error:
+            raise InvalidInputError(
+                f"{backend.name} cannot run this circuit: {error.message}", field="backend"
+            ) from None
+        places = {parameter: place for place, parameter in enumerate(source.parameters)}
+        self._columns = [places[parameter] for parameter in self.circuit.parameters]
+        widths = [len(gate.qubits) for gate in self.circuit.data if not gate.is_directive()]
+        self.cost = Cost(steps, source.num_qubits, self.circuit.depth(), widths.count(2), sum(w > 2 for w in widths))
+
+    def values(self, drawn: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
+        """Drawn parameter values, for the parameters that transpilation has left."""
+        return None if drawn is None else drawn[:, self._columns]
