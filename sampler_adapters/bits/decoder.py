@@ -20,7 +20,7 @@ def decode_bits(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -
             order; or one such matrix for each register, by name. Leading axes run over sets of parameters.
         manifest: Where each field is, and what its values mean.
     """
-    registers = _registers(bits, manifest)
+    registers = as_registers(bits, manifest)
     if manifest.after is None:
         return _weak_measurements(registers, manifest)
     after = _read(registers, manifest.after, manifest.steps)
@@ -54,7 +54,7 @@ def _weak_measurements(registers: Registers, manifest: Manifest) -> GroupBatch:
     )
 
 
-def _registers(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -> Registers:
+def as_registers(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -> Registers:
     """Each as an array over parameter sets, shots and clbits."""
     if not isinstance(bits, Mapping):
         widths = list(manifest.registers.values())

@@ -1,0 +1,183 @@
+"""From any Qiskit result to events. Results are told by their shape, so that saved ones need no Qiskit."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor_service import GroupBatch, InvalidInputError
+from sampler_adapters.bits import Manifest, decode_bits
+from sampler_adapters.bits.decoder import as_registers
+from sampler_adapters.bits.flips import as_bits
+from sampler_adapters.bits.manifest import METADATA_KEY
+from sampler_adapters.bits.strings import bits_from_counts, bits_from_memory, check_size
+
+__all__ = ["Decoded", "decode_result", "inspect_result"]
+
+
+class Decoded(NamedTuple):
+    """A result, ready for a run.
+
+    Attributes:
+        origin: The file or job that it came from, for messages.
+        groups: Its events.
+        manifests: Those that decoded it.
+        digest: Of its bits and schedules, so it is the same whether the job came by its id or as a file.
+    """
+
+    origin: str
+    groups: GroupBatch
+    manifests: tuple[Manifest, ...]
+    digest: str
+
+
+class _Circuit(NamedTuple):
+    """What one circuit measured: arrays by register, counts, or memory strings."""
+
+    data: Any
+    metadata: Any = None
+    layout: Any = None
+
+
+def decode_result(result: Any, manifest: Manifest | None = None) -> GroupBatch:
+    """The groups in a result, circuit after circuit.
+
+    Args:
+        result: A Sampler's or an Executor's result or one pub of it, a backend's `Result`, a list of memory strings,
+            or counts. Counts have no shot order, so they are shuffled, and must never be joined into a chain.
+        manifest: By default, the one in each circuit's metadata.
+    """
+    return GroupBatch.join([decode_bits(bits, used) for used, bits in _measured(result, manifest, strict=False)])
+
+
+def inspect_result(result: Any, origin: str, manifest: Manifest | None = None) -> Decoded:
+    """As `decode_result`, for a result made elsewhere: a manifest that contradicts the result's own is refused."""
+    digest, batches, manifests = hashlib.sha256(), [], []
+    try:
+        for used, bits in _measured(result, manifest, strict=True):
+            batches.append(decode_bits(bits, used))
+            manifests.append(used)
+            for name in sorted(bits):
+                digest.update(repr(bits[name].shape).encode() + np.packbits(bits[name]).tobytes())
+            for schedule in used.schedules:
+                digest.update(np.array(schedule.frequency, "<f8").tobytes())
+        return Decoded(origin, GroupBatch.join(batches), tuple(manifests), digest.hexdigest()[:32])
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{origin}: {error}") from None
+
+
+def _measured(
+    result: Any, given: Manifest | None, *, strict: bool
+) -> Iterator[tuple[Manifest, Mapping[str, NDArray[np.bool_]]]]:
+    circuits = _circuits(result)
+    if not circuits:
+        raise InvalidInputError("the result is empty")
+    # One manifest's schedules may be spread over several circuits, as Aer spreads a sweep.
+    for manifest, alike in groupby(circuits, lambda circuit: _manifest(circuit, given, strict)):
+        parts = [as_registers(_bits(circuit, manifest), manifest) for circuit in alike]
+        if not manifest.schedules or len(parts) == 1:
+            yield from ((manifest, part) for part in parts)
+        elif len({bits.shape[1] for part in parts for bits in part.values()}) > 1:
+            raise InvalidInputError("circuits that share a manifest's schedules have different numbers of shots")
+        else:
+            yield manifest, {name: np.concatenate([part[name] for part in parts]) for name in manifest.registers}
+
+
+def _manifest(circuit: _Circuit, given: Manifest | None, strict: bool) -> Manifest:
+    carried = _entry(circuit.metadata, METADATA_KEY)
+    if given is not None and (carried is None or not strict):
+        return given
+    if carried is None:
+        raise InvalidInputError("the result carries no manifest in its circuit's metadata; give one (--manifest)")
+    manifest = Manifest.parse(carried, "the manifest in the circuit's metadata")
+    if given is not None and (differing := [name for name, value in given if getattr(manifest, name) != value]):
+        raise InvalidInputError(f"the manifest given and the result's own differ in {', '.join(differing)}")
+    return manifest
+
+
+def _circuits(result: Any) -> list[_Circuit]:
+    if hasattr(result, "results") and hasattr(result, "to_dict"):
+        result = result.to_dict()
+    if isinstance(experiments := _entry(result, "results"), list):
+        return [_experiment(experiment) for experiment in experiments]
+    if isinstance(result, Mapping):
+        return [_Circuit(result, layout=getattr(result, "creg_sizes", None))]
+    if hasattr(result, "metadata") and hasattr(getattr(result, "data", None), "items"):
+        return [_Circuit(dict(result.data.items()), _entry(result.metadata, "circuit_metadata"))]
+    if isinstance(result, str | bytes | np.ndarray) or not hasattr(result, "__getitem__"):
+        raise InvalidInputError(f"this is not a result with measured bits, but {type(result).__name__}")
+    items = list(result)
+    if items and isinstance(items[0], str):
+        return [_Circuit(items)]
+    # An Executor returns no circuit metadata, but hands its program's passthrough_data back.
+    shared = getattr(result, "passthrough_data", None)
+    return [part._replace(metadata=part.metadata or shared) for item in items for part in _circuits(item)]
+
+
+def _experiment(experiment: Any) -> _Circuit:
+    if _entry(experiment, "success") is False:
+        raise InvalidInputError(f"a circuit failed: {_entry(experiment, 'status')}")
+    data, header = _entry(experiment, "data"), _entry(experiment, "header")
+    memory = _entry(data, "memory")
+    shots = memory if isinstance(memory, list | np.ndarray) and len(memory) else _entry(data, "counts")
+    if not isinstance(shots, list | np.ndarray | Mapping):
+        raise InvalidInputError("a circuit's result has neither memory nor counts")
+    return _Circuit(shots, _entry(header, "metadata"), _entry(header, "creg_sizes"))
+
+
+def _bits(circuit: _Circuit, manifest: Manifest) -> Mapping[str, NDArray[Any]]:
+    data = circuit.data
+    if not len(data):
+        raise InvalidInputError("the result is empty: its circuit measured nothing")
+    if isinstance(data, Mapping) and not all(map(np.isscalar, data.values())):
+        if any(str(name).endswith("_iq") for name in data) and not manifest.registers.keys() <= data.keys():
+            raise InvalidInputError("the result holds IQ data, not bits; run with classified measurements")
+        return {name: _register(name, data) if name in manifest.registers else data[name] for name in data}
+    layout = _layout(circuit.layout) if circuit.layout else manifest.registers
+    widths = list(layout.values())
+    bits = bits_from_counts(data, widths) if isinstance(data, Mapping) else bits_from_memory(data, widths)
+    return dict(zip(layout, np.split(bits, np.cumsum(widths)[:-1], axis=1), strict=True))
+
+
+def _layout(sizes: Sequence[Any]) -> dict[str, int]:
+    try:
+        layout = {str(name): int(width) for name, width in sizes if width}
+    except (TypeError, ValueError, OverflowError):
+        layout = {}
+    if min(layout.values(), default=0) < 1:
+        raise InvalidInputError(f"creg_sizes is {sizes!r:.60}; it must list each register's name and width")
+    return layout
+
+
+def _register(name: str, data: Mapping[str, Any]) -> NDArray[np.bool_]:
+    value = data[name]
+    if hasattr(value, "num_bits"):
+        return _unpack(name, value.array, value.num_bits)
+    if isinstance(value, np.ndarray) and value.dtype.kind == "c":
+        raise InvalidInputError(f"{name} holds IQ data, not bits; run with classified measurements")
+    # An Executor's arrays have clbit 0 first already. Where it twirled a measurement, it says which bits it flipped.
+    bits = as_bits(name, value)
+    check_size(math.prod(bits.shape[:-1]), math.prod(bits.shape[-1:]))
+    if (flips := data.get(f"measurement_flips.{name}")) is None:
+        return bits
+    flips = as_bits(f"measurement_flips.{name}", flips)
+    if flips.ndim != bits.ndim or any(n not in (1, m) for n, m in zip(flips.shape, bits.shape, strict=True)):
+        raise InvalidInputError(f"measurement_flips.{name} has the shape {flips.shape}, and {name} {bits.shape}")
+    return np.not_equal(bits, flips)  # type: ignore[no-any-return]
+
+
+def _unpack(name: str, packed: Any, width: Any) -> NDArray[np.bool_]:
+    """A `BitArray` is big-endian, and its first byte is padded with bits that need not be 0."""
+    well_typed = isinstance(packed, np.ndarray) and packed.dtype == np.uint8 and isinstance(width, int | np.integer)
+    if not well_typed or packed.ndim < 2 or width < 1 or packed.shape[-1] != (width + 7) // 8:
+        raise InvalidInputError(f"{name} is damaged: its bytes do not hold {width!r:.20} bits for each shot")
+    check_size(math.prod(packed.shape[:-1]), width)
+    return np.unpackbits(packed[..., ::-1], axis=-1, count=width, bitorder="little").view(bool)
+
+
+def _entry(mapping: Any, key: str) -> Any:
+    return mapping.get(key) if isinstance(mapping, Mapping) else None
