@@ -1,0 +1,99 @@
+"""Pure-state trajectories of the protocol, as a chain or as the shots of an ensemble."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import count
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from monitor_service import EventBatch, GroupBatch, InvalidInputError
+from sampler_adapters.bits import flip_events
+from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
+from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.system import finite_array
+
+# A chain's batch has about this many multiplications, so that a stop is heard within a second.
+_BATCH_WORK = 200_000_000
+_MOST_ROUNDS = 2000
+# Shots that advance together, which bounds the memory.
+_WIDTH = 2000
+
+
+def one_ancilla_chain(evolution: Evolution, *, seed: int, start: ArrayLike | None = None) -> Iterator[EventBatch]:
+    """One endless trajectory, with a round as its step.
+
+    Args:
+        start: A state vector in the computational basis. By default it is Haar-random.
+    """
+    rng, size = np.random.default_rng(seed), evolution.system.dimension
+    state = _starts(size, start)(1, rng)[0]
+    rounds = max(1, min(_MOST_ROUNDS, _BATCH_WORK // (evolution.slices * size**2 * (2 if evolution.tabulated else 8))))
+
+    @single_thread
+    def batch(done: int) -> EventBatch:
+        nonlocal state
+        frequency, label, _, before = evolution.protocol.draw(rounds, len(evolution.system.labels), rng)
+        maps = evolution.maps(frequency, label, before) if evolution.tabulated else None
+        after = []
+        for at, chance in enumerate(rng.random(rounds).tolist()):
+            if maps is None:
+                one = slice(at, at + 1)
+                branches = evolution.advance(state[None], frequency[one], label[one], before[one])[0]
+            else:
+                branches = (state @ maps[at]).reshape(2, size)
+            weights = np.vecdot(branches, branches).real.tolist()
+            after.append(bit := int(chance * sum(weights) < weights[1]))
+            state = branches[bit] / math.sqrt(weights[bit])
+        return flip_events(frequency, label, before, after, steps_before=done)
+
+    return map(batch, count(0, rounds))
+
+
+def one_ancilla_shots(
+    evolution: Evolution, *, start: ArrayLike | None = None
+) -> Callable[[int, int, np.random.Generator], GroupBatch]:
+    """A function of (shots, depth, generator). Each shot draws its own schedule, and so is a group of its own.
+
+    Args:
+        start: The state vector that every shot starts from. By default each has a Haar-random one.
+    """
+    starts = _starts(evolution.system.dimension, start)
+
+    def together(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+        states, every, flips = starts(shots, rng), np.arange(shots), []
+        for step in range(1, depth + 1):
+            frequency, label, _, before = evolution.protocol.draw(shots, len(evolution.system.labels), rng)
+            branches = evolution.advance(states, frequency, label, before)
+            weights = np.vecdot(branches, branches).real
+            after = (rng.random(shots) * weights.sum(axis=1) < weights[:, 1]).astype(np.int64)
+            states = branches[every, after] / np.sqrt(weights[every, after, None])
+            # A round is decoded by itself, so one round of many shots can pass for many rounds of one.
+            events = flip_events(frequency, label, before, after)
+            flipped = (before != after).nonzero()[0]
+            flips.append((flipped, events.omega, label[flipped], np.full(len(flipped), step)))
+        shot, *columns = map(np.concatenate, zip(*flips, strict=True))
+        omega, label, steps = (column[shot.argsort(kind="stable")] for column in columns)
+        return GroupBatch(omega, label, steps, size=np.bincount(shot, minlength=shots), depth=depth)
+
+    @single_thread
+    def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+        if shots < 1 or depth < 1:
+            raise InvalidInputError(f"shots is {shots} and depth is {depth}; both must be 1 or more")
+        return GroupBatch.join([together(min(_WIDTH, shots - done), depth, rng) for done in range(0, shots, _WIDTH)])
+
+    return sample
+
+
+def _starts(size: int, start: ArrayLike | None) -> Callable[[int, np.random.Generator], Amplitudes]:
+    given = None if start is None else finite_array("start", start).astype(complex)
+    if given is not None and (
+        given.shape != (size,) or np.abs(given).max() > 2 or abs(np.linalg.norm(given) - 1) > 1e-6
+    ):
+        raise InvalidInputError(f"start must be a vector of {size} amplitudes, with norm 1", field="start")
+
+    def make(shots: int, rng: np.random.Generator) -> Amplitudes:
+        states = rng.standard_normal((shots, 2 * size)).view(complex) if given is None else np.tile(given, (shots, 1))
+        return np.asarray(states / np.linalg.norm(states, axis=1, keepdims=True))
+
+    return make
