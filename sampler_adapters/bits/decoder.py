@@ -26,7 +26,7 @@ def decode_bits(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -
     after = _read(registers, manifest.after, manifest.steps)
     if len(after) != len(manifest.schedules):
         raise InvalidInputError(
-            f"the bits are from {len(after)} sets of parameters, and the manifest has {len(manifest.schedules)} schedules"
+            f"the bits have {len(after)} sets of parameters; the manifest has {len(manifest.schedules)} schedules"
         )
     measured = None if manifest.before is None else _read(registers, manifest.before, manifest.steps)
     return GroupBatch.join(

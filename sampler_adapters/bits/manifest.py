@@ -115,6 +115,8 @@ class Manifest(_Frozen):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if unknown := sorted(self.settings.keys() - RunConfig.model_fields.keys()):
+            raise ValueError(f"settings has {unknown[0]!r}, which is not a setting")
         RunConfig(**self.settings)
         fields = [self.frequency, self.label, self.after, self.before, *(condition.field for condition in self.accept)]
         for field in filter(None, fields):

@@ -167,7 +167,7 @@ def _register(name: str, data: Mapping[str, Any]) -> NDArray[np.bool_]:
     flips = as_bits(f"measurement_flips.{name}", flips)
     if flips.ndim != bits.ndim or any(n not in (1, m) for n, m in zip(flips.shape, bits.shape, strict=True)):
         raise InvalidInputError(f"measurement_flips.{name} has the shape {flips.shape}, and {name} {bits.shape}")
-    return np.not_equal(bits, flips)  # type: ignore[no-any-return]
+    return np.not_equal(bits, flips)
 
 
 def _unpack(name: str, packed: Any, width: Any) -> NDArray[np.bool_]:

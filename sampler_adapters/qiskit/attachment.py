@@ -1,0 +1,105 @@
+"""Feeds results that were made elsewhere to one ensemble, each once."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from monitor_service import (
+    ContradictionError,
+    InvalidInputError,
+    MonitorClient,
+    Run,
+    RunConfig,
+    Status,
+    UnknownRunError,
+)
+from sampler_adapters.bits import Manifest
+from sampler_adapters.qiskit.results import Decoded
+
+__all__ = ["Attachment"]
+
+log = logging.getLogger(__name__)
+
+_DISPLACES = {
+    "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width"),
+    "sigma_e": ("center", "envelope_width"),
+    "envelope_width": ("center", "sigma_e"),
+}
+
+
+class Attachment:
+    """Each result is a source named for its digest, and is replayed from its start.
+
+    So the monitor does the counting, and nothing is kept here that a restart could lose.
+
+    Args:
+        client: It closes the last run that is opened here.
+        name: The run to create or resume.
+        settings: Fields of `RunConfig`, which come before the manifests'.
+
+    Attributes:
+        run: None until there is a result. So a verdict counts only once a manifest has matched the run's configuration.
+        taken: The origin of each result that the run holds from this attachment, by digest.
+    """
+
+    def __init__(self, client: MonitorClient, name: str, settings: Mapping[str, Any]) -> None:
+        self.run: Run | None = None
+        self.taken: dict[str, str] = {}
+        self._client, self._name, self._settings = client, name, dict(settings)
+        self._first: tuple[str, dict[str, Any]] | None = None
+        self._schedules: set[int] = set()
+        self._depth: int | None = None
+        with suppress(UnknownRunError):
+            # Jobs end in any order, so after a restart the first result may be of another depth.
+            self._depth = client.get_run(name).config.base_depth
+
+    @property
+    def should_stop(self) -> bool:
+        return self.run is not None and self.run.should_stop
+
+    def check(self, result: Decoded) -> RunConfig:
+        """The run's configuration, unless this result's manifests disagree with those before. Nothing is sent."""
+        for manifest in result.manifests:
+            nature = RunConfig(**manifest.settings | {"kind": "ensemble"}).model_dump(exclude={"base_depth"})
+            nature["protocol"] = manifest.protocol
+            origin, first = self._first = self._first or (result.origin, nature)
+            if differing := [
+                f"{key} ({nature[key]!r}, not {first[key]!r})" for key in first if nature[key] != first[key]
+            ]:
+                raise InvalidInputError(
+                    f"{result.origin}: its manifest differs from that of {origin} in {', '.join(differing)}"
+                )
+        return self._config(result.manifests[0])
+
+    def take(self, result: Decoded) -> Status:
+        """Store a result, unless the run has it, and return the status."""
+        config = self.check(result)
+        if self.run is not None and result.digest in self.taken:
+            log.warning("%s has the same bits as %s, and counts once", result.origin, self.taken[result.digest])
+            return self.run.status
+        drawn = {hash(schedule) for manifest in result.manifests for schedule in manifest.schedules}
+        if drawn & self._schedules:
+            log.warning("%s repeats an earlier schedule, so the regions may be too narrow", result.origin)
+        self._schedules |= drawn
+        if self.run is not None:
+            self.run.close()
+        source = f"result-{result.digest}"
+        self.run = self._client.open_run(self._name, config, tags={"sampler": "attach"}, source=source, from_start=True)
+        try:
+            self.run.record_batch(result.groups)
+            status = self.run.flush()
+        except (InvalidInputError, ContradictionError) as error:
+            error.args = (f"{result.origin}: {error}",)
+            raise
+        self.taken[result.digest] = result.origin
+        return status
+
+    def _config(self, manifest: Manifest) -> RunConfig:
+        known, given = dict(manifest.settings), self._settings
+        self._depth = self._depth or known.get("base_depth") or manifest.steps
+        # A target can be given in three ways, and the user's way displaces the manifest's.
+        for flag, displaced in _DISPLACES.items():
+            if flag in given:
+                known = {key: value for key, value in known.items() if key not in displaced}
+        return RunConfig(**known | {"base_depth": self._depth} | given | {"kind": "ensemble"})

@@ -1,0 +1,113 @@
+"""Result files, as `RuntimeEncoder` writes them.
+
+`RuntimeDecoder` imports whatever modules a file names, and inflates without limit. This reads with NumPy alone.
+"""
+
+import base64
+import io
+import json
+import math
+import zlib
+from itertools import islice
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor_service import InvalidInputError
+from sampler_adapters.bits import Manifest
+from sampler_adapters.qiskit.results import Decoded, inspect_result
+
+__all__ = ["MAX_FILE_BYTES", "MAX_INFLATED_BYTES", "load_result", "manifest_beside", "read_result"]
+
+MAX_FILE_BYTES = 256 * 2**20
+MAX_INFLATED_BYTES = 128 * 2**20
+# NumPy itself refuses a header of over 10,000 bytes.
+_HEADER_BYTES = 2**14
+
+
+def read_result(path: str | Path, manifest: Manifest | None = None) -> Decoded:
+    """Decode a file by the manifest beside it, or else the one given, or else its own."""
+    beside = manifest_beside(Path(path))
+    return inspect_result(load_result(path), str(path), Manifest.read(beside) if beside.exists() else manifest)
+
+
+def manifest_beside(path: Path) -> Path:
+    """Where a result's own manifest may be: `job.manifest.json` for `job.json`."""
+    return path.with_suffix(".manifest.json")
+
+
+def load_result(path: str | Path) -> Any:
+    """A stand-in for the saved result, which `decode_result` takes."""
+    try:
+        with Path(path).open("rb") as file:
+            # In pieces, since one read would reserve the whole limit.
+            data = b"".join(islice(iter(lambda: file.read(2**20), b""), (MAX_FILE_BYTES >> 20) + 1))
+        if len(data) > MAX_FILE_BYTES:
+            raise InvalidInputError(f"it is larger than the limit, {MAX_FILE_BYTES >> 20} MiB")
+        document = json.loads(data, object_hook=_Reviver())
+    except OSError as error:
+        raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path}: {error}") from None
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise InvalidInputError(f"{path} is not complete JSON in Unicode: {error}") from None
+    except (ValueError, TypeError, KeyError, RecursionError, zlib.error) as error:
+        raise InvalidInputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+    if isinstance(document, dict) and {"protocol", "registers"} <= document.keys():
+        raise InvalidInputError(f"{path} is a manifest, not a result; give it as --manifest")
+    return document
+
+
+class _Reviver:
+    """Rebuilds the few types that hold bits, and leaves every other as plain data."""
+
+    def __init__(self) -> None:
+        self._room = MAX_INFLATED_BYTES
+
+    def __call__(self, entry: dict[str, Any]) -> Any:
+        value: Any = entry.get("__value__")
+        match entry.get("__type__"):
+            case "ndarray":
+                return self._array(value) if isinstance(value, str) else value
+            case "BitArray":
+                return SimpleNamespace(array=value["array"], num_bits=value["num_bits"])
+            case "DataBin":
+                return dict(value["fields"])
+            case "SamplerPubResult" | "PubResult" | "EstimatorPubResult":
+                return SimpleNamespace(data=value["data"], metadata=value["metadata"])
+            case "PrimitiveResult":
+                return value["pub_results"]
+            case "Result":
+                return value
+        return entry
+
+    def _array(self, text: str) -> NDArray[Any]:
+        deflated = base64.b64decode(text)
+        # The header gives the size, so an array that is too large is refused before it is inflated.
+        head = io.BytesIO(zlib.decompressobj().decompress(deflated, _HEADER_BYTES))
+        shape, fortran, dtype = _header(head)
+        if dtype.hasobject:
+            raise InvalidInputError("it holds a pickled array, which is never loaded")
+        size = head.tell() + math.prod(shape) * dtype.itemsize
+        self._room -= size
+        if self._room < 0:
+            raise InvalidInputError(f"its arrays inflate past the limit, {MAX_INFLATED_BYTES >> 20} MiB")
+        stream = zlib.decompressobj()
+        data = stream.decompress(deflated, size + 1)
+        if len(data) != size or not stream.eof:
+            raise InvalidInputError("an array is not of the size that its header gives")
+        return np.frombuffer(data, dtype, offset=head.tell()).reshape(shape, order="F" if fortran else "C")
+
+
+def _header(head: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    npy = np.lib.format
+    try:
+        header = (npy.read_array_header_1_0 if npy.read_magic(head) == (1, 0) else npy.read_array_header_2_0)(head)
+    except Exception as error:  # NumPy lets the errors of Python's tokenizer and parser through.
+        raise InvalidInputError(f"an array has a damaged header: {error!s:.80}") from None
+    if min(header[0], default=0) < 0:
+        raise InvalidInputError(f"an array has the shape {header[0]}")
+    return header
