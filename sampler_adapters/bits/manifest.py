@@ -1,10 +1,11 @@
 """What decoding needs to know of a circuit. It travels in the circuit's metadata, and as a JSON file."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 
 from monitor_service import InvalidInputError, RunConfig
 
@@ -112,6 +113,21 @@ class Manifest(_Frozen):
     def metadata(self) -> dict[str, Any]:
         """For `QuantumCircuit.metadata`."""
         return {METADATA_KEY: self.model_dump(mode="json", exclude_defaults=True)}
+
+    @field_serializer("registers", when_used="json")
+    def _to_pairs(self, registers: dict[str, int]) -> list[tuple[str, int]]:
+        # Their order matters, and tools that rewrite JSON feel free to sort an object's keys.
+        return list(registers.items())
+
+    @field_validator("registers", mode="before")
+    @classmethod
+    def _from_pairs(cls, pairs: Any) -> Any:
+        if not isinstance(pairs, list):
+            return pairs
+        with suppress(TypeError, ValueError):
+            if len(registers := dict(pairs)) == len(pairs):
+                return registers
+        raise ValueError("each register needs one pair of its name and its width")
 
     @model_validator(mode="after")
     def _check(self) -> Self:

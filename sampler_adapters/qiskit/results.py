@@ -105,6 +105,8 @@ def _circuits(result: Any) -> list[_Circuit]:
     if isinstance(experiments := _entry(result, "results"), list):
         return [_experiment(experiment) for experiment in experiments]
     if isinstance(result, Mapping):
+        if "__type__" in result:
+            raise InvalidInputError(f"this is not a result with measured bits, but {result['__type__']!r:.60}")
         return [_Circuit(result, layout=getattr(result, "creg_sizes", None))]
     if hasattr(result, "metadata") and hasattr(getattr(result, "data", None), "items"):
         return [_Circuit(dict(result.data.items()), _entry(result.metadata, "circuit_metadata"))]

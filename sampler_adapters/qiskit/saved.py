@@ -73,7 +73,9 @@ class _Reviver:
             case "ndarray":
                 return self._array(value) if isinstance(value, str) else value
             case "BitArray":
-                return SimpleNamespace(array=value["array"], num_bits=value["num_bits"])
+                width = value["num_bits"]
+                whole = isinstance(width, float) and width.is_integer()
+                return SimpleNamespace(array=value["array"], num_bits=int(width) if whole else width)
             case "DataBin":
                 return dict(value["fields"])
             case "SamplerPubResult" | "PubResult" | "EstimatorPubResult":

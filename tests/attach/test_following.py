@@ -172,3 +172,13 @@ def test_a_followed_folder_ends_at_the_stop(attach, tmp_path):
         save(tmp_path / f"{seed}.json", result(seed))
     report = attach(tmp_path, "--follow", "--max-shots", 100)
     assert (report["reason"], report["results"]) == ("budget_exhausted", 2)
+
+
+def test_balanced_results_converge(attach, tmp_path):
+    for seed in range(3):
+        save(tmp_path / f"{seed}.json", result(seed, shots=2000, steps=32))
+    even = manifest(32).model_dump() | {"grid": [-3, -1, 1, 3], "frequency": {"name": "sign", "width": 2}, "steps": 16}
+    for path in tmp_path.glob("*.json"):
+        path.write_text(path.read_text().replace("gibbs_monitor", "other"))
+    (tmp_path / "layout.json").write_text(json.dumps(even))
+    assert attach(tmp_path, "--manifest", tmp_path / "layout.json", "--tolerance", 0.1)["reason"] == "converged"

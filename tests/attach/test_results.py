@@ -105,7 +105,7 @@ def test_an_executors_measurement_twirls_are_undone():
         ({"hit_iq": np.ones((2, 8), complex)}, "IQ"),
         ({"results": [{"success": False, "status": "no memory"}]}, "failed"),
         ({"__type__": "BitArray", "__value__": {}}, "damaged"),
-        ({"__type__": "settings", "__module__": "no_such_module", "__value__": {}}, "no register"),
+        ({"__type__": "settings", "__module__": "no_such_module", "__value__": {}}, "not a result"),
         (None, "not a result"),
         (result(0, beta=1, sigma_e=1), "differ in settings"),
     ],

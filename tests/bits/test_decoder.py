@@ -104,3 +104,8 @@ def test_counts_are_shuffled_alike_however_they_are_written():
 def test_counts_must_be_a_bearable_number_of_shots(count, cause):
     with pytest.raises(InvalidInputError, match=cause):
         bits_from_counts({"1": count}, [1])
+
+
+def test_sorting_a_manifests_keys_keeps_the_order_of_its_registers():
+    manifest = Manifest.parse(WEAK | {"registers": {"z": 1, "c": 8}})
+    assert list(Manifest.parse(json.dumps(manifest.metadata["gibbs_monitor"], sort_keys=True)).registers) == ["z", "c"]
