@@ -1,0 +1,42 @@
+"""`gibbs-sample qiskit`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from monitor_service import InvalidInputError
+from monitor_service.cli import RuleSettings, rule_settings, with_groups
+from sampler_adapters.cli.circuits import Backend, run_circuit
+from sampler_adapters.cli.model import Model, model_options
+from sampler_adapters.cli.session import Seed, Session
+from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
+
+
+def _option(text: str) -> Any:
+    return typer.Option(help=text, rich_help_panel="Protocol")
+
+
+@with_groups(model=model_options, settings=rule_settings, session=Session, where=Backend)
+def qiskit(
+    model: Model,
+    settings: RuleSettings,
+    session: Session,
+    where: Backend,
+    delta: Annotated[float, _option("δ, the Lindblad time of one step. A smaller one lowers the floor.")] = DELTA,
+    register_qubits: Annotated[int, _option("The qubits of the frequency register.")] = REGISTER_QUBITS,
+    seed: Seed = None,
+) -> None:
+    """Run the weak-measurement circuit, until the monitor says stop. σ_E is 1 unless --sigma-e is given."""
+    from sampler_adapters.qiskit.operators import pauli_operator
+    from sampler_adapters.qiskit.weak_measurement import WeakMeasurementCircuit
+
+    if where.shots_per_schedule != 1:
+        raise InvalidInputError("--shots-per-schedule is for one-ancilla; this circuit has no schedule")
+    sigma_e = settings.get("sigma_e", 1.0)
+    circuit = WeakMeasurementCircuit(
+        pauli_operator(model.system), beta=model.beta, sigma_e=sigma_e, delta=delta, register_qubits=register_qubits
+    )
+    description = f"{model.description}, σ_E = {sigma_e:g}, δ = {delta:g}, {register_qubits} register qubits"
+    run_circuit(
+        session, circuit, settings, where, name="qiskit", description=description, floor=circuit.floor(), seed=seed
+    )
