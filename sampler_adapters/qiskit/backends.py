@@ -19,6 +19,7 @@ with needs_extra():
     from qiskit import QiskitError
     from qiskit.primitives import BackendSamplerV2
     from qiskit_aer import AerSimulator
+    from qiskit_aer.library import SetStatevector
     from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 __all__ = ["aer_chain", "backend_shots", "find_backend"]
@@ -64,17 +65,15 @@ def aer_chain(
     rng = np.random.default_rng(seed)
     state = np.zeros(2**compiled.circuit.num_qubits, complex)
     state[: 2**sampler.system_qubits] = rng.normal(size=(2**sampler.system_qubits, 2)) @ [1, 1j]
+    template = compiled.circuit.copy_empty_like()
+    template.set_statevector(state / np.linalg.norm(state))
+    template.compose(compiled.circuit, inplace=True, copy=False)
+    template.save_statevector()
     for done in count(0, steps):
         drawn, manifest = sampler.draw(steps, 1, rng)
         values = compiled.values(drawn)
-        job = compiled.circuit.copy_empty_like()
-        job.set_statevector(state / np.linalg.norm(state))
-        job.compose(
-            compiled.circuit if values is None else compiled.circuit.assign_parameters(values[0]),
-            inplace=True,
-            copy=False,
-        )
-        job.save_statevector()
+        job = template if values is None else template.assign_parameters(values[0])
+        job.data[0] = job.data[0].replace(operation=SetStatevector(state / np.linalg.norm(state)))
         result = backend.run(job, shots=1, memory=True, seed_simulator=_job_seed(rng)).result()
         if not result.success:
             raise MonitorError(f"Aer failed: {result.status}")
