@@ -1,7 +1,21 @@
-"""Small quantum systems, and the Lindbladian that drives them to their Gibbs state."""
+"""Small quantum systems, the Lindbladian that drives them to their Gibbs state, and its exact evolution."""
 
 from sampler_adapters.physics.lindbladian import Lindbladian
 from sampler_adapters.physics.models import fully_connected, ising
+from sampler_adapters.physics.rates import Rate, custom_rate, gaussian, gaussian_mixture, glauber, metropolis
+from sampler_adapters.physics.relaxation import Relaxation
 from sampler_adapters.physics.system import System
 
-__all__ = ["Lindbladian", "System", "fully_connected", "ising"]
+__all__ = [
+    "Lindbladian",
+    "Rate",
+    "Relaxation",
+    "System",
+    "custom_rate",
+    "fully_connected",
+    "gaussian",
+    "gaussian_mixture",
+    "glauber",
+    "ising",
+    "metropolis",
+]

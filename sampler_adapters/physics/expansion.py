@@ -6,51 +6,48 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.panels import PANEL_NODES, PANEL_WEIGHTS, find_panels
+from sampler_adapters.physics.rates import Rate
 
-# On panels one sigma_E wide, a polynomial through 8 Gauss nodes follows a Gaussian to 1e-7.
-PANEL_NODES, PANEL_WEIGHTS = np.polynomial.legendre.leggauss(8)
+Values = NDArray[np.float64]
 
-# The number of terms grows as the spectral width over sigma_E, and the tables that draw omega as its cube.
-MAX_RESOLUTION = 100
+# The number of terms grows with the Bohr frequencies that sigma_E can tell apart, and the tables for omega as its cube.
+_MOST_FREQUENCIES = 1000
+# Beyond this, rounding in the energies is a visible share of sigma_E.
+_FINEST = 1e9
 # The relative error of an amplitude. It is orthogonal to what is kept, so a rate is off by its square.
 _TOLERANCE = 1e-6
-# Omega is cut off where its density is down by exp(-7.5² / 2) = 6e-13.
-_TAIL = 7.5
 # Every rate is zero in double precision long before beta * sigma_E gets here.
 _COLDEST = 1e4
 
 
 class Expansion:
-    """√γ(ω) f̂(ω - ν) = Σ_k u_k(ω) v_k(ν) for the Metropolis rate γ, with orthonormal u_k.
+    """√γ(ω) f̂(ω - ν) = Σ_k u_k(ω) v_k(ν), with real, orthonormal u_k in order of falling importance.
 
-    The u_k are polynomials on each of a row of panels. C is the edge of a panel, so none of them spans γ's kink.
+    The u_k are polynomials on each of a row of panels, which may have gaps. C is never inside a panel, so none of them
+    spans the kink of the Metropolis rate.
 
     Attributes:
-        edges: The panels' edges, in ω - C.
+        midpoints: The panels' midpoints, in ω - C,
+        half_widths: and half their widths.
         nodes: The Gauss nodes in ω - C, by panel and node.
         weights: Their quadrature weights.
         basis: u_k at the nodes, by panel, node and k.
     """
 
-    def __init__(self, bohr_frequencies: NDArray[np.float64], *, beta: float, sigma_e: float) -> None:
-        width = float(bohr_frequencies.max())
-        if width > MAX_RESOLUTION * sigma_e:
-            raise InvalidInputError(
-                f"sigma_e is {sigma_e:g}, too small for a spectrum {width:.3g} wide; "
-                f"it must be at least 1/{MAX_RESOLUTION} of that width",
-                field="sigma_e",
-            )
-        self._sigma_e = sigma_e
-        self._coldness = min(beta * sigma_e, _COLDEST)
-        self.edges = sigma_e * _panel_edges(width / sigma_e, self._coldness)
-        half_widths = np.diff(self.edges)[:, None] / 2
-        self.nodes = self.edges[:-1, None] + half_widths * (1 + PANEL_NODES)
-        self.weights = half_widths * PANEL_WEIGHTS
+    def __init__(self, bohr_frequencies: Values, *, beta: float, sigma_e: float, rate: Rate) -> None:
+        self._sigma_e, self._rate = sigma_e, rate
+        self._beta = min(beta, _COLDEST / sigma_e)
+        self._center = -beta * sigma_e**2 / 2
+        samples = self._samples(bohr_frequencies)
+        panels = find_panels(lambda u: self._log_amplitudes(sigma_e * u, samples), samples / sigma_e)
+        self.midpoints, self.half_widths = (sigma_e * column for column in panels)
+        self.nodes = self.midpoints[:, None] + self.half_widths[:, None] * PANEL_NODES
+        self.weights = self.half_widths[:, None] * PANEL_WEIGHTS
 
-        grid = np.linspace(-width, width, 32 + math.ceil(8 * width / sigma_e))
-        distinct = np.unique(bohr_frequencies)
-        logs = self._log_amplitudes(distinct if len(distinct) < len(grid) else grid)
+        logs = self._weighted_logs(samples)
         # Each ν counts alike, however rare its transitions: a cold system makes the rare ones only.
+        logs = logs[:, np.isfinite(logs.max(axis=0))]
         columns = np.exp(logs - logs.max(axis=0))
         vectors, values, _ = np.linalg.svd(columns / np.linalg.norm(columns, axis=0), full_matrices=False)
         self._vectors = vectors[:, values > _TOLERANCE]
@@ -60,26 +57,33 @@ class Expansion:
     def rank(self) -> int:
         return int(self.basis.shape[-1])
 
-    def coefficients(self, bohr_frequencies: NDArray[np.float64]) -> NDArray[np.float64]:
+    def coefficients(self, bohr_frequencies: Values) -> Values:
         """v_k(ν), by k and ν."""
-        return np.asarray(self._vectors.T @ np.exp(self._log_amplitudes(bohr_frequencies)))
+        return np.asarray(self._vectors.T @ np.exp(self._weighted_logs(bohr_frequencies)))
 
-    def _log_amplitudes(self, bohr_frequencies: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The log of √(weight γ(ω)) f̂(ω - ν), by node and ν."""
-        offset = self.nodes.reshape(-1, 1) / self._sigma_e
-        log_rate = -self._coldness * np.maximum(offset, 0)
-        detuning = offset - self._coldness / 2 - bohr_frequencies / self._sigma_e
-        log_weight = np.log(self.weights.reshape(-1, 1) / (self._sigma_e * math.sqrt(2 * math.pi)))
-        return np.asarray((log_weight + log_rate) / 2 - detuning**2 / 4)
+    def _samples(self, bohr_frequencies: Values) -> Values:
+        """Frequencies whose amplitudes span those of all: each distinct one, or else a grid about them."""
+        scaled = bohr_frequencies.ravel() / self._sigma_e
+        if scaled.max() <= _FINEST:
+            distinct = scaled[np.unique(np.rint(scaled * 1e7), return_index=True)[1]]
+            spacing = min(1 / 4, scaled.max() / 16) or 1.0
+            grid = spacing * np.unique([np.floor(scaled / spacing), np.ceil(scaled / spacing)])
+            # A grid interpolates only where it has a few points on either side.
+            padded = spacing * np.unique(np.rint(grid[:, None] / spacing) + np.arange(-2, 3))
+            samples = min(distinct, padded, key=len)
+            if len(samples) <= _MOST_FREQUENCIES:
+                return np.asarray(self._sigma_e * samples)
+        raise InvalidInputError(
+            f"sigma_e is {self._sigma_e:g}, too small for this spectrum; raise it, or take 0 for the Davies limit",
+            field="sigma_e",
+        )
 
+    def _log_amplitudes(self, u: Values, bohr_frequencies: Values) -> Values:
+        """The log of √γ(ω) f̂(ω - ν), with a last axis over ν."""
+        detuning = (u[..., None] - bohr_frequencies) / self._sigma_e - self._beta * self._sigma_e / 2
+        log_rate = self._rate.log(u, self._beta, self._center)[..., None]
+        return np.asarray((log_rate - math.log(self._sigma_e * math.sqrt(2 * math.pi))) / 2 - detuning**2 / 4)
 
-def _panel_edges(width: float, coldness: float) -> NDArray[np.float64]:
-    """Edges symmetric about C, in units of sigma_E, for a spectral width in those units and beta * sigma_E."""
-    # Above C, the largest ν gives omega a Gaussian density about this point.
-    peak = width - coldness / 2
-    reach = peak + math.hypot(min(peak, 0), _TAIL)
-    # Next to the kink a density can fall as fast as exp(-beta |ω - C|), so the panels start narrow and double.
-    edges = [2 / max(coldness, 2)]
-    while edges[-1] < reach:
-        edges.append(edges[-1] + min(edges[-1], 1))
-    return np.array([*(-edge for edge in reversed(edges)), 0, *edges])
+    def _weighted_logs(self, bohr_frequencies: Values) -> Values:
+        """With the root of the quadrature weight, by node and ν."""
+        return self._log_amplitudes(self.nodes.ravel(), bohr_frequencies) + np.log(self.weights.reshape(-1, 1)) / 2

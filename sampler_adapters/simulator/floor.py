@@ -37,7 +37,7 @@ def simulator_floor(lindbladian: Lindbladian, *, delta: float) -> Floor | None:
             "scale them so that the sum of A†A is at most 1",
             field="couplings",
         )
-    jumps, expansion = lindbladian.jumps, lindbladian.expansion
+    jumps, expansion = lindbladian.jumps.operators, lindbladian.jumps.expansion
     change = step_change(damping * rates, math.sqrt(delta) * jumps, delta * lindbladian.coherent_term)
     error = damping**2 * (rates - rates @ rates)
     change += np.outer(np.eye(dimension) / dimension, error.T)

@@ -5,7 +5,7 @@ from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.physics.expansion import PANEL_NODES
+from sampler_adapters.physics.panels import PANEL_NODES
 from sampler_adapters.simulator.states import States, squared_norms
 
 # Omega is uniform within a cell, at most sigma_E / 256 wide. That adds (1/256)² / 6 = 3e-6 sigma_E² to its variance.
@@ -20,11 +20,11 @@ class Transitions:
     """Given a, omega has the density ‖Σ_k u_k(ω) φ_k‖² with φ_k = L_ak ψ. It is drawn as a panel, then a cell in it."""
 
     def __init__(self, lindbladian: Lindbladian) -> None:
-        expansion = lindbladian.expansion
-        self._jumps = [jumps.reshape(-1, lindbladian.system.dimension).T for jumps in lindbladian.jumps]
+        expansion = lindbladian.jumps.expansion
+        self._jumps = [jumps.reshape(-1, lindbladian.system.dimension).T for jumps in lindbladian.jumps.operators + 0j]
         self._basis = expansion.basis
-        self._half_widths = np.diff(expansion.edges) / 2
-        self._midpoints = lindbladian.center + expansion.edges[:-1] + self._half_widths
+        self._half_widths = expansion.half_widths
+        self._midpoints = lindbladian.center + expansion.midpoints
         # Against the Gram matrix of the φ_k, these give the probability up to the end of each panel.
         overlaps = (expansion.weights[..., None] * expansion.basis).mT @ expansion.basis
         self._cumulative_overlaps = overlaps.reshape(len(overlaps), -1).cumsum(axis=0).T

@@ -10,8 +10,8 @@ from tests.physics.reference import CASES
 
 def record_moments(lindbladian, populations):
     """The mean and second moments of (ω - C, (ω - C)³) in a state that is diagonal in energy."""
-    expansion = lindbladian.expansion
-    terms = np.moveaxis(lindbladian.jumps * np.sqrt(populations), 1, 0).reshape(expansion.rank, -1)
+    expansion = lindbladian.jumps.expansion
+    terms = np.moveaxis(lindbladian.jumps.operators * np.sqrt(populations), 1, 0).reshape(expansion.rank, -1)
     density = expansion.weights * np.vecdot(expansion.basis @ (terms @ dagger(terms)).real, expansion.basis)
     density = density.ravel() / density.sum()
     features = expansion.nodes.ravel() ** np.array([[1], [3]])
@@ -36,7 +36,7 @@ def test_equilibrium_matches_the_reference(case):
 def test_the_gibbs_state_is_stationary_only_with_the_coherent_term(system, beta, sigma_e):
     lindbladian = Lindbladian(system, beta=beta, sigma_e=sigma_e)
     state = np.diag(lindbladian.gibbs_weights)
-    rates, coherent, jumps = lindbladian.rate_operator, lindbladian.coherent_term, lindbladian.jumps
+    rates, coherent, jumps = lindbladian.rate_operator, lindbladian.coherent_term, lindbladian.jumps.operators
     dissipation = (jumps @ state @ dagger(jumps)).sum(axis=(0, 1)) - (rates @ state + state @ rates) / 2
     rotation = -1j * (coherent @ state - state @ coherent)
     assert np.abs(dissipation + rotation).max() < 1e-9 * lindbladian.transition_rate
@@ -61,7 +61,7 @@ def test_the_rarest_transitions_keep_their_relative_accuracy(beta, sigma_e):
     half = beta * sigma_e / 2
     exact = np.exp(np.logaddexp(log_ndtr(-half - bohr / sigma_e), log_ndtr(bohr / sigma_e - half) - beta * bohr))
     couplings = dagger(lindbladian.eigenvectors) @ system.couplings @ lindbladian.eigenvectors
-    rates = (np.abs(lindbladian.jumps) ** 2).sum(axis=1)
+    rates = (np.abs(lindbladian.jumps.operators) ** 2).sum(axis=1)
     np.testing.assert_allclose(rates, np.abs(couplings) ** 2 * exact, rtol=1e-8, atol=1e-300)
 
 
@@ -76,7 +76,7 @@ def test_large_beta_does_not_overflow(beta):
 @pytest.mark.parametrize(
     ("field", "value"),
     [("beta", value) for value in (-1, np.nan, np.inf, "1")]
-    + [("sigma_e", value) for value in (0, -1, np.nan, np.inf, 1e200, 0.001)],
+    + [("sigma_e", value) for value in (-1, np.nan, np.inf, 1e200, 1e-20)],
 )
 def test_bad_parameters_are_refused(field, value):
     with pytest.raises(InvalidInputError, match=f"^{field} is") as refusal:

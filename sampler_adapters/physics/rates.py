@@ -1,0 +1,117 @@
+"""Transition rates γ. Each is a function of u = ω - C and β that obeys the reflection identity γ(-u) = e^(βu) γ(u)."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import log_ndtr, logsumexp
+
+from monitor_service import InvalidInputError
+
+Values = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A rate. The functions of this module make one.
+
+    Attributes:
+        description: Its name and parameters.
+        log: ln γ as a function of (u, β, C), which keeps the far tails that a cold system lives on.
+        name: What `RunConfig.rate` calls it.
+        width: The Gaussian rate's σ_γ.
+    """
+
+    description: str
+    log: Callable[[Values, float, float], Values]
+    name: str = "custom"
+    width: float | None = None
+
+
+def metropolis() -> Rate:
+    """γ = exp(-β max(u, 0))."""
+    return Rate("Metropolis", lambda u, beta, _: -beta * np.maximum(u, 0), "metropolis")
+
+
+def gaussian(width: float) -> Rate:
+    """γ = exp(-(ω + ω_γ)² / 2σ_γ²), with σ_γ = `width` and ω_γ = β(σ_γ² + σ_E²)/2, as detailed balance needs."""
+    _check_width(width)
+    return Rate(f"Gaussian of width {width:g}", lambda u, beta, _: _log_gaussian(u, beta, width), "gaussian", width)
+
+
+def gaussian_mixture(widths: Sequence[float], weights: Sequence[float] | None = None) -> Rate:
+    """The weighted mean of Gaussian rates. The weights are equal by default."""
+    shares = np.ones(len(widths)) if weights is None else np.asarray(weights, float)
+    if not len(widths) or shares.shape != (len(widths),) or not (np.isfinite(shares) & (shares > 0)).all():
+        raise InvalidInputError("a mixture needs one or more widths, and a positive weight for each", field="rate")
+    for width in widths:
+        _check_width(width)
+    shares = shares / shares.sum()
+
+    def log(u: Values, beta: float, _: float) -> Values:
+        parts = [math.log(share) + _log_gaussian(u, beta, width) for width, share in zip(widths, shares, strict=True)]
+        return np.asarray(logsumexp(parts, axis=0))
+
+    terms = " + ".join(f"{share:.3g} × {width:g}" for width, share in zip(widths, shares, strict=True))
+    return Rate(f"Gaussian mixture of widths {terms}", log)
+
+
+def glauber(width: float) -> Rate:
+    """A smooth step from 1 to exp(-βu), which is Metropolis as `width` goes to 0.
+
+    It is the mixture of all Gaussian rates wider than w = `width`, with the weight β dσ_γ / √(2π):
+    γ = Φ(-u/w - βw/2) + exp(-βu) Φ(u/w - βw/2).
+    """
+    _check_width(width)
+
+    def log(u: Values, beta: float, _: float) -> Values:
+        shift = beta * width / 2
+        return np.asarray(np.logaddexp(log_ndtr(-u / width - shift), log_ndtr(u / width - shift) - beta * u))
+
+    return Rate(f"Glauber-like of width {width:g}", log)
+
+
+def custom_rate(function: Callable[[Values], ArrayLike], description: str = "custom") -> Rate:
+    """A user's γ(ω), for arrays of ω. A `Lindbladian` checks it against the reflection identity at its β and σ_E."""
+
+    def log(u: Values, _: float, center: float) -> Values:
+        with np.errstate(all="ignore"):
+            values = np.asarray(function(center + u))
+        if values.shape != u.shape or values.dtype.kind not in "iuf":
+            raise InvalidInputError("the rate must give a real number for each omega of an array", field="rate")
+        if (bad := ~((values >= 0) & (values <= 1 + 1e-12))).any():
+            raise InvalidInputError(
+                f"the rate is {values[bad][0]:.6g} at omega = {center + u[bad][0]:.6g}; it must lie from 0 to 1",
+                field="rate",
+            )
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(values), float)
+
+    return Rate(description, log)
+
+
+def check_reflection(rate: Rate, u: Values, beta: float, center: float) -> None:
+    """Refuse a rate that breaks the identity at these u >= 0. The Gibbs state would not be stationary under it."""
+    above, below = rate.log(u, beta, center), rate.log(-u, beta, center)
+    # Where γ(u) should underflow, a user's function cannot be held to it.
+    expected = np.maximum(below - beta * u, -600)
+    wrong = np.abs(np.maximum(above, -600) - expected) > 1e-6
+    if wrong.any():
+        at = int(wrong.argmax())
+        raise InvalidInputError(
+            f"the rate breaks γ(C - u) = exp(βu) γ(C + u), with C = {center:g}: at u = {u[at]:.4g}, γ(C + u) is "
+            f"{math.exp(above[at]):.6g}, and should be {math.exp(expected[at]):.6g}",
+            field="rate",
+        )
+
+
+def _log_gaussian(u: Values, beta: float, width: float) -> Values:
+    return -((u / width + beta * width / 2) ** 2) / 2
+
+
+def _check_width(width: float) -> None:
+    if not isinstance(width, Real) or not 1e-30 <= width <= 1e30:
+        raise InvalidInputError(f"the rate's width is {width!r}; it must be positive", field="rate_width")

@@ -1,0 +1,177 @@
+"""The exact evolution of a state under a Lindbladian."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.linalg import expm
+from scipy.optimize import brentq
+
+from monitor_service import InvalidInputError
+from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.floor import record_distance
+from sampler_adapters.physics.lindbladian import Lindbladian
+from sampler_adapters.physics.states import mixture
+
+Values = NDArray[np.float64]
+
+# Each piece's error, relative to its own starting distance from the Gibbs state.
+_TOLERANCE = 1e-10
+_LARGEST_BASIS = 80
+_MOST_PIECES = 200
+# In units of the time between transitions. Rounding in L, of 1e-13, would show much beyond this.
+_LONGEST = 1e8
+
+
+class _Piece(NamedTuple):
+    """From `start` to `end`, ρ(t) - ρ_β is the basis weighted by the first column of exp((t - start) generator)."""
+
+    start: float
+    end: float
+    generator: Values
+    basis: Values
+    readings: Values
+
+
+class Relaxation:
+    """ρ(t) = exp(tL) ρ(0), and what the monitor would see of it, by Arnoldi's method.
+
+    Args:
+        lindbladian: The generator.
+        start: A state vector or a density matrix, in the computational basis. The default is the maximally mixed
+            state, which is the average of Haar-random starts.
+
+    Attributes:
+        marginal_covariance: Λ*, which sets the metric of every distance here.
+
+    >>> from sampler_adapters.physics import ising
+    >>> relaxation = Relaxation(Lindbladian(ising(3), beta=1))
+    >>> round(relaxation.distance(0), 4), round(relaxation.relaxation_time(), 2)
+    (0.1546, 23.55)
+    """
+
+    @single_thread
+    def __init__(self, lindbladian: Lindbladian, start: ArrayLike | None = None) -> None:
+        self.marginal_covariance = lindbladian.marginal_covariance
+        self._lindbladian = lindbladian
+        dimension = lindbladian.system.dimension
+        state = np.eye(dimension, dtype=complex) / dimension
+        if start is not None:
+            weights, vectors = mixture(start, dimension)
+            vectors = vectors @ lindbladian.eigenvectors.conj()
+            state = vectors.T * weights @ vectors.conj()
+        moments = (lindbladian.jumps.rate_operators(power).sum(axis=0) for power in (1, 3))
+        self._observables = np.array(
+            [_pack(o) for o in (np.diag(lindbladian.energies), lindbladian.rate_operator, *moments)]
+        )
+        self._unit = 1 / float(np.linalg.eigvalsh(lindbladian.rate_operator)[-1])
+        self._pieces = [self._piece(0.0, _pack(state - np.diag(lindbladian.gibbs_weights)))]
+
+    def state(self, time: float) -> NDArray[np.complex128]:
+        """ρ(t), in the computational basis."""
+        piece, weights = self._at(time)
+        state = _unpack(weights @ piece.basis) + np.diag(self._lindbladian.gibbs_weights)
+        return np.asarray(self._lindbladian.eigenvectors @ state @ self._lindbladian.eigenvectors.conj().T, complex)
+
+    def energy_error(self, time: float) -> float:
+        """The energy less the Gibbs energy, with its sign."""
+        return float(self._readings(time)[0])
+
+    def transition_rate(self, time: float) -> float:
+        """Transitions per unit of Lindblad time."""
+        return float(self._readings(time)[1])
+
+    def displacement(self, time: float, until: float | None = None) -> Values:
+        """θ - θ* of the record at a time, or of all that is pooled from then `until` a later one."""
+        if until is None:
+            readings = self._readings(time)
+        else:
+            nodes, weights = np.polynomial.legendre.leggauss(12)
+            readings = weights @ np.array([self._readings(time + (until - time) * (1 + x) / 2) for x in nodes])
+        return np.asarray(readings[2:] / readings[1]) if readings[1] > 0 else np.zeros(2)
+
+    def distance(self, time: float, until: float | None = None) -> float:
+        """D_Λ, the length of `displacement`. An ensemble's rung at depth t has `distance(t / 2, t)`."""
+        return record_distance(self.displacement(time, until), self.marginal_covariance)
+
+    def relaxation_time(self, energy_error: float = 1e-3) -> float | None:
+        """O, the first time at which the energy is within this of the Gibbs energy. None if it never is."""
+        if not energy_error > 0:
+            raise InvalidInputError(f"energy_error is {energy_error}; it must be positive", field="energy_error")
+        first = self.energy_error(0)
+        if abs(first) <= energy_error:
+            return 0.0
+
+        def excess(time: float) -> float:
+            """Signed, so that a step across the whole band is not missed."""
+            return math.copysign(1, first) * self.energy_error(time) - energy_error
+
+        earlier, later = 0.0, self._unit / 16
+        while excess(later) > 0:
+            if later > _LONGEST * self._unit or len(self._pieces) >= _MOST_PIECES:
+                return None
+            earlier, later = later, 1.1 * later
+        return float(brentq(excess, earlier, later, rtol=1e-10, xtol=1e-10 * later))
+
+    def _readings(self, time: float) -> Values:
+        """The energy error, the rate of transitions, and that rate times the first and the third moment of u."""
+        piece, weights = self._at(time)
+        return np.asarray(weights @ piece.readings + [0, self._lindbladian.transition_rate, 0, 0])
+
+    @single_thread
+    def _at(self, time: float) -> tuple[_Piece, Values]:
+        if not 0 <= time < math.inf:
+            raise InvalidInputError(f"time is {time}; it must be a finite number, 0 or more", field="time")
+        time = min(time, 2 * _LONGEST * self._unit)
+        while (last := self._pieces[-1]).end < time:
+            self._pieces.append(
+                self._piece(last.end, expm((last.end - last.start) * last.generator)[:, 0] @ last.basis)
+            )
+        piece = next(piece for piece in self._pieces if time <= piece.end)
+        return piece, expm((time - piece.start) * piece.generator)[:, 0]
+
+    def _piece(self, start: float, deviation: Values) -> _Piece:
+        size = float(np.linalg.norm(deviation))
+        if size < 1e-15:
+            return _Piece(start, math.inf, np.zeros((1, 1)), deviation[None], np.zeros((1, 4)))
+        most = min(_LARGEST_BASIS, len(deviation))
+        basis, hessenberg = np.zeros((most + 1, len(deviation))), np.zeros((most + 1, most))
+        basis[0] = deviation / size
+        for count in range(1, most + 1):
+            image = _pack(self._lindbladian.apply(_unpack(basis[count - 1])))
+            # Twice, since once leaves rounding errors that grow.
+            for _ in range(2):
+                overlaps = basis[:count] @ image
+                image -= overlaps @ basis[:count]
+                hessenberg[:count, count - 1] += overlaps
+            leak = hessenberg[count, count - 1] = np.linalg.norm(image)
+            closed = leak * self._unit < 1e-12
+            if closed or count == most or count % 10 == 0:
+                span = math.inf if closed else self._span(hessenberg[:count, :count], leak)
+                if span == math.inf:
+                    break
+            basis[count] = image / leak
+        basis = size * basis[:count]
+        return _Piece(start, start + span, hessenberg[:count, :count], basis, basis @ self._observables.T)
+
+    def _span(self, generator: Values, leak: float) -> float:
+        """For how long a basis is good: its error is the integral of what leaks out through its last vector."""
+        span, error = self._unit / 16, 0.0
+        while span < 4 * _LONGEST * self._unit:
+            weights = expm(span * generator)[:, 0]
+            error += leak * abs(weights[-1]) * span / 3
+            if not error <= _TOLERANCE or np.linalg.norm(weights) > 1e6:
+                return span / 1.5
+            span *= 1.5
+        return math.inf
+
+
+def _pack(hermitian: NDArray[np.inexact]) -> Values:
+    """As a real vector, such that Tr(AB) is the dot product."""
+    return np.asarray(hermitian.real + hermitian.imag, float).ravel()
+
+
+def _unpack(packed: Values) -> NDArray[np.complex128]:
+    matrix = packed.reshape(math.isqrt(len(packed)), -1)
+    return np.asarray((matrix + matrix.T) / 2 + 0.5j * (matrix - matrix.T))
