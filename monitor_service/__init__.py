@@ -15,6 +15,8 @@ from monitor_service.errors import (
     UnavailableError,
     UnknownRunError,
 )
+from monitor_service.records.config_file import read_config, write_config
+from monitor_service.records.reader import read_record
 from monitor_service.rule.chain import ChainRule
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.ensemble import EnsembleRule
@@ -61,4 +63,7 @@ __all__ = [
     "StoreError",
     "UnavailableError",
     "UnknownRunError",
+    "read_config",
+    "read_record",
+    "write_config",
 ]

@@ -5,7 +5,13 @@ from contextlib import contextmanager
 
 from monitor_service import MonitorError
 
-_EXTRAS = {"qiskit": "qiskit", "qiskit_aer": "qiskit", "qiskit_ibm_runtime": "ibm", "qutip": "qutip"}
+_EXTRAS = {
+    "qiskit": "qiskit",
+    "qiskit_aer": "qiskit",
+    "qiskit_ibm_runtime": "ibm",
+    "qutip": "qutip",
+    "matplotlib": "plot",
+}
 
 
 class MissingExtraError(MonitorError, ImportError):

@@ -2,15 +2,17 @@
 
 from monitor_service.cli.exits import finish, new_app, run_app
 from monitor_service.cli.groups import with_groups
-from monitor_service.cli.options import Json, RuleSettings, rule_settings
+from monitor_service.cli.options import ConfigFile, Json, RuleSettings, file_settings, rule_settings
 from monitor_service.cli.progress import Progress
 from monitor_service.cli.report import describe, print_json, print_report, print_rows, status_json
 
 __all__ = [
+    "ConfigFile",
     "Json",
     "Progress",
     "RuleSettings",
     "describe",
+    "file_settings",
     "finish",
     "new_app",
     "print_json",

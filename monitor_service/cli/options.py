@@ -1,19 +1,32 @@
 """The options that set a rule and that reach a monitor."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from monitor_service.client.monitor import MonitorClient
+from monitor_service.records.config_file import read_config
 from monitor_service.rule.config import RunConfig
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
 Detail = Annotated[bool, typer.Option("--detail", help="Add the histogram of omega and the counts per label.")]
+ConfigFile = Annotated[
+    Path | None,
+    typer.Option("--config", metavar="FILE", help="Saved settings. Flags come first.", rich_help_panel="Rule"),
+]
 RunName = Annotated[str, typer.Argument(metavar="NAME", help="The run's name.", show_default=False)]
 #: The fields of `RunConfig` that the user gave.
 RuleSettings = dict[str, Any]
 
+# A flag, and the settings in a file that it takes the place of.
+_REPLACES = {
+    "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width"),
+    "sigma_e": ("center", "envelope_width"),
+    "envelope_width": ("center", "sigma_e"),
+    "rate": ("rate_width", "no_exchange_variance"),
+}
 _SWITCHES: dict[str, RuleSettings] = {
     "ensemble": {"kind": "ensemble"},
     "stop_off_target": {"stop_off_target": True},
@@ -32,7 +45,12 @@ def _switch(name: str, text: str) -> Any:
     return typer.Option(name, help=text, show_default=False, rich_help_panel="Rule")
 
 
+def file_settings(path: Path | None) -> RuleSettings:
+    return {} if path is None else read_config(path).model_dump(exclude_unset=True, exclude_none=True)
+
+
 def rule_settings(
+    config: ConfigFile = None,
     beta: Annotated[float | None, _rule("beta", "The inverse temperature.")] = None,
     sigma_e: Annotated[float | None, _rule("sigma_e", "The frequency resolution; 0 is the Davies limit.")] = None,
     envelope_width: Annotated[
@@ -89,7 +107,7 @@ def rule_settings(
     ] = None,
     no_guards: Annotated[bool, _switch("--no-guards", "The literal rule: warnings hold no stop back.")] = False,
 ) -> RuleSettings:
-    settings = {name: value for name, value in locals().items() if value is not None}
+    settings = {name: value for name, value in locals().items() if value is not None and name != "config"}
     for switch, setting in _SWITCHES.items():
         if settings.pop(switch):
             settings |= setting
@@ -98,7 +116,11 @@ def rule_settings(
     if calibrated_covariance is not None:
         first, cross, second = calibrated_covariance
         settings["calibrated_covariance"] = ((first, cross), (cross, second))
-    return settings
+    saved = file_settings(config)
+    for given, replaced in _REPLACES.items():
+        if given in settings:
+            saved = {name: value for name, value in saved.items() if name not in replaced}
+    return saved | settings
 
 
 def monitor_client(

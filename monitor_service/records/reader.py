@@ -12,7 +12,7 @@ from monitor_service.errors import InvalidInputError
 from monitor_service.records.table import Chunk, bad_line, read_table
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, GroupBatch
+from monitor_service.rule.groups import Batch, GroupBatch, join
 from monitor_service.rule.position import start_position
 
 
@@ -100,8 +100,15 @@ class RecordFile:
             if starts[-1]:
                 yield _rows(chunk, slice(starts[-1]))
             rest = _rows(chunk, slice(starts[-1], None))
-        if rest is not None:
-            yield rest
+        if rest is None:
+            raise InvalidInputError(f"{self._path} has no groups")
+        yield rest
+
+
+def read_record(path: str | Path) -> EventBatch | GroupBatch:
+    """A whole saved record: a chain's events, or an ensemble's groups if the file has a column `group`."""
+    record = RecordFile(Path(path))
+    return join(list(record.batches(RunConfig(center=0, kind="ensemble" if record.has_groups else "chain"))))
 
 
 def _group_starts(chunk: Chunk) -> NDArray[np.int64]:

@@ -9,6 +9,7 @@ from monitor_service.cli import RuleSettings, rule_settings, with_groups
 from sampler_adapters.cli.circuits import Backend, run_circuit
 from sampler_adapters.cli.model import Model, model_options
 from sampler_adapters.cli.session import Seed, Session
+from sampler_adapters.physics import local_couplings
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
 
 
@@ -32,6 +33,12 @@ def qiskit(
 
     if where.shots_per_schedule != 1:
         raise InvalidInputError("--shots-per-schedule is for one-ancilla; this circuit has no schedule")
+    if model.system.labels != tuple(local_couplings(model.system.dimension.bit_length() - 1)[1]):
+        raise InvalidInputError(
+            "this circuit couples through each qubit's X and Z; leave --couplings out", field="couplings"
+        )
+    if settings.get("rate", "metropolis") != "metropolis":
+        raise InvalidInputError("this circuit has the Metropolis rate; leave --rate out", field="rate")
     sigma_e = settings.get("sigma_e", 1.0)
     circuit = WeakMeasurementCircuit(
         pauli_operator(model.system), beta=model.beta, sigma_e=sigma_e, delta=delta, register_qubits=register_qubits

@@ -1,7 +1,9 @@
 """Small quantum systems, the Lindbladian that drives them to their Gibbs state, and its exact evolution."""
 
+from sampler_adapters.physics.files import read_system
 from sampler_adapters.physics.lindbladian import Lindbladian
 from sampler_adapters.physics.models import fully_connected, ising
+from sampler_adapters.physics.paulis import local_couplings, pauli_sum, uniform_couplings
 from sampler_adapters.physics.rates import Rate, custom_rate, gaussian, gaussian_mixture, glauber, metropolis
 from sampler_adapters.physics.relaxation import Relaxation
 from sampler_adapters.physics.system import System
@@ -17,5 +19,9 @@ __all__ = [
     "gaussian_mixture",
     "glauber",
     "ising",
+    "local_couplings",
     "metropolis",
+    "pauli_sum",
+    "read_system",
+    "uniform_couplings",
 ]

@@ -1,13 +1,11 @@
 """The paper's two families of transverse-field Ising models, with qubit 0 as the lowest bit (Qiskit's order)."""
 
-import math
 from collections.abc import Iterable
 from itertools import combinations
 from numbers import Integral, Real
 
-import numpy as np
-
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.paulis import local_couplings, pauli_sum
 from sampler_adapters.physics.system import MAX_QUBITS, System
 
 
@@ -40,9 +38,8 @@ def _check(qubits: int, coupling: float, field: float) -> None:
 
 
 def _transverse_field(qubits: int, bonds: Iterable[tuple[int, int]], coupling: float, field: float) -> System:
-    basis = np.arange(2**qubits)
-    x = [np.eye(len(basis))[basis ^ (1 << i)] for i in range(qubits)]
-    z = [np.diag(1.0 - 2.0 * (basis >> i & 1)) for i in range(qubits)]
-    hamiltonian = -(coupling * sum(z[i] * z[j] for i, j in bonds) + field * np.sum(x, axis=0)) / qubits
-    couplings = np.array([pauli[i] for i in range(qubits) for pauli in (x, z)]) / math.sqrt(2 * qubits)
-    return System(hamiltonian, couplings, [f"{name}{i}" for i in range(qubits) for name in "XZ"])
+    def string(letter: str, *sites: int) -> str:
+        return "".join(letter if sites.count(i) % 2 else "I" for i in reversed(range(qubits)))
+
+    terms = [(coupling, string("Z", *bond)) for bond in bonds] + [(field, string("X", i)) for i in range(qubits)]
+    return System(-pauli_sum(terms) / qubits, *local_couplings(qubits))

@@ -29,8 +29,8 @@ class Cost(NamedTuple):
     def __str__(self) -> str:
         wider = f" and {self.wider_gates:,} wider ones" if self.wider_gates else ""
         return (
-            f"{self.steps:,} {'step' if self.steps == 1 else 'steps'} on {self.qubits} qubits: circuit depth {self.depth:,}, "
-            f"{self.two_qubit_gates:,} two-qubit gates{wider}"
+            f"{self.steps:,} {'step' if self.steps == 1 else 'steps'} on {self.qubits} qubits: "
+            f"circuit depth {self.depth:,}, {self.two_qubit_gates:,} two-qubit gates{wider}"
         )
 
 

@@ -1,13 +1,12 @@
 """Between Qiskit's Pauli operators and a `System`. In both, qubit 0 is the lowest bit."""
 
-import math
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from monitor_service import InvalidInputError
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.physics.system import MAX_QUBITS, System, finite_array
+from sampler_adapters.physics.paulis import local_couplings, pauli_sum
+from sampler_adapters.physics.system import System, finite_array
 
 with needs_extra():
     from qiskit.quantum_info import SparsePauliOp
@@ -48,16 +47,4 @@ def hermitian_terms(hamiltonian: SparsePauliOp) -> SparsePauliOp:
 def system_from(hamiltonian: SparsePauliOp) -> System:
     """The Hamiltonian with the paper's couplings, X_i / √(2n) and Z_i / √(2n), in the order X0, Z0, X1, ..."""
     terms = hermitian_terms(hamiltonian)
-    qubits = terms.num_qubits
-    if qubits > MAX_QUBITS:
-        raise InvalidInputError(
-            f"hamiltonian has {qubits} qubits, too large for memory; the limit is {MAX_QUBITS}", field="hamiltonian"
-        )
-    sites = [(name, i) for i in range(qubits) for name in "XZ"]
-    paulis = [SparsePauliOp.from_sparse_list([(name, [i], 1)], qubits).to_matrix().real for name, i in sites]
-    matrix = terms.to_matrix()
-    return System(
-        matrix if matrix.imag.any() else matrix.real,
-        np.array(paulis) / math.sqrt(len(sites)),
-        [f"{name}{i}" for name, i in sites],
-    )
+    return System(pauli_sum((c, string) for string, c in terms.to_list()), *local_couplings(terms.num_qubits))

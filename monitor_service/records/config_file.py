@@ -1,0 +1,42 @@
+"""A run's configuration as a JSON file: `{"version": 1, "config": {...}}`, with the fields that were set."""
+
+import json
+from pathlib import Path
+
+from monitor_service.errors import InvalidInputError
+from monitor_service.records.writer import replacing
+from monitor_service.rule.config import RunConfig
+
+_VERSION = 1
+
+
+def write_config(config: RunConfig, path: str | Path) -> None:
+    """Save a configuration for `read_config`, and for the commands' `--config`."""
+    try:
+        with replacing(Path(path)) as file:
+            fields = config.model_dump(exclude_unset=True, exclude_none=True)
+            lines = ",\n".join(f"    {json.dumps(name)}: {json.dumps(value)}" for name, value in fields.items())
+            file.write(f'{{\n  "version": {_VERSION},\n  "config": {{\n{lines}\n  }}\n}}\n')
+    except OSError as error:
+        raise InvalidInputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def read_config(path: str | Path) -> RunConfig:
+    try:
+        document = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
+    except (ValueError, RecursionError) as error:
+        raise InvalidInputError(f"{path} is not JSON: {error}") from None
+    if (
+        not isinstance(document, dict)
+        or set(document) != {"version", "config"}
+        or not isinstance(document["config"], dict)
+    ):
+        raise InvalidInputError(f'{path} must be {{"version": {_VERSION}, "config": {{...}}}}')
+    if document["version"] != _VERSION:
+        raise InvalidInputError(f"{path} has version {document['version']!r}; this release reads {_VERSION}")
+    try:
+        return RunConfig(**document["config"])
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path}: {error}", field=error.field) from None

@@ -1,0 +1,1 @@
+"""Calibration, the energy distribution, and the paper's experiments."""
