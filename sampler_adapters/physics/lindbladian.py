@@ -97,7 +97,7 @@ class Lindbladian:
         return record_moments(self.jumps.offsets, weights, 0.0)[1]
 
     def equilibrium_density(self, omega: ArrayLike) -> NDArray[np.float64]:
-        """π(ω) at some points. In the Davies limit it is instead the probability of each, 0 off the Bohr frequencies."""
+        """π(ω) at some points. In the Davies limit it is the probability of each, 0 off the Bohr frequencies."""
         u = np.asarray(omega, float) - self.center
         if isinstance(self.jumps, DaviesJumps):
             matches = np.isclose(u[..., None], self.jumps.offsets, rtol=0, atol=1e-9 * np.abs(self.energies).max())

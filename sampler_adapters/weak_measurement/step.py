@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import System
 from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.filtered import MAX_JUMP_BYTES
 from sampler_adapters.physics.floor import Floor, record_distance, record_moments, stationary_state
-from sampler_adapters.physics.lindbladian import MAX_JUMP_BYTES
 from sampler_adapters.simulator.floor import MAX_FLOOR_DIMENSION, Operators, step_change, step_damping
 from sampler_adapters.weak_measurement.register import FrequencyRegister
 
