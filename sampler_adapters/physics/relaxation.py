@@ -145,7 +145,7 @@ class Relaxation:
                 overlaps = basis[:count] @ image
                 image -= overlaps @ basis[:count]
                 hessenberg[:count, count - 1] += overlaps
-            leak = hessenberg[count, count - 1] = np.linalg.norm(image)
+            leak = hessenberg[count, count - 1] = float(np.linalg.norm(image))
             closed = leak * self._unit < 1e-12
             if closed or count == most or count % 10 == 0:
                 span = math.inf if closed else self._span(hessenberg[:count, :count], leak)

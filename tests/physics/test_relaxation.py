@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 import qutip
-from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 from sampler_adapters.physics import Lindbladian, Relaxation, System, fully_connected, ising
@@ -42,9 +41,11 @@ def test_the_window_distances_match_a_literal_integral():
     generator = (flat.T @ flat.conj()).reshape(8, 8, 8, 8).transpose(0, 2, 1, 3).reshape(64, 64)
     generator = generator + np.kron(drift, identity) + np.kron(identity, drift.conj())
     effects, u = (dagger(literal.jumps) @ literal.jumps).sum(axis=0), literal.omega - literal.center
+    # The last column of this matrix's exponential is the integral of the state.
+    integrating = np.block([[generator, identity.reshape(-1, 1)], [np.zeros((1, 65))]])
     relaxation = Relaxation(Lindbladian(ising(3), beta=1))
     for time in (1, 2, 4, 8, 16, 32):
-        pooled = quad_vec(lambda t: expm(t * generator) @ identity.ravel(), time / 2, time)[0].reshape(8, 8)
+        pooled = (expm(time * integrating) - expm(time / 2 * integrating))[:64, 64].reshape(8, 8)
         mean = np.average([u, u**3], axis=1, weights=np.einsum("nij,ji->n", effects, pooled).real)
         expected = np.sqrt(mean @ np.linalg.solve(relaxation.marginal_covariance, mean))
         assert relaxation.distance(time / 2, time) == pytest.approx(expected, abs=1e-6)
