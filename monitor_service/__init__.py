@@ -3,15 +3,19 @@
 These names are the public API. The modules behind them may move.
 """
 
+from monitor_service.client.aio import AsyncMonitorClient, AsyncRun
+from monitor_service.client.credentials import Credentials
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.client.run import Run
 from monitor_service.errors import (
     ConfigMismatchError,
     ContradictionError,
+    ForbiddenError,
     GapError,
     InvalidInputError,
     MonitorError,
     StoreError,
+    UnauthenticatedError,
     UnavailableError,
     UnknownRunError,
 )
@@ -36,14 +40,18 @@ from monitor_service.server.embedded import EmbeddedMonitor
 
 __all__ = [
     "Advice",
+    "AsyncMonitorClient",
+    "AsyncRun",
     "ChainRule",
     "Checkpoint",
     "ConfigMismatchError",
     "ContradictionError",
+    "Credentials",
     "Decision",
     "EmbeddedMonitor",
     "EnsembleRule",
     "EventBatch",
+    "ForbiddenError",
     "Forecast",
     "GapError",
     "GroupBatch",
@@ -59,6 +67,7 @@ __all__ = [
     "Rung",
     "Status",
     "StoreError",
+    "UnauthenticatedError",
     "UnavailableError",
     "UnknownRunError",
 ]

@@ -66,6 +66,18 @@ class UnavailableError(MonitorError):
     retryable = True
 
 
+class UnauthenticatedError(MonitorError):
+    """The monitor needs a token, and got none that it knows."""
+
+    cause = "unauthenticated"
+
+
+class ForbiddenError(MonitorError):
+    """The token may read, and the call would write."""
+
+    cause = "forbidden"
+
+
 class StoreError(MonitorError):
     """The store cannot be used as it is: damaged, foreign, newer than this release, or held by another server."""
 

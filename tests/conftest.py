@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from monitor_service import EmbeddedMonitor, MonitorClient
+from tests.postgres import Postgres
 from tests.processes import ServerProcess
 
 settings.register_profile(
@@ -47,3 +48,17 @@ def server(tmp_path):
     process.start()
     yield process
     process.kill()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as database:
+        yield database
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def store_place(request, tmp_path):
+    """An empty store of each kind."""
+    return (
+        str(tmp_path / "runs.db") if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
+    )

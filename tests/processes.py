@@ -1,13 +1,25 @@
 """The installed commands, as real processes."""
 
+import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import pytest
+
 SCRIPTS = Path(sys.executable).parent
+
+
+def needs(program, *folders):
+    """The path of a program that Python cannot install. Without it the test skips, which fails in CI."""
+    found = shutil.which(program, path=os.pathsep.join([os.environ["PATH"], *map(str, folders), "/usr/sbin"]))
+    if found is None:
+        pytest.skip(f"{program} is not installed")
+    return found
 
 
 def command(program, *arguments):
@@ -51,7 +63,7 @@ class ServerProcess:
 
         def ready():
             assert self.process.poll() is None, self.log.read_text()
-            return re.search(r"listening on (\S+); metrics https?://(\S+)/metrics", self.log.read_text())
+            return re.search(r'grpc\W+?"(\S+)".*?http\W+?"(\S+)"', self.log.read_text())
 
         self.address, self.http_address = wait_for(ready).groups()
         return self

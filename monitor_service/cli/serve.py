@@ -2,31 +2,106 @@
 
 import asyncio
 import logging
+import os
 import signal
-from typing import Annotated
+import sys
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
-from monitor_service.server.service import ServerSettings, serving
+from monitor_service.cli.groups import with_groups
+from monitor_service.errors import InvalidInputError
+from monitor_service.server.access import Access, Role, Tokens, read_tokens
+from monitor_service.server.logs import JsonFormatter, log_event
+from monitor_service.server.service import serving
+from monitor_service.server.settings import Bounds, ServerSettings
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
-_log = logging.getLogger("monitor_service.server")
+_ROLES: tuple[Role, ...] = ("read", "write")
 
 
+def _setting(name: str, text: str, panel: str | None = None, **extra: Any) -> Any:
+    flag, variable = f"--{name.replace('_', '-')}", f"GIBBS_MONITOR_{name.upper()}"
+    return typer.Option(flag, envvar=variable, help=text, rich_help_panel=panel, **extra)
+
+
+StorePlace = Annotated[str, _setting("store", "A SQLite file, or a postgresql:// URL.", metavar="PATH|URL")]
+DEFAULT_STORE = "gibbs-monitor.db"
+
+
+def _access(
+    tokens: Annotated[
+        Path | None, _setting("tokens", "A file of lines 'read TOKEN' and 'write TOKEN'.", "Access")
+    ] = None,
+    allow_anonymous: Annotated[
+        bool, _setting("allow_anonymous", "Listen beyond loopback with no token.", "Access")
+    ] = False,
+    open_health: Annotated[bool, _setting("open_health", "Answer health checks with no token.", "Access")] = False,
+    tls_cert: Annotated[Path | None, _setting("tls_cert", "The certificate for both ports, in PEM.", "Access")] = None,
+    tls_key: Annotated[Path | None, _setting("tls_key", "Its key.", "Access")] = None,
+    tls_client_ca: Annotated[
+        Path | None, _setting("tls_client_ca", "Require client certificates signed by this authority.", "Access")
+    ] = None,
+) -> Access:
+    # Tokens have no flags, which every user of the machine could read.
+    variables = {role: f"GIBBS_MONITOR_{role.upper()}_TOKEN" for role in _ROLES}
+    given = [(role, os.environ[name].strip(), name) for role, name in variables.items() if name in os.environ]
+    return Access(
+        tokens=Tokens([*given, *(() if tokens is None else read_tokens(tokens))]),
+        allow_anonymous=allow_anonymous,
+        open_health=open_health,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        tls_client_ca=tls_client_ca,
+    )
+
+
+def _bounds(
+    idle_seconds: Annotated[
+        float, _setting("idle_seconds", "A run leaves memory after this long unused.", "Resources")
+    ] = Bounds.idle_seconds,
+    metrics_expiry: Annotated[
+        float, _setting("metrics_expiry", "Seconds for which a finished run stays in the metrics.", "Resources")
+    ] = Bounds.metrics_expiry,
+    retain_days: Annotated[
+        float | None, _setting("retain_days", "Delete finished runs after this long. By default, never.", "Resources")
+    ] = None,
+    memory_events: Annotated[
+        int, _setting("memory_events", "With more events than this in memory, no further run is loaded.", "Resources")
+    ] = Bounds.memory_events,
+    max_pending: Annotated[
+        int, _setting("max_pending", "With more requests than this waiting, others are refused.", "Resources")
+    ] = Bounds.max_pending,
+) -> Bounds:
+    settings = dict(locals())
+    for name, value in settings.items():
+        if value is not None and not value > 0:
+            raise InvalidInputError(f"{name} is {value}; it must be positive", field=name)
+    return Bounds(**settings)
+
+
+@with_groups(access=_access, bounds=_bounds)
 def serve(
+    access: Access,
+    bounds: Bounds,
     listen: Annotated[
-        str, typer.Option(envvar="GIBBS_MONITOR_LISTEN", metavar="HOST:PORT", help="For gRPC. Port 0 takes a free one.")
+        str, _setting("listen", "For gRPC. Port 0 takes a free one.", metavar="HOST:PORT")
     ] = DEFAULT_ADDRESS,
-    http: Annotated[
-        str, typer.Option(envvar="GIBBS_MONITOR_HTTP", metavar="HOST:PORT", help="For /metrics, or 'off'.")
-    ] = "127.0.0.1:9464",
-    store: Annotated[
-        str, typer.Option(envvar="GIBBS_MONITOR_STORE", metavar="PATH", help="The SQLite file that holds the runs.")
-    ] = "gibbs-monitor.db",
+    http: Annotated[str, _setting("http", "For /metrics, or 'off'.", metavar="HOST:PORT")] = "127.0.0.1:9464",
+    store: StorePlace = DEFAULT_STORE,
+    log_format: Annotated[str, _setting("log_format", "text or json.")] = "text",
 ) -> None:
     """Run the monitor, until SIGTERM or Ctrl-C."""
+    if log_format not in ("text", "json"):
+        raise InvalidInputError(f"log_format is {log_format!r}; it must be text or json", field="log_format")
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.INFO, force=True)
-    asyncio.run(_serve(ServerSettings(store=store, listen=listen, http=None if http == "off" else http)))
+    if log_format == "json":
+        logging.getLogger().handlers[0].setFormatter(JsonFormatter())
+    # A push hands the interpreter over a dozen times. At the default 5 ms each, one replay would slow all other runs.
+    sys.setswitchinterval(0.0005)
+    http_place = None if http == "off" else http
+    asyncio.run(_serve(ServerSettings(store=store, listen=listen, http=http_place, access=access, bounds=bounds)))
 
 
 async def _serve(settings: ServerSettings) -> None:
@@ -34,8 +109,7 @@ async def _serve(settings: ServerSettings) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
     async with serving(settings) as endpoints:
-        metrics = f"http://{endpoints.http}/metrics" if endpoints.http else "off"
-        _log.info("listening on %s; metrics %s; store %s", endpoints.grpc, metrics, settings.store)
+        log_event("listening", **endpoints._asdict(), tls=settings.access.tls_cert is not None)
         await stop.wait()
-        _log.info("shutting down")
-    _log.info("stopped")
+        log_event("shutting down")
+    log_event("stopped")

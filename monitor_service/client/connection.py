@@ -5,16 +5,18 @@ import random
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
+from urllib.parse import quote
 
 import grpc
 
+from monitor_service.client.credentials import Credentials, channel_credentials
 from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError
 from monitor_service.rule.groups import Batch
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
-from monitor_service.wire.channel import client_options
+from monitor_service.wire.channel import ROUTING_HEADER, client_options
 from monitor_service.wire.events import batch_to_wire
 from monitor_service.wire.refusals import error_from_wire
 from monitor_service.wire.runs import status_from_wire
@@ -58,23 +60,27 @@ class Outage:
 
 
 class Connection:
-    def __init__(self, address: str, patience: float) -> None:
+    def __init__(self, address: str, patience: float, credentials: Credentials) -> None:
         if not address.startswith("unix:") and not address.rpartition(":")[2].isdigit():
             raise InvalidInputError(f"the monitor's address is {address!r}; it must be HOST:PORT", field="address")
         self.address = address
         self.patience = patience
-        self._channel = grpc.insecure_channel(address, client_options(address))
+        self._identity = () if credentials.token is None else (("authorization", f"Bearer {credentials.token}"),)
+        if (tls := channel_credentials(credentials)) is None:
+            self._channel = grpc.insecure_channel(address, client_options(address))
+        else:
+            self._channel = grpc.secure_channel(address, tls, client_options(address))
         self._stub = MonitorServiceStub(self._channel)
 
     def call(self, method: str, request: Any, deadline: float = _DEADLINE_SECONDS) -> Any:
         """One attempt."""
         try:
-            return getattr(self._stub, method)(request, timeout=deadline)
+            return getattr(self._stub, method)(request, timeout=deadline, metadata=self._metadata(request))
         except grpc.RpcError as failure:
             raise error_from_wire(failure, self.address) from None
 
     def stream(self, method: str, request: Any) -> Iterator[Any]:
-        responses = getattr(self._stub, method)(request)
+        responses = getattr(self._stub, method)(request, metadata=self._metadata(request))
         try:
             yield from responses
         except grpc.RpcError as failure:
@@ -115,3 +121,7 @@ class Connection:
 
     def close(self) -> None:
         self._channel.close()
+
+    def _metadata(self, request: Any) -> tuple[tuple[str, str], ...]:
+        name = getattr(request, "name", None)
+        return self._identity if name is None else (*self._identity, (ROUTING_HEADER, quote(name, safe="")))

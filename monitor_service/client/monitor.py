@@ -9,6 +9,7 @@ from typing import Self
 from weakref import WeakSet
 
 from monitor_service.client.connection import Connection, Outage, log
+from monitor_service.client.credentials import Credentials
 from monitor_service.client.outbox import Outbox
 from monitor_service.client.run import Run
 from monitor_service.client.spool import UNMENDABLE, Spool, default_spool_folder
@@ -34,14 +35,20 @@ class MonitorClient:
         patience: For how many seconds a call that has to wait keeps trying, before it raises `UnavailableError`.
         spool: The folder for unsent events while the monitor is away. By default it is `GIBBS_MONITOR_SPOOL`, or
             else ~/.local/state/gibbs-monitor/unsent.
+        credentials: A token and TLS settings. By default they come from the environment.
     """
 
     def __init__(
-        self, address: str = DEFAULT_ADDRESS, *, patience: float = 60.0, spool: str | Path | None = None
+        self,
+        address: str = DEFAULT_ADDRESS,
+        *,
+        patience: float = 60.0,
+        spool: str | Path | None = None,
+        credentials: Credentials | None = None,
     ) -> None:
         if not patience > 0:
             raise InvalidInputError(f"patience is {patience}; it must be positive", field="patience")
-        self._connection = Connection(address, patience)
+        self._connection = Connection(address, patience, credentials or Credentials.from_environment())
         self._spool = default_spool_folder() if spool is None else Path(spool)
         self._runs: WeakSet[Run] = WeakSet()
 

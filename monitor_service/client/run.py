@@ -51,6 +51,8 @@ class Run:
         self._sender = Sender(connection, info, outbox, flush_interval)
         self._load = 0
         self._closed = False
+        # The asyncio client turns this off, and waits away from its event loop.
+        self._waits_for_room = True
         atexit.register(self.close)
 
     @property
@@ -177,12 +179,16 @@ class Run:
 
     def _moved_to(self, position: Position, added: int) -> None:
         self._position, self._load = position, self._load + added
-        sender = self._sender
-        waiting = self._load - sender.acknowledged
-        if waiting >= self._batch_events:
-            sender.hurry()
-        if waiting > self._buffer_events:
-            sender.wait_until(lambda: self._load - sender.acknowledged <= self._buffer_events)
+        if self._load - self._sender.acknowledged >= self._batch_events:
+            self._sender.hurry()
+        if self._waits_for_room and self._is_full():
+            self._wait_for_room()
+
+    def _is_full(self) -> bool:
+        return self._load - self._sender.acknowledged > self._buffer_events
+
+    def _wait_for_room(self) -> None:
+        self._sender.wait_until(lambda: not self._is_full())
 
 
 def _whole(field: str, value: int, most: int, index: int) -> int:

@@ -3,6 +3,7 @@
 import errno
 import os
 import socket
+from collections.abc import Callable
 from typing import NamedTuple
 
 from monitor_service.errors import InvalidInputError, MonitorError
@@ -20,8 +21,8 @@ class Address(NamedTuple):
         return socket.AF_INET6 if ":" in self.host else socket.AF_INET
 
 
-def free_address(text: str, field: str) -> Address:
-    """The one numeric address that HOST:PORT names, checked to be free. With no host it is loopback.
+def free_address(text: str, field: str, check: Callable[[Address], None]) -> Address:
+    """The one numeric address that HOST:PORT names, passed by `check` and free. With no host it is loopback.
 
     Given a name with two addresses, gRPC is content to bind whichever another server has left.
     """
@@ -31,6 +32,7 @@ def free_address(text: str, field: str) -> Address:
     try:
         found = socket.getaddrinfo(host.strip("[]") or "127.0.0.1", None, type=socket.SOCK_STREAM)
         address = Address(str(min(found, key=lambda entry: entry[0] != socket.AF_INET)[4][0]), int(port))
+        check(address)
         socket.create_server(address, family=address.family).close()
     except (OSError, UnicodeError) as error:
         raise cannot_listen(text, error) from None

@@ -1,11 +1,11 @@
-"""Binds the handlers to gRPC, with what every call shares: refusals, metrics and the limit on streams."""
+"""Binds the handlers to gRPC, with what every call shares: refusals, metrics and the limits on load."""
 
 import asyncio
 import logging
 import re
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import aclosing, asynccontextmanager
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+from contextlib import aclosing, asynccontextmanager, contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,8 +14,9 @@ from google.protobuf.message import DecodeError, Message
 from google.protobuf.message_factory import GetMessageClass
 
 from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError
-from monitor_service.limits import MAX_STREAMS
+from monitor_service.limits import MAX_PENDING_BYTES, MAX_STREAMS
 from monitor_service.server.handlers import Handlers
+from monitor_service.server.logs import log_event
 from monitor_service.server.metrics import ServiceMetrics
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.refusals import error_to_wire
@@ -27,17 +28,18 @@ Context = grpc.aio.ServicerContext[Any, Any]
 
 
 class Dispatcher:
-    def __init__(self, handlers: Handlers, metrics: ServiceMetrics) -> None:
+    def __init__(self, handlers: Handlers, metrics: ServiceMetrics, max_pending: int) -> None:
         self._handlers = handlers
         self._metrics = metrics
-        self._streams = 0
+        self._max_pending = max_pending
+        self._streams = self._pending = self._pending_bytes = 0
 
     def add_to(self, server: grpc.aio.Server) -> None:
         table = {}
         for method in SERVICE.methods:
             handler = getattr(self._handlers, re.sub(r"(?<!^)(?=[A-Z])", "_", method.name).lower())
             # Requests are parsed here and not by gRPC, which would answer a malformed one with UNKNOWN.
-            parse = partial(_parse_each if method.client_streaming else _parse, GetMessageClass(method.input_type))
+            parse = partial(self._parse_each if method.client_streaming else _parse, GetMessageClass(method.input_type))
             bind: Callable[..., Any] = grpc.unary_unary_rpc_method_handler
             if method.server_streaming:
                 bind = grpc.unary_stream_rpc_method_handler
@@ -49,6 +51,31 @@ class Dispatcher:
             )
         server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler(SERVICE.full_name, table)])
 
+    async def refuse(self, method: str, context: Context, error: MonitorError) -> None:
+        code, details, metadata = error_to_wire(error)
+        self._metrics.requests.labels(method, code.name).inc()
+        self._metrics.refusals.labels(error.cause).inc()
+        log_event(
+            "request refused", throttle=True, method=method, cause=error.cause, peer=context.peer(), error=details
+        )
+        await context.abort(code, details, metadata)
+
+    @contextmanager
+    def _admitted(self, data: bytes) -> Iterator[None]:
+        if self._pending >= self._max_pending or self._pending_bytes + len(data) > MAX_PENDING_BYTES:
+            raise UnavailableError("the monitor is overloaded; try again shortly")
+        self._pending, self._pending_bytes = self._pending + 1, self._pending_bytes + len(data)
+        try:
+            yield
+        finally:
+            self._pending, self._pending_bytes = self._pending - 1, self._pending_bytes - len(data)
+
+    async def _parse_each(self, kind: type[Message], stream: AsyncIterator[bytes]) -> AsyncGenerator[Message, None]:
+        """A message is pending until the handler asks for the next, or closes this."""
+        async for data in stream:
+            with self._admitted(data):
+                yield _parse(kind, data)
+
     def _unary(self, method: str, parse: Callable[[Any], Any], handler: Callable[..., Any]) -> Callable[..., Any]:
         latency = self._metrics.latency.labels(method)
 
@@ -56,7 +83,8 @@ class Dispatcher:
             started = time.perf_counter()
             async with self._answering(method, context):
                 try:
-                    return await handler(parse(request))
+                    with self._admitted(request):
+                        return await handler(parse(request))
                 finally:
                     latency.observe(time.perf_counter() - started)
 
@@ -90,10 +118,7 @@ class Dispatcher:
             if not isinstance(error, MonitorError):
                 _log.exception("%s failed", method)
                 error = MonitorError("the monitor failed; its log has the details")
-            code, details, metadata = error_to_wire(error)
-            self._metrics.requests.labels(method, code.name).inc()
-            self._metrics.refusals.labels(error.cause).inc()
-            await context.abort(code, details, metadata)
+            await self.refuse(method, context, error)
         self._metrics.requests.labels(method, grpc.StatusCode.OK.name).inc()
 
 
@@ -102,8 +127,3 @@ def _parse(kind: type[Message], data: bytes) -> Message:
         return kind.FromString(data)
     except DecodeError:
         raise InvalidInputError(f"the request is not a valid {kind.__name__}") from None
-
-
-async def _parse_each(kind: type[Message], stream: AsyncIterator[bytes]) -> AsyncIterator[Message]:
-    async for data in stream:
-        yield _parse(kind, data)

@@ -9,7 +9,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, Self, TypeVar
 
-from monitor_service.server.service import ServerSettings, serving
+from monitor_service.server.service import serving
+from monitor_service.server.settings import ServerSettings
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ class EmbeddedMonitor:
 
     Args:
         store: A SQLite file to keep the runs in. By default they last until `close`.
-        http: HOST:PORT for the metrics. By default there are none.
+        http: HOST:PORT, on loopback, for the metrics. By default there are none.
 
     Attributes:
         address: What to give to `MonitorClient`.
@@ -31,7 +32,7 @@ class EmbeddedMonitor:
             if store is None:
                 store = Path(stack.enter_context(TemporaryDirectory(prefix="gibbs-monitor-"))) / "runs.db"
             server = serving(ServerSettings(store=str(store), listen="127.0.0.1:0", http=http))
-            self.address, self.http_address = _wait_for(server.__aenter__())
+            self.address, self.http_address, _ = _wait_for(server.__aenter__())
             stack.callback(lambda: _wait_for(server.__aexit__(None, None, None)))
             self._resources = stack.pop_all()
 

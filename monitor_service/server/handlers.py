@@ -1,10 +1,7 @@
 """What each RPC does. Blocking work goes to threads, so the event loop only moves messages."""
 
-import asyncio
-from collections.abc import AsyncIterator, Callable
-from concurrent.futures import Executor
-from typing import TypeVar
-from weakref import WeakKeyDictionary
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import aclosing
 
 from monitor_service.errors import InvalidInputError, UnavailableError, UnknownRunError
 from monitor_service.limits import MAX_STEP
@@ -13,11 +10,10 @@ from monitor_service.run_info import RunInfo, check_name, check_source
 from monitor_service.server.registry import Registry
 from monitor_service.server.run import Run
 from monitor_service.server.watchers import Watchers
+from monitor_service.server.workers import Workers
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.events import batch_from_wire, batch_to_wire
 from monitor_service.wire.runs import checkpoint_to_wire, config_from_wire, run_to_wire, status_to_wire
-
-T = TypeVar("T")
 
 # The most in a page, and the default. Each keeps a usual page under the 4 MiB that other gRPC clients accept.
 _PAGE_RUNS = 100
@@ -28,42 +24,42 @@ _PAGE_CHECKPOINTS = 5_000
 class Handlers:
     """One method per RPC, named for it in snake case. They raise `MonitorError` to refuse."""
 
-    def __init__(self, registry: Registry, watchers: Watchers, workers: Executor) -> None:
+    def __init__(self, registry: Registry, watchers: Watchers, workers: Workers) -> None:
         self._registry = registry
         self._watchers = watchers
         self._workers = workers
-        self._turns: WeakKeyDictionary[Run, asyncio.Lock] = WeakKeyDictionary()
 
     async def open_run(self, request: pb.OpenRunRequest) -> pb.OpenRunResponse:
         config = config_from_wire(request.config)
         if request.source:
             check_source(request.source, config)
-        run = await self._work(lambda: self._registry.open(request.name, config, request.tags))
+        run = await self._workers.do(lambda: self._registry.open(request.name, config, request.tags))
         if config.kind == "chain":
             info = await self._describe(run)
             return pb.OpenRunResponse(run=run_to_wire(info), next_index=info.status.events)
-        next_index = await self._in_turn(run, lambda: run.next_index(request.source))
+        next_index = await self._workers.in_turn(run, lambda: run.next_index(request.source))
         return pb.OpenRunResponse(run=run_to_wire(await self._describe(run)), next_index=next_index)
 
     async def push_events(self, request: pb.PushEventsRequest) -> pb.PushEventsResponse:
         return pb.PushEventsResponse(status=await self._push(request))
 
     async def stream_events(
-        self, requests: AsyncIterator[pb.StreamEventsRequest]
+        self, requests: AsyncGenerator[pb.StreamEventsRequest, None]
     ) -> AsyncIterator[pb.StreamEventsResponse]:
-        async for request in requests:
-            yield pb.StreamEventsResponse(status=await self._push(request.push))
+        async with aclosing(requests):
+            async for request in requests:
+                yield pb.StreamEventsResponse(status=await self._push(request.push))
 
     async def get_run(self, request: pb.GetRunRequest) -> pb.GetRunResponse:
         run = await self._find(request.name)
-        info = await (self._in_turn(run, run.describe_in_detail) if request.detail else self._describe(run))
+        info = await (self._workers.in_turn(run, run.describe_in_detail) if request.detail else self._describe(run))
         return pb.GetRunResponse(run=run_to_wire(info))
 
     async def list_runs(self, request: pb.ListRunsRequest) -> pb.ListRunsResponse:
         size = _page_size(request.page_size, _PAGE_RUNS)
         if request.page_token:
             check_name(request.page_token, "page_token")
-        runs = await self._work(lambda: self._registry.page(request.page_token, size + 1))
+        runs = await self._workers.do(lambda: self._registry.page(request.page_token, size + 1))
         return pb.ListRunsResponse(
             runs=[run_to_wire(await self._describe(run)) for run in runs[:size]],
             next_page_token=runs[size - 1].name if len(runs) > size else "",
@@ -92,7 +88,7 @@ class Handlers:
             batch, more = run.log.read(first, size, size)
             return pb.ListEventsResponse(**batch_to_wire(batch), next_index=first + len(batch) if more else None)
 
-        return await self._work(read)
+        return await self._workers.do(read)
 
     async def list_checkpoints(self, request: pb.ListCheckpointsRequest) -> pb.ListCheckpointsResponse:
         first = whole_number("first_index", request.first_index, MAX_STEP)
@@ -105,14 +101,14 @@ class Handlers:
                 checkpoints=map(checkpoint_to_wire, page), next_index=first + size if more else None
             )
 
-        return await self._in_turn(run, read)
+        return await self._workers.in_turn(run, read)
 
     async def cancel_run(self, request: pb.CancelRunRequest) -> pb.CancelRunResponse:
         run = await self._find(request.name)
-        return pb.CancelRunResponse(run=run_to_wire(await self._in_turn(run, run.cancel)))
+        return pb.CancelRunResponse(run=run_to_wire(await self._workers.in_turn(run, run.cancel)))
 
     async def delete_run(self, request: pb.DeleteRunRequest) -> pb.DeleteRunResponse:
-        await self._work(lambda: self._registry.delete(request.name))
+        await self._workers.do(lambda: self._registry.delete(request.name))
         return pb.DeleteRunResponse()
 
     async def _push(self, request: pb.PushEventsRequest) -> pb.Status:
@@ -124,34 +120,16 @@ class Handlers:
         def push() -> pb.Status:
             return status_to_wire(run.push(first, batch_from_wire(request, first), request.source))
 
-        return await self._in_turn(run, push)
+        return await self._workers.in_turn(run, push)
 
     async def _find(self, name: str, run_id: str = "") -> Run:
-        run = self._registry.cached(name) or await self._work(lambda: self._registry.get(name))
+        run = self._registry.cached(name) or await self._workers.do(lambda: self._registry.get(name))
         if run_id and run_id != run.id:
             raise UnknownRunError(f"run {name!r} was deleted, and the name now belongs to another run", field="run_id")
         return run
 
     async def _describe(self, run: Run) -> RunInfo:
-        return run.info or await self._in_turn(run, run.describe)
-
-    async def _in_turn(self, run: Run, work: Callable[[], T]) -> T:
-        """Requests for a busy run wait here and not in a thread, where they would starve other runs.
-
-        The turn ends with the work, not with the caller, who may give up sooner and try again.
-        """
-        turn = self._turns.get(run) or self._turns.setdefault(run, asyncio.Lock())
-        await turn.acquire()
-        try:
-            working = self._work(work)
-        except RuntimeError:
-            turn.release()
-            raise
-        working.add_done_callback(lambda _: turn.release())
-        return await asyncio.shield(working)
-
-    def _work(self, work: Callable[[], T]) -> asyncio.Future[T]:
-        return asyncio.get_running_loop().run_in_executor(self._workers, work)
+        return run.info or await self._workers.in_turn(run, run.describe)
 
 
 def _page_size(asked: int, most: int) -> int:

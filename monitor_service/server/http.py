@@ -1,24 +1,35 @@
 """The HTTP port: metrics and a health check."""
 
+import base64
 import socketserver
+import ssl
 import sys
 import threading
+from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
-from prometheus_client import CollectorRegistry
 from prometheus_client.exposition import choose_encoder
 
+from monitor_service.errors import MonitorError
+from monitor_service.limits import MAX_HTTP_CONNECTIONS
+from monitor_service.server.access import Access, bearer_token
 from monitor_service.server.address import Address, cannot_listen
+from monitor_service.server.metrics import ServiceMetrics
 
 
 class HttpServer(ThreadingHTTPServer):
     """Serves from its own threads, from construction until `close`."""
 
-    def __init__(self, address: Address, metrics: CollectorRegistry) -> None:
+    request_queue_size = MAX_HTTP_CONNECTIONS
+
+    def __init__(self, address: Address, metrics: ServiceMetrics, access: Access, tls: ssl.SSLContext | None) -> None:
         self.address_family = address.family
         self.metrics = metrics
+        self.access = access
+        self._tls = tls
+        self._room = threading.BoundedSemaphore(MAX_HTTP_CONNECTIONS)
         try:
             super().__init__(address, _Handler)
         except OSError as error:
@@ -29,6 +40,24 @@ class HttpServer(ThreadingHTTPServer):
     def server_bind(self) -> None:
         # The parent class also looks up the host's name, which can hang where there is no DNS.
         socketserver.TCPServer.server_bind(self)
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        if self._room.acquire(blocking=False):
+            super().process_request(request, client_address)
+        else:
+            self.shutdown_request(request)
+
+    def process_request_thread(self, request: Any, client_address: Any) -> None:
+        """The handshake is here, in the connection's own thread, where a silent client holds up no other."""
+        try:
+            request.settimeout(_Handler.timeout)
+            if self._tls is not None:
+                request = self._tls.wrap_socket(request, server_side=True)
+            super().process_request_thread(request, client_address)
+        except OSError:
+            request.close()
+        finally:
+            self._room.release()
 
     def handle_error(self, request: Any, client_address: Any) -> None:
         if not isinstance(sys.exception(), OSError):
@@ -45,16 +74,34 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         path = self.path.partition("?")[0]
+        if not (path == "/healthz" and self.server.access.open_health):
+            try:
+                self.server.access.tokens.check(self._token(), "read")
+            except MonitorError as error:
+                self.server.metrics.refusals.labels(error.cause).inc()
+                self._send(HTTPStatus.UNAUTHORIZED, f"{error}\n".encode())
+                return
         if path == "/metrics":
             encode, content_type = choose_encoder(self.headers.get("Accept", ""))
-            self._send(HTTPStatus.OK, encode(self.server.metrics), content_type)
+            self._send(HTTPStatus.OK, encode(self.server.metrics.registry), content_type)
         elif path == "/healthz":
             self._send(HTTPStatus.OK, b"ok\n")
         else:
             self._send(HTTPStatus.NOT_FOUND, b"Not found. This port serves /metrics and /healthz.\n")
 
+    def _token(self) -> str | None:
+        """A browser cannot send a bearer token, so the token may also be the password of any user."""
+        header = self.headers.get("Authorization", "")
+        if header.lower().startswith("basic "):
+            with suppress(ValueError):
+                return base64.b64decode(header[6:]).decode().partition(":")[2]
+        return bearer_token(header)
+
     def _send(self, status: HTTPStatus, body: bytes, content_type: str = "text/plain; charset=utf-8") -> None:
         self.send_response(status)
+        if status == HTTPStatus.UNAUTHORIZED:
+            for scheme in ("Basic", "Bearer"):
+                self.send_header("WWW-Authenticate", f'{scheme} realm="gibbs-monitor"')
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from monitor_service.errors import ContradictionError, StoreError
+from monitor_service.errors import ContradictionError, UnavailableError
 from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.rule.events import EventBatch
 from monitor_service.rule.groups import Batch, GroupBatch, head_within, join
 from monitor_service.store.contract import Entry, Store, StoredRun
-from monitor_service.store.payload import decode
+from monitor_service.store.reading import checked_batch, checked_entries
 
 _EVENT_COLUMNS = ("omega", "label", "step")
 # Where, in which column, what was sent and what is held.
@@ -22,29 +22,18 @@ class RunLog:
         self._run = run
         self._ensemble = ensemble
 
-    def entries(self, first: int) -> Iterator[Entry]:
-        while page := self._store.read_entries(self._run.id, first):
-            for entry in page:
-                if entry.number != first:
-                    raise self._damaged(first, "is missing")
-                first += 1
-                yield entry
-
-    def batch(self, entry: Entry) -> Batch:
-        batch = decode(entry.payload)
-        if batch is None or len(batch) != entry.end - entry.start:
-            raise self._damaged(entry.number, "is damaged")
-        return batch
+    def entries(self, first: int) -> Iterator[tuple[Entry, Batch]]:
+        return checked_entries(self._store, self._run, first)
 
     def read(self, start: int, limit: int, most_events: int = MAX_BATCH_EVENTS) -> tuple[Batch, bool]:
         """Up to `limit` events or groups from an index on, and whether more follow. Groups stop at `most_events`."""
         first = self._store.find_entry(self._run.id, start)
         parts: list[Batch] = [GroupBatch() if self._ensemble else EventBatch()]
         events = 0
-        for entry in () if first is None else self.entries(first):
+        for entry, batch in () if first is None else self.entries(first):
             if entry.kind == "cancel":
                 continue
-            part = self.batch(entry)[max(start - entry.start, 0) : start + limit - entry.start]
+            part = batch[max(start - entry.start, 0) : start + limit - entry.start]
             # Reports of steps alone may run to millions, and the last says it all.
             if not len(parts[-1]) and isinstance(part, EventBatch) and part.steps_done:
                 parts.pop()
@@ -66,10 +55,12 @@ class RunLog:
         """
         overlap = min(len(batch), end - start)
         if isinstance(batch, GroupBatch):
-            difference = _group_difference(batch[:overlap], self._read_source(source, start, overlap))
+            difference = _group_difference(
+                batch[:overlap], self._check_length(self._read_source(source, start, overlap), overlap)
+            )
             advice = f"this source's new groups go at index {end}, and another sampler needs a source name of its own"
         else:
-            stored, _ = self.read(start, min(overlap + 1, end - start))
+            stored = self._check_length(self.read(start, min(overlap + 1, end - start))[0], overlap)
             difference = _first_difference(batch[:overlap], stored[:overlap], _EVENT_COLUMNS)
             later = stored.step[overlap] if stored.step is not None and len(stored) > len(batch) else None
             if difference is None and later is not None and 0 < batch.steps_done >= later:
@@ -93,12 +84,14 @@ class RunLog:
         while start < end and (entry := self._store.find_source_entry(self._run.id, source, start)):
             assert entry.source_end is not None
             first = entry.source_end - (entry.end - entry.start)
-            parts.append(self.batch(entry)[start - first : end - first])
+            parts.append(checked_batch(self._run, entry)[start - first : end - first])
             start = entry.source_end
         return join(parts)
 
-    def _damaged(self, number: int, problem: str) -> StoreError:
-        return StoreError(f"entry {number} of run {self._run.name!r} {problem}; restore the store from a backup")
+    def _check_length(self, stored: Batch, expected: int) -> Batch:
+        if len(stored) < expected:
+            raise UnavailableError(f"run {self._run.name!r} was deleted or restored during this call; try again")
+        return stored
 
 
 def _first_difference(sent: Batch, held: Batch, fields: tuple[str, ...]) -> _Difference | None:

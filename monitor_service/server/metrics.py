@@ -7,13 +7,13 @@ from typing import Any, cast
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
 from monitor_service.errors import MonitorError
+from monitor_service.server.logs import log_event
 from monitor_service.store.contract import Store
 from monitor_service.wire.refusals import CAUSES
 
 PREFIX = "gibbs_monitor_"
 
 _SECONDS = (0.0002, 0.0005, 0.001, 0.002, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 10)
-_log = logging.getLogger(__name__)
 
 
 class ServiceMetrics:
@@ -36,6 +36,8 @@ class ServiceMetrics:
             f"{PREFIX}commit_duration_seconds", "Time to commit a batch.", buckets=_SECONDS, registry=registry
         )
         self.store_errors = Counter(f"{PREFIX}store_errors", "Failed store operations.", registry=registry)
+        self.loaded_runs = Gauge(f"{PREFIX}loaded_runs", "Runs whose rule is in memory.", registry=registry)
+        self.resident_events = Gauge(f"{PREFIX}resident_events", "Events that those hold in memory.", registry=registry)
         # A counter that starts at 0 lets rate() see its first increase.
         for cause in CAUSES:
             self.refusals.labels(cause)
@@ -65,7 +67,7 @@ class _ObservedStore:
                 return operation(*arguments)
             except MonitorError as error:
                 self._metrics.store_errors.inc()
-                _log.error("%s", error)
+                log_event("store failed", logging.ERROR, throttle=True, error=str(error))
                 raise
 
         return counted

@@ -4,12 +4,13 @@ import json
 import threading
 import time
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 from monitor_service.errors import ConfigMismatchError, InvalidInputError
 from monitor_service.limits import MAX_RUNS
 from monitor_service.rule.config import RunConfig
 from monitor_service.run_info import RunInfo, check_name, check_tags
+from monitor_service.server.logs import log_event
 from monitor_service.server.run import Run, unknown_run
 from monitor_service.store.contract import Store, StoredRun
 
@@ -25,26 +26,34 @@ class Registry:
         self._store = store
         self._on_change = on_change
         self._runs: dict[str, Run] = {}
-        # Keeps a lookup from bringing back a run that is being deleted.
+        self._deletions = 0
         self._lock = threading.Lock()
 
     def cached(self, name: str) -> Run | None:
-        """Does not block."""
-        return self._runs.get(name)
+        """The run, if the store need not be asked, as a shared one always must be. Does not block."""
+        run = None if self._store.shared else self._runs.get(name)
+        return None if run is None or run.discarded else run
 
-    def snapshot(self) -> list[RunInfo]:
-        """The runs whose state is known. Does not block."""
-        return [run.info for run in self._runs.copy().values() if run.info is not None]
+    def runs(self) -> list[Run]:
+        """Those in memory. Does not block."""
+        return list(self._runs.copy().values())
+
+    def resident_events(self) -> int:
+        return sum(run.resident_events for run in self.runs())
+
+    def snapshot(self, expiry: float) -> list[RunInfo]:
+        """The states known to be current, latest change first, less the runs that finished long ago. No blocking."""
+        oldest = time.time() - expiry
+        runs = sorted(self.runs(), key=lambda run: -run.changed_at)
+        return [info for run in runs if (info := run.info) and (run.changed_at > oldest or not info.status.should_stop)]
 
     def open(self, name: str, config: RunConfig, tags: Mapping[str, str]) -> Run:
         check_name(name)
         check_tags(tags)
         new = StoredRun(uuid.uuid4().hex, name, config.model_dump_json(), json.dumps(dict(tags)), time.time())
-        with self._lock:
-            stored = self._store.create_run(new, MAX_RUNS)
-            if stored is None:
-                raise InvalidInputError(f"the store holds its limit of {MAX_RUNS:,} runs; delete some", field="name")
-            run = self._adopt(stored)
+        # Looking first lets a sampler resume, and hear of a stop, on a store that cannot be written.
+        found = self._adopt(lambda: self._store.find_runs([name]) or self._create(new))
+        run = found[0]
         if differing := [field for field, value in run.config if value != getattr(config, field)]:
             details = ", ".join(
                 f"{f} is {getattr(run.config, f)!r:.40}, not {getattr(config, f)!r:.40}" for f in differing
@@ -56,32 +65,64 @@ class Registry:
         return run
 
     def get(self, name: str) -> Run:
-        if (run := self._runs.get(name)) is not None:
+        if (run := self.cached(name)) is not None:
             return run
         check_name(name)
-        with self._lock:
-            if (stored := self._store.find_run(name)) is None:
-                raise unknown_run(name)
-            return self._adopt(stored)
+        if not (found := self.refresh([name])):
+            raise unknown_run(name)
+        return found[0]
+
+    def refresh(self, names: Sequence[str]) -> list[Run]:
+        """Ask the store how these runs stand, and return those that exist."""
+        held = [run for name in names if (run := self._runs.get(name)) is not None]
+        found = self._adopt(lambda: self._store.find_runs(names))
+        for run in set(held) - set(found):
+            self.forget(run)
+            self._on_change(run.name)
+        return found
 
     def page(self, after: str, limit: int) -> list[Run]:
-        with self._lock:
-            return [self._adopt(stored) for stored in self._store.list_runs(after, limit)]
+        return self._adopt(lambda: self._store.list_runs(after, limit))
 
     def delete(self, name: str) -> None:
         run = self.get(name)
+        self._store.delete_run(run.id)
         with self._lock:
-            self._store.delete_run(run.id)
-            if self._runs.get(name) is run:
-                del self._runs[name]
-        self._on_change(name)
+            self._deletions += 1
+        self.refresh([name])
+        log_event("run deleted", run=name)
+
+    def forget(self, run: Run) -> None:
+        """Drop a run from memory. Does not block."""
+        with self._lock:
+            if self._runs.get(run.name) is run:
+                del self._runs[run.name]
 
     def unload_all(self) -> None:
-        for run in self._runs.copy().values():
-            run.unload()
+        """Leave summaries, unless the store is failing, where waiting for it once for each run would take minutes."""
+        all(run.unload() for run in self.runs())
 
-    def _adopt(self, stored: StoredRun) -> Run:
+    def _create(self, new: StoredRun) -> list[StoredRun]:
+        stored = self._store.create_run(new, MAX_RUNS)
+        if stored is None:
+            raise InvalidInputError(f"the store holds its limit of {MAX_RUNS:,} runs; delete some", field="name")
+        if stored.id == new.id:
+            log_event("run created", run=new.name)
+        return [stored]
+
+    def _adopt(self, read: Callable[[], Sequence[StoredRun]]) -> list[Run]:
+        """The runs for some rows. Rows read before a deletion are read again, lest they bring the run back."""
+        while True:
+            deletions = self._deletions
+            rows = read()
+            with self._lock:
+                if deletions == self._deletions:
+                    return [self._run_for(row) for row in rows]
+
+    def _run_for(self, stored: StoredRun) -> Run:
         run = self._runs.get(stored.name)
-        if run is None or run.id != stored.id:
+        if run is None or run.id != stored.id or run.discarded:
             run = self._runs[stored.name] = Run(self._store, stored, self._on_change)
+        else:
+            run.note(stored)
         return run

@@ -5,12 +5,12 @@ import threading
 import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Literal
 
-from monitor_service.errors import GapError, InvalidInputError, MonitorError, UnknownRunError
+from monitor_service.errors import GapError, InvalidInputError, MonitorError, UnavailableError, UnknownRunError
 from monitor_service.limits import MAX_SOURCES
 from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig
@@ -21,6 +21,7 @@ from monitor_service.rule.position import start_position
 from monitor_service.rule.status import Checkpoint, Status
 from monitor_service.run_info import RunInfo
 from monitor_service.server.log import RunLog
+from monitor_service.server.logs import log_event
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.payload import encode
 from monitor_service.wire.runs import status_from_bytes, status_to_bytes
@@ -36,14 +37,20 @@ class Run:
     Methods block, and may be called from any thread.
 
     Attributes:
-        info: The latest state that is safe to tell, readable with no lock. None until the log has been replayed.
+        stored: Its row, as last read.
+        used_at: When a request last needed its rule, by the monotonic clock.
+        changed_at: When its log last grew.
+        discarded: The store no longer holds what this object has seen, so it must not be used again.
     """
 
     def __init__(self, store: Store, stored: StoredRun, on_change: Callable[[str], None]) -> None:
         self.id, self.name = stored.id, stored.name
         self.config = RunConfig(**json.loads(stored.config))
         self.log = RunLog(store, stored, ensemble=self.config.kind == "ensemble")
-        self.info: RunInfo | None = None
+        self.stored = stored
+        self.used_at = time.monotonic()
+        self.changed_at = stored.changed_at
+        self.discarded = False
         self._store = store
         self._on_change = on_change
         self._tags = json.loads(stored.tags)
@@ -51,26 +58,46 @@ class Run:
         self._lock = threading.Lock()
         self._rule: Rule | None = None
         self._sources: dict[str, int] = {}
-        self._entries = stored.entries
-        self._summary_entries = stored.summary_entries
-        self._last_event_at = stored.last_event_at
-        self._decision = None if stored.decision is None else status_from_bytes(stored.decision)
-        if stored.summary_entries == stored.entries:
-            self._publish(status_from_bytes(stored.summary) if stored.summary else new_rule(self.config).status)
+        self._entries = 0
+        self._last_event_at: float | None = None
+        self._decision: Status | None = None
+        # The state last told, and the number of entries that it is for.
+        self._told: tuple[RunInfo | None, int] = (None, 0)
+        self._use_summary()
+
+    @property
+    def info(self) -> RunInfo | None:
+        """The latest state, if it is known without a replay. Does not block."""
+        info, entries = self._told
+        return info if entries >= self.stored.entries else None
+
+    @property
+    def loaded(self) -> bool:
+        return self._rule is not None
+
+    @property
+    def resident_events(self) -> int:
+        """The events whose memory the rule holds. An ensemble holds none."""
+        rule = self._rule
+        return rule.position.events if rule is not None and self.config.kind == "chain" else 0
+
+    def note(self, stored: StoredRun) -> None:
+        """Take in a fresh reading of the row, which another replica may have moved on. Does not block."""
+        if stored.entries >= self.stored.entries:
+            self.stored, self.changed_at = stored, max(self.changed_at, stored.changed_at)
+            if self.info is None:
+                self._on_change(self.name)
 
     def describe(self) -> RunInfo:
-        """The run's state. If that takes a replay, only the result is kept."""
-        if self.info is None:
-            with self._loaded():
-                pass
-            self.unload()
-        assert self.info is not None
-        return self.info
+        with self._lock:
+            if self._rule is None and (info := self.info or self._use_summary()):
+                return info
+        with self._loaded():
+            return self._latest()
 
     def describe_in_detail(self) -> RunInfo:
         with self._loaded() as rule:
-            assert self.info is not None
-            return replace(self.info, status=rule.with_detail(self.info.status))
+            return replace(self._latest(), status=rule.with_detail(self._latest().status))
 
     def next_index(self, source: str) -> int:
         with self._loaded() as rule:
@@ -105,7 +132,7 @@ class Run:
         with self._loaded() as rule:
             while not self._settle(rule).should_stop:
                 self._commit(rule, "cancel", EventBatch())
-        return self.describe()
+            return self._latest()
 
     def checkpoints(self, first: int, limit: int) -> tuple[list[Checkpoint], bool]:
         """Up to `limit` checkpoints from the one numbered `first`, and whether more follow."""
@@ -122,26 +149,57 @@ class Run:
             page = list(history[first : min(first + limit, earlier)])
             return [*page, deciding] if first <= earlier < first + limit else page, first + limit <= earlier
 
-    def unload(self) -> None:
-        """Free the rule's memory, and leave a summary in the store."""
+    def unload(self) -> bool:
+        """Free the rule's memory, and leave a summary. False if the store would not take it, which costs a replay."""
         with self._lock:
-            loaded, self._rule = self._rule is not None, None
-            if loaded and self.info is not None and self._summary_entries < self._entries:
-                # A summary only spares a replay, so nothing is lost if the store fails here.
-                with suppress(MonitorError):
-                    summary = status_to_bytes(self.info.status)
-                    self._store.save_summary(self.id, summary, self._entries, self._last_event_at)
-                    self._summary_entries = self._entries
+            rule, self._rule, self._sources = self._rule, None, {}
+            if rule is None or self._entries <= self.stored.summary_entries:
+                return True
+            summary = status_to_bytes(self._latest().status)
+            if self._entries >= self.stored.entries:
+                self.stored = self.stored._replace(entries=self._entries, length=rule.position.length)
+            try:
+                self._store.save_summary(self.id, summary, self._entries, self._last_event_at)
+            except MonitorError:
+                return False
+            return True
 
     @contextmanager
     def _loaded(self) -> Iterator[Rule]:
         with self._lock:
-            if self._rule is None:
+            rule = self._rule
+            if rule is None:
                 rule, self._entries, self._sources = new_rule(self.config), 0, {}
+            known = max(self._told[1], self.stored.entries)
+            if self._rule is None or self._entries < known:
                 self._catch_up(rule)
+                if self._entries < known:
+                    raise self._discard()
                 self._settle(rule)
-            assert self._rule is not None
-            yield self._rule
+            try:
+                yield rule
+            finally:
+                self.used_at = time.monotonic()
+
+    def _use_summary(self) -> RunInfo | None:
+        stored = self.stored
+        if stored.summary_entries == stored.entries:
+            self._entries, self._last_event_at = stored.entries, stored.last_event_at
+            self._publish(status_from_bytes(stored.summary) if stored.summary else new_rule(self.config).status)
+        return self.info
+
+    def _latest(self) -> RunInfo:
+        assert self._told[0] is not None
+        return self._told[0]
+
+    def _discard(self) -> MonitorError:
+        """For a log that is shorter than it was: the run was deleted, or the store was restored from a backup."""
+        self.discarded, self._rule = True, None
+        if any(stored.id == self.id for stored in self._store.find_runs([self.name])):
+            return UnavailableError(
+                f"the store's log of run {self.name!r} has gone back, as after a restore; try again"
+            )
+        return unknown_run(self.name)
 
     def _end(self, rule: Rule, source: str) -> int:
         if self.config.kind == "chain":
@@ -160,13 +218,13 @@ class Run:
             self._apply(rule, entry, batch)
             return True
         if not self._catch_up(rule):
-            raise unknown_run(self.name)
+            raise self._discard()
         return False
 
     def _catch_up(self, rule: Rule) -> bool:
         known = self._entries
-        for entry in self.log.entries(known):
-            self._apply(rule, entry, self.log.batch(entry))
+        for entry, batch in self.log.entries(known):
+            self._apply(rule, entry, batch)
         if self._entries > known:
             self._settle(rule)
         return self._entries > known
@@ -178,7 +236,7 @@ class Run:
             rule.cancel()
         else:
             rule.add(batch)
-        self._entries = entry.number + 1
+        self._entries, self.changed_at = entry.number + 1, entry.received_at
         if entry.source is not None and entry.source_end is not None:
             self._sources[entry.source] = entry.source_end
         if len(batch):
@@ -187,18 +245,21 @@ class Run:
     def _settle(self, rule: Rule) -> Status:
         """Make a new stop durable, and then let the status be seen."""
         status = rule.status
-        if status.should_stop and self._decision is None:
+        if status.should_stop and self._decision is None and self.stored.decision is None:
             self._decision = status_from_bytes(self._store.save_decision(self.id, status_to_bytes(status)))
+            log_event("run stopped", run=self.name, reason=self._decision.reason, events=status.events)
         self._rule = rule
         return self._publish(status)
 
     def _publish(self, status: Status) -> Status:
+        if self._decision is None and self.stored.decision is not None:
+            self._decision = status_from_bytes(self.stored.decision)
         if self._decision is not None:
             status = replace(
                 self._decision, events=status.events, steps=status.steps, groups=status.groups, shots=status.shots
             )
-        if self.info is None or status != self.info.status:
-            self.info = RunInfo(
+        if self._told[0] is None or self._told[1] != self._entries or status != self._told[0].status:
+            info = RunInfo(
                 name=self.name,
                 id=self.id,
                 config=self.config,
@@ -207,5 +268,6 @@ class Run:
                 last_event_at=None if self._last_event_at is None else datetime.fromtimestamp(self._last_event_at, UTC),
                 status=status,
             )
+            self._told = (info, self._entries)
             self._on_change(self.name)
         return status

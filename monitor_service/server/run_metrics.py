@@ -1,6 +1,5 @@
 """Per-run metrics, read from the runs' latest states at each scrape."""
 
-import heapq
 from collections.abc import Callable, Iterator
 from itertools import chain
 
@@ -65,7 +64,7 @@ class RunCollector(Collector):
             )
             for name, (text, labels) in _FAMILIES.items()
         }
-        for run in heapq.nlargest(MAX_METRIC_RUNS, runs, key=lambda run: run.last_event_at or run.created_at):
+        for run in runs[:MAX_METRIC_RUNS]:
             for name, value, *labels in chain(_samples(run), _ensemble_samples(run.status)):
                 if value is not None:
                     families[name].add_metric([run.name, *labels], value)

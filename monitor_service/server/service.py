@@ -3,84 +3,88 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
-from dataclasses import dataclass
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from functools import partial
 from typing import NamedTuple
 
 import grpc
 from grpc_health.v1 import health, health_pb2, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from monitor_service.errors import MonitorError
-from monitor_service.limits import MAX_METRIC_RUNS
-from monitor_service.server.address import cannot_listen, free_address
+from monitor_service.server.access import Access, is_loopback
+from monitor_service.server.address import Address, cannot_listen, free_address
 from monitor_service.server.dispatch import SERVICE, Dispatcher
+from monitor_service.server.gate import Gate
 from monitor_service.server.handlers import Handlers
+from monitor_service.server.housekeeping import Housekeeping
 from monitor_service.server.http import HttpServer
+from monitor_service.server.logs import log_event
 from monitor_service.server.metrics import ServiceMetrics
 from monitor_service.server.registry import Registry
 from monitor_service.server.run_metrics import RunCollector
+from monitor_service.server.settings import ServerSettings
 from monitor_service.server.watchers import Watchers
-from monitor_service.store.sqlite import SqliteStore
+from monitor_service.server.workers import Workers
+from monitor_service.store.places import open_store
 from monitor_service.wire.channel import SERVER_OPTIONS
 
-_WORKERS = 8
 # How long calls under way get to finish. A push that is cut off is either committed or not, and safe to resend.
 _GRACE_SECONDS = 2.0
-_log = logging.getLogger(__name__)
-
-
-@dataclass(frozen=True, kw_only=True)
-class ServerSettings:
-    store: str
-    listen: str
-    http: str | None
 
 
 class Endpoints(NamedTuple):
     grpc: str
     http: str | None
+    store: str
 
 
 @asynccontextmanager
 async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
     """A server that runs for the length of the block."""
-    listen = free_address(settings.listen, "listen")
-    http_address = None if settings.http is None else free_address(settings.http, "http")
+    access, bounds = settings.access, settings.bounds
+    tls = access.http_context()
+    listen = _address(settings.listen, "listen", access)
+    http_address = None if settings.http is None else _address(settings.http, "http", access)
     async with AsyncExitStack() as stack:
         metrics, watchers = ServiceMetrics(), Watchers()
-        store = stack.enter_context(closing(SqliteStore(settings.store)))
-        registry = Registry(metrics.observe(store), watchers.notify)
-        metrics.registry.register(RunCollector(registry.snapshot))
+        store = metrics.observe(stack.enter_context(closing(open_store(settings.store))))
+        registry = Registry(store, watchers.notify)
+        metrics.registry.register(RunCollector(partial(registry.snapshot, bounds.metrics_expiry)))
+        metrics.loaded_runs.set_function(lambda: sum(run.loaded for run in registry.runs()))
+        metrics.resident_events.set_function(registry.resident_events)
         stack.callback(registry.unload_all)
-        workers = stack.enter_context(ThreadPoolExecutor(_WORKERS, "gibbs-worker"))
-        http = http_address and stack.enter_context(closing(HttpServer(http_address, metrics.registry)))
+        workers = stack.enter_context(closing(Workers(registry, bounds.memory_events)))
+        http = http_address and stack.enter_context(closing(HttpServer(http_address, metrics, access, tls)))
 
-        server = grpc.aio.server(options=SERVER_OPTIONS)
-        Dispatcher(Handlers(registry, watchers, workers), metrics).add_to(server)
+        dispatcher = Dispatcher(Handlers(registry, watchers, workers), metrics, bounds.max_pending)
+        server = grpc.aio.server(
+            options=SERVER_OPTIONS, interceptors=[Gate(access, dispatcher)] if access.tokens else []
+        )
+        dispatcher.add_to(server)
         checks = health.aio.HealthServicer()
         await checks.set(SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING)
         health_pb2_grpc.add_HealthServicer_to_server(checks, server)
         reflection.enable_server_reflection([SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
-        try:
-            listen = listen._replace(port=server.add_insecure_port(str(listen)))
-        except RuntimeError as error:
-            raise cannot_listen(listen, error) from None
+        listen = _bind(server, listen, access)
         await server.start()
         stack.push_async_callback(server.stop, _GRACE_SECONDS)
         stack.callback(watchers.close)
         stack.push_async_callback(checks.enter_graceful_shutdown)
-        stack.callback(asyncio.create_task(_recall_runs(registry, workers)).cancel)
-        yield Endpoints(str(listen), str(http.address) if http else None)
+        stack.callback(asyncio.create_task(Housekeeping(store, registry, watchers, workers, bounds).run()).cancel)
+        yield Endpoints(str(listen), str(http.address) if http else None, store.name)
 
 
-async def _recall_runs(registry: Registry, workers: Executor) -> None:
-    """After a restart, bring runs back into the metrics, so that one whose sampler has died is seen to stall."""
-    loop = asyncio.get_running_loop()
-    with suppress(MonitorError):
-        for run in await loop.run_in_executor(workers, registry.page, "", MAX_METRIC_RUNS):
-            try:
-                await loop.run_in_executor(workers, run.describe)
-            except MonitorError as error:
-                _log.error("%s", error)
+def _address(text: str, field: str, access: Access) -> Address:
+    address = free_address(text, field, access.check_exposure)
+    if access.tokens and access.tls_cert is None and not is_loopback(address):
+        log_event("tokens cross the network in the clear; give --tls-cert, or end TLS at a proxy", logging.WARNING)
+    return address
+
+
+def _bind(server: grpc.aio.Server, address: Address, access: Access) -> Address:
+    try:
+        if (credentials := access.grpc_credentials()) is None:
+            return address._replace(port=server.add_insecure_port(str(address)))
+        return address._replace(port=server.add_secure_port(str(address), credentials))
+    except RuntimeError as error:
+        raise cannot_listen(address, error) from None

@@ -13,6 +13,10 @@ class Watchers:
         self._loop = asyncio.get_running_loop()
         self._flags: dict[str, set[asyncio.Event]] = {}
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._flags)
+
     @contextmanager
     def watching(self, name: str) -> Iterator[asyncio.Event]:
         flag = asyncio.Event()

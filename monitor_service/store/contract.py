@@ -1,6 +1,7 @@
 """What the server asks of a store."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Protocol
 
 
@@ -14,6 +15,8 @@ class StoredRun(NamedTuple):
         decision: The status at the first stop. Written once, and from then on the truth.
         summary: The status after `summary_entries` entries. Only a cache: it spares a replay.
         entries: The length of the log.
+        length: The events in it, or an ensemble's groups.
+        last_entry_at: When its last entry was received.
     """
 
     id: str
@@ -26,6 +29,12 @@ class StoredRun(NamedTuple):
     summary_entries: int = 0
     last_event_at: float | None = None
     entries: int = 0
+    length: int = 0
+    last_entry_at: float | None = None
+
+    @property
+    def changed_at(self) -> float:
+        return self.last_entry_at or self.created_at
 
 
 class Entry(NamedTuple):
@@ -55,12 +64,20 @@ class Store(Protocol):
 
     A failure that may pass (a full disk, a lost connection) raises `UnavailableError`, and may or may not have
     committed. Damage raises `StoreError`.
+
+    Attributes:
+        name: Its place, with no secret in it.
+        shared: Whether other servers may write to it.
     """
+
+    name: str
+    shared: bool
 
     def create_run(self, run: StoredRun, most_runs: int) -> StoredRun | None:
         """The run of that name: the one that exists, or else this one. None if that would exceed `most_runs`."""
 
-    def find_run(self, name: str) -> StoredRun | None: ...
+    def find_runs(self, names: Sequence[str]) -> Sequence[StoredRun]:
+        """Those that exist."""
 
     def list_runs(self, after: str, limit: int) -> Sequence[StoredRun]:
         """Those whose names come after `after`, in order of code points."""
@@ -68,7 +85,7 @@ class Store(Protocol):
     def delete_run(self, run_id: str) -> None: ...
 
     def append(self, run_id: str, entry: Entry) -> bool:
-        """False if the log has an entry of that number, or the run is gone. This alone settles races."""
+        """False unless the entry is the next in the log, or if the run is gone. This alone settles races."""
 
     def read_entries(self, run_id: str, first: int) -> Sequence[Entry]:
         """Entries in order from the number `first`: as many as are cheap to hold, and none only at the log's end."""
@@ -84,5 +101,8 @@ class Store(Protocol):
 
     def save_summary(self, run_id: str, status: bytes, entries: int, last_event_at: float | None) -> None:
         """Keep a summary, unless a later one is there."""
+
+    def transaction(self) -> AbstractContextManager[None]:
+        """Makes this thread's calls within it one atomic change."""
 
     def close(self) -> None: ...

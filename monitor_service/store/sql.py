@@ -4,18 +4,60 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
+from monitor_service.errors import StoreError
 from monitor_service.store.contract import Entry, StoredRun
 
 SCHEMA_VERSION = 1
 
+_PAGE_NAMES = 500
 _PAGE_ENTRIES = 512
 _PAGE_BYTES = 4 * 2**20
 _ENTRY = "number, kind, start_index, end_index, received_at, payload, source, source_end"
 _RUN = """
     SELECT id, name, config, tags, created_at, decision, summary, summary_entries, last_event_at,
-           coalesce((SELECT max(number) + 1 FROM entries WHERE run_id = runs.id), 0)
-    FROM runs
+           coalesce(last.number + 1, 0), coalesce(last.end_index, 0), last.received_at
+    FROM runs LEFT JOIN entries AS last
+    ON last.run_id = id AND last.number = (SELECT max(number) FROM entries WHERE run_id = runs.id)
 """
+
+
+def schema(*, integer: str, real: str, blob: str, binary: str) -> str:
+    """The tables, with a database's own words for its types and for sorting by code point."""
+    return f"""
+        CREATE TABLE runs (
+            id TEXT PRIMARY KEY,
+            name TEXT {binary} NOT NULL UNIQUE,
+            config TEXT NOT NULL,
+            tags TEXT NOT NULL,
+            created_at {real} NOT NULL,
+            decision {blob},
+            summary {blob},
+            summary_entries {integer} NOT NULL DEFAULT 0,
+            last_event_at {real}
+        );
+        CREATE TABLE entries (
+            run_id TEXT NOT NULL REFERENCES runs ON DELETE CASCADE,
+            number {integer} NOT NULL,
+            kind TEXT NOT NULL,
+            start_index {integer} NOT NULL,
+            end_index {integer} NOT NULL,
+            received_at {real} NOT NULL,
+            source TEXT,
+            source_end {integer},
+            payload {blob} NOT NULL,
+            PRIMARY KEY (run_id, number)
+        );
+        CREATE INDEX entries_by_index ON entries (run_id, end_index, number);
+        CREATE INDEX entries_by_source ON entries (run_id, source, source_end) WHERE source IS NOT NULL;
+    """
+
+
+def check_version(name: str, version: int) -> None:
+    if version > SCHEMA_VERSION:
+        raise StoreError(
+            f"the store {name} has format {version}, from a newer release; this one reads up to {SCHEMA_VERSION}. "
+            "Upgrade gibbs-monitor"
+        )
 
 
 class SqlStore(ABC):
@@ -32,11 +74,14 @@ class SqlStore(ABC):
             *run[:5],
             most_runs,
         )
-        return self.find_run(run.name)
+        return next(iter(self.find_runs([run.name])), None)
 
-    def find_run(self, name: str) -> StoredRun | None:
-        rows = self._execute(f"{_RUN} WHERE name = ?", name)
-        return StoredRun(*rows[0]) if rows else None
+    def find_runs(self, names: Sequence[str]) -> Sequence[StoredRun]:
+        rows = []
+        for start in range(0, len(names), _PAGE_NAMES):
+            page = names[start : start + _PAGE_NAMES]
+            rows += self._execute(f"{_RUN} WHERE name IN ({', '.join('?' * len(page))})", *page)
+        return [StoredRun(*row) for row in rows]
 
     def list_runs(self, after: str, limit: int) -> Sequence[StoredRun]:
         return [StoredRun(*row) for row in self._execute(f"{_RUN} WHERE name > ? ORDER BY name LIMIT ?", after, limit)]
@@ -47,9 +92,12 @@ class SqlStore(ABC):
     def append(self, run_id: str, entry: Entry) -> bool:
         added = self._execute(
             f"INSERT INTO entries (run_id, {_ENTRY}) "
-            "SELECT id, ?, ?, ?, ?, ?, ?, ?, ? FROM runs WHERE id = ? ON CONFLICT DO NOTHING RETURNING 1",
+            "SELECT id, ?, ?, ?, ?, ?, ?, ?, ? FROM runs WHERE id = ? "
+            "AND ? = (SELECT coalesce(max(number) + 1, 0) FROM entries WHERE run_id = runs.id) "
+            "ON CONFLICT DO NOTHING RETURNING 1",
             *entry,
             run_id,
+            entry.number,
         )
         return bool(added)
 

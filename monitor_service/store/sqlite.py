@@ -1,42 +1,20 @@
 """The embedded store: one SQLite file, held by one server."""
 
+import os
 import sqlite3
 import threading
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError
-from monitor_service.store.sql import SCHEMA_VERSION, SqlStore
+from monitor_service.store.sql import SCHEMA_VERSION, SqlStore, check_version, schema
 
 _APPLICATION_ID = int.from_bytes(b"GBSM")
 _SCHEMA = f"""
     BEGIN;
-    CREATE TABLE runs (
-        id TEXT PRIMARY KEY,
-        name TEXT NOT NULL UNIQUE,
-        config TEXT NOT NULL,
-        tags TEXT NOT NULL,
-        created_at REAL NOT NULL,
-        decision BLOB,
-        summary BLOB,
-        summary_entries INTEGER NOT NULL DEFAULT 0,
-        last_event_at REAL
-    );
-    CREATE TABLE entries (
-        run_id TEXT NOT NULL REFERENCES runs ON DELETE CASCADE,
-        number INTEGER NOT NULL,
-        kind TEXT NOT NULL,
-        start_index INTEGER NOT NULL,
-        end_index INTEGER NOT NULL,
-        received_at REAL NOT NULL,
-        source TEXT,
-        source_end INTEGER,
-        payload BLOB NOT NULL,
-        PRIMARY KEY (run_id, number)
-    );
-    CREATE INDEX entries_by_index ON entries (run_id, end_index, number);
-    CREATE INDEX entries_by_source ON entries (run_id, source, source_end) WHERE source IS NOT NULL;
+    {schema(integer="INTEGER", real="REAL", blob="BLOB", binary="")}
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {SCHEMA_VERSION};
     COMMIT;
@@ -51,9 +29,12 @@ class SqliteStore(SqlStore):
         StoreError: Another server holds it, or it is not a store that this release can read. It is left untouched.
     """
 
+    shared = False
+
     def __init__(self, path: str | Path) -> None:
         self._path = Path(path).expanduser().resolve()
-        self._lock = threading.Lock()
+        self.name = str(self._path)
+        self._lock = threading.RLock()
         if sqlite3.sqlite_version_info < (3, 35):
             raise StoreError(f"this Python has SQLite {sqlite3.sqlite_version}; the store needs 3.35 or later")
         if not self._path.parent.is_dir() or self._path.is_dir():
@@ -61,24 +42,39 @@ class SqliteStore(SqlStore):
         with ExitStack() as stack:
             try:
                 stack.enter_context(closing(self._hold()))
+                new = not self._path.exists()
+                if not new:
+                    # A connection that can write would fold the write-ahead log into a file that is then refused.
+                    with closing(_read_only(self._path)) as reader:
+                        new = not _inspect(reader, self._path)
                 self._connection = stack.enter_context(
                     closing(sqlite3.connect(self._path, isolation_level=None, check_same_thread=False))
                 )
-                self._prepare()
+                self._prepare(new=new)
             except sqlite3.Error as error:
-                raise StoreError(str(self._explain(error))) from None
+                raise StoreError(str(_explain(error, self._path))) from None
             self._resources = stack.pop_all()
 
     def close(self) -> None:
         with self._lock:
             self._resources.close()
 
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._lock:
+            self._execute("BEGIN")
+            try:
+                yield
+                self._execute("COMMIT")
+            finally:
+                self._connection.rollback()
+
     def _execute(self, statement: str, *values: object) -> list[Any]:
         try:
             with self._lock:
                 return self._connection.execute(statement, values).fetchall()
         except sqlite3.Error as error:
-            raise self._explain(error) from None
+            raise _explain(error, self._path) from None
 
     def _hold(self) -> sqlite3.Connection:
         """Lock a file beside the store. The system frees it if the server dies, and backups can read the store."""
@@ -95,27 +91,59 @@ class SqliteStore(SqlStore):
             raise
         return holder
 
-    def _prepare(self) -> None:
-        application, version, tables = self._connection.execute(
-            "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version"
-        ).fetchone()
-        if tables and application != _APPLICATION_ID:
-            raise StoreError(f"{self._path} is a SQLite file of another program, not a gibbs-monitor store")
-        if version > SCHEMA_VERSION:
-            raise StoreError(
-                f"the store {self._path} has format {version}, from a newer release; this one reads up to "
-                f"{SCHEMA_VERSION}. Upgrade gibbs-monitor"
-            )
+    def _prepare(self, *, new: bool) -> None:
         # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
         self._connection.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON"
         )
-        if not tables:
+        if new:
             self._connection.executescript(_SCHEMA)
 
-    def _explain(self, error: sqlite3.Error) -> MonitorError:
-        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
-            return StoreError(
-                f"the store {self._path} is damaged or is not a store ({error}); restore it from a backup"
-            )
-        return UnavailableError(f"the store {self._path} cannot be used at present ({error})")
+
+def back_up(path: Path, output: Path) -> None:
+    """Copy a store as it is at one moment, whether or not a server holds it."""
+    if output.exists() or not output.parent.is_dir():
+        raise InvalidInputError(f"{output} must be a new file in a folder that exists", field="output")
+    draft = output.with_name(f".{output.name}.{os.getpid()}.part")
+    try:
+        with closing(_read_only(path)) as source, closing(sqlite3.connect(draft)) as target:
+            # All in one step, which reads one snapshot and does not hold the server's commits up.
+            source.backup(target)
+            _inspect(target, path)
+        draft.replace(output)
+    except sqlite3.Error as error:
+        raise _explain(error, path) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.expanduser().resolve().as_uri()}?mode=ro", uri=True)
+
+
+def _inspect(connection: sqlite3.Connection, path: Path) -> bool:
+    """Whether the file is a store, as against empty. Refuses anything else."""
+    application, version, tables = connection.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if tables and application != _APPLICATION_ID:
+        raise StoreError(f"{path} is a SQLite file of another program, not a gibbs-monitor store")
+    check_version(str(path), version)
+    if (finding := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise _damaged(path, finding.splitlines()[-1])
+    if (
+        tables
+        and connection.execute("SELECT count(*) FROM sqlite_schema WHERE name IN ('runs', 'entries')").fetchone()[0] < 2
+    ):
+        raise _damaged(path, "a table is missing")
+    return bool(tables)
+
+
+def _damaged(path: Path, detail: object) -> StoreError:
+    return StoreError(f"the store {path} is damaged or is not a store ({detail}); restore it from a backup")
+
+
+def _explain(error: sqlite3.Error, path: Path) -> MonitorError:
+    if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+        return _damaged(path, error)
+    return UnavailableError(f"the store {path} cannot be used at present ({error}); check its disk's space and access")

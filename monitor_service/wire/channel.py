@@ -1,8 +1,14 @@
 """Transport settings. Both ends are here because they must agree: a server drops a client that pings too often."""
 
+import re
+from pathlib import Path
+
+from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_MESSAGE_BYTES
 
 DEFAULT_ADDRESS = "127.0.0.1:50051"
+#: The run's name, percent-encoded, for a proxy to route by. The server never reads it.
+ROUTING_HEADER = "gibbs-run"
 
 _BOTH = [
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
@@ -31,3 +37,16 @@ def client_options(address: str) -> list[tuple[str, int]]:
         ("grpc.max_reconnect_backoff_ms", 1_000),
         ("grpc.use_local_subchannel_pool", 1),
     ]
+
+
+def check_token(token: str, origin: str) -> None:
+    """An error never quotes the token."""
+    if not re.fullmatch(r"[!-~]{1,1000}", token):
+        raise InvalidInputError(f"{origin}: a token is 1 to 1,000 ASCII characters, with no spaces", field="token")
+
+
+def read_secret(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None

@@ -21,6 +21,8 @@ _CODES: dict[type[MonitorError], grpc.StatusCode] = {
     errors.GapError: grpc.StatusCode.OUT_OF_RANGE,
     errors.ContradictionError: grpc.StatusCode.FAILED_PRECONDITION,
     errors.UnavailableError: grpc.StatusCode.UNAVAILABLE,
+    errors.UnauthenticatedError: grpc.StatusCode.UNAUTHENTICATED,
+    errors.ForbiddenError: grpc.StatusCode.PERMISSION_DENIED,
     errors.StoreError: grpc.StatusCode.DATA_LOSS,
 }
 CAUSES = {kind.cause: kind for kind in _CODES}
@@ -49,6 +51,8 @@ def error_from_wire(failure: grpc.RpcError, address: str) -> MonitorError:
             return CAUSES.get(refusal.pop("cause"), fallback)(failure.details() or "", **refusal)
     # gRPC's own text ends in the part that says what happened, such as "Connection refused".
     detail = (failure.details() or "").rpartition(": ")[2]
+    if "handshake" in (failure.details() or "").lower():
+        detail = f"the TLS handshake failed: {detail}"
     if failure.code() in _TRANSPORT_CODES:
         return errors.UnavailableError(f"no answer from the monitor at {address} ({detail})")
     return MonitorError(f"{address} answered {failure.code().name}: {failure.details()}")

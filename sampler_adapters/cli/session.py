@@ -14,6 +14,7 @@ import numpy as np
 import typer
 
 from monitor_service import (
+    Credentials,
     EmbeddedMonitor,
     EventBatch,
     GroupBatch,
@@ -145,7 +146,9 @@ class Session:
         with ExitStack() as stack:
             address = self.monitor or stack.enter_context(EmbeddedMonitor(store=self.store, http=self.http)).address
             say(f"Monitor: {address}{'' if self.monitor else ' (embedded)'}")
-            yield stack.enter_context(MonitorClient(address, patience=self.patience))
+            yield stack.enter_context(
+                MonitorClient(address, patience=self.patience, credentials=None if self.monitor else Credentials())
+            )
 
     def open_run(self, client: MonitorClient, stem: str, config: RunConfig, sampler: str, seed: int) -> Run:
         """Create the run, or resume it if the same sampler made it, in which case a chain's seed replays its record.

@@ -111,7 +111,7 @@ def test_a_stored_decision_stands_where_this_release_would_decide_otherwise(tmp_
     assert not store_with_a_run(path, NEVER).should_stop
     earlier = replace(offline(NEVER, RECORD[:1000]).status, decision="stop", reason="converged")
     with closing(SqliteStore(path)) as store:
-        store.save_decision(store.find_run("run").id, status_to_bytes(earlier))
+        store.save_decision(store.find_runs(["run"])[0].id, status_to_bytes(earlier))
     with EmbeddedMonitor(store=path) as monitor, MonitorClient(monitor.address) as client:
         with client.open_run("run", NEVER) as run:
             run.record_batch(RECORD[3000:4000])
@@ -152,5 +152,5 @@ def test_a_failed_write_is_not_acknowledged_and_a_resend_counts_once(tmp_path, m
                 run.push(0, batch)
         assert not run.describe().status.should_stop
         assert run.push(0, batch) == offline(config, batch).status
-        assert (store.find_run("run").entries, store.find_run("run").decision is None) == (1, False)
+        assert (store.find_runs(["run"])[0].entries, store.find_runs(["run"])[0].decision is None) == (1, False)
         assert run.describe().last_event_at.timestamp() <= time.time()

@@ -1,15 +1,15 @@
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import pytest
 
 from monitor_service.store.contract import Entry, StoredRun
-from monitor_service.store.sqlite import SqliteStore
+from monitor_service.store.places import open_store
 
 
 @pytest.fixture
-def store(tmp_path):
-    with closing(SqliteStore(tmp_path / "runs.db")) as opened:
+def store(store_place):
+    with closing(open_store(store_place)) as opened:
         yield opened
 
 
@@ -23,7 +23,7 @@ def entry(number, start=0, end=0, payload=b"\x00data"):
 
 def test_the_first_run_of_a_name_stands(store):
     first = create(store, "a", "one")
-    assert create(store, "a", "two") == first == store.find_run("a") == StoredRun("one", "a", "{}", "{}", 1.5)
+    assert create(store, "a", "two") == first == store.find_runs(["a"])[0] == StoredRun("one", "a", "{}", "{}", 1.5)
 
 
 def test_the_limit_refuses_new_runs_only(store):
@@ -46,7 +46,7 @@ def test_one_of_many_racing_appends_wins(store):
         won = list(pool.map(lambda n: store.append(run.id, entry(0, payload=bytes([n]))), range(8)))
     assert won.count(True) == 1
     assert store.read_entries(run.id, 0) == [entry(0, payload=bytes([won.index(True)]))]
-    assert store.find_run("a").entries == 1
+    assert store.find_runs(["a"])[0].entries == 1
 
 
 def test_entries_are_found_by_event_index_and_read_in_bounded_pages(store):
@@ -62,7 +62,9 @@ def test_the_first_decision_and_the_latest_summary_stand(store):
     assert store.save_decision(run.id, b"first") == store.save_decision(run.id, b"second") == b"first"
     store.save_summary(run.id, b"late", 5, 2.5)
     store.save_summary(run.id, b"early", 4, 2.0)
-    assert store.find_run("a") == run._replace(decision=b"first", summary=b"late", summary_entries=5, last_event_at=2.5)
+    assert store.find_runs(["a"])[0] == run._replace(
+        decision=b"first", summary=b"late", summary_entries=5, last_event_at=2.5
+    )
 
 
 def test_deleting_a_run_takes_its_log_and_no_other(store):
@@ -70,5 +72,30 @@ def test_deleting_a_run_takes_its_log_and_no_other(store):
     for run in (gone, kept):
         store.append(run.id, entry(0))
     store.delete_run(gone.id)
-    assert (store.find_run("a"), store.read_entries(gone.id, 0), store.append(gone.id, entry(1))) == (None, [], False)
+    assert (store.find_runs(["a"]), store.read_entries(gone.id, 0), store.append(gone.id, entry(0))) == ([], [], False)
     assert store.read_entries(kept.id, 0) == [entry(0)]
+
+
+def test_an_entry_cannot_leave_a_hole_in_the_log(store):
+    run = create(store, "a")
+    assert [store.append(run.id, entry(number, 0, 7)) for number in (1, 0, 2)] == [False, True, False]
+    assert store.find_runs(["a", "b"]) == [run._replace(entries=1, length=7, last_entry_at=entry(0).received_at)]
+
+
+def test_a_sources_entries_are_found_by_its_own_index(store):
+    run = create(store, "a")
+    entries = [
+        entry(n)._replace(source=source, source_end=end)
+        for n, (source, end) in enumerate([("x", 5), ("", 3), ("x", 2**40)])
+    ]
+    for each in entries:
+        store.append(run.id, each)
+    places = [("x", 4), ("", 0), ("x", 5), ("", 3)]
+    assert [store.find_source_entry(run.id, *place) for place in places] == [*entries, None]
+
+
+def test_a_failed_transaction_leaves_nothing(store):
+    with suppress(KeyboardInterrupt), store.transaction():
+        create(store, "a")
+        raise KeyboardInterrupt
+    assert store.list_runs("", 10) == []
