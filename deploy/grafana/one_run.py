@@ -1,0 +1,78 @@
+"""The dashboard of one run."""
+
+from grafana_foundation_sdk.builders.dashboard import Dashboard, QueryVariable, Row
+from grafana_foundation_sdk.models.dashboard import VariableRefresh, VariableSort
+
+from deploy.grafana.panels import SOURCE, board, graph, tile
+
+UID = "gibbs-run"
+
+# A name is arbitrary text. In a quoted string both its quotes and its backslashes would need escaping, and no Grafana
+# format does both. A raw string needs neither, and the regex format makes the rest literal. Only a backtick ends it.
+_THIS_RUN = "run=~`${run:regex}`"
+
+
+def _series(name: str, *matchers: str) -> str:
+    return f"gibbs_monitor_{name}{{{', '.join([_THIS_RUN, *matchers])}}}"
+
+
+def _value(name: str, *matchers: str, by: str = "run") -> str:
+    """Several replicas may serve one run."""
+    return f"max by ({by}) ({_series(name, *matchers)})"
+
+
+def _rate(name: str) -> str:
+    return f"max by (run) (rate({_series(name)}[$__rate_interval]))"
+
+
+def _moment(moment: str) -> dict[str, str]:
+    mean, target, half = (_value(f"moment{part}", f'moment="{moment}"') for part in ("", "_target", "_half_width"))
+    return {"estimate": mean, "low": f"{mean} - {half}", "high": f"{mean} + {half}", "target": target}
+
+
+def one_run() -> Dashboard:
+    runs = (
+        QueryVariable("run")
+        .label("Run")
+        .datasource(SOURCE)
+        .query("label_values(gibbs_monitor_run_info, run)")
+        .refresh(VariableRefresh.ON_TIME_RANGE_CHANGED)
+        .sort(VariableSort.ALPHABETICAL_ASC)
+    )
+    decision = {"stop": f"{_value('decision')} == 1", "continue": f"{_value('decision')} == 0"}
+    tolerance = {"tolerance": _value("tolerance")}
+    radii = {"R_Λ": _value("outer_radius"), "distance": _value("distance"), **tolerance}
+    acceptance = {
+        "whole run": _value("acceptance_rate"),
+        "recent": f"{_rate('events_total')} / ({_rate('steps_total')} > 0)",
+    }
+    forecast = {"{{bound}}, in {{unit}}": _value("forecast_remaining", by="run, bound, unit")}
+    warnings = {"{{code}}": _value("warning", by="run, code")}
+    depths = {"advised": _value("advised_depth_steps"), "sufficient": _value("sufficient_depth_steps")}
+    rung_radii = {"depth {{depth}}": _value("rung_outer_radius", by="run, depth"), **tolerance}
+    rung_distances = {"depth {{depth}}": _value("rung_distance", by="run, depth"), **tolerance}
+    return (
+        board("Gibbs monitor: one run", UID)
+        .with_variable(runs)
+        .with_row(Row("Verdict"))
+        .with_panel(tile("Decision", decision, words=True))
+        .with_panel(tile("Reason", {"{{reason}}": _value("reason", by="run, reason")}, words=True))
+        .with_panel(tile("Warnings", warnings, words=True).span(8))
+        .with_panel(tile("Events", {"events": _value("events_total")}))
+        .with_panel(tile("Implied β", {"β": _value("implied_beta")}, empty="only when off target"))
+        .with_panel(graph("R_Λ and the tolerance", "A run passes once R_Λ is below it.", radii, log=True, width=16))
+        .with_panel(graph("Forecast", "What the run is likely to need still.", forecast))
+        .with_row(Row("Record"))
+        .with_panel(graph("Mean of ω", "With its Bonferroni interval. The target is C.", _moment("first")))
+        .with_panel(graph("Mean of (ω − C)³", "With its Bonferroni interval. The target is 0.", _moment("third")))
+        .with_panel(graph("mESS", "The multivariate effective sample size.", {"mESS": _value("mess")}))
+        .with_panel(graph("Event rate", "Events stored per second.", {"events": _rate("events_total")}, unit="cps"))
+        .with_panel(graph("Acceptance rate", "Events per sampler step.", acceptance, unit="percentunit"))
+        .with_panel(graph("Warnings over time", "1 while a warning stands.", warnings))
+        .with_row(Row("Ensemble"))
+        .with_panel(tile("Advice", {"{{advice}}": _value("advice", by="run, advice")}, words=True).span(8))
+        .with_panel(tile("Depth, in steps", depths).span(8))
+        .with_panel(tile("Stored", {"shots": _value("shots_total"), "groups": _value("groups_total")}).span(8))
+        .with_panel(graph("R_Λ by rung", "More shots narrow a rung's region.", rung_radii, log=True, width=12))
+        .with_panel(graph("Distance by rung", "More depth brings it down.", rung_distances, log=True, width=12))
+    )
