@@ -1,0 +1,71 @@
+# Replicas on a PostgreSQL that you provide. Apply this or sqlite.yaml, not both.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: gibbs-monitor
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app.kubernetes.io/name: gibbs-monitor}
+  template:
+    metadata:
+      labels: {app.kubernetes.io/name: gibbs-monitor}
+    spec:
+      automountServiceAccountToken: false
+      # The Service's name would put variables of its own among the server's GIBBS_MONITOR_ settings.
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        fsGroup: 10001
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: monitor
+          image: gibbs-monitor:0.1.0
+          # About 1 GB of events, which leaves room under the limit for runs in use to grow.
+          args: [serve, --memory-events, "40000000"]
+          env:
+            - name: GIBBS_MONITOR_READ_TOKEN
+              valueFrom:
+                secretKeyRef: {name: gibbs-monitor, key: read-token}
+            - name: GIBBS_MONITOR_WRITE_TOKEN
+              valueFrom:
+                secretKeyRef: {name: gibbs-monitor, key: write-token}
+            - name: GIBBS_MONITOR_STORE
+              valueFrom:
+                secretKeyRef: {name: gibbs-monitor, key: store}
+          ports:
+            - {name: grpc, containerPort: 50051}
+            - {name: http, containerPort: 9464}
+          # A start checks the store, which takes longer as it grows.
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            failureThreshold: 150
+          readinessProbe:
+            grpc: {port: 50051}
+            timeoutSeconds: 5
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            requests: {cpu: 500m, memory: 1Gi}
+            limits: {cpu: "2", memory: 2Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: scratch, mountPath: /tmp}
+      volumes:
+        - name: scratch
+          emptyDir: {sizeLimit: 256Mi}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: gibbs-monitor
+spec:
+  maxUnavailable: 1
+  selector:
+    matchLabels: {app.kubernetes.io/name: gibbs-monitor}
