@@ -1,0 +1,83 @@
+"""The Node example, which has only the .proto."""
+
+import json
+import os
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+import grpc
+import pytest
+
+from monitor_service.errors import UnavailableError
+from monitor_service.wire.refusals import error_to_wire
+from tests.deploy.programs import ROOT
+from tests.processes import needs
+from tests.streams import CONFIG, offline, stored
+
+EXAMPLE = ROOT / "examples/node"
+
+
+@pytest.fixture
+def sampler():
+    node = needs("node")
+    if not (EXAMPLE / "node_modules/@grpc/grpc-js").exists():
+        pytest.skip("the Node example's packages are not installed: run 'npm install' in examples/node")
+    environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
+    command = [node, "--random-seed=1", EXAMPLE / "sampler.js"]
+    return lambda *arguments: subprocess.run(
+        [*command, *arguments], capture_output=True, text=True, timeout=120, env=environment
+    )
+
+
+class LossyRelay(grpc.GenericRpcHandler):
+    """Passes each call on, and fails two of the pushes after the monitor has committed them."""
+
+    def __init__(self, channel):
+        self.channel = channel
+        self.pushes = []
+
+    def service(self, details):
+        def relay(request, context):
+            answer = self.channel.unary_unary(details.method)(request)
+            if details.method.endswith("PushEvents"):
+                self.pushes.append(request)
+                if len(self.pushes) == 1:
+                    context.abort(grpc.StatusCode.UNAVAILABLE, "the answer was lost")
+                if len(self.pushes) == 3:
+                    code, message, metadata = error_to_wire(UnavailableError("the store is away"))
+                    context.set_trailing_metadata(metadata)
+                    context.abort(code, message)
+            return answer
+
+        return grpc.unary_unary_rpc_method_handler(relay)
+
+
+def test_it_drives_a_run_to_its_stop_and_resends_what_was_not_answered(sampler, monitor, client):
+    with grpc.insecure_channel(monitor.address, [("grpc.enable_http_proxy", 0)]) as channel:
+        relay = LossyRelay(channel)
+        server = grpc.server(ThreadPoolExecutor(1), [relay])
+        port = server.add_insecure_port("127.0.0.1:0")
+        server.start()
+        try:
+            done = sampler(f"127.0.0.1:{port}", "β run")
+        finally:
+            server.stop(None).wait()
+    assert done.returncode == 0, done.stderr
+    assert relay.pushes[0] == relay.pushes[1] != relay.pushes[2] == relay.pushes[3]
+    record, info = stored(client, "β run"), client.get_run("β run")
+    assert json.loads(done.stdout) == {"reason": "converged", "events": len(record)}
+    assert len(record) == 500 * (len(relay.pushes) - 2)
+    assert info.status == offline(CONFIG.replace(tolerance=0.05), record).status
+
+
+def test_it_ends_on_a_refusal_that_no_retry_can_mend(sampler, monitor, client):
+    client.open_run("taken", CONFIG).close()
+    done = sampler(monitor.address, "taken")
+    assert done.returncode == 1
+    assert "ALREADY_EXISTS" in done.stderr
+    assert "tolerance" in done.stderr
+
+
+def test_the_docs_quote_the_example_as_it_is():
+    quoted = (ROOT / "docs/grpc.md").read_text().partition("```js\n")[2].partition("```")[0]
+    assert quoted == (EXAMPLE / "sampler.js").read_text()
