@@ -1,13 +1,15 @@
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 STUBS_TO ?= .
+RELEASED := proto/released.binpb
+NODE_MODULES := examples/node/node_modules/.installed
 
-.PHONY: demo test lint stubs benchmarks clean
+.PHONY: demo test lint stubs dashboards released-contract benchmarks clean
 
 demo: .venv/.base
 	$(BIN)/gibbs-sample simulate --model ising --qubits 3 --beta 1 --tolerance 0.02 --seed 1
 
-test: .venv/.test
+test: .venv/.test $(if $(shell command -v npm),$(NODE_MODULES))
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 lint: .venv/.dev
@@ -17,6 +19,10 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 	$(BIN)/buf lint
 	$(BIN)/buf format --diff --exit-code
+	$(BIN)/buf breaking --against $(RELEASED)
+	$(BIN)/hadolint deploy/Dockerfile
+	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml
+	$(BIN)/kubernetes-validate --strict deploy/kubernetes/*.yaml
 	@fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) --silent stubs STUBS_TO="$$fresh" && \
 	  diff -r -x __init__.py -x __pycache__ "$$fresh/monitor_service/v1" monitor_service/v1 && \
 	  echo "The stubs are current." || { echo "The stubs are out of date: run 'make stubs'."; exit 1; }
@@ -25,13 +31,24 @@ stubs: .venv/.dev
 	$(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(STUBS_TO) --pyi_out=$(STUBS_TO) \
 	  --grpc_python_out=$(STUBS_TO) proto/monitor_service/v1/monitor.proto
 
+dashboards: .venv/.test
+	$(BIN)/python -m deploy.grafana.generate
+
+# Only at a release: from then on, `make lint` refuses what would break that release's clients.
+released-contract: .venv/.dev
+	$(BIN)/buf build --exclude-source-info --output $(RELEASED)
+
 benchmarks: .venv/.dev
 	$(BIN)/python -m benchmarks.checkpoint
 	$(BIN)/python -m benchmarks.ingest
 	$(BIN)/python -m benchmarks.growth
 
 clean:
-	rm -rf .venv build dist
+	rm -rf .venv build dist examples/node/node_modules
+
+# Without these packages the Node tests skip and say so, and the others can still run.
+$(NODE_MODULES): examples/node/package.json
+	-cd examples/node && npm install --no-audit --no-fund --ignore-scripts && touch $(CURDIR)/$@
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -13,6 +13,27 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+NO_REFERENCE = "GIBBS_MONITOR_REFERENCE does not name the folder of outside reference data"
+
+
+def _fail_if_skipped(report):
+    """In CI a skip would hide a missing program. Only the reference data, which cannot be shipped, is excused."""
+    if os.environ.get("GIBBS_TESTS_MUST_RUN") and report.skipped and not hasattr(report, "wasxfail"):
+        reason = report.longrepr[2]
+        if NO_REFERENCE not in reason:
+            report.outcome, report.longrepr = "failed", f"{reason}, but GIBBS_TESTS_MUST_RUN is set"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped((yield))
+
 
 @pytest.fixture(autouse=True)
 def _private_environment(tmp_path, monkeypatch):
@@ -26,7 +47,7 @@ def _private_environment(tmp_path, monkeypatch):
 def reference():
     folder = os.environ.get("GIBBS_MONITOR_REFERENCE")
     if not folder:
-        pytest.skip("GIBBS_MONITOR_REFERENCE does not name the folder of outside reference data")
+        pytest.skip(NO_REFERENCE)
     return Path(folder).resolve()
 
 
