@@ -66,10 +66,11 @@ class Sender:
     def wait_until(self, done: Callable[[], bool]) -> None:
         """Raises as `check` does, or `UnavailableError` once the monitor has been silent for the client's patience."""
         began = time.monotonic()
-        self.hurry()
         with self._changed:
             while not done():
                 self.check()
+                # After every answer, since the parcel that went may have been packed before the latest events.
+                self.hurry()
                 silence = max(self._outage.seconds, time.monotonic() - max(began, self._answered_at))
                 if silence >= self._connection.patience:
                     self._last_error = self._last_error or UnavailableError(

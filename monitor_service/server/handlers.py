@@ -19,6 +19,8 @@ from monitor_service.wire.runs import checkpoint_to_wire, config_from_wire, run_
 _PAGE_RUNS = 100
 _PAGE_EVENTS = 100_000
 _PAGE_CHECKPOINTS = 5_000
+# A run's labels and tags can take megabytes, so a count alone does not bound a page.
+_PAGE_RUN_BYTES = 3 * 2**20
 
 
 class Handlers:
@@ -60,10 +62,14 @@ class Handlers:
         if request.page_token:
             check_name(request.page_token, "page_token")
         runs = await self._workers.do(lambda: self._registry.page(request.page_token, size + 1))
-        return pb.ListRunsResponse(
-            runs=[run_to_wire(await self._describe(run)) for run in runs[:size]],
-            next_page_token=runs[size - 1].name if len(runs) > size else "",
-        )
+        page: list[pb.RunInfo] = []
+        room = _PAGE_RUN_BYTES
+        for run in runs[:size]:
+            info = run_to_wire(await self._describe(run))
+            if (room := room - info.ByteSize()) < 0 and page:
+                break
+            page.append(info)
+        return pb.ListRunsResponse(runs=page, next_page_token=page[-1].name if len(runs) > len(page) else "")
 
     async def watch_run(self, request: pb.WatchRunRequest) -> AsyncIterator[pb.WatchRunResponse]:
         with self._watchers.watching(request.name) as changed:

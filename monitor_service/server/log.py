@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from monitor_service.errors import ContradictionError, UnavailableError
+from monitor_service.errors import ContradictionError
 from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.rule.events import EventBatch
 from monitor_service.rule.groups import Batch, GroupBatch, head_within, join
@@ -14,6 +14,10 @@ from monitor_service.store.reading import checked_batch, checked_entries
 _EVENT_COLUMNS = ("omega", "label", "step")
 # Where, in which column, what was sent and what is held.
 _Difference = tuple[int, str, object, object]
+
+
+class ShortLogError(Exception):
+    """The store holds less of a run than this server has seen."""
 
 
 class RunLog:
@@ -52,6 +56,7 @@ class RunLog:
 
         Raises:
             ContradictionError: Names the first difference.
+            ShortLogError: The log does not reach that far.
         """
         overlap = min(len(batch), end - start)
         if isinstance(batch, GroupBatch):
@@ -90,7 +95,7 @@ class RunLog:
 
     def _check_length(self, stored: Batch, expected: int) -> Batch:
         if len(stored) < expected:
-            raise UnavailableError(f"run {self._run.name!r} was deleted or restored during this call; try again")
+            raise ShortLogError
         return stored
 
 

@@ -20,7 +20,7 @@ from monitor_service.rule.kinds import new_rule
 from monitor_service.rule.position import start_position
 from monitor_service.rule.status import Checkpoint, Status
 from monitor_service.run_info import RunInfo
-from monitor_service.server.log import RunLog
+from monitor_service.server.log import RunLog, ShortLogError
 from monitor_service.server.logs import log_event
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.payload import encode
@@ -83,7 +83,8 @@ class Run:
 
     def note(self, stored: StoredRun) -> None:
         """Take in a fresh reading of the row, which another replica may have moved on. Does not block."""
-        if stored.entries >= self.stored.entries:
+        # Readings arrive in any order, and one from just before a stop must not hide it.
+        if (stored.entries, bool(stored.decision)) >= (self.stored.entries, bool(self.stored.decision)):
             self.stored, self.changed_at = stored, max(self.changed_at, stored.changed_at)
             if self.info is None:
                 self._on_change(self.name)
@@ -122,7 +123,10 @@ class Run:
                     )
                 new = batch
                 if first_index < end:
-                    self.log.confirm(source, first_index, batch, end)
+                    try:
+                        self.log.confirm(source, first_index, batch, end)
+                    except ShortLogError:
+                        raise self._discard() from None
                     new = batch[end - first_index :] if first_index + len(batch) >= end else type(batch)()
                 moves = rule.position.after(new, self.config, end) != rule.position
                 if not moves or self._commit(rule, "events", new, source):
@@ -252,8 +256,10 @@ class Run:
         return self._publish(status)
 
     def _publish(self, status: Status) -> Status:
-        if self._decision is None and self.stored.decision is not None:
-            self._decision = status_from_bytes(self.stored.decision)
+        stored = self.stored
+        # The row may have been read during this call, with another replica's stop on entries that are not applied here.
+        if self._decision is None and stored.decision and (status.should_stop or self._entries >= stored.entries):
+            self._decision = status_from_bytes(stored.decision)
         if self._decision is not None:
             status = replace(
                 self._decision, events=status.events, steps=status.steps, groups=status.groups, shots=status.shots

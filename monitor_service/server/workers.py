@@ -52,7 +52,8 @@ class Workers:
         if run.loaded:
             return self._usual
         # Runs that are in memory go on, since they are the ones that will finish and make room.
-        if self._registry.resident_events() > self._memory_events:
+        # An ensemble holds no events, so it takes none of that room.
+        if run.config.kind == "chain" and self._registry.resident_events() > self._memory_events:
             raise UnavailableError("the monitor's memory is taken by other runs; try again later")
         long = run.stored.length > _LONG_REPLAY_EVENTS or run.stored.entries > _LONG_REPLAY_ENTRIES
         return self._slow if long else self._usual

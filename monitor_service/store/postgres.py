@@ -73,6 +73,9 @@ class PostgresStore(SqlStore):
                 # The run was deleted while this statement ran.
                 return []
             except psycopg.Error as error:
+                if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
+                    # A session can stay read-only for good, as on a demoted primary. Only a new one sees the mend.
+                    self._local.connection.close()
                 if not (again and self._local.connection.closed):
                     raise self._explain(error) from None
                 again = False

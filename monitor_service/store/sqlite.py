@@ -19,6 +19,7 @@ _SCHEMA = f"""
     PRAGMA user_version = {SCHEMA_VERSION};
     COMMIT;
 """
+_SMALLEST_PAGE = 512
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -35,6 +36,7 @@ class SqliteStore(SqlStore):
         self._path = Path(path).expanduser().resolve()
         self.name = str(self._path)
         self._lock = threading.RLock()
+        self._reopen = False
         if sqlite3.sqlite_version_info < (3, 35):
             raise StoreError(f"this Python has SQLite {sqlite3.sqlite_version}; the store needs 3.35 or later")
         if not self._path.parent.is_dir() or self._path.is_dir():
@@ -44,19 +46,21 @@ class SqliteStore(SqlStore):
                 stack.enter_context(closing(self._hold()))
                 new = not self._path.exists()
                 if not new:
+                    _check_size(self._path)
                     # A connection that can write would fold the write-ahead log into a file that is then refused.
                     with closing(_read_only(self._path)) as reader:
                         new = not _inspect(reader, self._path)
-                self._connection = stack.enter_context(
-                    closing(sqlite3.connect(self._path, isolation_level=None, check_same_thread=False))
-                )
-                self._prepare(new=new)
+                self._connection = self._connect("rwc")
+                stack.callback(lambda: self._connection.close())
+                if new:
+                    self._connection.executescript(_SCHEMA)
             except sqlite3.Error as error:
                 raise StoreError(str(_explain(error, self._path))) from None
             self._resources = stack.pop_all()
 
     def close(self) -> None:
         with self._lock:
+            self._reopen = False
             self._resources.close()
 
     @contextmanager
@@ -70,11 +74,17 @@ class SqliteStore(SqlStore):
                 self._connection.rollback()
 
     def _execute(self, statement: str, *values: object) -> list[Any]:
-        try:
-            with self._lock:
+        with self._lock:
+            try:
+                if self._reopen:
+                    self._connection.close()
+                    self._connection, self._reopen = self._connect("rw"), False
                 return self._connection.execute(statement, values).fetchall()
-        except sqlite3.Error as error:
-            raise _explain(error, self._path) from None
+            except sqlite3.Error as error:
+                # A connection that found the file read-only stays so, whatever is done to the file.
+                if _code(error) == sqlite3.SQLITE_READONLY and not self._reopen:
+                    self._reopen = not self._connection.in_transaction
+                raise _explain(error, self._path) from None
 
     def _hold(self) -> sqlite3.Connection:
         """Lock a file beside the store. The system frees it if the server dies, and backups can read the store."""
@@ -91,13 +101,19 @@ class SqliteStore(SqlStore):
             raise
         return holder
 
-    def _prepare(self, *, new: bool) -> None:
-        # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
-        self._connection.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON"
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"{self._path.as_uri()}?mode={mode}", uri=True, isolation_level=None, check_same_thread=False
         )
-        if new:
-            self._connection.executescript(_SCHEMA)
+        try:
+            # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON"
+            )
+        except sqlite3.Error:
+            connection.close()
+            raise
+        return connection
 
 
 def back_up(path: Path, output: Path) -> None:
@@ -119,6 +135,15 @@ def back_up(path: Path, output: Path) -> None:
 
 def _read_only(path: Path) -> sqlite3.Connection:
     return sqlite3.connect(f"{path.expanduser().resolve().as_uri()}?mode=ro", uri=True)
+
+
+def _check_size(path: Path) -> None:
+    """SQLite reads a cut page as zeros. It takes a file of 0 or 1 bytes for a new one, and deletes that file's log."""
+    log = Path(f"{path}-wal")
+    size, logged = path.stat().st_size, log.exists() and log.stat().st_size > 0
+    # A full disk can leave half a page at the end, which the log then makes good.
+    if size < _SMALLEST_PAGE if logged else size % _SMALLEST_PAGE:
+        raise _damaged(path, f"it is cut short, at {size:,} bytes")
 
 
 def _inspect(connection: sqlite3.Connection, path: Path) -> bool:
@@ -143,7 +168,11 @@ def _damaged(path: Path, detail: object) -> StoreError:
     return StoreError(f"the store {path} is damaged or is not a store ({detail}); restore it from a backup")
 
 
+def _code(error: sqlite3.Error) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
 def _explain(error: sqlite3.Error, path: Path) -> MonitorError:
-    if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
+    if _code(error) in _DAMAGE:
         return _damaged(path, error)
     return UnavailableError(f"the store {path} cannot be used at present ({error}); check its disk's space and access")
