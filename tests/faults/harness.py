@@ -1,0 +1,85 @@
+"""A fault run. The seed fixes the records, the batches and the faults; the system decides where each one lands."""
+
+import random
+import sqlite3
+from collections import Counter
+from contextlib import ExitStack, closing
+
+from monitor_service.store.places import open_store
+from tests.faults.audit import audit
+from tests.faults.samplers import cast, length
+from tests.postgres import execute
+from tests.processes import ServerProcess, wait_for
+
+KILL, CRASH, DROP = "kill -9", "database crash", "lost answer"
+
+
+def fault_run(folder, *, seed, rounds, faults, postgres=None):
+    """Rounds of new runs, each under `faults`, a count by kind. Returns counts of what happened and was checked.
+
+    There are two replicas on `postgres` if it is given, and otherwise one server on SQLite.
+    """
+    rng, samplers, counts = random.Random(seed), [], Counter()
+    place = postgres.new_database() if postgres else str(folder / "faults.db")
+    with ExitStack() as stack:
+        # Runs leave memory during every outage, so eviction and replay are under test too.
+        servers = [
+            stack.enter_context(ServerProcess(place, "--idle-seconds", 0.2, log=folder / f"server-{number}.log"))
+            for number in range(2 if postgres else 1)
+        ]
+        for number in range(rounds):
+            plan = list(Counter(faults).elements())
+            rng.shuffle(plan)
+            with ExitStack() as cleanup:
+                team = [cleanup.enter_context(closing(s)) for s in cast(number, rng, servers, folder, len(plan))]
+                for fault in plan:
+                    if fault == DROP:
+                        _lose_an_answer(rng.choice(team), team, place)
+                    else:
+                        _feed_until_busy(team, rng.randrange(1, 12))
+                        _kill(rng.choice(servers)) if fault == KILL else _crash(postgres)
+                    counts[fault] += 1
+            samplers += team
+        for server in servers:
+            assert "Traceback" not in server.log.read_text(), server.log.read_text()
+    with closing(open_store(place)) as store:
+        counts.update(audit(store, samplers))
+    return counts
+
+
+def _feed_until_busy(team, answers):
+    """A slice is some 30 pushes in all, so after a few answers there are others at every stage."""
+    goal = sum(len(sampler.heard) for sampler in team) + answers
+    for sampler in team:
+        sampler.feed()
+    wait_for(lambda: sum(len(sampler.heard) for sampler in team) >= goal, 90)
+
+
+def _kill(server):
+    server.kill()
+    assert "Traceback" not in server.log.read_text(), server.log.read_text()
+    server.start()
+
+
+def _crash(postgres):
+    postgres.stop()
+    postgres.start()
+
+
+def _lose_an_answer(victim, team, place):
+    """Also proves the fault: the server answered, the store holds that much, and the client saw a failure."""
+    victim.run.flush()
+    failures, victim.proxy.armed = victim.failures, True
+    for sampler in team:
+        sampler.feed()
+    status = victim.proxy.withheld.get(timeout=90)
+    assert _committed(place, victim.run.info.id) >= length(status) > 0
+    wait_for(lambda: victim.failures > failures)
+
+
+def _committed(place, run_id):
+    query = f"SELECT max(end_index) FROM {{}}entries WHERE run_id = '{run_id}'"
+    if "://" in place:
+        return execute(place, query.format("gibbs_monitor."))[0][0]
+    with closing(sqlite3.connect(f"file:{place}?mode=ro", uri=True)) as connection:
+        return connection.execute(query.format("")).fetchone()[0]

@@ -1,0 +1,35 @@
+from contextlib import closing
+from dataclasses import replace
+from types import SimpleNamespace
+
+import pytest
+
+from monitor_service import EmbeddedMonitor, MonitorClient
+from monitor_service.store.places import open_store
+from tests.faults.audit import audit
+from tests.faults.harness import CRASH, DROP, KILL, fault_run
+from tests.streams import NEVER, full_record
+
+
+def test_replicas_keep_every_event_and_decision_through_kills_crashes_and_lost_answers(tmp_path, postgres):
+    counts = fault_run(tmp_path, seed=1, rounds=1, faults={KILL: 1, CRASH: 1, DROP: 6}, postgres=postgres)
+    assert (counts["runs"], counts["stops"] >= 4, counts["failed pushes"] > counts[DROP]) == (5, True, True)
+
+
+def test_sqlite_keeps_every_event_and_decision_through_kills_and_lost_answers(tmp_path):
+    counts = fault_run(tmp_path, seed=2, rounds=1, faults={KILL: 1, DROP: 5})
+    assert (counts["runs"], counts["stops"] >= 4, counts["failed pushes"] > counts[DROP]) == (5, True, True)
+
+
+def test_the_audit_notices_a_lost_event_an_extra_one_and_a_false_stop(tmp_path):
+    record, place = full_record(501), str(tmp_path / "runs.db")
+    with EmbeddedMonitor(store=place) as monitor, MonitorClient(monitor.address) as client:
+        run = client.open_run("run", NEVER)
+        run.record_batch(record[:500])
+    truth = {"name": "run", "config": NEVER, "source": None, "failures": 0}
+    truth |= {"record": record[:500], "heard": [run.status]}
+    with closing(open_store(place)) as store:
+        assert audit(store, [SimpleNamespace(**truth)])["events"] == 500
+        for lie in ({"record": record}, {"record": record[:499]}, {"heard": [replace(run.status, decision="stop")]}):
+            with pytest.raises(AssertionError):
+                audit(store, [SimpleNamespace(**truth | lie)])
