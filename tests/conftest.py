@@ -5,12 +5,34 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from monitor_service import EmbeddedMonitor, MonitorClient
+from tests.postgres import Postgres
 from tests.processes import ServerProcess
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+NO_REFERENCE = "GIBBS_MONITOR_REFERENCE does not name the folder of outside reference data"
+
+
+def _fail_if_skipped(report):
+    """In CI a skip would hide a missing program. Only the reference data, which cannot be shipped, is excused."""
+    if os.environ.get("GIBBS_TESTS_MUST_RUN") and report.skipped and not hasattr(report, "wasxfail"):
+        reason = report.longrepr[2]
+        if NO_REFERENCE not in reason:
+            report.outcome, report.longrepr = "failed", f"{reason}, but GIBBS_TESTS_MUST_RUN is set"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return _fail_if_skipped((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _fail_if_skipped((yield))
 
 
 @pytest.fixture(autouse=True)
@@ -25,7 +47,7 @@ def _private_environment(tmp_path, monkeypatch):
 def reference():
     folder = os.environ.get("GIBBS_MONITOR_REFERENCE")
     if not folder:
-        pytest.skip("GIBBS_MONITOR_REFERENCE does not name the folder of outside reference data")
+        pytest.skip(NO_REFERENCE)
     return Path(folder).resolve()
 
 
@@ -47,3 +69,17 @@ def server(tmp_path):
     process.start()
     yield process
     process.kill()
+
+
+@pytest.fixture(scope="session")
+def postgres():
+    with Postgres() as database:
+        yield database
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def store_place(request, tmp_path):
+    """An empty store of each kind."""
+    return (
+        str(tmp_path / "runs.db") if request.param == "sqlite" else request.getfixturevalue("postgres").new_database()
+    )
