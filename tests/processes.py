@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,17 @@ def command(program, *arguments):
 
 def run_command(program, *arguments, timeout=240, **options):
     return subprocess.run(command(program, *arguments), capture_output=True, text=True, timeout=timeout, **options)
+
+
+@contextmanager
+def running(program, *arguments, **options):
+    """A command in the background, which does not outlive a test that fails."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command(program, *arguments), **pipes, **options) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def free_port():

@@ -1,5 +1,6 @@
 """The options that set a rule and that reach a monitor."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,6 +8,7 @@ import typer
 
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.records.config_file import read_config
+from monitor_service.records.dialect import Dialect
 from monitor_service.rule.config import RunConfig
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
@@ -15,6 +17,13 @@ Detail = Annotated[bool, typer.Option("--detail", help="Add the histogram of ome
 ConfigFile = Annotated[
     Path | None,
     typer.Option("--config", metavar="FILE", help="Saved settings. Flags come first.", rich_help_panel="Rule"),
+]
+Monitor = Annotated[
+    str, typer.Option(envvar="GIBBS_MONITOR_ADDRESS", metavar="HOST:PORT", help="The monitor's address.")
+]
+RecordPath = Annotated[
+    Path,
+    typer.Argument(help="A table in text, JSON Lines, .npy or .npz, perhaps gzipped; - is stdin.", show_default=False),
 ]
 RunName = Annotated[str, typer.Argument(metavar="NAME", help="The run's name.", show_default=False)]
 #: The fields of `RunConfig` that the user gave.
@@ -36,7 +45,7 @@ _SWITCHES: dict[str, RuleSettings] = {
 
 def _rule(field: str, text: str, *names: str, **extra: Any) -> Any:
     default = RunConfig.model_fields[field].default
-    if default is not None:
+    if default not in (None, ()):
         text += f" Default: {default}."
     return typer.Option(*names, help=text, show_default=False, rich_help_panel="Rule", **extra)
 
@@ -105,12 +114,15 @@ def rule_settings(
     no_exchange_variance: Annotated[
         float | None, _rule("no_exchange_variance", "The variance of omega if no energy were exchanged.")
     ] = None,
+    labels: Annotated[str | None, _rule("labels", "The names of the labels 0, 1, ...", metavar="NAME,...")] = None,
     no_guards: Annotated[bool, _switch("--no-guards", "The literal rule: warnings hold no stop back.")] = False,
 ) -> RuleSettings:
     settings = {name: value for name, value in locals().items() if value is not None and name != "config"}
     for switch, setting in _SWITCHES.items():
         if settings.pop(switch):
             settings |= setting
+    if labels is not None:
+        settings["labels"] = tuple(name.strip() for name in labels.split(","))
     if box_tolerances is not None:
         settings.setdefault("rule", "box")
     if calibrated_covariance is not None:
@@ -123,10 +135,21 @@ def rule_settings(
     return saved | settings
 
 
-def monitor_client(
-    monitor: Annotated[
-        str, typer.Option(envvar="GIBBS_MONITOR_ADDRESS", metavar="HOST:PORT", help="The monitor to ask.")
-    ] = DEFAULT_ADDRESS,
-) -> MonitorClient:
+def _file(text: str, **extra: Any) -> Any:
+    return typer.Option(help=text, show_default=False, rich_help_panel="File", **extra)
+
+
+def dialect_options(
+    columns: Annotated[
+        str | None, _file("Each column in order, such as -,omega,step; or by name, such as omega=w,step=t.")
+    ] = None,
+    delimiter: Annotated[str | None, _file("One character, or comma, semicolon, tab or space.")] = None,
+    decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None,
+    skip_rows: Annotated[int, _file("Lines at the top to pass over.", min=0)] = 0,
+) -> Dialect:
+    return Dialect(**locals(), note=lambda text: print(f"note: {text}", file=sys.stderr))
+
+
+def monitor_client(monitor: Monitor = DEFAULT_ADDRESS) -> MonitorClient:
     # Someone is waiting at a terminal: long enough to ride out a restart's first moments, and no more.
     return MonitorClient(monitor, patience=1.5)

@@ -13,6 +13,7 @@ from monitor_service.cli.options import Detail, Json, RunName, monitor_client
 from monitor_service.cli.report import describe, number, print_json, print_report, print_rows, run_json
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.errors import InvalidInputError
+from monitor_service.records.config_file import write_config
 from monitor_service.records.writer import replacing, write_record
 from monitor_service.run_info import RunInfo
 
@@ -62,6 +63,9 @@ def export(
     name: RunName,
     client: MonitorClient,
     output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write, or - for stdout.")] = Path("-"),
+    save_config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also save the run's settings, for check --config.")
+    ] = None,
 ) -> None:
     """Save a run's record as CSV, with the columns omega, label and step, and an ensemble's group, depth and shots."""
     with client:
@@ -71,6 +75,8 @@ def export(
                 events = write_record(file, client.read_events(name), with_steps_done=config.needs_steps)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
             raise InvalidInputError(f"cannot write {output}: {error.strerror}") from None
+    if save_config is not None:
+        write_config(config, save_config)
     print(f"Wrote {events:,} events.", file=sys.stderr)
 
 

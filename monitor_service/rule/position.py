@@ -87,7 +87,8 @@ class EnsemblePosition(NamedTuple):
             if error.index is None:
                 raise
             raise batch.blame_group(error, self.groups if first_index is None else first_index) from None
-        if self.steps + batch.depth.astype(float) @ batch.shots > MAX_STEP:
+        # Whole numbers could overflow, and doubles round at the limit, so each checks what the other cannot.
+        if batch.depth.astype(float) @ batch.shots > 2 * MAX_STEP or self.steps + batch.depth @ batch.shots > MAX_STEP:
             raise InvalidInputError(f"a run holds at most {MAX_STEP:,} steps, over all of its shots", field="depth")
         return EnsemblePosition(
             self.events + len(batch.omega),

@@ -1,0 +1,39 @@
+"""What a user can say about a file that does not speak for itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from monitor_service.errors import InvalidInputError
+
+_DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dialect:
+    """None leaves a matter to the file.
+
+    Attributes:
+        columns: Each column's meaning in order, with - for one to ignore; or pairs such as omega=freq.
+        delimiter: One character, or comma, semicolon, tab or space.
+        decimal: . or ,
+        skip_rows: Lines at the top to pass over unread.
+        note: Is told whatever the reader infers or ignores.
+    """
+
+    columns: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    skip_rows: int = 0
+    note: Callable[[str], None] = field(default=lambda _: None, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n#'):
+            raise InvalidInputError(
+                "--delimiter is one character, or comma, semicolon, tab or space", field="delimiter"
+            )
+        if self.decimal not in (None, ".", ","):
+            raise InvalidInputError("--decimal is . or ,", field="decimal")
+
+    @property
+    def separator(self) -> str | None:
+        return _DELIMITERS.get(self.delimiter or "", self.delimiter)

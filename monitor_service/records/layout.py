@@ -1,0 +1,178 @@
+"""Works out how a text table is laid out, from its first lines."""
+
+import csv
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor_service.errors import InvalidInputError
+from monitor_service.records import names
+from monitor_service.records.cells import is_blank, parse_number
+from monitor_service.records.chunk import BadRowError
+from monitor_service.records.dialect import Dialect
+
+# A comma comes after the two that make it a decimal mark. A space stands for any run of white space.
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = ("#", "%", "//")
+_FILLER = ' \t,;|"\u00a0\ufeff\x1a'
+# A cell that was meant as a number, whether or not it is one.
+_NUMERIC = re.compile(r"\s*\"?[-+\u2212\u2013]?[.,]?\d[\d.,eEdD+\-\u2212]*\S{0,2}\s*|\s*[-+]?(nan|inf)\s*", re.I)
+SAMPLE_LINES = 300
+
+
+class Layout(NamedTuple):
+    """`first` is the place, among the lines given, of the first one below the header."""
+
+    delimiter: str
+    decimal: str
+    width: int
+    places: names.Places
+    first: int
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " " and '"' not in line:
+        return line.split()
+    if '"' not in line:
+        return line.split(delimiter)
+    line = " ".join(line.split()) if delimiter == " " else line
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return line.split(delimiter)
+
+
+def is_comment(line: str) -> bool:
+    """`#N/A` and its kin are a spreadsheet's broken cells."""
+    line = line.lstrip(' \t"\ufeff')
+    return line.startswith(_COMMENT) and not re.match(r"#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])", line)
+
+
+def is_empty(line: str) -> bool:
+    return not line.strip(_FILLER)
+
+
+def find_layout(lines: Sequence[str], offset: int, dialect: Dialect) -> Layout | None:
+    """None if the lines hold no header and no row yet. `offset` is the number of lines before them."""
+    delimiters = (dialect.separator,) if dialect.separator else _DELIMITERS
+    content = [at for at, line in enumerate(lines) if not is_empty(line) and not is_comment(line)]
+    start = next((at for at in content if _is_row(lines[at], delimiters)), len(lines))
+    rows = [lines[at] for at in content if at >= start]
+    above = [at for at in reversed(range(start)) if not is_empty(lines[at])]
+    if any("\x00" in line for line in lines[: start + 1]):
+        raise InvalidInputError("it is not text, nor gzip, .npy or .npz")
+
+    if names.by_position(dialect) is None:
+        # A header may be a comment, as numpy.savetxt writes it, if no other line is one.
+        for at in sorted(above, key=lambda at: is_comment(lines[at])):
+            if (found := _header(lines[at], rows[:1], delimiters, dialect)) is not None:
+                delimiter, cells = found
+                try:
+                    places = names.by_name(cells, dialect)
+                except InvalidInputError as error:
+                    raise BadRowError(offset + at + 1, str(error)) from None
+                return _with_decimal(Layout(delimiter, ".", len(cells), places, at + 1), rows, dialect)
+        if titles := [at for at in above if at in content]:
+            if not rows:
+                return None
+            raise BadRowError(
+                offset + titles[0] + 1,
+                f"{lines[titles[0]]!r:.60} names no column omega; give --columns omega=NAME, or all columns in "
+                "order, such as --columns omega,label,step",
+            )
+    if not rows:
+        return None
+    if skipped := [at for at in above if at in content]:
+        dialect.note(f"taking the lines up to {offset + skipped[0] + 1} as a title or a header")
+    try:
+        return _headerless(rows, start, delimiters, dialect)
+    except InvalidInputError as error:
+        raise BadRowError(offset + start + 1, str(error)) from None
+
+
+def _is_row(line: str, delimiters: Sequence[str]) -> bool:
+    """Whether at least half of its cells look like numbers, so that passing over it could drop an event."""
+    delimiter = next((delimiter for delimiter in delimiters if delimiter in line.strip()), delimiters[0])
+    cells = [cell for cell in split(line, delimiter) if not is_blank(cell)]
+    numbers = [bool(_NUMERIC.fullmatch(cell)) for cell in cells]
+    return bool(numbers) and (
+        all(numbers) or (numbers[0] and 2 * sum(numbers) >= len(numbers)) or _has_fraction(cells, delimiter)
+    )
+
+
+def _has_fraction(cells: Sequence[str], delimiter: str) -> bool:
+    """A row of names with one omega among them, as against a title such as 'beta = 0.5' or 'beta,0.5'."""
+    fractions = [at for at, cell in enumerate(cells) if _NUMERIC.fullmatch(cell) and re.search("[.,]", cell)]
+    return bool(fractions) and (
+        fractions[0] == 0
+        or (len(cells) > 2 and (delimiter != " " or sum(map(bool, map(_NUMERIC.fullmatch, cells))) > 1))
+    )
+
+
+def _header(
+    line: str, rows: Sequence[str], delimiters: Sequence[str], dialect: Dialect
+) -> tuple[str, list[str]] | None:
+    known, commented = names.meanings(dialect), is_comment(line)
+    line = line.lstrip(" \t#%/") if commented else line
+    found = []
+    for delimiter in delimiters:
+        # A unit in brackets belongs to the name before it.
+        cells = split(re.sub(r"\s+([(\[]\S*[)\]])", r"\1", line), delimiter)
+        while cells and is_blank(cells[-1]):
+            cells.pop()
+        if any(known.get(names.plain(cell)) == "omega" for cell in cells):
+            found.append((delimiter, cells))
+    if not found:
+        return None
+    delimiter, cells = max(found, key=lambda each: len(each[1]) if each[0] != " " or len(found) == 1 else 1.5)
+    if not rows:
+        return None if commented else (delimiter, cells)
+    if len(cells) == 1:
+        # With one column, a comma in a row is a decimal mark, unless it only pads the row.
+        padded = next((mark for mark in delimiters[:3] if line.rstrip(" ").endswith(mark)), None)
+        fits = not commented or _NUMERIC.fullmatch(rows[0])
+        return (dialect.separator or padded or ";", cells) if fits else None
+    # savetxt leaves the header as it was given, whatever the delimiter of the rows.
+    for other in (delimiter, *(delimiters if commented else ())):
+        if len(split(rows[0], other)) == len(cells):
+            return other, cells
+    # A title may have the word in it; a header with a broken first row is reported at that row.
+    return (
+        None
+        if commented or (delimiter == " " and not all(names.plain(cell) in known for cell in cells))
+        else (delimiter, cells)
+    )
+
+
+def _headerless(rows: Sequence[str], start: int, delimiters: Sequence[str], dialect: Dialect) -> Layout:
+    given = names.by_position(dialect)
+    usable = [mark for mark in delimiters if mark in rows[0].strip() and (mark != dialect.decimal or dialect.separator)]
+    if given is not None:
+        usable = [mark for mark in usable if len(split(rows[0].rstrip(mark), mark)) == given[1]] or (
+            usable if given[1] > 1 else []
+        )
+    delimiter = usable[0] if usable else dialect.separator or ";"
+    table = [split(row, delimiter) for row in rows]
+    width = len(table[0]) - (len(table[0]) > (given[1] if given else 1) and is_blank(table[0][-1]))
+    layout = _with_decimal(Layout(delimiter, ".", width, given[0] if given else {"omega": 0}, start), rows, dialect)
+    if delimiter == "," and width == 2 and given is None and not any("." in row for row in rows):
+        raise InvalidInputError("its commas could be decimal marks or delimiters; give --decimal , or --columns")
+    sample = [[parse_number(cell, layout.decimal) for cell in cells[:width]] for cells in table if len(cells) >= width]
+    return layout._replace(
+        places=names.without_names(np.nan_to_num(np.array(sample, float), nan=-1, posinf=-1, neginf=-1), dialect)
+    )
+
+
+def _with_decimal(layout: Layout, rows: Sequence[str], dialect: Dialect) -> Layout:
+    if dialect.decimal is not None:
+        return layout._replace(decimal=dialect.decimal)
+    at = layout.places["omega"]
+    cells = [cells[at].strip() for row in rows if len(cells := split(row, layout.delimiter)) > at]
+    marked = next((cell for cell in cells if "," in cell or "." in cell), "")
+    if "," not in marked:
+        return layout
+    if all(re.fullmatch(r"[-+]?[1-9]\d{0,2}(,\d{3})*", cell) for cell in cells):
+        raise InvalidInputError(f"the comma in {marked!r} could be a decimal mark or mark thousands; give --decimal")
+    return layout._replace(decimal=",")
