@@ -99,10 +99,9 @@ class Cells:
                 return names.setdefault(text, len(names))
         if number is None:
             other = "," if self.decimal == "." else "."
-            hint = (
-                f"; if {other!r} is the decimal mark, give --decimal {other}"
-                if parse_number(text, other) is not None
-                else ""
-            )
+            hint = ""
+            if parse_number(text, other) is not None:
+                mark = f"; if {other!r} is the decimal mark, give --decimal {other}"
+                hint = mark if meaning == "omega" else "; write whole numbers with no separators"
             raise BadRowError(line, f"{meaning} is {text!r:.40}, which is not a number{hint}")
         return number
