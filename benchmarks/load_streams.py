@@ -1,0 +1,99 @@
+"""Many open runs, some of them fed by live streams. Requests are serialised beforehand, to spare the shared cores."""
+
+import asyncio
+import itertools
+import statistics
+import time
+
+import grpc
+import numpy as np
+import psutil
+
+from benchmarks.timing import CONFIG, batches
+from monitor_service.v1 import monitor_pb2 as pb
+from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
+from monitor_service.wire.events import batch_to_wire
+from monitor_service.wire.runs import config_to_wire
+from tests.processes import ServerProcess
+from tests.server.calls import fetch
+
+BATCH = 100
+# Enough for a checkpoint, so that every run has all of its series in the scrape.
+FIRST_EVENTS = 300
+SECONDS = 5
+
+
+def percentiles(seconds):
+    return " | ".join(f"{1000 * value:,.1f} ms" for value in np.percentile(seconds, [50, 99]))
+
+
+class Stream:
+    def __init__(self, channel, name, bodies):
+        self._call = channel.stream_stream(
+            "/monitor_service.v1.MonitorService/StreamEvents", response_deserializer=pb.StreamEventsResponse.FromString
+        )()
+        self._name, self._bodies, self._events = name, iter(bodies), FIRST_EVENTS
+
+    async def push(self):
+        # Serialised messages that are put end to end parse as one.
+        head = pb.StreamEventsRequest(push={"name": self._name, "first_index": self._events}).SerializeToString()
+        await self._call.write(head + next(self._bodies))
+        self._events += BATCH
+        assert (await self._call.read()).status.events == self._events
+
+    async def paced(self, offset):
+        """A batch a second. Times count from when each was due, so a server that falls behind is charged for it."""
+        began, waits = time.perf_counter() + offset, []
+        for second in range(SECONDS):
+            await asyncio.sleep(began + second - time.perf_counter())
+            await self.push()
+            waits.append(time.perf_counter() - began - second)
+        return waits
+
+    async def flat_out(self, _):
+        end, waits = time.perf_counter() + SECONDS, []
+        while (sent := time.perf_counter()) < end:
+            await self.push()
+            waits.append(time.perf_counter() - sent)
+        return waits
+
+
+def scrape_seconds(server):
+    began = time.perf_counter()
+    with fetch(f"http://{server.http_address}/metrics") as response:
+        response.read()
+    return time.perf_counter() - began
+
+
+async def _measure(server, runs, live):
+    record = list(batches(500_000, BATCH))
+    first = batch_to_wire(type(record[0]).join(record[: FIRST_EVENTS // BATCH]))
+    bodies = [
+        pb.StreamEventsRequest(push=batch_to_wire(batch)).SerializeToString()
+        for batch in record[FIRST_EVENTS // BATCH :]
+    ]
+    async with grpc.aio.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+        stub = MonitorServiceStub(channel)
+        for name in map(str, range(runs)):
+            await stub.OpenRun(pb.OpenRunRequest(name=name, config=config_to_wire(CONFIG)))
+            await stub.PushEvents(pb.PushEventsRequest(name=name, **first))
+        streams = [Stream(channel, str(number), bodies) for number in range(live)]
+        for pace, feed in (("1 batch/s each", Stream.paced), ("Flat out", Stream.flat_out)):
+            began = time.perf_counter()
+            each = await asyncio.gather(*(feed(stream, number / live) for number, stream in enumerate(streams)))
+            waits = list(itertools.chain(*each))
+            rate = BATCH * len(waits) / (time.perf_counter() - began)
+            scrape = statistics.median(scrape_seconds(server) for _ in range(3))
+            memory = psutil.Process(server.process.pid).memory_info().rss / 2**20
+            print(
+                f"| {runs:,} | {live} | {pace} | {rate:,.0f} | {percentiles(waits)} | {memory:.0f} MiB "
+                f"| {1000 * scrape:,.0f} ms |",
+                flush=True,
+            )
+
+
+async def report(folder):
+    print("\n| Open runs | Streams | Pace | Events a second | p50 | p99 | Memory | Scrape |\n" + "|---" * 8 + "|")
+    for runs, live in ((100, 20), (1000, 200)):
+        with ServerProcess(folder / f"{runs}.db") as server:
+            await _measure(server, runs, live)
