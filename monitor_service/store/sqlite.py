@@ -1,46 +1,25 @@
 """The embedded store: one SQLite file, held by one server."""
 
+import os
 import sqlite3
 import threading
-from contextlib import ExitStack, closing
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError
-from monitor_service.store.sql import SCHEMA_VERSION, SqlStore
+from monitor_service.store.sql import SCHEMA_VERSION, SqlStore, check_version, schema
 
 _APPLICATION_ID = int.from_bytes(b"GBSM")
 _SCHEMA = f"""
     BEGIN;
-    CREATE TABLE runs (
-        id TEXT PRIMARY KEY,
-        name TEXT NOT NULL UNIQUE,
-        config TEXT NOT NULL,
-        tags TEXT NOT NULL,
-        created_at REAL NOT NULL,
-        decision BLOB,
-        summary BLOB,
-        summary_entries INTEGER NOT NULL DEFAULT 0,
-        last_event_at REAL
-    );
-    CREATE TABLE entries (
-        run_id TEXT NOT NULL REFERENCES runs ON DELETE CASCADE,
-        number INTEGER NOT NULL,
-        kind TEXT NOT NULL,
-        start_index INTEGER NOT NULL,
-        end_index INTEGER NOT NULL,
-        received_at REAL NOT NULL,
-        source TEXT,
-        source_end INTEGER,
-        payload BLOB NOT NULL,
-        PRIMARY KEY (run_id, number)
-    );
-    CREATE INDEX entries_by_index ON entries (run_id, end_index, number);
-    CREATE INDEX entries_by_source ON entries (run_id, source, source_end) WHERE source IS NOT NULL;
+    {schema(integer="INTEGER", real="REAL", blob="BLOB", binary="")}
     PRAGMA application_id = {_APPLICATION_ID};
     PRAGMA user_version = {SCHEMA_VERSION};
     COMMIT;
 """
+_SMALLEST_PAGE = 512
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -51,9 +30,13 @@ class SqliteStore(SqlStore):
         StoreError: Another server holds it, or it is not a store that this release can read. It is left untouched.
     """
 
+    shared = False
+
     def __init__(self, path: str | Path) -> None:
         self._path = Path(path).expanduser().resolve()
-        self._lock = threading.Lock()
+        self.name = str(self._path)
+        self._lock = threading.RLock()
+        self._reopen = False
         if sqlite3.sqlite_version_info < (3, 35):
             raise StoreError(f"this Python has SQLite {sqlite3.sqlite_version}; the store needs 3.35 or later")
         if not self._path.parent.is_dir() or self._path.is_dir():
@@ -61,24 +44,47 @@ class SqliteStore(SqlStore):
         with ExitStack() as stack:
             try:
                 stack.enter_context(closing(self._hold()))
-                self._connection = stack.enter_context(
-                    closing(sqlite3.connect(self._path, isolation_level=None, check_same_thread=False))
-                )
-                self._prepare()
+                new = not self._path.exists()
+                if not new:
+                    _check_size(self._path)
+                    # A connection that can write would fold the write-ahead log into a file that is then refused.
+                    with closing(_read_only(self._path)) as reader:
+                        new = not _inspect(reader, self._path)
+                self._connection = self._connect("rwc")
+                stack.callback(lambda: self._connection.close())
+                if new:
+                    self._connection.executescript(_SCHEMA)
             except sqlite3.Error as error:
-                raise StoreError(str(self._explain(error))) from None
+                raise StoreError(str(_explain(error, self._path))) from None
             self._resources = stack.pop_all()
 
     def close(self) -> None:
         with self._lock:
+            self._reopen = False
             self._resources.close()
 
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        with self._lock:
+            self._execute("BEGIN")
+            try:
+                yield
+                self._execute("COMMIT")
+            finally:
+                self._connection.rollback()
+
     def _execute(self, statement: str, *values: object) -> list[Any]:
-        try:
-            with self._lock:
+        with self._lock:
+            try:
+                if self._reopen:
+                    self._connection.close()
+                    self._connection, self._reopen = self._connect("rw"), False
                 return self._connection.execute(statement, values).fetchall()
-        except sqlite3.Error as error:
-            raise self._explain(error) from None
+            except sqlite3.Error as error:
+                # A connection that found the file read-only stays so, whatever is done to the file.
+                if _code(error) == sqlite3.SQLITE_READONLY and not self._reopen:
+                    self._reopen = not self._connection.in_transaction
+                raise _explain(error, self._path) from None
 
     def _hold(self) -> sqlite3.Connection:
         """Lock a file beside the store. The system frees it if the server dies, and backups can read the store."""
@@ -95,27 +101,78 @@ class SqliteStore(SqlStore):
             raise
         return holder
 
-    def _prepare(self) -> None:
-        application, version, tables = self._connection.execute(
-            "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version"
-        ).fetchone()
-        if tables and application != _APPLICATION_ID:
-            raise StoreError(f"{self._path} is a SQLite file of another program, not a gibbs-monitor store")
-        if version > SCHEMA_VERSION:
-            raise StoreError(
-                f"the store {self._path} has format {version}, from a newer release; this one reads up to "
-                f"{SCHEMA_VERSION}. Upgrade gibbs-monitor"
-            )
-        # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
-        self._connection.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON"
+    def _connect(self, mode: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(
+            f"{self._path.as_uri()}?mode={mode}", uri=True, isolation_level=None, check_same_thread=False
         )
-        if not tables:
-            self._connection.executescript(_SCHEMA)
-
-    def _explain(self, error: sqlite3.Error) -> MonitorError:
-        if getattr(error, "sqlite_errorcode", 0) & 0xFF in _DAMAGE:
-            return StoreError(
-                f"the store {self._path} is damaged or is not a store ({error}); restore it from a backup"
+        try:
+            # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON"
             )
-        return UnavailableError(f"the store {self._path} cannot be used at present ({error})")
+        except sqlite3.Error:
+            connection.close()
+            raise
+        return connection
+
+
+def back_up(path: Path, output: Path) -> None:
+    """Copy a store as it is at one moment, whether or not a server holds it."""
+    if output.exists() or not output.parent.is_dir():
+        raise InvalidInputError(f"{output} must be a new file in a folder that exists", field="output")
+    draft = output.with_name(f".{output.name}.{os.getpid()}.part")
+    try:
+        with closing(_read_only(path)) as source, closing(sqlite3.connect(draft)) as target:
+            # All in one step, which reads one snapshot and does not hold the server's commits up.
+            source.backup(target)
+            _inspect(target, path)
+        draft.replace(output)
+    except sqlite3.Error as error:
+        raise _explain(error, path) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.expanduser().resolve().as_uri()}?mode=ro", uri=True)
+
+
+def _check_size(path: Path) -> None:
+    """SQLite reads a cut page as zeros. It takes a file of 0 or 1 bytes for a new one, and deletes that file's log."""
+    log = Path(f"{path}-wal")
+    size, logged = path.stat().st_size, log.exists() and log.stat().st_size > 0
+    # A full disk can leave half a page at the end, which the log then makes good.
+    if size < _SMALLEST_PAGE if logged else size % _SMALLEST_PAGE:
+        raise _damaged(path, f"it is cut short, at {size:,} bytes")
+
+
+def _inspect(connection: sqlite3.Connection, path: Path) -> bool:
+    """Whether the file is a store, as against empty. Refuses anything else."""
+    application, version, tables = connection.execute(
+        "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version"
+    ).fetchone()
+    if tables and application != _APPLICATION_ID:
+        raise StoreError(f"{path} is a SQLite file of another program, not a gibbs-monitor store")
+    check_version(str(path), version)
+    if (finding := connection.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise _damaged(path, finding.splitlines()[-1])
+    if (
+        tables
+        and connection.execute("SELECT count(*) FROM sqlite_schema WHERE name IN ('runs', 'entries')").fetchone()[0] < 2
+    ):
+        raise _damaged(path, "a table is missing")
+    return bool(tables)
+
+
+def _damaged(path: Path, detail: object) -> StoreError:
+    return StoreError(f"the store {path} is damaged or is not a store ({detail}); restore it from a backup")
+
+
+def _code(error: sqlite3.Error) -> int:
+    return getattr(error, "sqlite_errorcode", 0) & 0xFF
+
+
+def _explain(error: sqlite3.Error, path: Path) -> MonitorError:
+    if _code(error) in _DAMAGE:
+        return _damaged(path, error)
+    return UnavailableError(f"the store {path} cannot be used at present ({error}); check its disk's space and access")
