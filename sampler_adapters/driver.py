@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from monitor_service import EventBatch, GroupBatch, InvalidInputError, Run, Status
+from monitor_service import EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, Status
 
 
 def drive(
@@ -27,7 +27,7 @@ def drive(
 
 def follow_advice(
     sample: Callable[[int, int, np.random.Generator], GroupBatch],
-    run: Run,
+    run: Run | EnsembleRule,
     *,
     seed: int,
     least_shots: int = 100,
@@ -39,12 +39,12 @@ def follow_advice(
 
     Args:
         sample: Makes about this many shots, of this depth, with this generator.
-        run: An ensemble whose configuration has a `base_depth`.
+        run: An ensemble whose configuration has a `base_depth`: a monitor's run, or a bare rule.
         seed: Each batch's generator depends on it and on the batch's index, so a resumed run repeats no shot.
         least_shots: The fewest shots in a batch, budgets allowing.
         most_steps: A batch with more than the fewest shots has at most this many steps in all.
     """
-    config = run.info.config
+    config = run.config if isinstance(run, EnsembleRule) else run.info.config
     if config.base_depth is None:
         raise InvalidInputError(
             "following advice needs base_depth (--depth), the depth to start at", field="base_depth"
@@ -62,4 +62,5 @@ def follow_advice(
             shots = min(shots, config.max_shots - (status.shots or 0))
         if config.max_steps is not None:
             shots = min(shots, math.ceil((config.max_steps - (status.steps or 0)) / depth))
-        yield sample(shots, depth, np.random.default_rng([seed, run.next_index]))
+        index = run.position.length if isinstance(run, EnsembleRule) else run.next_index
+        yield sample(shots, depth, np.random.default_rng([seed, index]))
