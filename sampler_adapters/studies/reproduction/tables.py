@@ -82,8 +82,8 @@ The methods do not buy the same thing:
   of equilibrium and for l = {design.verification_nodes} nodes more, with t₀ = {design.first_node:g}.
   A node takes z² Var(H) / ε² ideal measurements of H. These costs are computed, not simulated.
 
-ε_P is the exact energy error when D_Λ falls to P, so its columns are the nearest to like for like. A † marks a case that
-starts inside the tolerance.
+ε_P is the exact energy error when D_Λ falls to P, so its columns are the nearest to like for like.
+A † marks a case that starts inside the tolerance.
 
 {_table(results, costs)}
 """
