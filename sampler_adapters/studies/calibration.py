@@ -1,0 +1,267 @@
+"""From an energy error to the tolerance that delivers it."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from monitor_service import InvalidInputError, RunConfig
+from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.floor import Floor
+from sampler_adapters.simulator.floor import simulator_floor
+from sampler_adapters.studies.cost import CHAIN_REACH, ENSEMBLE_REACH, Cost, exchange_window, window_needed
+from sampler_adapters.studies.course import Course, Values
+
+_DEFAULT_TOLERANCE: float = RunConfig.model_fields["tolerance"].default
+# The estimated floor has the depolarising term only, which is over half of the true one on the models tried.
+_ESTIMATE_MARGIN = 2.0
+# `follow_advice` draws no fewer.
+_LEAST_SHOTS = 100
+
+
+class Note(NamedTuple):
+    """Something that a user should know: a `code` for programs and a `message` for people."""
+
+    code: str
+    message: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """What `calibrate` finds. Where the energy error is out of reach, `obstacle` says why and `config` is None.
+
+    Attributes:
+        start_energy_error: That of the starting state, and `start_distance` its D_Λ.
+        covariance: Λ_cal, the metric of the tolerance.
+        floor: The sampler's at this δ. With `floor_estimated`, it is an estimate with a margin.
+        config: The target, the tolerance and Λ_cal. It serves a chain as it is.
+        least_depth: The steps from which the energy error stays as asked.
+        chain: The expected cost of a chain, and `ensemble` that of an ensemble started at its `depth`.
+        delta_needed: A δ that clears the floor, if the floor is the obstacle.
+    """
+
+    start_energy_error: float
+    start_distance: float
+    covariance: Values
+    floor: Floor
+    floor_estimated: bool
+    notes: tuple[Note, ...]
+    obstacle: Note | None = None
+    config: RunConfig | None = None
+    least_depth: int | None = None
+    chain: Cost | None = None
+    ensemble: Cost | None = None
+    delta_needed: float | None = None
+
+    @property
+    def ensemble_config(self) -> RunConfig | None:
+        if self.config is None or self.ensemble is None:
+            return None
+        return self.config.replace(kind="ensemble", base_depth=self.ensemble.depth)
+
+
+def calibrate(
+    lindbladian: Lindbladian,
+    energy_error: float,
+    *,
+    delta: float = 0.01,
+    start: ArrayLike | None = None,
+    covariance: ArrayLike | None = None,
+) -> Calibration:
+    """The largest tolerance at which an ensemble's sufficient depth has this energy error, whatever its base depth.
+
+    That is the least distance of any window (t/2, t] whose end is beyond the error. The sampler's own bias is taken
+    off the error first, and its floor off the distance.
+
+    Args:
+        lindbladian: The generator that the sampler follows.
+        energy_error: The most by which the mean energy may differ from the Gibbs energy.
+        delta: The Lindblad time δ of a step.
+        start: A state vector or a density matrix. The default is maximally mixed.
+        covariance: Λ_cal, as from `record_covariance`. The default is the exact Λ*.
+
+    >>> from sampler_adapters.physics import ising
+    >>> round(calibrate(Lindbladian(ising(3), beta=1), 0.05).config.tolerance, 3)
+    0.032
+    """
+    if not isinstance(energy_error, Real) or not 0 < energy_error < math.inf:
+        raise InvalidInputError(f"energy_error is {energy_error!r}; it must be a positive number", field="energy_error")
+    if not isinstance(delta, Real) or not 0 < delta < 1:
+        raise InvalidInputError(f"delta is {delta!r}; it must lie strictly between 0 and 1", field="delta")
+    return _Calibrator(lindbladian, float(energy_error), float(delta), start, covariance).result()
+
+
+class _Calibrator:
+    def __init__(
+        self, lindbladian: Lindbladian, error: float, delta: float, start: ArrayLike | None, given: ArrayLike | None
+    ) -> None:
+        self._lindbladian, self._error, self._delta = lindbladian, error, delta
+        exact = lindbladian.marginal_covariance
+        settings = {name: value for name, value in lindbladian.settings.items() if name != "labels"}
+        self._config = RunConfig(**settings)
+        self._covariance = exact if given is None else np.asarray(given, float)
+        if given is not None or _whitening(exact).shape[1] == 2:
+            self._config = self._config.replace(calibrated_covariance=self._covariance.tolist())
+        self._metric = _whitening(self._covariance)
+        self._spreads = np.sqrt(np.abs(np.linalg.eigvalsh(self._metric.T @ exact @ self._metric)))
+        self._noise = float(self._spreads.max(initial=0))
+
+        # Rounding in the evolution shows below this.
+        self._resolution = 1e-8 * float(np.ptp(lindbladian.energies))
+        precision = max(min(error / 100, 1e5 * self._resolution), self._resolution, 1e-300)
+        self._course = Course(lindbladian, start, precision)
+        self._distances = np.linalg.norm(self._course.displacements @ self._metric, axis=1)
+        floor = simulator_floor(lindbladian, delta=delta) if lindbladian.sigma_e else None
+        self._estimated = floor is None
+        if floor is None:
+            self._floor = self._estimate_floor(self._course if start is None else Course(lindbladian, None, precision))
+        else:
+            self._floor = floor._replace(distance=floor.distance * self._noise)
+
+    def result(self) -> Calibration:
+        found = Calibration(
+            start_energy_error=float(self._course.energy_errors[0]),
+            start_distance=float(self._distances[0]),
+            covariance=self._covariance,
+            floor=self._floor,
+            floor_estimated=self._estimated,
+            notes=self._notes(None),
+        )
+        if obstacle := self._obstacle_at_any_delta():
+            return replace(found, obstacle=obstacle)
+        tolerance, time = self._match(1.0)
+        if tolerance <= self._floor.distance:
+            return self._below_floor(found)
+        config = self._config.replace(tolerance=tolerance)
+        chain, ensemble = self._costs(config, time, 1.0)
+        found = replace(found, least_depth=math.ceil(time / self._delta), chain=chain, ensemble=ensemble)
+        if self._fits(ensemble):
+            return replace(found, config=config, notes=self._notes(tolerance))
+        if tolerance < 2 * self._floor.distance:
+            return self._below_floor(found)
+        message = (
+            f"it takes a tolerance of {tolerance:.2g}, and so about {ensemble.events:.1e} events in "
+            f"{ensemble.steps:.1e} steps, which is more than a run may hold; ask for less"
+        )
+        return replace(found, obstacle=Note("too_costly", message))
+
+    def _match(self, scale: float) -> tuple[float, float]:
+        """The tolerance, and the time from which the error holds, at `scale` times δ. The floor is linear in δ."""
+        allowed, floor = self._error - scale * abs(self._floor.energy_error), scale * self._floor.distance
+        if allowed <= abs(self._course.energy_errors[-1]):
+            return 0.0, math.inf
+        miss = self._course.nearest_miss(allowed, self._metric)
+        return (max(_DEFAULT_TOLERANCE, 4 * floor), 0.0) if miss is None else (miss[0] - floor, miss[1])
+
+    def _costs(self, config: RunConfig, time: float, scale: float) -> tuple[Cost, Cost]:
+        course, delta, floor = self._course, scale * self._delta, scale * self._floor.distance
+        least = max(exchange_window(self._lindbladian), config.min_scale_events)
+        window = max(window_needed(config, floor, self._noise, CHAIN_REACH), least)
+        events = max(window / (1 - config.discard_fraction), least / (1 - config.scale_discard_fraction))
+        steps = math.ceil(events / (delta * self._lindbladian.transition_rate))
+        chain = Cost(math.ceil(events), steps, 1, steps)
+
+        # Where the transient takes a quarter of the room above the floor. Any shallower, and the shots soar.
+        transients = np.maximum.accumulate(self._distances[::-1])[::-1]
+        ready = (transients <= (config.tolerance - floor) / 4) & (course.times >= time) & (course.window_events >= 1)
+        at = int(ready.argmax()) if ready.any() else len(ready) - 1
+        offset = floor + min(float(self._distances[at]), (config.tolerance - floor) / 4)
+        window = max(window_needed(config, offset, self._noise, ENSEMBLE_REACH), least)
+        end, in_window, in_shot = course.times[at], course.window_events[at], course.events[at]
+        if not ready.any() and in_window < 1:
+            # A state that starts settled has a course too short to hold an event.
+            end, in_window, in_shot = 2 / self._lindbladian.transition_rate, 1.0, 2.0
+        shots, depth = max(math.ceil(window / in_window), _LEAST_SHOTS), math.ceil(end / delta)
+        return chain, Cost(math.ceil(shots * in_shot), shots * depth, shots, depth)
+
+    def _fits(self, cost: Cost) -> bool:
+        """A budget is valid just when it is within the monitor's limits."""
+        try:
+            self._config.replace(max_events=cost.events, max_steps=cost.steps)
+        except InvalidInputError:
+            return False
+        return True
+
+    def _obstacle_at_any_delta(self) -> Note | None:
+        left = abs(float(self._course.energy_errors[-1]))
+        if left >= max(self._error, self._resolution):
+            return Note(
+                "conserved_quantity",
+                f"the energy error is still {left:.3g} at a Lindblad time of {self._course.times[-1]:.1e}: the "
+                "couplings conserve a quantity, or nearly; add couplings that change it, or start elsewhere",
+            )
+        if self._error <= self._resolution:
+            return Note("too_costly", f"an error below {self._resolution:.1e} is beyond any run; ask for less")
+        if not self._noise or exchange_window(self._lindbladian) == math.inf:
+            return Note(
+                "no_energy_exchange",
+                "the record is hardly wider than that of a sampler that exchanges no energy, so the monitor would "
+                "never stop; lower σ_E, or check the couplings",
+            )
+        miss = self._course.nearest_miss(self._error, self._metric)
+        if miss is not None and miss[0] < 1e-9:
+            return Note("blind_record", "the record is on target at a depth where the energy is not; start elsewhere")
+        return None
+
+    def _below_floor(self, found: Calibration) -> Calibration:
+        message = (
+            f"at δ = {self._delta:g} the sampler's floor leaves no room: its stationary energy is off by "
+            f"{self._floor.energy_error:+.2g}, at a distance of {self._floor.distance:.2g}"
+        )
+        for delta in (float(f"{digit}e-{power}") for power in range(1, 16) for digit in (5, 2, 1)):
+            scale = delta / self._delta
+            tolerance, time = self._match(scale)
+            # A δ that only just clears the floor would cost far more than one with room to spare.
+            if scale < 1 and tolerance >= 4 * scale * self._floor.distance and tolerance > 0:
+                cost = self._costs(self._config.replace(tolerance=tolerance), time, scale)[1]
+                message += f"; δ = {delta:g} would clear it, at about {cost.events:.1e} events"
+                message += "" if self._fits(cost) else ", which is more than a run may hold"
+                return replace(found, obstacle=Note("below_floor", message), delta_needed=delta)
+        return replace(found, obstacle=Note("below_floor", message))
+
+    def _estimate_floor(self, mixed: Course) -> Floor:
+        """A step depolarises with the probability δ² Tr[(R - R²) ρ] / 4, and the state then relaxes afresh."""
+        rates, weights = self._lindbladian.rate_operator, self._lindbladian.gibbs_weights
+        if np.linalg.eigvalsh(rates)[-1] > 1 + 1e-9:
+            raise InvalidInputError(
+                "the couplings give a transition rate above 1; scale them so that the sum of A†A is at most 1",
+                field="couplings",
+            )
+        rate = self._delta / 4 * float(weights @ (rates - rates @ rates).diagonal().real)
+        energy, displacement = mixed.renewed(_ESTIMATE_MARGIN * max(rate, 0))
+        distance = float(np.linalg.norm(displacement @ self._metric))
+        return Floor(distance, energy, self._delta * self._lindbladian.transition_rate)
+
+    def _notes(self, tolerance: float | None) -> tuple[Note, ...]:
+        errors, distance = np.abs(self._course.energy_errors), self._distances[0]
+        notes = []
+        if errors[0] <= self._error:
+            message = f"the starting state is already within {self._error:g} of the Gibbs energy"
+            if self._match(1.0)[1] == 0:
+                message += ", and stays so: any tolerance will do, and this one is not calibrated"
+            notes.append(Note("start_within_error", message))
+        inside = f"the starting state, at a distance of {distance:.3g}, is already inside the"
+        if tolerance is not None and distance <= tolerance:
+            notes.append(Note("start_inside_tolerance", f"{inside} tolerance, so a stop shows no relaxation"))
+        elif distance <= _DEFAULT_TOLERANCE:
+            message = f"{inside} default tolerance, {_DEFAULT_TOLERANCE:g}, with an energy error of {errors[0]:.3g}"
+            notes.append(Note("start_inside_default", message))
+        if self._config.calibrated_covariance is None:
+            notes.append(Note("singular_covariance", "Λ* is singular, so the monitor is left to estimate Λ itself"))
+        elif not 2 / 3 < self._spreads.min() <= self._noise < 3 / 2:
+            message = "Λ_cal is far from this model's Λ*: the record may be short, unsettled, or another sampler's"
+            notes.append(Note("covariance_mismatch", message))
+        return tuple(notes)
+
+
+def _whitening(covariance: Values) -> Values:
+    """Columns that take a displacement to units of spread, one for each direction that has variance."""
+    scale = np.sqrt(covariance.diagonal())
+    if not scale.all():
+        return np.zeros((2, 0))
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    kept = values > 1e-9
+    return np.asarray(vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None])

@@ -1,0 +1,82 @@
+"""The exact evolution as an ensemble sees it: the energy at each depth, beside the record of the half before it."""
+
+import math
+from itertools import count
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import ArrayLike, NDArray
+from scipy.integrate import simpson, trapezoid
+
+from sampler_adapters.physics import Lindbladian, Relaxation
+from sampler_adapters.physics.blas import single_thread
+
+Values = NDArray[np.float64]
+
+_PER_DOUBLING = 8
+# In units of the least time between transitions. What is left after a million of them counts as conserved.
+_EARLIEST, _LATEST = 2.0**-7, 1e6
+
+
+class Course:
+    """A relaxation on a geometric grid of times, followed until the energy error stays below `precision` for good.
+
+    Attributes:
+        times: 0, and then the grid.
+        energy_errors: With their sign.
+        displacements: θ - θ* of the record in (t/2, t].
+        events: Those of one shot in (0, t].
+        window_events: Those in (t/2, t].
+    """
+
+    @single_thread
+    def __init__(self, lindbladian: Lindbladian, start: ArrayLike | None, precision: float) -> None:
+        relaxation = Relaxation(lindbladian, start)
+        unit = 1 / float(np.linalg.eigvalsh(lindbladian.rate_operator)[-1])
+        gibbs = lindbladian.eigenvectors * lindbladian.gibbs_weights @ lindbladian.eigenvectors.conj().T
+        grid: list[float] = []
+        for index in count():
+            grid.append(unit * _EARLIEST * 2 ** (index / _PER_DOUBLING))
+            if index > _PER_DOUBLING and index % _PER_DOUBLING == 0:
+                # The trace distance never rises, so at t/2 it bounds the whole window and all that comes after.
+                left = np.abs(np.linalg.eigvalsh(relaxation.state(grid[-1] / 2) - gibbs)).sum() / 2
+                if left * np.ptp(lindbladian.energies) < precision or grid[-1] > _LATEST * unit:
+                    break
+        times = np.array([0.0, *grid])
+        rates = np.array([relaxation.transition_rate(time) for time in times])
+        moments = np.array([(1, *relaxation.displacement(time)) for time in times])
+        windows = sliding_window_view((moments * (rates * times)[:, None])[1:], _PER_DOUBLING + 1, axis=0)
+        sums = simpson(windows, dx=math.log(2) / _PER_DOUBLING)
+        events = np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2)
+
+        self.times: Values = np.array([0.0, *grid[_PER_DOUBLING:]])
+        self.energy_errors: Values = np.array([relaxation.energy_error(time) for time in self.times])
+        self.displacements: Values = np.vstack([moments[0, 1:], sums[:, 1:] / np.maximum(sums[:, :1], 1e-300)])
+        self.events: Values = np.concatenate([[0], events[_PER_DOUBLING:]])
+        self.window_events: Values = np.concatenate([[0], sums[:, 0]])
+
+    def nearest_miss(self, energy_error: float, whitening: Values) -> tuple[float, float] | None:
+        """The least distance of any window that ends beyond this energy error, and the last time that one does.
+
+        Both curves are taken as straight between grid points, so a displacement that changes sign there is not missed.
+        None if the energy is always within the error.
+        """
+        points, least, last = self.displacements @ whitening, math.inf, 0.0
+        for sign in (1, -1):
+            excess = sign * self.energy_errors - energy_error
+            for at in np.flatnonzero(np.maximum(excess[:-1], excess[1:]) > 0):
+                before, after = excess[at : at + 2]
+                low = 0.0 if before > 0 else before / (before - after)
+                high = 1.0 if after > 0 else before / (before - after)
+                move = points[at + 1] - points[at]
+                share = np.clip(-(points[at] @ move) / (move @ move or 1.0), low, high)
+                least = min(least, float(np.linalg.norm(points[at] + share * move)))
+                last = max(last, float(self.times[at] + high * (self.times[at + 1] - self.times[at])))
+        return None if least == math.inf else (least, last)
+
+    def renewed(self, rate: float) -> tuple[float, Values]:
+        """The stationary energy error and displacement, if the state is put back to its start at this rate."""
+        survival = rate * np.exp(-rate * self.times)
+        # A window's mean lags the instant, which stretches its integral over time by 2 ln 2.
+        displacement = trapezoid(survival * self.displacements.T, self.times) / (2 * math.log(2))
+        return float(trapezoid(survival * self.energy_errors, self.times)), displacement

@@ -1,0 +1,119 @@
+"""The energy distribution behind a record, by the paper's Theorem 1.
+
+With uniform-prior couplings, a state with the probability p_ε on level ε makes transitions at the rate Σ p_ε G(ω, ε).
+A record is normalised, so it is a mixture of the levels' own densities with the weights w_ε ∝ p_ε r_ε, where r_ε is the
+level's rate. A fit finds w, the distribution just before a transition; dividing by r gives p, the average over time.
+"""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linprog, nnls
+from scipy.special import stdtrit
+
+from monitor_service import EventBatch, GroupBatch, InvalidInputError
+from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.studies.level_kernel import LevelKernel
+from sampler_adapters.studies.settled import settled_events
+
+Values = NDArray[np.float64]
+
+# A direction is resolved when the record fixes a unit vector of weights along it to within this.
+_RESOLVED = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class EnergyDistribution:
+    """A non-negative fit, with intervals that hold all at once. Where they are wide, the fit is one of many.
+
+    Attributes:
+        energies: The distinct levels, rising, with their `degeneracies` and their `gibbs` probabilities.
+        probabilities: p_ε, averaged over the time that `window` describes.
+        intervals: The least and the greatest p_ε of any distribution that agrees with the record.
+        transition_weights: w_ε, the share of the transitions that leave each level.
+        mean_energy: That of the fit, and `mean_interval` its range.
+        resolved: The directions, of `len(energies) - 1`, that the record fixes to within 0.1.
+        level_spacing: The least gap between levels.
+        events: Those in the window.
+    """
+
+    energies: Values
+    degeneracies: NDArray[np.int64]
+    gibbs: Values
+    probabilities: Values
+    intervals: Values
+    transition_weights: Values
+    mean_energy: float
+    mean_interval: tuple[float, float]
+    resolved: int
+    level_spacing: float
+    events: int
+    window: str
+
+
+@single_thread
+def energy_distribution(
+    record: EventBatch | GroupBatch, lindbladian: Lindbladian, *, alpha: float = 0.05, depth: int | None = None
+) -> EnergyDistribution:
+    """Fits the last 80% of a chain, or the steps (depth/2, depth] of an ensemble, by default its deepest.
+
+    Raises:
+        InvalidInputError: If the couplings are not a uniform prior, or no state of this model gives such a record.
+    """
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise InvalidInputError(f"alpha is {alpha!r}; it must lie strictly between 0 and 1", field="alpha")
+    kernel = LevelKernel(lindbladian)
+    omega, unit, window = settled_events(record, 0.2, depth)
+    # A direction that could not move its statistic by a tenth of a standard error would only widen the rest.
+    strengths = kernel.strengths[kernel.strengths * math.sqrt(len(omega)) > 0.1]
+    at_nodes = kernel.statistics(kernel.omega, len(strengths))
+    expected = at_nodes.T @ kernel.densities
+    means, errors = _means(kernel.statistics(omega, len(strengths)), unit)
+    critical = float(stdtrit(unit[-1], 1 - alpha / 2 / len(means)))
+    # The second term allows for frequencies so rare that the record has none, and so no variance from them.
+    margins = critical * errors + critical**2 / 2 * np.ptp(at_nodes, axis=0) / len(omega) + 1e-9
+
+    misfits = (expected - means[:, None]) / margins[:, None]
+    # The misfit is linear in w, so this row sets only the scale of the solution, which is then normalised.
+    weights = nnls(np.vstack([misfits, np.ones(len(kernel.rates))]), np.eye(len(means) + 1)[-1], maxiter=10_000)[0]
+    probabilities = weights / kernel.rates / (weights / kernel.rates).sum()
+    limits = np.vstack([misfits - 1, -misfits - 1]) * (kernel.rates / kernel.rates.max())
+    return EnergyDistribution(
+        energies=kernel.energies,
+        degeneracies=kernel.degeneracies,
+        gibbs=kernel.gibbs,
+        probabilities=probabilities,
+        intervals=np.array([_range(level, limits) for level in np.eye(len(weights))]).clip(0, 1) + 0.0,
+        transition_weights=weights / weights.sum(),
+        mean_energy=float(probabilities @ kernel.energies),
+        mean_interval=_range(kernel.energies, limits),
+        resolved=int((margins[: len(strengths)] < _RESOLVED * strengths).sum()),
+        level_spacing=float(np.diff(kernel.energies).min()),
+        events=len(omega),
+        window=window,
+    )
+
+
+def _means(statistics: Values, unit: NDArray[np.int64]) -> tuple[Values, Values]:
+    """With standard errors from the scatter between units, since the events within one are correlated."""
+    means, units = statistics.mean(axis=0), int(unit[-1]) + 1
+    residuals = np.array([np.bincount(unit, column) for column in (statistics - means).T])
+    return means, np.sqrt((residuals**2).sum(axis=1) * units / (units - 1)) / len(unit)
+
+
+def _range(values: Values, limits: Values) -> tuple[float, float]:
+    """Of `values @ p`, over the distributions p with `limits @ p <= 0`."""
+    ends, scale = [], np.abs(values).max()
+    for sign in (1, -1):
+        best = linprog(sign * values / scale, limits, np.zeros(len(limits)), np.ones((1, len(values))), [1])
+        if not best.success or best.x is None:
+            raise InvalidInputError(
+                "no energy distribution of this model gives such a record; check the Hamiltonian, β, σ_E, the rate "
+                "and the couplings against the sampler's"
+            )
+        ends.append(float(values @ best.x))
+    return ends[0], ends[1]
