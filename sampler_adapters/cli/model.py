@@ -20,11 +20,12 @@ _FAMILIES = {"ising": ising, "fully-connected": fully_connected}
 
 @dataclass(frozen=True)
 class Model:
-    """A system at a temperature, and the words that describe it."""
+    """A system at a temperature, and the words that describe it. `family` is None for a user's own."""
 
     system: System
     beta: float
     description: str
+    family: str | None = None
 
 
 def _option(text: str, **extra: Any) -> Any:
@@ -65,7 +66,7 @@ def model_options(
         system = System(system.hamiltonian, *uniform_couplings(system.dimension.bit_length() - 1))
     if couplings is not None:
         description += ", uniform couplings" if couplings == "uniform" else f", couplings {_digest(system.couplings)}"
-    return Model(system, beta, f"{description}, β = {beta:g}")
+    return Model(system, beta, f"{description}, β = {beta:g}", model)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,104 @@
+"""`gibbs-sample calibrate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorClient, read_record, write_config
+from monitor_service.cli import Json, print_json, print_rows, with_groups
+from sampler_adapters import studies
+from sampler_adapters.cli.model import Dynamics, Model, model_options
+
+
+@with_groups(model=model_options, dynamics=Dynamics)
+def calibrate(
+    model: Model,
+    dynamics: Dynamics,
+    energy_error: Annotated[float, typer.Option(help="How far the mean energy may be from the Gibbs energy.")],
+    output: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the settings, for --config.")] = None,
+    ensemble: Annotated[bool, typer.Option("--ensemble", help="Save --ensemble and its --depth too.")] = False,
+    delta: Annotated[float, typer.Option(help="δ, the Lindblad time of one step.")] = 0.01,
+    from_record: Annotated[Path | None, typer.Option(metavar="FILE", help="Take Λ_cal from a saved record.")] = None,
+    from_run: Annotated[str | None, typer.Option(metavar="NAME", help="Take Λ_cal from a monitor's run.")] = None,
+    monitor: Annotated[
+        str, typer.Option(envvar="GIBBS_MONITOR_ADDRESS", metavar="HOST:PORT", help="The monitor with that run.")
+    ] = "127.0.0.1:50051",
+    as_json: Json = False,
+) -> None:
+    """Find the tolerance that delivers an energy error, and what it costs."""
+    if from_record is not None and from_run is not None:
+        raise InvalidInputError("give --from-record or --from-run, not both")
+    lindbladian = dynamics.lindbladian(model)
+    record = read_record(from_record) if from_record else None if from_run is None else _read_run(monitor, from_run)
+    found = studies.calibrate(
+        lindbladian,
+        energy_error,
+        delta=delta,
+        start=dynamics.start_state(lindbladian),
+        covariance=None if record is None else studies.record_covariance(record, lindbladian.center),
+    )
+    config = found.ensemble_config if ensemble else found.config
+    if output is not None and config is not None:
+        write_config(config, output)
+    if as_json:
+        print_json({"energy_error": energy_error, "delta": delta} | _document(found))
+    else:
+        rows = [("Sampler", f"{dynamics.describe(model, lindbladian)}, δ = {delta:g}"), *_rows(found, energy_error)]
+        if output is not None:
+            stale = ", and the one there is not for this error" if output.exists() else ""
+            rows.append(("Saved", str(output) if config else f"no file{stale}"))
+        print_rows(rows)
+    raise typer.Exit(3 if found.obstacle else 0)
+
+
+def _read_run(monitor: str, name: str) -> EventBatch | GroupBatch:
+    with MonitorClient(monitor, patience=1.5) as client:
+        batches = list(client.read_events(name))
+    if groups := [batch for batch in batches if isinstance(batch, GroupBatch)]:
+        return GroupBatch.join(groups)
+    return EventBatch([omega for batch in batches for omega in batch.omega.tolist()])
+
+
+def _document(found: studies.Calibration) -> dict[str, Any]:
+    return {
+        "tolerance": found.config and found.config.tolerance,
+        "calibrated_covariance": found.covariance.tolist(),
+        "least_depth": found.least_depth,
+        "chain": found.chain and {"events": found.chain.events, "steps": found.chain.steps},
+        "ensemble": found.ensemble and found.ensemble._asdict(),
+        "floor": found.floor._asdict() | {"estimated": found.floor_estimated},
+        "start": {"energy_error": found.start_energy_error, "distance": found.start_distance},
+        "obstacle": found.obstacle and found.obstacle._asdict(),
+        "delta_needed": found.delta_needed,
+        "warnings": [note._asdict() for note in found.notes],
+    }
+
+
+def _rows(found: studies.Calibration, energy_error: float) -> list[tuple[str, str]]:
+    (first, cross), (_, second) = found.covariance
+    floor = f"distance {found.floor.distance:.2g}, stationary energy error {found.floor.energy_error:+.2g}"
+    rows = [
+        ("Start", f"distance {found.start_distance:.3g}, energy error {found.start_energy_error:+.3g}"),
+        ("Floor", floor + (" (estimated)" if found.floor_estimated else "")),
+        ("Λ_cal", f"[[{first:.5g}, {cross:.5g}], [{cross:.5g}, {second:.5g}]]"),
+    ]
+    if found.obstacle:
+        rows.append(("Out of reach", found.obstacle.message))
+    elif found.config and (chain := found.chain) and (shots := found.ensemble):
+        rows += [
+            ("Tolerance", f"{found.config.tolerance:.3g}, for an energy error of {energy_error:g}"),
+            ("Least depth", f"{found.least_depth:,} steps reach that error"),
+            ("As a chain", f"about {_round(chain.events)} events in {_round(chain.steps)} steps"),
+            (
+                "As an ensemble",
+                f"about {_round(shots.shots)} shots at --depth {shots.depth}: "
+                f"{_round(shots.events)} events in {_round(shots.steps)} steps",
+            ),
+            ("", "a much shallower start costs several times as much"),
+        ]
+    return rows + [("Note", note.message) for note in found.notes]
+
+
+def _round(count: int) -> str:
+    return f"{round(count, 2 - len(str(count))):,}"
