@@ -58,6 +58,8 @@ class EventBatch:
 
     def __getitem__(self, part: slice) -> Self:
         """Consecutive events. `steps_done` goes with the part that ends where the batch does."""
+        if part.indices(len(self)) == (0, len(self), 1):
+            return self
         return type(self)(
             self.omega[part],
             None if self.label is None else self.label[part],

@@ -17,6 +17,7 @@ from monitor_service.errors import InvalidInputError
 
 M = TypeVar("M", bound=Message)
 Convert = Callable[[Any], Any]
+Decode = Callable[[Any, Any], Any]
 
 
 def to_message(kind: type[M], value: object) -> M:
@@ -25,25 +26,52 @@ def to_message(kind: type[M], value: object) -> M:
 
 def from_message(message: Message, types: Mapping[str, Callable[..., Any]]) -> Any:
     """`types` gives the domain type for each message name."""
-    values: dict[str, Any] = {}
-    for field in message.DESCRIPTOR.fields:
-        value = getattr(message, field.name)
-        if field.has_presence and not message.HasField(field.name):
-            value = None
-        elif field.enum_type is not None:
-            value = _word(field, value)
-        elif isinstance(value, Timestamp):
-            value = value.ToDatetime(UTC)
-        elif isinstance(value, Message):
-            value = from_message(value, types)
-        elif isinstance(value, Mapping):
-            value = dict(value)
-        elif field.name.endswith("covariance"):
-            value = (tuple(value[:2]), tuple(value[2:])) if value else ()
-        elif field.is_repeated:
-            value = tuple(from_message(item, types) for item in value) if field.message_type else tuple(value)
-        values[field.name] = value
+    unset, maps, converters = _decoding(message.DESCRIPTOR)
+    values = unset | {name: {} for name in maps}
+    for field, value in message.ListFields():
+        convert = converters[field.name]
+        values[field.name] = convert(value, types) if convert else value
     return types[message.DESCRIPTOR.name](**values)
+
+
+@cache
+def _decoding(descriptor: Any) -> tuple[dict[str, Any], list[str], dict[str, Decode | None]]:
+    """Each field's value when it is not set, the maps, which each need a new one, and each field's conversion."""
+    return (
+        {field.name: _unset(field) for field in descriptor.fields},
+        [field.name for field in descriptor.fields if _is_map(field)],
+        {field.name: _field_decoder(field) for field in descriptor.fields},
+    )
+
+
+def _unset(field: FieldDescriptor) -> Any:
+    if field.is_repeated:
+        return ()
+    return None if field.has_presence or field.enum_type is not None else field.default_value
+
+
+def _field_decoder(field: FieldDescriptor) -> Decode | None:
+    if field.enum_type is not None:
+        return lambda number, _: _word(field, number)
+    if field.name.endswith("covariance"):
+        return lambda values, _: (tuple(values[:2]), tuple(values[2:]))
+    if field.message_type is None:
+        return (lambda values, _: tuple(values)) if field.is_repeated else None
+    if _is_map(field):
+        return lambda entries, _: dict(entries)
+    if _is_time(field):
+        return lambda moment, _: moment.ToDatetime(UTC)
+    if field.is_repeated:
+        return lambda items, types: tuple(from_message(item, types) for item in items)
+    return from_message
+
+
+def _is_map(field: FieldDescriptor) -> bool:
+    return field.message_type is not None and field.message_type.GetOptions().map_entry
+
+
+def _is_time(field: FieldDescriptor) -> bool:
+    return field.message_type is not None and field.message_type.full_name == Timestamp.DESCRIPTOR.full_name
 
 
 @cache
@@ -66,10 +94,9 @@ def _field_encoder(field: FieldDescriptor) -> Convert | None:
         return {_word(field, value.number): value.number for value in field.enum_type.values}.__getitem__
     if field.name.endswith("covariance"):
         return lambda matrix: (*matrix[0], *matrix[1])
-    nested = field.message_type
-    if nested is None or nested.GetOptions().map_entry or nested.full_name == Timestamp.DESCRIPTOR.full_name:
+    if field.message_type is None or _is_map(field) or _is_time(field):
         return None
-    encode = _encoder(nested)
+    encode = _encoder(field.message_type)
     return (lambda items: [encode(item) for item in items]) if field.is_repeated else encode
 
 
