@@ -2,7 +2,10 @@
 
 from functools import partial
 
+from monitor_service.extras import MissingExtraError
 from monitor_service.extras import needs_extra as _needs_extra
+
+__all__ = ["MissingExtraError", "needs_extra"]
 
 needs_extra = partial(
     _needs_extra,
