@@ -1,6 +1,6 @@
 """The entry point of `gibbs-monitor`."""
 
-from monitor_service.cli import check, push, runs, serve, stores
+from monitor_service.cli import check, plot, push, runs, serve, stores, watch
 from monitor_service.cli.exits import new_app, run_app
 
 app = new_app("Watches the record of quantum Gibbs samplers, and tells each when to stop.")
@@ -10,6 +10,8 @@ for command in (
     push.push,
     runs.runs,
     runs.status,
+    watch.watch,
+    plot.plot,
     runs.cancel,
     runs.delete,
     runs.export,

@@ -1,51 +1,85 @@
-"""The outer radius on its way to the tolerance, on stderr."""
+"""A run on its way to the tolerance, on stderr."""
 
 import math
+import os
 import sys
 import time
 
-from monitor_service.cli.report import number
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Status
+from monitor_service.views.gauge import gauge
+from monitor_service.views.words import forecast_phrase
 
 _GROWTH = 1.3
 _LONGEST_SILENCE = 10.0
-_BAR_PER_DECADE = 24
-_LONGEST_BAR = 40
+_BAR_CELLS = 10
+
+
+def terminal_width() -> int:
+    """That of stderr, or 0 where a line cannot be drawn again."""
+    try:
+        return 0 if os.environ.get("TERM") == "dumb" else os.get_terminal_size(sys.stderr.fileno()).columns
+    except OSError:
+        return 0
+
+
+def status_line(status: Status, config: RunConfig, *, bar: bool) -> str:
+    point = status.checkpoint
+    if point is None:
+        return f"{status.events:>9,} events  too few for a checkpoint"
+    parts = [f"{point.events:>9,} events"]
+    if point.groups is not None:
+        parts = [f"{status.shots:>9,} shots  depth {point.step:>7,}"]
+    reading = gauge(point, config)
+    parts.append(reading.phrase)
+    if bar and reading.value:
+        # A region shrinks as 1/√N, so this is about the share of the record that is in hand.
+        filled = math.floor(_BAR_CELLS * min(reading.limit / reading.value, 1) ** 2)
+        parts.append("█" * filled + "░" * (_BAR_CELLS - filled))
+    if status.forecast is not None:
+        parts.append(forecast_phrase(status.forecast))
+    return "  ".join(parts)
 
 
 class Progress:
-    """Call it with each status. It prints a line when the record has grown by 30%, and at least every ten seconds."""
+    """Call it with each status. On a terminal it keeps one line up to date.
+
+    In a log it prints a line when the record has grown by 30%, or else after ten seconds.
+    """
 
     def __init__(self, config: RunConfig) -> None:
         self._config = config
         self._events = 0
         self._depth = config.base_depth
         self._printed_at = time.monotonic()
+        self._drawn: Status | None = None
         self._warned: set[str] = set()
 
     def __call__(self, status: Status) -> None:
-        grown = status.checkpoint is not None and status.events >= _GROWTH * self._events
-        deeper = status.advised_depth != self._depth
-        if grown or deeper or status.should_stop or time.monotonic() - self._printed_at >= _LONGEST_SILENCE:
-            self._events, self._depth, self._printed_at = status.events, status.advised_depth, time.monotonic()
-            print(self._line(status), file=sys.stderr, flush=True)
+        if width := terminal_width():
+            self._draw(status, width)
+        else:
+            self._log(status)
         for warning in status.warnings:
             if warning.code not in self._warned:
                 self._warned.add(warning.code)
                 print(f"warning: {warning.code}: {warning.message}", file=sys.stderr, flush=True)
 
-    def _line(self, status: Status) -> str:
-        point = status.checkpoint
-        if point is None:
-            return f"{status.events:>11,} events  too few for a checkpoint"
-        place = f"{point.events:>11,} events"
-        if point.groups is not None:
-            place = f"{status.shots:>11,} shots  depth {point.step:>7,}"
-        line = f"{place}  R_Λ = {number(point.outer_radius, '#.3g'):<8}"
-        if self._config.rule != "ellipsoid" or not point.outer_radius:
-            return line
-        # The bar is the way still to go, on a log scale.
-        length = math.ceil(_BAR_PER_DECADE * math.log10(point.outer_radius / self._config.tolerance))
-        bar = "█" * min(length, _LONGEST_BAR)
-        return f"{line} {'≤' if point.passed else '>'} {self._config.tolerance:g}  {bar}".rstrip()
+    def _draw(self, status: Status, width: int) -> None:
+        """The line fills the terminal's width, where the cursor waits to wrap.
+
+        So whatever else is printed, by anyone, starts on a line of its own, and there is nothing to close.
+        """
+        if status != self._drawn:
+            self._drawn, line = status, status_line(status, self._config, bar=True)
+            if len(line) > width:
+                # Half a forecast would read as another number.
+                line = line[: width + 2].rpartition("  ")[0]
+            print(f"\r{line:<{width}}", end="\n" * status.should_stop, file=sys.stderr, flush=True)
+
+    def _log(self, status: Status) -> None:
+        grown = status.checkpoint is not None and status.events >= _GROWTH * self._events
+        deeper = status.advised_depth != self._depth
+        if grown or deeper or status.should_stop or time.monotonic() - self._printed_at >= _LONGEST_SILENCE:
+            self._events, self._depth, self._printed_at = status.events, status.advised_depth, time.monotonic()
+            print(status_line(status, self._config, bar=False), file=sys.stderr, flush=True)

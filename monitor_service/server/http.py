@@ -1,4 +1,4 @@
-"""The HTTP port: metrics and a health check."""
+"""The HTTP port: the page, metrics and a health check."""
 
 import base64
 import socketserver
@@ -8,15 +8,30 @@ import threading
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from ipaddress import ip_address
 from typing import Any
+from urllib.parse import urlsplit
 
 from prometheus_client.exposition import choose_encoder
 
 from monitor_service.errors import MonitorError
 from monitor_service.limits import MAX_HTTP_CONNECTIONS
-from monitor_service.server.access import Access, bearer_token
+from monitor_service.server.access import Access, bearer_token, is_loopback
 from monitor_service.server.address import Address, cannot_listen
 from monitor_service.server.metrics import ServiceMetrics
+from monitor_service.server.page import Page
+
+_HEADERS = {
+    # Trusted types make the browser refuse to parse any string as markup.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; "
+        "form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; trusted-types 'none'"
+    ),
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    "Cache-Control": "no-store",
+}
 
 
 class HttpServer(ThreadingHTTPServer):
@@ -24,9 +39,12 @@ class HttpServer(ThreadingHTTPServer):
 
     request_queue_size = MAX_HTTP_CONNECTIONS
 
-    def __init__(self, address: Address, metrics: ServiceMetrics, access: Access, tls: ssl.SSLContext | None) -> None:
+    def __init__(
+        self, address: Address, metrics: ServiceMetrics, page: Page, access: Access, tls: ssl.SSLContext | None
+    ) -> None:
         self.address_family = address.family
         self.metrics = metrics
+        self.page = page
         self.access = access
         self._tls = tls
         self._room = threading.BoundedSemaphore(MAX_HTTP_CONNECTIONS)
@@ -73,7 +91,7 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 30
 
     def do_GET(self) -> None:
-        path = self.path.partition("?")[0]
+        path, _, query = self.path.partition("?")
         if not (path == "/healthz" and self.server.access.open_health):
             try:
                 self.server.access.tokens.check(self._token(), "read")
@@ -81,13 +99,31 @@ class _Handler(BaseHTTPRequestHandler):
                 self.server.metrics.refusals.labels(error.cause).inc()
                 self._send(HTTPStatus.UNAUTHORIZED, f"{error}\n".encode())
                 return
-        if path == "/metrics":
+        if path == "/healthz":
+            self._send(HTTPStatus.OK, b"ok\n")
+        elif self._may_be_rebound():
+            self._send(HTTPStatus.FORBIDDEN, b"With no token, ask for this monitor as localhost or by IP address.\n")
+        elif path == "/metrics":
             encode, content_type = choose_encoder(self.headers.get("Accept", ""))
             self._send(HTTPStatus.OK, encode(self.server.metrics.registry), content_type)
-        elif path == "/healthz":
-            self._send(HTTPStatus.OK, b"ok\n")
+        elif (answer := self.server.page.answer(path, query)) is not None:
+            self._send(*answer)
         else:
-            self._send(HTTPStatus.NOT_FOUND, b"Not found. This port serves /metrics and /healthz.\n")
+            self._send(HTTPStatus.NOT_FOUND, b"Not found. This port serves /, /metrics and /healthz.\n")
+
+    def _may_be_rebound(self) -> bool:
+        """Any web site can point its own name at loopback, and so read this port through a visitor's browser.
+
+        The browser then sends that name as the host. It has no token for that name, so a token is guard enough.
+        """
+        if self.server.access.tokens or not is_loopback(self.server.address):
+            return False
+        try:
+            if (host := urlsplit("//" + self.headers.get("Host", "localhost")).hostname) != "localhost":
+                ip_address(host or "")
+        except ValueError:
+            return True
+        return False
 
     def _token(self) -> str | None:
         """A browser cannot send a bearer token, so the token may also be the password of any user."""
@@ -102,6 +138,8 @@ class _Handler(BaseHTTPRequestHandler):
         if status == HTTPStatus.UNAUTHORIZED:
             for scheme in ("Basic", "Bearer"):
                 self.send_header("WWW-Authenticate", f'{scheme} realm="gibbs-monitor"')
+        for name, value in _HEADERS.items():
+            self.send_header(name, value)
         self.send_header("Content-Type", content_type)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()

@@ -20,6 +20,7 @@ from monitor_service.server.housekeeping import Housekeeping
 from monitor_service.server.http import HttpServer
 from monitor_service.server.logs import log_event
 from monitor_service.server.metrics import ServiceMetrics
+from monitor_service.server.page import Page
 from monitor_service.server.registry import Registry
 from monitor_service.server.run_metrics import RunCollector
 from monitor_service.server.settings import ServerSettings
@@ -54,7 +55,8 @@ async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
         metrics.resident_events.set_function(registry.resident_events)
         stack.callback(registry.unload_all)
         workers = stack.enter_context(closing(Workers(registry, bounds.memory_events)))
-        http = http_address and stack.enter_context(closing(HttpServer(http_address, metrics, access, tls)))
+        page = Page(registry, workers, asyncio.get_running_loop())
+        http = http_address and stack.enter_context(closing(HttpServer(http_address, metrics, page, access, tls)))
 
         dispatcher = Dispatcher(Handlers(registry, watchers, workers), metrics, bounds.max_pending)
         server = grpc.aio.server(

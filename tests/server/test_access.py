@@ -32,7 +32,18 @@ PATHS = [
     "/grpc.health.v1.Health/Watch",
     "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo",
 ]
-ROUTES = ["/metrics", "/healthz", "/", "/absent"]
+ROUTES = [
+    "/metrics",
+    "/healthz",
+    "/",
+    "/page.js",
+    "/charts.js",
+    "/page.css",
+    "/icon.svg",
+    "/api/runs",
+    "/api/run?name=absent",
+    "/absent",
+]
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,112 @@
+"""The routes of the read-only page: its files, and the documents that it polls."""
+
+import asyncio
+import json
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from http import HTTPStatus
+from importlib.resources import files
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import parse_qsl
+
+from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError, UnknownRunError
+from monitor_service.rule.status import Checkpoint
+from monitor_service.run_info import RunInfo, check_name
+from monitor_service.server.registry import Registry
+from monitor_service.server.run import Run
+from monitor_service.server.workers import Workers
+from monitor_service.views.documents import run_detail, run_summary
+from monitor_service.views.thinning import drawn_indices
+
+T = TypeVar("T")
+
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/charts.js": ("charts.js", "text/javascript"),
+    "/page.css": ("page.css", "text/css"),
+    "/icon.svg": ("icon.svg", "image/svg+xml"),
+}
+_REFUSALS = {UnknownRunError: HTTPStatus.NOT_FOUND, InvalidInputError: HTTPStatus.BAD_REQUEST}
+_PAGE_RUNS = 50
+# Shorter than the page's own patience, so that a long replay is not taken for a lost server.
+_PATIENCE_SECONDS = 5.0
+
+
+class Answer(NamedTuple):
+    status: HTTPStatus
+    body: bytes
+    content_type: str = "text/plain; charset=utf-8"
+
+
+class Page:
+    """Called from the HTTP port's threads. Work on a run waits for its turn on `loop`, as an RPC's does."""
+
+    def __init__(self, registry: Registry, workers: Workers, loop: asyncio.AbstractEventLoop) -> None:
+        self._registry = registry
+        self._workers = workers
+        self._loop = loop
+
+    def answer(self, path: str, query: str) -> Answer | None:
+        """None for a path that is not the page's."""
+        if path in _FILES:
+            name, kind = _FILES[path]
+            body = files("monitor_service.server").joinpath("static", name).read_bytes()
+            return Answer(HTTPStatus.OK, body, f"{kind}; charset=utf-8")
+        asked = dict(parse_qsl(query))
+        try:
+            if path == "/api/runs":
+                return _as_json(self._runs(asked.get("after", "")))
+            if path == "/api/run":
+                return self._run(asked.get("name", ""), asked.get("seen", ""))
+        except MonitorError as error:
+            return Answer(_REFUSALS.get(type(error), HTTPStatus.SERVICE_UNAVAILABLE), f"{error}\n".encode())
+        return None
+
+    def _runs(self, after: str) -> dict[str, Any]:
+        if after:
+            check_name(after, "after")
+        runs = self._registry.page(after, _PAGE_RUNS + 1)
+        return {
+            "runs": [run_summary(self._describe(run)) for run in runs[:_PAGE_RUNS]],
+            "next": runs[_PAGE_RUNS - 1].name if len(runs) > _PAGE_RUNS else None,
+        }
+
+    def _run(self, name: str, seen: str) -> Answer:
+        """A poll that finds no change does not touch the rule, so an open page keeps no idle run in memory."""
+        run = self._registry.get(name)
+        if run.info is not None and seen == _version(run.info):
+            return Answer(HTTPStatus.NO_CONTENT, b"")
+        info, history = self._in_turn(run, lambda: (run.describe_in_detail(), _drawn_history(run)))
+        return _as_json(run_detail(info, history) | {"version": _version(info)})
+
+    def _describe(self, run: Run) -> RunInfo:
+        return run.info or self._in_turn(run, run.describe)
+
+    def _in_turn(self, run: Run, work: Callable[[], T]) -> T:
+        waiting = asyncio.run_coroutine_threadsafe(self._workers.in_turn(run, work), self._loop)
+        try:
+            return waiting.result(_PATIENCE_SECONDS)
+        except (TimeoutError, CancelledError):
+            waiting.cancel()
+            raise UnavailableError(f"run {run.name!r} is still being read from the store") from None
+
+
+def _drawn_history(run: Run) -> list[Checkpoint]:
+    """One at a time, since unpacking them all would hold up the run's sampler."""
+    history = []
+    for index in drawn_indices():
+        found, more = run.checkpoints(index, 1)
+        history += found
+        if not more:
+            break
+    return history
+
+
+def _version(run: RunInfo) -> str:
+    status = run.status
+    return f"{run.id}-{status.events}-{status.steps}-{status.groups}-{status.reason}"
+
+
+def _as_json(document: dict[str, Any]) -> Answer:
+    return Answer(HTTPStatus.OK, json.dumps(document, separators=(",", ":")).encode(), "application/json")

@@ -1,0 +1,170 @@
+"""A run's charts, as axes and marks. The page and the figures only put them on a surface."""
+
+import math
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from typing import Literal, NamedTuple
+
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.geometry import Matrix, Vector
+from monitor_service.rule.status import Checkpoint, Status
+from monitor_service.views.axes import MOST_TICKS, Axis, linear_axis, log_axis
+from monitor_service.views.gauge import displacement, gauge
+
+Path = list[Vector]
+
+_ELLIPSE_POINTS = 72
+# A time-uniform radius starts huge. The axis ends this many times above the limit, lest the rest look flat.
+_HEADROOM = 300
+
+
+class Mark(NamedTuple):
+    """`role` sets the colour. A mark with no label stays out of the legend."""
+
+    shape: Literal["line", "dashes", "area", "dots", "cross"]
+    role: Literal["record", "tolerance", "contrast", "aside"]
+    label: str
+    paths: list[Path]
+
+
+class Chart(NamedTuple):
+    """With nothing to draw it has no axes, and the caption says why."""
+
+    name: str
+    title: str
+    caption: str
+    x: Axis | None = None
+    y: Axis | None = None
+    marks: Sequence[Mark] = ()
+
+
+def charts(status: Status, config: RunConfig, history: Sequence[Checkpoint]) -> list[Chart]:
+    """From a status with its histogram, and some of the checkpoints, in order."""
+    found = [_history(status.checkpoint, config, history), _region(status.checkpoint, config), _histogram(status)]
+    return [*found, _depth(status, config)] if config.kind == "ensemble" else found
+
+
+def _history(latest: Checkpoint | None, config: RunConfig, history: Sequence[Checkpoint]) -> Chart:
+    now = gauge(latest, config)
+    title = f"{now.name} against events"
+    # The history may have been read after the status, and so go further.
+    points = [*(point for point in history if point.events < latest.events), latest] if latest else []
+    curve = _paths((point.events, gauge(point, config).value) for point in points)
+    if not curve:
+        return Chart("history", title, _why_undefined(latest))
+    values = [value for path in curve for _, value in path]
+    top = min(max(values), max(_HEADROOM * now.limit, 10 * values[-1]))
+    x = log_axis("Events", [curve[0][0][0], points[-1].events], margin=0.03)
+    marks = [
+        Mark("line", "record", now.symbol, curve),
+        Mark("dots", "record", "", [curve[-1][-1:], *(path for path in curve[:-1] if len(path) == 1)]),
+        _level(x, now.limit),
+    ]
+    caption = "The rule is met once the curve reaches the tolerance."
+    if config.rule == "box":
+        caption += " The reach is that of the confidence box from the target, in units of the box tolerances."
+    if config.kind == "ensemble":
+        caption += " It jumps where another depth is judged."
+    y = log_axis(now.symbol, [min(*values, now.limit) / 1.3, top, now.limit])
+    return Chart("history", title, caption, x, y, marks)
+
+
+def _region(point: Checkpoint | None, config: RunConfig) -> Chart:
+    title = "Confidence region"
+    if point is None or (config.rule != "box" and point.outer_radius is None):
+        return Chart("region", title, _why_undefined(point))
+    center, origin = displacement(point, config), (0.0, 0.0)
+    region = _ellipse(center, point.long_run_covariance, math.sqrt(point.critical_value / point.window))
+    allowed = _ellipse(origin, point.marginal_covariance, config.tolerance)
+    caption = "The rule is met once the confidence region lies wholly inside the tolerance."
+    if config.box_tolerances is not None:
+        region, allowed = _box(center, point.half_widths), _box(origin, config.box_tolerances)
+    elif config.rule == "volume":
+        allowed, caption = [], "The volume rule judges the size of this region, and not where it lies."
+    marks = [
+        Mark("area", "record", f"{100 * (1 - config.alpha):.10g}% confidence", [region]),
+        *([Mark("dashes", "tolerance", "Tolerance", [allowed])] if allowed else []),
+        Mark("dots", "record", "Estimate", [[center]]),
+        Mark("cross", "tolerance", "Target", [[origin]]),
+    ]
+    across, up = zip(*region, *allowed, origin, strict=True)
+    if not all(abs(value) < 1e300 for value in (*across, *up)):
+        return Chart("region", title, "The region is too large to draw.")
+    return Chart("region", title, caption, linear_axis("⟨ω⟩ − C", across), linear_axis("⟨(ω − C)³⟩", up), marks)
+
+
+def _histogram(status: Status) -> Chart:
+    title, histogram = "ω and its mirror image", status.histogram
+    if histogram is None or not any(histogram.counts):
+        return Chart("histogram", title, "There are no events to count yet.")
+    counts, center = histogram.counts, histogram.center
+    edges = [center + (k - len(counts) / 2) * histogram.bin_width for k in range(len(counts) + 1)]
+
+    def outline(heights: Sequence[int]) -> list[Path]:
+        tops = [(edges[k + side], float(height)) for k, height in enumerate(heights) for side in (0, 1)]
+        return [[(edges[0], 0.0), *tops, (edges[-1], 0.0)]]
+
+    y = linear_axis("Events in a bin", [0, max(1.08 * max(counts), 4)], margin=0)
+    marks = [
+        Mark("area", "record", "Record", outline(counts)),
+        Mark("line", "contrast", "Mirror image", outline(counts[::-1])),
+        Mark("dashes", "aside", f"C = {center:g}".replace("-", "−"), [[(center, 0.0), (center, y.high)]]),
+    ]
+    caption = "At equilibrium the two agree. Every event is counted, the early ones too."
+    if beyond := histogram.below + histogram.above:
+        caption += f" The axis leaves out {beyond:,}."
+    return Chart("histogram", title, caption, linear_axis("ω", edges, margin=0.02), y, marks)
+
+
+def _depth(status: Status, config: RunConfig) -> Chart:
+    title, rungs = "Distance against depth", [rung for rung in status.rungs if rung.outer_radius]
+    if not rungs:
+        return Chart("depth", title, "No depth can be judged yet.")
+    depths = [rung.depth for rung in rungs]
+    labelled = depths[:: -math.ceil(len(depths) / MOST_TICKS)]
+    x = log_axis("Depth in steps", depths)._replace(ticks=[(depth, f"{depth:,}") for depth in reversed(labelled)])
+    distances = [max(rung.distance or 0.0, config.tolerance / 30) for rung in rungs]
+    top = min(max(rung.outer_radius or 0.0 for rung in rungs), 30 * max(*distances, config.tolerance))
+    y = log_axis("Distance", [*distances, top, config.tolerance / 2, config.tolerance])
+    dots: Path = [(rung.depth, max(rung.distance or 0.0, y.low)) for rung in rungs]
+    bars: list[Path] = [
+        [(rung.depth, max(radius or 0.0, y.low)) for radius in (rung.inner_radius, rung.outer_radius)] for rung in rungs
+    ]
+    marks = [
+        Mark("line", "record", "Inner to outer radius", bars),
+        Mark("dots", "record", "Distance", [dots]),
+        _level(x, config.tolerance),
+    ]
+    if sufficient := [dot for dot in dots if dot[0] == status.sufficient_depth]:
+        marks.append(Mark("dots", "contrast", "Sufficient depth", [sufficient]))
+    return Chart("depth", title, "A depth passes once its whole bar is below the tolerance.", x, y, marks)
+
+
+def _why_undefined(point: Checkpoint | None) -> str:
+    return "There is no checkpoint yet." if point is None else "The record leaves this undefined."
+
+
+def _level(x: Axis, limit: float) -> Mark:
+    return Mark("dashes", "tolerance", f"Tolerance {limit:g}", [[(x.low, limit), (x.high, limit)]])
+
+
+def _paths(points: Iterable[tuple[float, float | None]]) -> list[Path]:
+    """A curve for a log axis, broken where it is undefined or zero."""
+    stretches = groupby(points, lambda point: bool(point[1]))
+    return [[(x, y) for x, y in stretch if y] for defined, stretch in stretches if defined]
+
+
+def _ellipse(center: Vector, shape: Matrix, radius: float) -> Path:
+    """The unit circle under the Cholesky factor of `shape`, which may be singular."""
+    (xx, xy), (_, yy) = shape
+    first = math.sqrt(max(xx, 0.0))
+    cross = xy / first if first else 0.0
+    second = math.sqrt(max(yy - cross * cross, 0.0))
+    angles = [math.tau * k / _ELLIPSE_POINTS for k in range(_ELLIPSE_POINTS + 1)]
+    circle = [(radius * math.cos(angle), radius * math.sin(angle)) for angle in angles]
+    return [(center[0] + first * u, center[1] + cross * u + second * v) for u, v in circle]
+
+
+def _box(center: Vector, half_widths: Vector) -> Path:
+    corners = ((-1, -1), (1, -1), (1, 1), (-1, 1), (-1, -1))
+    return [(center[0] + u * half_widths[0], center[1] + v * half_widths[1]) for u, v in corners]

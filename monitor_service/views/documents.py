@@ -1,0 +1,38 @@
+"""What the page shows of a run, ready to be sent as JSON."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from monitor_service.rule.status import Checkpoint
+from monitor_service.run_info import RunInfo
+from monitor_service.views.charts import Chart, charts
+from monitor_service.views.gauge import gauge
+from monitor_service.views.words import checkpoint_rows, progress_rows, verdict
+
+
+def run_summary(run: RunInfo) -> dict[str, Any]:
+    status = run.status
+    return verdict(status, run.config)._asdict() | {
+        "name": run.name,
+        "kind": run.config.kind,
+        "events": f"{status.events:,}",
+        "gauge": gauge(status.checkpoint, run.config).phrase if status.checkpoint else "",
+        "warnings": [(warning.code, warning.message) for warning in status.warnings],
+        "last_event_at": run.last_event_at.isoformat() if run.last_event_at else None,
+    }
+
+
+def run_detail(run: RunInfo, history: Sequence[Checkpoint]) -> dict[str, Any]:
+    settings = run.config.model_dump(exclude_defaults=True, exclude={"labels"})
+    return run_summary(run) | {
+        "progress": progress_rows(run.status, run.config),
+        "checkpoint": checkpoint_rows(run.status, run.config),
+        "settings": [(name, str(value)) for name, value in settings.items()],
+        "tags": sorted(run.tags.items()),
+        "charts": [_chart(chart) for chart in charts(run.status, run.config, history)],
+    }
+
+
+def _chart(chart: Chart) -> dict[str, Any]:
+    axes = {"x": chart.x and chart.x._asdict(), "y": chart.y and chart.y._asdict()}
+    return chart._asdict() | axes | {"marks": [mark._asdict() for mark in chart.marks]}
