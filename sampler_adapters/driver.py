@@ -7,6 +7,9 @@ import numpy as np
 
 from monitor_service import EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, Status
 
+LEAST_SHOTS = 100
+MOST_STEPS = 20_000_000
+
 
 def drive(
     source: Iterable[EventBatch | GroupBatch], run: Run, on_status: Callable[[Status], None] | None = None
@@ -30,12 +33,13 @@ def follow_advice(
     run: Run | EnsembleRule,
     *,
     seed: int,
-    least_shots: int = 100,
-    most_steps: int = 20_000_000,
+    least_shots: int = LEAST_SHOTS,
+    most_steps: int = MOST_STEPS,
 ) -> Iterator[GroupBatch]:
     """A source for an ensemble, which adds shots or doubles the depth as the monitor advises.
 
-    It keeps within the run's budgets, and ends if the monitor says that neither would help.
+    It never exceeds `max_shots` or `max_depth`, aims at the other budgets, and ends if the monitor says that neither
+    would help.
 
     Args:
         sample: Makes about this many shots, of this depth, with this generator.
@@ -62,5 +66,7 @@ def follow_advice(
             shots = min(shots, config.max_shots - (status.shots or 0))
         if config.max_steps is not None:
             shots = min(shots, math.ceil((config.max_steps - (status.steps or 0)) / depth))
+        if config.max_events is not None and status.acceptance_rate:
+            shots = min(shots, math.ceil((config.max_events - status.events) / status.acceptance_rate / depth))
         index = run.position.length if isinstance(run, EnsembleRule) else run.next_index
         yield sample(shots, depth, np.random.default_rng([seed, index]))

@@ -1,5 +1,6 @@
 """What an ensemble that has not passed should do next."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +13,9 @@ _LEVEL = 0.7
 # A sampler that has hardly started is level too, so its shots must have had time to relax. The slowest of the paper's
 # cases, 7 fully connected qubits at β = 1.5, is within 1e-3 of its energy after 55 events; this asks for 64.
 _RUNG_EVENTS_PER_SHOT = 32
+# Even at δ = 1e-4, a working sampler has dozens of events by then.
+_SILENT_STEPS = 1_000_000
+_SILENT_SHOTS = 1000
 
 
 class Counsel(NamedTuple):
@@ -29,12 +33,8 @@ def advise(config: RunConfig, points: Sequence[Checkpoint | None], shots: int, n
         return Counsel(Advice.MORE_SHOTS)
     outside = is_outside(config, deepest)
     earlier = points[-3] if len(points) >= 3 else None
-    if (
-        earlier is not None
-        and earlier.outer_radius is not None
-        and deepest.inner_radius >= _LEVEL * earlier.outer_radius
-        and deepest.window >= _RUNG_EVENTS_PER_SHOT * shots
-    ):
+    level = earlier is not None and deepest.inner_radius >= _LEVEL * (earlier.outer_radius or math.inf)
+    if earlier is not None and level and deepest.window >= _RUNG_EVENTS_PER_SHOT * shots:
         floor = RunWarning(
             "floor",
             f"the distance is {earlier.distance:.3g} at a depth of {earlier.step:,} and {deepest.distance:.3g} at "
@@ -45,6 +45,19 @@ def advise(config: RunConfig, points: Sequence[Checkpoint | None], shots: int, n
         if outside:
             return Counsel(None, (floor, off_target_warning(config, deepest)))
         return Counsel(Advice.MORE_SHOTS, (floor,))
-    if config.max_depth is not None and next_depth > config.max_depth:
-        return Counsel(Advice.MORE_SHOTS, out_of_depth=outside)
-    return Counsel(Advice.DEEPER)
+    out_of_depth = config.max_depth is not None and next_depth > config.max_depth
+    # Short shots may still be relaxing, so they are called off target only at the last depth, or when centred on -C.
+    warning = off_target_warning(config, deepest)
+    warnings = (warning,) if outside and (out_of_depth or (level and "sign_flipped" in warning.values)) else ()
+    if out_of_depth:
+        return Counsel(Advice.MORE_SHOTS, warnings, out_of_depth=outside)
+    return Counsel(Advice.DEEPER, warnings)
+
+
+def silence_warning(events: int, steps: int, shots: int) -> RunWarning | None:
+    if events or steps < _SILENT_STEPS or shots < _SILENT_SHOTS:
+        return None
+    message = (
+        f"{shots:,} shots of {steps:,} steps in all have had no event; check the decoding, the couplings and the rate"
+    )
+    return RunWarning("no_events", message)

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from monitor_service.rule.advice import Counsel, advise
+from monitor_service.limits import MAX_STEP
+from monitor_service.rule.advice import Counsel, advise, silence_warning
 from monitor_service.rule.base import Rule
 from monitor_service.rule.cadence import next_count
 from monitor_service.rule.config import RunConfig
@@ -92,7 +93,7 @@ class EnsembleRule(Rule):
             return
         readings = [self._read(rung) for rung in rungs]
         points = [None if reading is None else reading.point for reading in readings]
-        depth = rungs[-1].depth if rungs else self._ladder.next_depth
+        depth = min(rungs[-1].depth if rungs else self._ladder.next_depth, config.max_depth or MAX_STEP)
         self._found = {
             "rungs": tuple(map(_rung, rungs, points)),
             "advice": Advice.MORE_SHOTS,
@@ -100,9 +101,11 @@ class EnsembleRule(Rule):
         }
         judged = [reading for reading in readings if reading is not None]
         if not judged:
+            if (silence := silence_warning(*self._spent.tolist())) is not None:
+                self._found |= {"warnings": (silence,), "advice": None, "advised_depth": None}
             return
 
-        sufficient = self._sufficient(judged)
+        sufficient = self._sufficient(readings)
         shown = sufficient or judged[-1]
         counsel = Counsel(Advice.MORE_SHOTS)
         if sufficient is None:
@@ -116,15 +119,17 @@ class EnsembleRule(Rule):
         warnings = (*self._rung_warnings(shown), *filter(None, others), *counsel.warnings)
         passed = sufficient is not None and not self._held(warnings)
 
+        # More of a record that says nothing about the state would only burn machine time.
+        blind = config.guards and exchange is not None and exchange.code == "no_energy_exchange"
+        advice = None if blind else counsel.advice
+        advised_depths = {Advice.DEEPER: self._ladder.next_depth, Advice.MORE_SHOTS: depth, None: None}
         self._history.add(shown.point)
         self._found |= {
             "checkpoint": shown.point,
             "warnings": warnings,
             "sufficient_depth": shown.sums.depth if passed else None,
-            "advice": counsel.advice,
-            "advised_depth": {Advice.DEEPER: self._ladder.next_depth, Advice.MORE_SHOTS: depth, None: None}[
-                counsel.advice
-            ],
+            "advice": advice,
+            "advised_depth": advised_depths[advice],
         }
         if counsel.advice != Advice.DEEPER and points[-1] is not None:
             self._found["forecast"] = self._forecast(points[-1], warnings, "shots", rungs[-1].shots)
@@ -133,18 +138,24 @@ class EnsembleRule(Rule):
             self._stop = self._stop or Reason.BUDGET_EXHAUSTED
 
     def _read(self, rung: RungSums) -> _Reading | None:
-        if rung.active < self.config.min_batches or rung.events < self.config.min_scale_events:
+        if min(rung.active, 2 * rung.effective_groups) < self.config.min_batches:
+            return None
+        if rung.events < self.config.min_scale_events:
             return None
         estimate, square, error = rung.estimate(int(self._spent[0]), self._groups, self.config.calibrated_covariance)
         return _Reading(rung, assess(self.config, estimate), estimate.window_covariance[0][0], square, error)
 
-    def _sufficient(self, judged: list[_Reading]) -> _Reading | None:
+    def _sufficient(self, readings: list[_Reading | None]) -> _Reading | None:
         """The shallowest rung that passes, that no guard holds back, and that no deeper rung contradicts."""
         found = None
-        for reading in reversed(judged):
-            if is_outside(self.config, reading.point):
+        for rung, reading in zip(reversed(self._ladder.rungs), reversed(readings), strict=True):
+            if reading is None:
+                # Many events in too few groups cannot be judged, and might contradict.
+                if rung.events >= self.config.min_scale_events:
+                    break
+            elif is_outside(self.config, reading.point):
                 break
-            if reading.point.passed and not self._held(self._rung_warnings(reading)):
+            elif reading.point.passed and not self._held(self._rung_warnings(reading)):
                 found = reading
         return found
 

@@ -10,6 +10,8 @@ from monitor_service.rule.status import Checkpoint
 
 # A spread this far below |omega| is rounding noise, not variance.
 _RESOLUTION = 1e-15
+# Fourth powers of the radii must not overflow.
+_LARGEST_RADIUS = 1e70
 
 
 class Estimate(NamedTuple):
@@ -46,10 +48,10 @@ def assess(config: RunConfig, estimate: Estimate) -> Checkpoint:
         else:
             dimensions, floored = 2, scale.singular
         size = critical / window
-        inner, outer = radii(point, ((size * xx, size * xy), (size * xy, size * yy)))
-        distance = math.hypot(*point)
-        if not math.isfinite(outer):
-            distance = inner = outer = None
+        # A calibrated Λ can be out of all proportion to the record. Written so that NaN fails the comparison.
+        if math.hypot(*point) + math.sqrt(size * (xx + yy)) < _LARGEST_RADIUS:
+            inner, outer = radii(point, ((size * xx, size * xy), (size * xy, size * yy)))
+            distance = math.hypot(*point)
 
     if window_spread is not None and long_run_spread is not None:
         mess = _effective_size(window, window_spread, long_run_spread)

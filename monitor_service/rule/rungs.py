@@ -57,18 +57,25 @@ class RungSums:
             insort(self.extremes, (-abs(u.item(at)), group.item(at), u.item(at)))
         del self.extremes[NAMED_EVENTS:]
 
+    @property
+    def effective_groups(self) -> float:
+        """(Σ n_j)² / Σ n_j², which is about `active` where groups are alike, and 1 where one has all the events."""
+        return self.events**2 / self._by_group.item(0, 0) if self.events else 0.0
+
     def estimate(self, events: int, groups: int, calibrated: Matrix | None) -> tuple[Estimate, float, float]:
         """The estimate of Y at a point in the whole record, then the mean of u² and its standard error."""
         count = self.events
         mean = self._by_event[0, 1:] / count
         centre = np.column_stack([-mean, np.eye(3)])
         pooled = _matrix(centre @ self._by_event @ centre.T / (count - 1))
-        long_run = centre @ self._by_group @ centre.T * (self.groups / (self.groups - 1) / count)
+        # A few large groups draw the mean towards themselves, so their residuals say only as much as a few groups do.
+        batches = self.groups if 2 * self.effective_groups >= self.active else max(round(self.effective_groups), 3)
+        long_run = centre @ self._by_group @ centre.T * (batches / (batches - 1) / count)
         first, third, square = (mean + self._reference[1:, 0]).tolist()
         estimate = Estimate(
             events,
             self.depth,
-            self.groups,
+            batches,
             1,
             count,
             (first, third),

@@ -3,7 +3,7 @@
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 
-from monitor_service.errors import InvalidInputError, UnavailableError, UnknownRunError
+from monitor_service.errors import InvalidInputError, StoreError, UnavailableError, UnknownRunError
 from monitor_service.limits import MAX_STEP
 from monitor_service.rule.events import whole_number
 from monitor_service.run_info import RunInfo, check_name, check_source
@@ -65,7 +65,11 @@ class Handlers:
         page: list[pb.RunInfo] = []
         room = _PAGE_RUN_BYTES
         for run in runs[:size]:
-            info = run_to_wire(await self._describe(run))
+            try:
+                info = run_to_wire(await self._describe(run))
+            except StoreError as error:
+                # One damaged run must not hide the others.
+                info = run_to_wire(run.unreadable(error))
             if (room := room - info.ByteSize()) < 0 and page:
                 break
             page.append(info)

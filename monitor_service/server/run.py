@@ -18,10 +18,10 @@ from monitor_service.rule.events import EventBatch
 from monitor_service.rule.groups import Batch, GroupBatch
 from monitor_service.rule.kinds import new_rule
 from monitor_service.rule.position import start_position
-from monitor_service.rule.status import Checkpoint, Status
+from monitor_service.rule.status import Checkpoint, RunWarning, Status
 from monitor_service.run_info import RunInfo
-from monitor_service.server.log import RunLog, ShortLogError
 from monitor_service.server.logs import log_event
+from monitor_service.server.run_log import RunLog, ShortLogError
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.payload import encode
 from monitor_service.wire.runs import status_from_bytes, status_to_bytes
@@ -96,6 +96,10 @@ class Run:
         with self._loaded():
             return self._latest()
 
+    def unreadable(self, error: MonitorError) -> RunInfo:
+        """What a listing shows of a run whose log cannot be replayed."""
+        return self._info_with(Status(reason="unreadable", warnings=(RunWarning("unreadable", str(error)),)))
+
     def describe_in_detail(self) -> RunInfo:
         with self._loaded() as rule:
             return replace(self._latest(), status=rule.with_detail(self._latest().status))
@@ -113,14 +117,7 @@ class Run:
                 if first_index > end:
                     if self._catch_up(rule):
                         continue
-                    held = f"{end} groups from this source" if self.config.kind == "ensemble" else f"{end} events"
-                    raise GapError(
-                        f"the batch starts at index {first_index}, but run {self.name!r} holds {held}; "
-                        f"send from index {end}",
-                        field="first_index",
-                        index=first_index,
-                        expected_index=end,
-                    )
+                    raise self._gap(first_index, end)
                 new = batch
                 if first_index < end:
                     try:
@@ -151,7 +148,9 @@ class Run:
                 history, deciding.groups or deciding.events, key=lambda point: point.groups or point.events
             )
             page = list(history[first : min(first + limit, earlier)])
-            return [*page, deciding] if first <= earlier < first + limit else page, first + limit <= earlier
+            if first <= earlier < first + limit:
+                page.append(deciding)
+            return page, first + limit <= earlier
 
     def unload(self) -> bool:
         """Free the rule's memory, and leave a summary. False if the store would not take it, which costs a replay."""
@@ -204,6 +203,15 @@ class Run:
                 f"the store's log of run {self.name!r} has gone back, as after a restore; try again"
             )
         return unknown_run(self.name)
+
+    def _gap(self, first_index: int, end: int) -> GapError:
+        held = f"{end} groups from this source" if self.config.kind == "ensemble" else f"{end} events"
+        return GapError(
+            f"the batch starts at index {first_index}, but run {self.name!r} holds {held}; send from index {end}",
+            field="first_index",
+            index=first_index,
+            expected_index=end,
+        )
 
     def _end(self, rule: Rule, source: str) -> int:
         if self.config.kind == "chain":
@@ -265,15 +273,17 @@ class Run:
                 self._decision, events=status.events, steps=status.steps, groups=status.groups, shots=status.shots
             )
         if self._told[0] is None or self._told[1] != self._entries or status != self._told[0].status:
-            info = RunInfo(
-                name=self.name,
-                id=self.id,
-                config=self.config,
-                tags=self._tags,
-                created_at=self._created_at,
-                last_event_at=None if self._last_event_at is None else datetime.fromtimestamp(self._last_event_at, UTC),
-                status=status,
-            )
-            self._told = (info, self._entries)
+            self._told = (self._info_with(status), self._entries)
             self._on_change(self.name)
         return status
+
+    def _info_with(self, status: Status) -> RunInfo:
+        return RunInfo(
+            name=self.name,
+            id=self.id,
+            config=self.config,
+            tags=self._tags,
+            created_at=self._created_at,
+            last_event_at=None if self._last_event_at is None else datetime.fromtimestamp(self._last_event_at, UTC),
+            status=status,
+        )

@@ -155,8 +155,10 @@ def test_a_step_budget_needs_steps():
         offline(CONFIG.replace(max_steps=10), [0.1])
 
 
-@pytest.mark.parametrize("size", [1e-200, 1e-52, 1e40])
-@pytest.mark.parametrize("calibrated", [None, ((1e-300, 0), (0, 1e-300)), ((1e300, 0), (0, 1e300))])
+@pytest.mark.parametrize("size", [1e-200, 1e-52, 1, 1e40])
+@pytest.mark.parametrize(
+    "calibrated", [None, ((1, 0), (0, 1e-308)), ((1e-300, 0), (0, 1e-300)), ((1e300, 0), (0, 1e300))]
+)
 def test_extreme_magnitudes_give_finite_numbers_or_none(size, calibrated):
     omega = np.random.default_rng(0).uniform(-size, size, 2000)
     omega[:900] *= 1e-60

@@ -163,6 +163,49 @@ def test_a_coarse_register_is_no_copy_and_no_stuck_readout():
     assert (status.reason, codes(status)) == ("converged", {"reduced_subspace"})
 
 
+def test_one_huge_group_is_not_many_groups():
+    rng, size = np.random.default_rng(0), np.array([20_000] + [5] * 39)
+    omega = rng.normal(size=size.sum()) + np.concatenate([[-0.5], rng.normal(-0.35, 0.15, 39)]).repeat(size)
+    status = final(ENSEMBLE, GroupBatch(omega, step=[1] * len(omega), size=size, depth=1, shots=size))
+    assert (status.decision, status.rungs[0].outer_radius) == ("continue", None)
+
+
+def test_a_deeper_rung_with_many_events_in_few_groups_holds_a_shallow_pass():
+    rng = np.random.default_rng(0)
+    deep = GroupBatch(rng.normal(1.5, 1, 14_500), step=[2] * 14_500, size=[500] * 29, depth=2, shots=1000)
+    shallow = GroupBatch(rng.normal(-0.5, 1, 20_000), step=[1] * 20_000, size=[1] * 20_000, depth=1)
+    status = final(ENSEMBLE, GroupBatch.join([deep, shallow]))
+    assert (status.rungs[0].passed, status.decision) == (True, "continue")
+
+
+def test_a_first_event_that_the_start_fixes_is_no_stuck_readout():
+    batch = shots(3000)
+    omega = batch.omega.copy()
+    omega[(batch.size.cumsum() - batch.size)[batch.size > 0]] = -0.5
+    assert offline(ENSEMBLE, with_omega(batch, omega)).status.converged
+
+
+@pytest.mark.parametrize("values", [[-1.5, 0.5], [-1.5, -0.5, 0.5]])
+def test_single_steps_on_a_coarse_register_are_no_copies(values):
+    batch = shots(100_000, 1, rate=1)
+    status = final(ENSEMBLE, with_omega(batch, np.random.default_rng(0).choice(values, 100_000)))
+    assert (status.reason, codes(status)) == ("converged", {"reduced_subspace"})
+
+
+def test_a_flipped_sign_is_named_on_short_shots():
+    status = offline(ENSEMBLE, shots(3000, mean=lambda step: 0.5)).status
+    assert "the sign of omega is flipped" in status.warnings[0].message
+
+
+def test_an_ensemble_with_no_events_is_not_asked_for_more():
+    status = offline(ENSEMBLE, GroupBatch(size=[0] * 20_000, depth=64)).status
+    assert (status.advice, codes(status)) == (None, {"no_events"})
+
+
+def test_another_sources_deep_shots_do_not_lift_the_advice_over_the_budget():
+    assert offline(ENSEMBLE.replace(max_depth=64), shots(10, 4096)).status.advised_depth == 64
+
+
 GOOD = {"omega": [0.1, 0.2, 0.3], "step": [1, 2, 3], "size": [1, 0, 2], "depth": 8}
 
 

@@ -125,12 +125,11 @@ def test_a_damaged_log_is_reported_and_not_read_around(tmp_path, damage):
     store_with_a_run(path, NEVER)
     with closing(sqlite3.connect(path, isolation_level=None)) as connection:
         connection.execute(f"{damage} WHERE number = 1")
-    with (
-        EmbeddedMonitor(store=path) as monitor,
-        MonitorClient(monitor.address) as client,
-        pytest.raises(StoreError, match="entry 1 of run 'run'"),
-    ):
-        stored(client, "run")
+        connection.execute("UPDATE runs SET summary_entries = 0")
+    with EmbeddedMonitor(store=path) as monitor, MonitorClient(monitor.address) as client:
+        with pytest.raises(StoreError, match="entry 1 of run 'run'"):
+            stored(client, "run")
+        assert [run.status.reason for run in client.list_runs()] == ["unreadable"]
 
 
 @pytest.mark.parametrize("operation", ["append", "save_decision"])

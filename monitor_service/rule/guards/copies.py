@@ -21,10 +21,10 @@ class CopyGuard:
 
     def __init__(self) -> None:
         self._prints = np.empty(0, np.uint64)
-        self._firsts = np.empty(0)
+        self._values = np.empty(0)
         self._hashes = np.empty(0, np.uint64)
         self._counts: NDArray[Any] = np.empty(0)
-        self._stretches = self._stuck = self._free = self._equal = 0
+        self._events = self._stretches = self._stuck = self._free = self._equal = 0
 
     def add(self, batch: GroupBatch) -> None:
         starts = (batch.size.cumsum() - batch.size)[batch.size > 0]
@@ -32,16 +32,19 @@ class CopyGuard:
             return
         events = _mix(_mix(batch.omega.view(np.uint64)) + batch.step.astype(np.uint64))
         prints = np.concatenate([self._prints, _mix(np.add.reduceat(events, starts))])
-        firsts = np.concatenate([self._firsts, batch.omega[starts]])
-        self._prints, self._firsts = prints[1 - _STRETCH :], firsts[1 - _STRETCH :]
+        # A group has a value only if all its events do. A fixed start can settle the first event of every shot.
+        least, greatest = (extreme.reduceat(batch.omega, starts) for extreme in (np.minimum, np.maximum))
+        values = np.concatenate([self._values, np.where(least == greatest, least, np.nan)])
+        self._prints, self._values = prints[1 - _STRETCH :], values[1 - _STRETCH :]
+        self._events += len(batch.omega)
         if len(prints) < _STRETCH:
             return
-        # Each pair of neighbours is mixed, so that order counts; a stretch's hash is then a difference of running sums.
-        hashes = _mix(_window_sums(_mix(prints[:-1] * _MIX + prints[1:])))
-        equal = firsts[1:] == firsts[:-1]
-        stuck = _window_sums(equal.astype(np.uint64)) == _STRETCH - 1
+        hashes = _stretch_hashes(prints)
+        equal = values[1:] == values[:-1]
+        running = np.concatenate([[0], equal.cumsum()])
+        stuck = running[_STRETCH - 1 :] - running[: 1 - _STRETCH] == _STRETCH - 1
         self._stretches += len(hashes)
-        self._stuck += int(stuck.sum())
+        self._stuck += int(batch.size[batch.size > 0][-len(stuck) :] @ stuck)
         self._free += int((~stuck).sum())
         self._equal += int(equal[_STRETCH - 2 :][~stuck].sum())
         kept, where = np.unique(np.concatenate([self._hashes, hashes]), return_inverse=True)
@@ -53,8 +56,8 @@ class CopyGuard:
             return None
         # A value with probability p makes neighbours equal at a rate of at least p².
         by_chance = (self._equal / max(self._free, 1)) ** (_STRETCH / 2) if self._free >= 10 * _STRETCH else 0.0
-        if (share := self._stuck / self._stretches) >= _MATERIAL_SHARE / 5 + 3 * by_chance:
-            message = f"omega has one value through {share:.0%} of the groups; check the readout"
+        if (share := self._stuck / self._events) >= _MATERIAL_SHARE / 5 + 3 * by_chance:
+            message = f"omega has one value through {share:.0%} of the events; check the readout"
             return RunWarning("stuck_readout", message, holds_stop=True)
         # The sample's largest hash tells how many different stretches there are, to about 4%. That finds a short
         # cycle whose few stretches the sample has missed.
@@ -76,6 +79,10 @@ def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return values ^ (values >> np.uint64(32))
 
 
-def _window_sums(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    running = np.concatenate([np.zeros(1, np.uint64), values.cumsum()])
-    return np.asarray(running[_STRETCH - 1 :] - running[: 1 - _STRETCH])
+def _stretch_hashes(prints: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Each from two overlapping halves, so that every group's place in the stretch counts."""
+    length = 1
+    while length < _STRETCH:
+        shift = min(length, _STRETCH - length)
+        prints, length = _mix(_mix(prints[:-shift]) + prints[shift:]), length + shift
+    return prints
