@@ -13,7 +13,8 @@ from monitor_service.errors import InvalidInputError
 from monitor_service.records.cells import Cells, is_blank, parse_number
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
-from monitor_service.records.layout import SAMPLE_LINES, Layout, find_layout, is_comment, is_empty, split
+from monitor_service.records.layout import SAMPLE_LINES, Layout, find_layout
+from monitor_service.records.lines import is_comment, is_empty, split
 from monitor_service.records.writer import STEPS_DONE_NOTE
 
 # How far down the table may start, and how many lines a quoted cell may span.
@@ -96,7 +97,8 @@ class _Table:
             respelt = text.replace("\u2212", "-").replace("D", "E").replace("d", "e")
             respelt = respelt.replace(",", ".") if decimal == "," and delimiter != "," else respelt
             # A blank column that turns out to hold names would have been respelt too.
-            changed, lines = respelt != text, respelt.split("\n") if respelt != text else lines
+            if changed := respelt != text:
+                lines = respelt.split("\n")
         else:
             changed = False
         kinds = [(f"c{at}", "f8" if at in numeric else "O" if at in places.values() else "U1") for at in range(width)]

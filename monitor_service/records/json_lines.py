@@ -9,7 +9,7 @@ from monitor_service.records import names
 from monitor_service.records.cells import Cells, is_blank
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
-from monitor_service.records.layout import is_comment
+from monitor_service.records.lines import is_comment
 
 
 def read_json_lines(blocks: Iterable[list[str]], offset: int, dialect: Dialect, cells: Cells) -> Iterator[Chunk]:

@@ -1,6 +1,5 @@
 """Works out how a text table is laid out, from its first lines."""
 
-import csv
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,11 +11,10 @@ from monitor_service.records import names
 from monitor_service.records.cells import is_blank, parse_number
 from monitor_service.records.chunk import BadRowError
 from monitor_service.records.dialect import Dialect
+from monitor_service.records.lines import is_comment, is_empty, split
 
 # A comma comes after the two that make it a decimal mark. A space stands for any run of white space.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = ("#", "%", "//")
-_FILLER = ' \t,;|"\u00a0\ufeff\x1a'
 # A cell that was meant as a number, whether or not it is one.
 _NUMERIC = re.compile(r"\s*\"?[-+\u2212\u2013]?[.,]?\d[\d.,eEdD+\-\u2212]*\S{0,2}\s*|\s*[-+]?(nan|inf)\s*", re.I)
 SAMPLE_LINES = 300
@@ -30,28 +28,6 @@ class Layout(NamedTuple):
     width: int
     places: names.Places
     first: int
-
-
-def split(line: str, delimiter: str) -> list[str]:
-    if delimiter == " " and '"' not in line:
-        return line.split()
-    if '"' not in line:
-        return line.split(delimiter)
-    line = " ".join(line.split()) if delimiter == " " else line
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return line.split(delimiter)
-
-
-def is_comment(line: str) -> bool:
-    """`#N/A` and its kin are a spreadsheet's broken cells."""
-    line = line.lstrip(' \t"\ufeff')
-    return line.startswith(_COMMENT) and not re.match(r"#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])", line)
-
-
-def is_empty(line: str) -> bool:
-    return not line.strip(_FILLER)
 
 
 def find_layout(lines: Sequence[str], offset: int, dialect: Dialect) -> Layout | None:
@@ -97,18 +73,18 @@ def _is_row(line: str, delimiters: Sequence[str]) -> bool:
     delimiter = next((delimiter for delimiter in delimiters if delimiter in line.strip()), delimiters[0])
     cells = [cell for cell in split(line, delimiter) if not is_blank(cell)]
     numbers = [bool(_NUMERIC.fullmatch(cell)) for cell in cells]
-    return bool(numbers) and (
-        all(numbers) or (numbers[0] and 2 * sum(numbers) >= len(numbers)) or _has_fraction(cells, delimiter)
-    )
+    if not numbers:
+        return False
+    return (numbers[0] and 2 * sum(numbers) >= len(numbers)) or _has_fraction(cells, delimiter)
 
 
 def _has_fraction(cells: Sequence[str], delimiter: str) -> bool:
     """A row of names with one omega among them, as against a title such as 'beta = 0.5' or 'beta,0.5'."""
-    fractions = [at for at, cell in enumerate(cells) if _NUMERIC.fullmatch(cell) and re.search("[.,]", cell)]
-    return bool(fractions) and (
-        fractions[0] == 0
-        or (len(cells) > 2 and (delimiter != " " or sum(map(bool, map(_NUMERIC.fullmatch, cells))) > 1))
-    )
+    numbers = [at for at, cell in enumerate(cells) if _NUMERIC.fullmatch(cell)]
+    fractions = [at for at in numbers if re.search("[.,]", cells[at])]
+    if not fractions:
+        return False
+    return fractions[0] == 0 or (len(cells) > 2 and (delimiter != " " or len(numbers) > 1))
 
 
 def _header(
@@ -126,7 +102,8 @@ def _header(
             found.append((delimiter, cells))
     if not found:
         return None
-    delimiter, cells = max(found, key=lambda each: len(each[1]) if each[0] != " " or len(found) == 1 else 1.5)
+    # Names may hold spaces, so a split at spaces beats only one that leaves the line whole.
+    delimiter, cells = max(found, key=lambda each: 1.5 if each[0] == " " else len(each[1]))
     if not rows:
         return None if commented else (delimiter, cells)
     if len(cells) == 1:
@@ -139,30 +116,28 @@ def _header(
         if len(split(rows[0], other)) == len(cells):
             return other, cells
     # A title may have the word in it; a header with a broken first row is reported at that row.
-    return (
-        None
-        if commented or (delimiter == " " and not all(names.plain(cell) in known for cell in cells))
-        else (delimiter, cells)
-    )
+    is_title = commented or (delimiter == " " and not all(names.plain(cell) in known for cell in cells))
+    return None if is_title else (delimiter, cells)
 
 
 def _headerless(rows: Sequence[str], start: int, delimiters: Sequence[str], dialect: Dialect) -> Layout:
     given = names.by_position(dialect)
     usable = [mark for mark in delimiters if mark in rows[0].strip() and (mark != dialect.decimal or dialect.separator)]
     if given is not None:
-        usable = [mark for mark in usable if len(split(rows[0].rstrip(mark), mark)) == given[1]] or (
-            usable if given[1] > 1 else []
-        )
+        fitting = [mark for mark in usable if len(split(rows[0].rstrip(mark), mark)) == given[1]]
+        if fitting or given[1] == 1:
+            usable = fitting
     delimiter = usable[0] if usable else dialect.separator or ";"
     table = [split(row, delimiter) for row in rows]
-    width = len(table[0]) - (len(table[0]) > (given[1] if given else 1) and is_blank(table[0][-1]))
+    width = len(table[0])
+    if width > (given[1] if given else 1) and is_blank(table[0][-1]):
+        width -= 1
     layout = _with_decimal(Layout(delimiter, ".", width, given[0] if given else {"omega": 0}, start), rows, dialect)
     if delimiter == "," and width == 2 and given is None and not any("." in row for row in rows):
         raise InvalidInputError("its commas could be decimal marks or delimiters; give --decimal , or --columns")
     sample = [[parse_number(cell, layout.decimal) for cell in cells[:width]] for cells in table if len(cells) >= width]
-    return layout._replace(
-        places=names.without_names(np.nan_to_num(np.array(sample, float), nan=-1, posinf=-1, neginf=-1), dialect)
-    )
+    finite = np.nan_to_num(np.array(sample, float), nan=-1, posinf=-1, neginf=-1)
+    return layout._replace(places=names.without_names(finite, dialect))
 
 
 def _with_decimal(layout: Layout, rows: Sequence[str], dialect: Dialect) -> Layout:

@@ -81,7 +81,7 @@ def without_names(sample: NDArray[Any], dialect: Dialect) -> Places:
     if width == 1 and dialect.columns is None:
         return {"omega": 0}
     whole = ((sample == np.floor(sample)) & (sample >= 0)).all(axis=0)
-    rising = (sample[1:] >= sample[:-1]).all(axis=0)
+    rising = np.asarray((sample[1:] >= sample[:-1]).all(axis=0))
     fits = (
         width in (2, 3)
         and (sample[:, 0] % 1).any()

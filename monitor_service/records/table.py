@@ -10,7 +10,7 @@ from monitor_service.records.chunk import Chunk
 from monitor_service.records.delimited import read_delimited
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.json_lines import read_json_lines
-from monitor_service.records.layout import is_comment, is_empty
+from monitor_service.records.lines import is_comment, is_empty
 from monitor_service.records.source import Source, line_blocks
 
 _ARRAYS = {b"\x93NUMPY": read_npy, b"PK\x03\x04": read_npz}
@@ -32,7 +32,6 @@ def read_table(source: Source, dialect: Dialect, cells: Cells) -> Iterator[Chunk
         top, skip = top + block[skip:], max(skip - len(block), 0)
         if (first := next((line for line in top if not is_empty(line) and not is_comment(line)), None)) is not None:
             is_json = first.lstrip().startswith(("{", "[{")) or first.strip() == "["
-            return (read_json_lines if is_json else read_delimited)(
-                chain([top], blocks), dialect.skip_rows, dialect, cells
-            )
+            read_text = read_json_lines if is_json else read_delimited
+            return read_text(chain([top], blocks), dialect.skip_rows, dialect, cells)
     raise InvalidInputError("it is empty")

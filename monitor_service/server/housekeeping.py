@@ -44,9 +44,8 @@ class Housekeeping:
             chores.append(_every(_SHARED_SECONDS, lambda: self._refresh([run.name for run in self._registry.runs()])))
         if self._bounds.retain_days is not None:
             age = self._bounds.retain_days * _DAY
-            chores.append(
-                _every(min(max(age / 2, 1), _RETENTION_SECONDS), partial(self._workers.do, partial(self._retire, age)))
-            )
+            pause = min(max(age / 2, 1), _RETENTION_SECONDS)
+            chores.append(_every(pause, lambda: self._workers.do(lambda: self._retire(age))))
         await asyncio.gather(*chores)
 
     async def _recall(self) -> None:

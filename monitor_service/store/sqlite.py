@@ -142,7 +142,8 @@ def _check_size(path: Path) -> None:
     log = Path(f"{path}-wal")
     size, logged = path.stat().st_size, log.exists() and log.stat().st_size > 0
     # A full disk can leave half a page at the end, which the log then makes good.
-    if size < _SMALLEST_PAGE if logged else size % _SMALLEST_PAGE:
+    is_cut = size < _SMALLEST_PAGE if logged else size % _SMALLEST_PAGE != 0
+    if is_cut:
         raise _damaged(path, f"it is cut short, at {size:,} bytes")
 
 

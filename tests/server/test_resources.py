@@ -5,7 +5,7 @@ import grpc
 import pytest
 
 from monitor_service import EmbeddedMonitor, EventBatch, MonitorClient, UnavailableError
-from monitor_service.server.log import RunLog
+from monitor_service.server.run_log import RunLog
 from monitor_service.store.sqlite import SqliteStore
 from monitor_service.v1 import monitor_pb2 as pb
 from tests.processes import ServerProcess, wait_for
