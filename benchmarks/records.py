@@ -17,20 +17,15 @@ GAUSSIAN = (1, 3, 15)
 CHUNK = 5000
 
 
-def equilibrium_density(lindbladian):
+def equilibrium_grid(lindbladian):
     """A fine grid of omega, and the probability of each point."""
-    couplings = lindbladian.eigenvectors.conj().T @ lindbladian.system.couplings @ lindbladian.eigenvectors
-    weights = (np.abs(couplings) ** 2).sum(axis=0) * lindbladian.gibbs_weights
-    weights, edges = np.histogram(lindbladian.energies[:, None] - lindbladian.energies, 2001, weights=weights)
-    u = np.linspace(-12, 12, 4801)
-    omega = lindbladian.center + u
-    density = np.exp(-((omega[:, None] - (edges[1:] + edges[:-1]) / 2) ** 2) / 2) @ weights
-    density *= np.exp(-lindbladian.beta * np.maximum(u, 0))
+    omega = lindbladian.center + np.linspace(-12, 12, 4801)
+    density = lindbladian.equilibrium_density(omega)
     return omega, density / density.sum()
 
 
 def exact_moments(lindbladian):
-    omega, probability = equilibrium_density(lindbladian)
+    omega, probability = equilibrium_grid(lindbladian)
     return tuple(probability @ (omega - lindbladian.center) ** power for power in (2, 4, 6))
 
 
@@ -73,7 +68,7 @@ class SevenQubitDensity:
 
     def __init__(self, rng, runs):
         self.rng = rng
-        self.omega, self.probability = equilibrium_density(Lindbladian(ising(7), beta=1.5))
+        self.omega, self.probability = equilibrium_grid(Lindbladian(ising(7), beta=1.5))
 
     def __call__(self, runs):
         omega = self.rng.choice(self.omega, (len(runs), CHUNK), p=self.probability)
