@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.bits.flips import as_chain
+from sampler_adapters.physics.checks import check_positive
 
 __all__ = ["chain_from_mcsolve", "ensemble_from_mcsolve"]
 
@@ -22,8 +23,7 @@ def ensemble_from_mcsolve(result: Any, omega: ArrayLike, label: ArrayLike | None
         label: The jump label of each operator.
         delta: The time that counts as one step. Time past the last whole step is left out.
     """
-    if not 0 < delta < math.inf:
-        raise InvalidInputError(f"delta is {delta}; it must be positive", field="delta")
+    check_positive("delta", delta)
     if getattr(result, "col_times", None) is None:
         raise InvalidInputError("the result has no collapses; it must come from mcsolve, with c_ops")
     omegas = _by_operator("omega", omega, result.num_c_ops)

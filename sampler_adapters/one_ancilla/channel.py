@@ -5,17 +5,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import softmax
 
 from monitor_service import InvalidInputError
 from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
 from sampler_adapters.one_ancilla.protocol import OneAncilla
 from sampler_adapters.physics import System
+from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.blas import single_thread
 from sampler_adapters.physics.floor import Floor, record_distance, record_moments, stationary_state
-
-Reals = NDArray[np.float64]
 
 # The prior's density is down by 2e-11 this many widths from its center.
 _TAIL = 7
@@ -97,7 +95,7 @@ def _no_exchange_variance(evolution: Evolution) -> float:
     return max(variances)
 
 
-def _branches(evolution: Evolution) -> Iterator[tuple[Reals, Reals, int, Amplitudes]]:
+def _branches(evolution: Evolution) -> Iterator[tuple[Values, Values, int, Amplitudes]]:
     """For each label and first bit: Ω at the nodes, their probabilities, the bit, and Kraus operators by last bit."""
     frequency, prior = _quadrature(evolution.protocol)
     excited = evolution.protocol.excitation(frequency)
@@ -108,7 +106,7 @@ def _branches(evolution: Evolution) -> Iterator[tuple[Reals, Reals, int, Amplitu
             yield frequency, prior * thermal / labels, before, maps.reshape(-1, size, 2, size).transpose(0, 2, 3, 1)
 
 
-def _quadrature(protocol: OneAncilla) -> tuple[Reals, Reals]:
+def _quadrature(protocol: OneAncilla) -> tuple[Values, Values]:
     """Even nodes in Ω with the prior's weights.
 
     An even grid is exact up to aliasing. A round holds no time lag beyond its duration; the prior and the thermal

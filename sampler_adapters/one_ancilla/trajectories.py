@@ -11,6 +11,7 @@ from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.bits import flip_events
 from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
 from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.states import mixture
 from sampler_adapters.physics.system import finite_array
 
 # A chain's batch has about this many multiplications, so that a stop is heard within a second.
@@ -87,10 +88,10 @@ def one_ancilla_shots(
 
 def _starts(size: int, start: ArrayLike | None) -> Callable[[int, np.random.Generator], Amplitudes]:
     given = None if start is None else finite_array("start", start).astype(complex)
-    if given is not None and (
-        given.shape != (size,) or np.abs(given).max() > 2 or abs(np.linalg.norm(given) - 1) > 1e-6
-    ):
-        raise InvalidInputError(f"start must be a vector of {size} amplitudes, with norm 1", field="start")
+    if given is not None:
+        if given.shape != (size,):
+            raise InvalidInputError(f"start must be a vector of {size} amplitudes, with norm 1", field="start")
+        mixture(given, size)  # Checks the norm.
 
     def make(shots: int, rng: np.random.Generator) -> Amplitudes:
         states = rng.standard_normal((shots, 2 * size)).view(complex) if given is None else np.tile(given, (shots, 1))

@@ -1,6 +1,7 @@
 """Small quantum systems, the Lindbladian that drives them to their Gibbs state, and its exact evolution."""
 
 from sampler_adapters.physics.files import read_system
+from sampler_adapters.physics.floor import Floor
 from sampler_adapters.physics.lindbladian import Lindbladian
 from sampler_adapters.physics.models import fully_connected, ising
 from sampler_adapters.physics.paulis import local_couplings, pauli_sum, uniform_couplings
@@ -9,6 +10,7 @@ from sampler_adapters.physics.relaxation import Relaxation
 from sampler_adapters.physics.system import System
 
 __all__ = [
+    "Floor",
     "Lindbladian",
     "Rate",
     "Relaxation",

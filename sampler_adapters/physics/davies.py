@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.rates import Rate
-
-Operators = NDArray[np.inexact[Any]]
 
 # Frequencies closer than this share of the Hamiltonian's norm are one frequency, and so levels are one level.
 _DEGENERATE = 1e-11

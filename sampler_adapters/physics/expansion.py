@@ -3,13 +3,11 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.panels import PANEL_NODES, PANEL_WEIGHTS, find_panels
 from sampler_adapters.physics.rates import Rate
-
-Values = NDArray[np.float64]
 
 # The number of terms grows with the Bohr frequencies that sigma_E can tell apart, and the tables for omega as its cube.
 _MOST_FREQUENCIES = 1000

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics.paulis import Operators, local_couplings, pauli_sum
+from sampler_adapters.physics.arrays import Operators
+from sampler_adapters.physics.paulis import local_couplings, pauli_sum
 from sampler_adapters.physics.system import MAX_QUBITS, System, finite_array
 
 _MOST_BYTES = 256 * 2**20

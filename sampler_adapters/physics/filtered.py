@@ -1,14 +1,11 @@
 """The jump operators of a sampler with a finite frequency resolution."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.expansion import Expansion
-
-Operators = NDArray[np.inexact[Any]]
 
 MAX_JUMP_BYTES = 2 * 2**30
 

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.blas import single_thread
 from sampler_adapters.physics.davies import DaviesJumps
 from sampler_adapters.physics.expansion import Expansion
-from sampler_adapters.physics.filtered import FilteredJumps, Operators
+from sampler_adapters.physics.filtered import FilteredJumps
 from sampler_adapters.physics.floor import record_moments
 from sampler_adapters.physics.rates import Rate, check_reflection, metropolis
 from sampler_adapters.physics.system import System
@@ -85,6 +86,11 @@ class Lindbladian:
         """L(ρ), for a Hermitian ρ."""
         drift = (-1j * self.coherent_term - self.rate_operator / 2) @ state
         return np.asarray(self.jumps.transfer(state) + drift + drift.conj().T)
+
+    @property
+    def gibbs_state(self) -> Operators:
+        """ρ_β. Like a starting state, and unlike the operators here, it is in the computational basis."""
+        return np.asarray(self.eigenvectors * self.gibbs_weights @ self.eigenvectors.conj().T)
 
     @property
     def marginal_covariance(self) -> NDArray[np.float64]:

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 from itertools import combinations
-from numbers import Integral, Real
+from numbers import Real
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.checks import check_count
 from sampler_adapters.physics.paulis import local_couplings, pauli_sum
 from sampler_adapters.physics.system import MAX_QUBITS, System
 
@@ -28,8 +29,7 @@ def fully_connected(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -
 
 
 def _check(qubits: int, coupling: float, field: float) -> None:
-    if not isinstance(qubits, Integral) or qubits < 1:
-        raise InvalidInputError(f"qubits is {qubits!r}; it must be a whole number from 1", field="qubits")
+    check_count("qubits", qubits)
     if qubits > MAX_QUBITS:
         raise InvalidInputError(f"qubits is {qubits}, too large for memory; the limit is {MAX_QUBITS}", field="qubits")
     for name, value in (("coupling", coupling), ("field", field)):

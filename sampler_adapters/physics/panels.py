@@ -5,11 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
-
-Values = NDArray[np.float64]
+from sampler_adapters.physics.arrays import Values
 
 # On panels one sigma_E wide, a polynomial through 8 Gauss nodes follows a Gaussian to 1e-7.
 PANEL_NODES, PANEL_WEIGHTS = legendre.leggauss(8)

@@ -3,15 +3,12 @@
 import math
 from collections.abc import Iterable
 from itertools import product
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.system import MAX_QUBITS
-
-Operators = NDArray[np.inexact[Any]]
 
 # There are 4^n strings.
 _MOST_UNIFORM_QUBITS = 4

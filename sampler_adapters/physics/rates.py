@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, logsumexp
 
 from monitor_service import InvalidInputError
-
-Values = NDArray[np.float64]
+from sampler_adapters.physics.arrays import Values
 
 
 @dataclass(frozen=True)

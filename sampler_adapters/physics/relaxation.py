@@ -9,12 +9,11 @@ from scipy.linalg import expm
 from scipy.optimize import brentq
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.blas import single_thread
 from sampler_adapters.physics.floor import record_distance
 from sampler_adapters.physics.lindbladian import Lindbladian
 from sampler_adapters.physics.states import mixture
-
-Values = NDArray[np.float64]
 
 # Each piece's error, relative to its own starting distance from the Gibbs state.
 _TOLERANCE = 1e-10

@@ -5,13 +5,12 @@ from itertools import count
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.integrate import simpson, trapezoid
 
 from sampler_adapters.physics import Lindbladian, Relaxation
+from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.blas import single_thread
-
-Values = NDArray[np.float64]
 
 _PER_DOUBLING = 8
 # In units of the least time between transitions. What is left after a million of them counts as conserved.
@@ -33,7 +32,7 @@ class Course:
     def __init__(self, lindbladian: Lindbladian, start: ArrayLike | None, precision: float) -> None:
         relaxation = Relaxation(lindbladian, start)
         unit = 1 / float(np.linalg.eigvalsh(lindbladian.rate_operator)[-1])
-        gibbs = lindbladian.eigenvectors * lindbladian.gibbs_weights @ lindbladian.eigenvectors.conj().T
+        gibbs = lindbladian.gibbs_state
         grid: list[float] = []
         for index in count():
             grid.append(unit * _EARLIEST * 2 ** (index / _PER_DOUBLING))

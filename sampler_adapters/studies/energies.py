@@ -7,7 +7,6 @@ level's rate. A fit finds w, the distribution just before a transition; dividing
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,11 +15,11 @@ from scipy.special import stdtrit
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.checks import check_fraction
 from sampler_adapters.studies.level_kernel import LevelKernel
 from sampler_adapters.studies.settled import settled_events
-
-Values = NDArray[np.float64]
 
 # A direction is resolved when the record fixes a unit vector of weights along it to within this.
 _RESOLVED = 0.1
@@ -64,8 +63,7 @@ def energy_distribution(
     Raises:
         InvalidInputError: If the couplings are not a uniform prior, or no state of this model gives such a record.
     """
-    if not isinstance(alpha, Real) or not 0 < alpha < 1:
-        raise InvalidInputError(f"alpha is {alpha!r}; it must lie strictly between 0 and 1", field="alpha")
+    check_fraction("alpha", alpha)
     kernel = LevelKernel(lindbladian)
     omega, unit, window = settled_events(record, 0.2, depth)
     # A direction that could not move its statistic by a tenth of a standard error would only widen the rest.

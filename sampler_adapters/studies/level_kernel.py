@@ -1,12 +1,10 @@
 """The paper's kernel G, from energy levels to quasi-frequencies."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Lindbladian
-
-Values = NDArray[np.float64]
+from sampler_adapters.physics.arrays import Values
 
 _CHUNK = 4096
 

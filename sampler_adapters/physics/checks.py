@@ -1,0 +1,21 @@
+"""Checks of the numbers that users give. Each is written so that NaN fails."""
+
+import math
+from numbers import Integral, Real
+
+from monitor_service import InvalidInputError
+
+
+def check_positive(field: str, value: float) -> None:
+    if not isinstance(value, Real) or not 0 < value < math.inf:
+        raise InvalidInputError(f"{field} is {value!r}; it must be a positive number", field=field)
+
+
+def check_fraction(field: str, value: float) -> None:
+    if not isinstance(value, Real) or not 0 < value < 1:
+        raise InvalidInputError(f"{field} is {value!r}; it must lie strictly between 0 and 1", field=field)
+
+
+def check_count(field: str, value: int) -> None:
+    if not isinstance(value, Integral) or value < 1:
+        raise InvalidInputError(f"{field} is {value!r}; it must be a whole number from 1", field=field)
