@@ -1,10 +1,11 @@
 """The `gibbs-monitor` command. The names here are what `gibbs-sample` builds on, so that the two behave alike."""
 
 from monitor_service.cli.exits import finish, new_app, run_app
-from monitor_service.cli.groups import with_groups
+from monitor_service.cli.groups import option_panel, with_groups
 from monitor_service.cli.options import ConfigFile, Json, RuleSettings, file_settings, rule_settings
 from monitor_service.cli.progress import Progress
 from monitor_service.cli.report import describe, print_json, print_report, print_rows, status_json
+from monitor_service.cli.stderr import say
 
 __all__ = [
     "ConfigFile",
@@ -15,11 +16,13 @@ __all__ = [
     "file_settings",
     "finish",
     "new_app",
+    "option_panel",
     "print_json",
     "print_report",
     "print_rows",
     "rule_settings",
     "run_app",
+    "say",
     "status_json",
     "with_groups",
 ]

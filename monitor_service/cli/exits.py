@@ -8,6 +8,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
+from monitor_service.cli.stderr import say
 from monitor_service.errors import (
     ConfigMismatchError,
     ContradictionError,
@@ -44,7 +45,7 @@ def run_app(app: typer.Typer) -> None:
     try:
         app()
     except (MonitorError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        say(f"error: {error}")
         sys.exit(2 if isinstance(error, _BAD_INPUT) else 1)
 
 

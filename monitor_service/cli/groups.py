@@ -5,7 +5,18 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+import typer
+
 Command = Callable[..., None]
+
+
+def option_panel(title: str, *, show_default: bool = False) -> Callable[..., Any]:
+    """Makes the options of one panel of `--help`, each from its help text and then what `typer.Option` takes."""
+
+    def option(text: str, *names: str, **extra: Any) -> Any:
+        return typer.Option(*names, help=text, rich_help_panel=title, show_default=show_default, **extra)
+
+    return option
 
 
 def with_groups(**groups: Callable[..., Any]) -> Callable[[Command], Command]:

@@ -1,11 +1,12 @@
 """The options that set a rule and that reach a monitor."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from monitor_service.cli.groups import option_panel
+from monitor_service.cli.stderr import say
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.records.config_file import read_config
 from monitor_service.records.dialect import Dialect
@@ -41,17 +42,15 @@ _SWITCHES: dict[str, RuleSettings] = {
     "stop_off_target": {"stop_off_target": True},
     "no_guards": {"guards": False},
 }
+_rule_option = option_panel("Rule")
+_file_option = option_panel("File")
 
 
 def _rule(field: str, text: str, *names: str, **extra: Any) -> Any:
     default = RunConfig.model_fields[field].default
     if default not in (None, ()):
         text += f" Default: {default}."
-    return typer.Option(*names, help=text, show_default=False, rich_help_panel="Rule", **extra)
-
-
-def _switch(name: str, text: str) -> Any:
-    return typer.Option(name, help=text, show_default=False, rich_help_panel="Rule")
+    return _rule_option(text, *names, **extra)
 
 
 def file_settings(path: Path | None) -> RuleSettings:
@@ -94,13 +93,17 @@ def rule_settings(
     max_steps: Annotated[int | None, _rule("max_steps", "Give up after this many sampler steps.")] = None,
     max_shots: Annotated[int | None, _rule("max_shots", "Give up an ensemble after this many shots.")] = None,
     max_depth: Annotated[int | None, _rule("max_depth", "Never advise an ensemble to go deeper than this.")] = None,
-    ensemble: Annotated[bool, _switch("--ensemble", "Many short, independent shots, in place of one chain.")] = False,
+    ensemble: Annotated[
+        bool, _rule_option("Many short, independent shots, in place of one chain.", "--ensemble")
+    ] = False,
     base_depth: Annotated[
         int | None, _rule("base_depth", "An ensemble's first depth, in steps.", "--depth", metavar="STEPS")
     ] = None,
     time_uniform: Annotated[
         bool | None,
-        _switch("--time-uniform/--pointwise", "Regions that hold at all checkpoints at once; an ensemble's default."),
+        _rule_option(
+            "Regions that hold at all checkpoints at once; an ensemble's default.", "--time-uniform/--pointwise"
+        ),
     ] = None,
     time_uniform_events: Annotated[
         int | None, _rule("time_uniform_events", "Where they are tightest. Default: 20 / tolerance².")
@@ -108,14 +111,14 @@ def rule_settings(
     consecutive_passes: Annotated[
         int | None, _rule("consecutive_passes", "Checkpoints in a row that must pass.")
     ] = None,
-    stop_off_target: Annotated[bool, _switch("--stop-off-target", "End a run that settles off target.")] = False,
+    stop_off_target: Annotated[bool, _rule_option("End a run that settles off target.", "--stop-off-target")] = False,
     rate: Annotated[str | None, _rule("rate", "The sampler's rate: metropolis, gaussian or custom.")] = None,
     rate_width: Annotated[float | None, _rule("rate_width", "The Gaussian rate's σ_γ.")] = None,
     no_exchange_variance: Annotated[
         float | None, _rule("no_exchange_variance", "The variance of omega if no energy were exchanged.")
     ] = None,
     labels: Annotated[str | None, _rule("labels", "The names of the labels 0, 1, ...", metavar="NAME,...")] = None,
-    no_guards: Annotated[bool, _switch("--no-guards", "The literal rule: warnings hold no stop back.")] = False,
+    no_guards: Annotated[bool, _rule_option("The literal rule: warnings hold no stop back.", "--no-guards")] = False,
 ) -> RuleSettings:
     settings = {name: value for name, value in locals().items() if value is not None and name != "config"}
     for switch, setting in _SWITCHES.items():
@@ -135,19 +138,15 @@ def rule_settings(
     return saved | settings
 
 
-def _file(text: str, **extra: Any) -> Any:
-    return typer.Option(help=text, show_default=False, rich_help_panel="File", **extra)
-
-
 def dialect_options(
     columns: Annotated[
-        str | None, _file("Each column in order, such as -,omega,step; or by name, such as omega=w,step=t.")
+        str | None, _file_option("Each column in order, such as -,omega,step; or by name, such as omega=w,step=t.")
     ] = None,
-    delimiter: Annotated[str | None, _file("One character, or comma, semicolon, tab or space.")] = None,
-    decimal: Annotated[str | None, _file("The decimal mark: . or ,")] = None,
-    skip_rows: Annotated[int, _file("Lines at the top to pass over.", min=0)] = 0,
+    delimiter: Annotated[str | None, _file_option("One character, or comma, semicolon, tab or space.")] = None,
+    decimal: Annotated[str | None, _file_option("The decimal mark: . or ,")] = None,
+    skip_rows: Annotated[int, _file_option("Lines at the top to pass over.", min=0)] = 0,
 ) -> Dialect:
-    return Dialect(**locals(), note=lambda text: print(f"note: {text}", file=sys.stderr))
+    return Dialect(**locals(), note=lambda text: say(f"note: {text}"))
 
 
 def monitor_client(monitor: Monitor = DEFAULT_ADDRESS) -> MonitorClient:

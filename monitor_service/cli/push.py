@@ -1,7 +1,6 @@
 """`gibbs-monitor push`."""
 
 import signal
-import sys
 import time
 from collections import deque
 from contextlib import suppress
@@ -17,6 +16,7 @@ from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Json, Monitor, RecordPath, RuleSettings, dialect_options, rule_settings
 from monitor_service.cli.progress import Progress
 from monitor_service.cli.report import describe, print_json, print_report, status_json
+from monitor_service.cli.stderr import say
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.client.run import Run
 from monitor_service.records.dialect import Dialect
@@ -40,7 +40,7 @@ class _Pusher:
     def push(self, path: Path, settings: RuleSettings, dialect: Dialect, *, follow: bool) -> None:
         labels = settings.get("labels", ())
         if follow and str(path) != "-" and not path.exists():
-            print(f"Waiting for {path} to appear.", file=sys.stderr, flush=True)
+            say(f"Waiting for {path} to appear.")
             while not path.exists():
                 self._wait()
         elif not follow and path.is_file():

@@ -11,6 +11,7 @@ import typer
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Detail, Json, RunName, monitor_client
 from monitor_service.cli.report import describe, number, print_json, print_report, print_rows, run_json
+from monitor_service.cli.stderr import say
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.errors import InvalidInputError
 from monitor_service.records.config_file import write_config
@@ -77,7 +78,7 @@ def export(
             raise InvalidInputError(f"cannot write {output}: {error.strerror}") from None
     if save_config is not None:
         write_config(config, save_config)
-    print(f"Wrote {events:,} events.", file=sys.stderr)
+    say(f"Wrote {events:,} events.")
 
 
 def _show(run: RunInfo, as_json: bool) -> None:

@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import sys
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Annotated
 import typer
 
 from monitor_service import InvalidInputError
-from monitor_service.cli import Progress, RuleSettings, rule_settings, with_groups
+from monitor_service.cli import Progress, RuleSettings, rule_settings, say, with_groups
 from sampler_adapters.bits import Manifest
 from sampler_adapters.cli.session import Session
 from sampler_adapters.qiskit.attachment import Attachment
@@ -73,19 +72,19 @@ def attach(
         attachment = Attachment(client, name, settings)
         for result in saved:
             attachment.check(result)
-        _say(f"Run: {name}")
+        say(f"Run: {name}")
         try:
             if jobs is not None:
                 _feed(attachment, jobs.poll, lambda: follow or jobs.pending > 0, poll or 10)
                 if cancel_on_stop and attachment.should_stop:
                     jobs.cancel_waiting()
-                    _say(f"Cancelled: {', '.join(jobs.cancelled) or 'nothing'}")
+                    say(f"Cancelled: {', '.join(jobs.cancelled) or 'nothing'}")
                     for result in jobs.poll():
                         attachment.take(result)
             else:
                 _feed(attachment, folder.poll if folder else lambda: saved, lambda: follow, poll or 1)
         except KeyboardInterrupt:
-            _say("Interrupted; the same command goes on from here.")
+            say("Interrupted; the same command goes on from here.")
 
     source = jobs or folder
     skipped, cancelled = source.skipped if source else {}, jobs.cancelled if jobs else []
@@ -118,7 +117,7 @@ def _feed(
     progress = None
     while not attachment.should_stop:
         for result in poll():
-            _say(f"{result.origin}: {result.groups.shots.sum():,} shots, {len(result.groups.omega):,} events")
+            say(f"{result.origin}: {result.groups.shots.sum():,} shots, {len(result.groups.omega):,} events")
             status = attachment.take(result)
             progress = progress or Progress(attachment.check(result))
             progress(status)
@@ -127,7 +126,3 @@ def _feed(
         if not more():
             return
         time.sleep(pause)
-
-
-def _say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)

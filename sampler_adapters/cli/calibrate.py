@@ -9,6 +9,7 @@ from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorCl
 from monitor_service.cli import Json, print_json, print_rows, with_groups
 from sampler_adapters import studies
 from sampler_adapters.cli.model import Dynamics, Model, model_options
+from sampler_adapters.cli.sampler import describe_floor
 
 
 @with_groups(model=model_options, dynamics=Dynamics)
@@ -30,7 +31,11 @@ def calibrate(
     if from_record is not None and from_run is not None:
         raise InvalidInputError("give --from-record or --from-run, not both")
     lindbladian = dynamics.lindbladian(model)
-    record = read_record(from_record) if from_record else None if from_run is None else _read_run(monitor, from_run)
+    record = None
+    if from_record is not None:
+        record = read_record(from_record)
+    elif from_run is not None:
+        record = _read_run(monitor, from_run)
     found = studies.calibrate(
         lindbladian,
         energy_error,
@@ -71,16 +76,15 @@ def _document(found: studies.Calibration) -> dict[str, Any]:
         "start": {"energy_error": found.start_energy_error, "distance": found.start_distance},
         "obstacle": found.obstacle and found.obstacle._asdict(),
         "delta_needed": found.delta_needed,
-        "warnings": [note._asdict() for note in found.notes],
+        "warnings": [warning._asdict() for warning in found.warnings],
     }
 
 
 def _rows(found: studies.Calibration, energy_error: float) -> list[tuple[str, str]]:
     (first, cross), (_, second) = found.covariance
-    floor = f"distance {found.floor.distance:.2g}, stationary energy error {found.floor.energy_error:+.2g}"
     rows = [
         ("Start", f"distance {found.start_distance:.3g}, energy error {found.start_energy_error:+.3g}"),
-        ("Floor", floor + (" (estimated)" if found.floor_estimated else "")),
+        ("Floor", describe_floor(found.floor) + (" (estimated)" if found.floor_estimated else "")),
         ("Λ_cal", f"[[{first:.5g}, {cross:.5g}], [{cross:.5g}, {second:.5g}]]"),
     ]
     if found.obstacle:
@@ -97,7 +101,7 @@ def _rows(found: studies.Calibration, energy_error: float) -> list[tuple[str, st
             ),
             ("", "a much shallower start costs several times as much"),
         ]
-    return rows + [("Note", note.message) for note in found.notes]
+    return rows + [("Warning", warning.message) for warning in found.warnings]
 
 
 def _round(count: int) -> str:

@@ -1,23 +1,20 @@
 """What the commands that run circuits share."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, NoReturn
-
-import typer
+from typing import Annotated, NoReturn
 
 from monitor_service import InvalidInputError
-from monitor_service.cli import RuleSettings, print_json
-from sampler_adapters.cli.session import Sampler, Session, sampler_config, say
-from sampler_adapters.physics.floor import Floor
+from monitor_service.cli import RuleSettings, option_panel, say
+from sampler_adapters.cli.sampler import Sampler, sampler_config
+from sampler_adapters.cli.session import Session
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 
 # A job's fixed cost is large, and circuits are slow beside trajectories.
 _LEAST_GROUPS = 40
 _MOST_STEPS = 200_000
 
-
-def _option(text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Backend")
+_option = option_panel("Backend", show_default=True)
 
 
 @dataclass(frozen=True)
@@ -37,14 +34,13 @@ def run_circuit(
     *,
     name: str,
     description: str,
-    floor: Floor | None,
     seed: int | None,
 ) -> NoReturn:
     """Run a circuit as the kind of run that the settings ask for, and report. `name` is the command's."""
     from sampler_adapters.qiskit.backends import aer_chain, backend_shots, find_backend, is_device
-    from sampler_adapters.qiskit.compiled import Compiled, Cost
+    from sampler_adapters.qiskit.compiled import CircuitCost, Compiled
 
-    def show(cost: Cost) -> None:
+    def show(cost: CircuitCost) -> None:
         say(f"Circuit on {where.backend}: {cost}")
 
     config = sampler_config(settings, **circuit.settings)
@@ -55,26 +51,26 @@ def run_circuit(
         )
     if where.backend.startswith("ibm_") and not (where.dry_run or (config.max_shots and config.max_depth)):
         raise InvalidInputError("a device needs a budget: give --max-shots and --max-depth", field="max_shots")
+    if config.kind == "chain" and where.shots_per_schedule != 1:
+        raise InvalidInputError("--shots-per-schedule is for --ensemble; a chain is one shot")
     backend = find_backend(where.backend)
     sampler = Sampler(
         name=name,
         description=f"{description}, on {where.backend}",
         chain=lambda seed: aer_chain(circuit, seed=seed, on_cost=show),
         shots=lambda: backend_shots(circuit, backend, shots_per_schedule=where.shots_per_schedule, on_cost=show),
-        floor=floor,
+        floor=circuit.floor(),
         noisy=where.backend != "aer",
         least_shots=_LEAST_GROUPS * where.shots_per_schedule * (25 if is_device(backend) else 1),
         most_steps=_MOST_STEPS * (50 if is_device(backend) else 1),
     )
-    if not where.dry_run:
-        session.run(sampler, config, seed)
-    sampler.announce_floor(config)
-    costs = [
-        Compiled(circuit, backend, depth).cost
-        for depth in sorted({config.base_depth or 1, config.max_depth or 0} - {0})
-    ]
-    for cost in costs:
-        show(cost)
-    if session.as_json:
-        print_json({"floor": floor._asdict() if floor else None, "circuits": [cost._asdict() for cost in costs]})
-    raise typer.Exit
+
+    def sizes() -> Iterator[dict[str, int]]:
+        for depth in sorted({config.base_depth or 1, config.max_depth or 0} - {0}):
+            cost = Compiled(circuit, backend, depth).cost
+            show(cost)
+            yield cost._asdict()
+
+    if where.dry_run:
+        session.dry_run(sampler, config, sizes())
+    session.run(sampler, config, seed)

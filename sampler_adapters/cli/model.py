@@ -5,15 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
-import typer
-
 from monitor_service import InvalidInputError
-from monitor_service.cli import ConfigFile, file_settings
+from monitor_service.cli import ConfigFile, file_settings, option_panel
 from sampler_adapters.physics import Lindbladian, System, fully_connected, ising, rates
-from sampler_adapters.physics.files import read_state, read_system, with_couplings
-from sampler_adapters.physics.paulis import Operators, uniform_couplings
-from sampler_adapters.physics.states import mixture
+from sampler_adapters.physics.arrays import Operators
+from sampler_adapters.physics.files import read_system, with_couplings
+from sampler_adapters.physics.paulis import uniform_couplings
+from sampler_adapters.physics.starts import named_start
 
 _FAMILIES = {"ising": ising, "fully-connected": fully_connected}
 
@@ -28,8 +26,7 @@ class Model:
     family: str | None = None
 
 
-def _option(text: str, **extra: Any) -> Any:
-    return typer.Option(help=text, rich_help_panel="Model", show_default=False, **extra)
+_option = option_panel("Model")
 
 
 def model_options(
@@ -86,34 +83,13 @@ class Dynamics:
 
     def lindbladian(self, model: Model) -> Lindbladian:
         saved = file_settings(self.config)
-        sigma_e = saved.get("sigma_e", 1.0) if self.sigma_e is None else self.sigma_e
+        sigma_e = self.sigma_e
+        if sigma_e is None:
+            sigma_e = 0.5 / saved["envelope_width"] if "envelope_width" in saved else saved.get("sigma_e", 1.0)
         return Lindbladian(model.system, beta=model.beta, sigma_e=sigma_e, rate=self._rate(saved))
 
     def start_state(self, lindbladian: Lindbladian) -> Operators | None:
-        """A vector or a density matrix. None stands for Haar-random states, whose average is maximally mixed."""
-        vectors, dimension = lindbladian.eigenvectors, lindbladian.system.dimension
-        if self.start == "haar":
-            return None
-        if self.start == "gibbs":
-            return np.asarray(vectors * lindbladian.gibbs_weights @ vectors.conj().T)
-        if self.start in ("ground", "top"):
-            # A degenerate level is mixed evenly, so that the choice of a basis in it does not matter.
-            gaps = np.abs(lindbladian.energies - lindbladian.energies[0 if self.start == "ground" else -1])
-            level = vectors[:, gaps <= 1e-11 * np.abs(lindbladian.energies).max()]
-            return np.asarray(level @ level.conj().T / level.shape[1])
-        if self.start and not self.start.strip("01"):
-            if 2 ** len(self.start) != dimension:
-                raise InvalidInputError(
-                    f"start has {len(self.start)} bits, for a dimension of {dimension}", field="start"
-                )
-            return np.asarray(np.eye(dimension)[int(self.start, 2)])
-        if not Path(self.start).is_file():
-            raise InvalidInputError(
-                f"start is {self.start!r}; give haar, ground, top, gibbs, bits or a file", field="start"
-            )
-        state = read_state(self.start)
-        mixture(state, dimension)
-        return state
+        return named_start(lindbladian, self.start)
 
     def describe(self, model: Model, lindbladian: Lindbladian) -> str:
         rate = "" if lindbladian.rate.name == "metropolis" else f", rate {lindbladian.rate.description}"
@@ -131,12 +107,10 @@ class Dynamics:
             raise InvalidInputError("--rate-width is for --rate gaussian or glauber", field="rate_width")
         if (name == "mixture") != (self.rate_mixture is not None):
             raise InvalidInputError("--rate mixture and --rate-mixture WIDTH:WEIGHT,... go together", field="rate")
+        if name == "metropolis":
+            return rates.metropolis()
         if self.rate_mixture is None:
-            return (
-                rates.metropolis()
-                if name == "metropolis"
-                else {"gaussian": rates.gaussian, "glauber": rates.glauber}[name](width)
-            )
+            return rates.gaussian(width) if name == "gaussian" else rates.glauber(width)
         try:
             parts = [part.partition(":") for part in self.rate_mixture.split(",")]
             widths, weights = [float(part[0]) for part in parts], [float(part[2] or 1) for part in parts]

@@ -1,14 +1,15 @@
 """`gibbs-sample one-ancilla`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from monitor_service import InvalidInputError
-from monitor_service.cli import RuleSettings, print_json, rule_settings, with_groups
+from monitor_service.cli import RuleSettings, option_panel, rule_settings, with_groups
 from sampler_adapters.cli.circuits import Backend, run_circuit
 from sampler_adapters.cli.model import Model, model_options
-from sampler_adapters.cli.session import Sampler, Seed, Session, sampler_config
+from sampler_adapters.cli.sampler import Sampler, Seed, sampler_config
+from sampler_adapters.cli.session import Session
 from sampler_adapters.one_ancilla import (
     Evolution,
     OneAncilla,
@@ -23,9 +24,7 @@ _CIRCUIT_DEFAULTS = {"envelope_width": 1.0, "strength": 0.6, "cutoff": 3.0}
 # A round costs about as much as a hundred of the trajectory simulator's steps.
 _MOST_STEPS = 200_000
 
-
-def _option(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Protocol", show_default=False)
+_option = option_panel("Protocol")
 
 
 @with_groups(model=model_options, settings=rule_settings, session=Session, where=Backend)
@@ -47,6 +46,8 @@ def one_ancilla(
     seed: Seed = None,
 ) -> None:
     """Run the one-ancilla protocol, until the monitor says stop. --envelope-width is 2, or 1 in a circuit."""
+    if settings.get("rate", "gaussian") != "gaussian":
+        raise InvalidInputError("this protocol has a Gaussian rate; give --rate gaussian, or no rate", field="rate")
     if (sigma_e := settings.pop("sigma_e", None)) is not None:
         if "envelope_width" in settings or not sigma_e > 0:
             raise InvalidInputError("give either --envelope-width or a positive --sigma-e", field="sigma_e")
@@ -64,16 +65,7 @@ def one_ancilla(
 
         circuit = OneAncillaCircuit(model.system, protocol, slices=slices)
         description = f"{model.description}, {protocol}, {circuit.slices} slices"
-        run_circuit(
-            session,
-            circuit,
-            settings,
-            where,
-            name="one-ancilla",
-            description=description,
-            floor=circuit.floor(),
-            seed=seed,
-        )
+        run_circuit(session, circuit, settings, where, name="one-ancilla", description=description, seed=seed)
     if where.shots_per_schedule != 1:
         raise InvalidInputError("--shots-per-schedule is for circuits; in NumPy each shot draws its own schedule")
     evolution = Evolution(model.system, protocol, slices=slices)
@@ -86,8 +78,6 @@ def one_ancilla(
         floor=one_ancilla_floor(evolution),
         most_steps=_MOST_STEPS,
     )
-    if not where.dry_run:
-        session.run(sampler, config, seed)
-    sampler.announce_floor(config)
-    if session.as_json:
-        print_json({"floor": sampler.floor._asdict() if sampler.floor else None, "circuits": []})
+    if where.dry_run:
+        session.dry_run(sampler, config)
+    session.run(sampler, config, seed)

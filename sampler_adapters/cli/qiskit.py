@@ -1,20 +1,17 @@
 """`gibbs-sample qiskit`."""
 
-from typing import Annotated, Any
-
-import typer
+from typing import Annotated
 
 from monitor_service import InvalidInputError
-from monitor_service.cli import RuleSettings, rule_settings, with_groups
+from monitor_service.cli import RuleSettings, option_panel, rule_settings, with_groups
 from sampler_adapters.cli.circuits import Backend, run_circuit
 from sampler_adapters.cli.model import Model, model_options
-from sampler_adapters.cli.session import Seed, Session
+from sampler_adapters.cli.sampler import Seed
+from sampler_adapters.cli.session import Session
 from sampler_adapters.physics import local_couplings
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
 
-
-def _option(text: str) -> Any:
-    return typer.Option(help=text, rich_help_panel="Protocol")
+_option = option_panel("Protocol", show_default=True)
 
 
 @with_groups(model=model_options, settings=rule_settings, session=Session, where=Backend)
@@ -44,6 +41,4 @@ def qiskit(
         pauli_operator(model.system), beta=model.beta, sigma_e=sigma_e, delta=delta, register_qubits=register_qubits
     )
     description = f"{model.description}, σ_E = {sigma_e:g}, δ = {delta:g}, {register_qubits} register qubits"
-    run_circuit(
-        session, circuit, settings, where, name="qiskit", description=description, floor=circuit.floor(), seed=seed
-    )
+    run_circuit(session, circuit, settings, where, name="qiskit", description=description, seed=seed)

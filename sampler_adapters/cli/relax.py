@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from monitor_service import InvalidInputError
 from monitor_service.cli import Json, print_json, print_rows, with_groups
 from sampler_adapters.cli.model import Dynamics, Model, model_options
 from sampler_adapters.physics import Lindbladian, Relaxation
+from sampler_adapters.physics.checks import check_positive
 
 # The paper's names.
 _FAMILIES = {"ising": "I", "fully-connected": "FC"}
@@ -26,14 +26,16 @@ def relax(
     as_json: Json = False,
 ) -> None:
     """Evolve the state exactly, and show its energy error beside the distance that the monitor sees."""
-    if until is not None and not 0 < until < math.inf:
-        raise InvalidInputError(f"until is {until}; it must be a positive number", field="until")
-    if energy_error == math.inf:
-        raise InvalidInputError("energy_error must be finite", field="energy_error")
+    if until is not None:
+        check_positive("until", until)
+    check_positive("energy_error", energy_error)
     lindbladian = dynamics.lindbladian(model)
     relaxation = Relaxation(lindbladian, dynamics.start_state(lindbladian))
     time = relaxation.relaxation_time(energy_error)
-    until = until or 12 * float(f"{(time or 20 / lindbladian.transition_rate) / 10:.2g}")
+    if until is None:
+        # A round tenth of O, so that the default table has round times and ends a little past it.
+        tenth = (time or 20 / lindbladian.transition_rate) / 10
+        until = 12 * float(f"{tenth:.2g}")
     times = np.linspace(0, until, points).tolist()
     curves = {
         "time": times,

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from monitor_service.cli import Json, print_json
+from monitor_service.cli import Json, print_json, say
 from sampler_adapters.extras import MissingExtraError
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def reproduce(
         from sampler_adapters.studies.reproduction.figures import draw_figures
     except MissingExtraError as error:
         can_draw = False
-        _say(f"warning: tables only, since for the figures {error}. The same command then draws them at once.")
+        say(f"warning: tables only, since for the figures {error}. The same command then draws them at once.")
 
     design = Design.quick(seed=seed) if quick else Design(seed=seed)
     output = output or Path("reproduction-quick" if quick else "reproduction")
@@ -51,14 +51,14 @@ def reproduce(
         with _bar() if sys.stderr.isatty() else _lines() as show:
             results = run_study(design, output, jobs=jobs, on_advance=show)
     except KeyboardInterrupt:
-        _say(f"interrupted; the finished tasks are kept in {output}, and the same command resumes")
+        say(f"interrupted; the finished tasks are kept in {output}, and the same command resumes")
         raise typer.Exit(130) from None
     figures = draw_figures(results, output) if can_draw else []
     if as_json:
         print_json(json.loads((output / "results.json").read_bytes()))
     else:
         print(markdown(results))
-    _say(f"wrote {', '.join(['results.md', 'results.json', *(path.name for path in figures)])} in {output}")
+    say(f"wrote {', '.join(['results.md', 'results.json', *(path.name for path in figures)])} in {output}")
 
 
 @contextmanager
@@ -84,10 +84,6 @@ def _lines() -> Iterator[Callable[["Advance"], None]]:
         if now.finished or elapsed >= due:
             due = elapsed + _LONGEST_SILENCE
             line = f"{timedelta(seconds=round(elapsed))} {now.share:4.0%}  {now.done}/{now.tasks} tasks"
-            _say(f"{line}  {now.finished}" if now.finished else line)
+            say(f"{line}  {now.finished}" if now.finished else line)
 
     yield show
-
-
-def _say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)

@@ -2,15 +2,13 @@
 
 import secrets
 import signal
-import sys
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
-import numpy as np
 import typer
 
 from monitor_service import (
@@ -25,71 +23,23 @@ from monitor_service import (
     Status,
     UnknownRunError,
 )
-from monitor_service.cli import Json, Progress, RuleSettings, describe, finish, print_json, print_report, status_json
+from monitor_service.cli import (
+    Json,
+    Progress,
+    describe,
+    finish,
+    option_panel,
+    print_json,
+    print_report,
+    say,
+    status_json,
+)
+from sampler_adapters.cli.sampler import Sampler, Seed, sampler_config
 from sampler_adapters.driver import drive, follow_advice
-from sampler_adapters.physics.floor import Floor
 
-Seed = Annotated[
-    int | None, typer.Option(min=0, help="Fixes the record. By default it is drawn, or is that of the run resumed.")
-]
+__all__ = ["Sampler", "Seed", "Session", "sampler_config"]
 
-
-def _option(text: str, *names: str, **extra: Any) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel="Monitor", show_default=False, **extra)
-
-
-def sampler_config(settings: RuleSettings, **known: Any) -> RunConfig:
-    """The user's rule with what the sampler knows of itself. A target that the user gives outright comes first."""
-    fields = known | settings
-    if fields.get("kind") == "ensemble" and "base_depth" not in fields:
-        raise InvalidInputError("--ensemble needs --depth STEPS, the depth to start at", field="base_depth")
-    if "center" in settings:
-        fields |= {"beta": None, "sigma_e": None, "envelope_width": None}
-        if fields.get("no_exchange_variance") is None:
-            fields |= {"rate": None, "rate_width": None}
-    return RunConfig(**fields)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sampler:
-    """What a command runs.
-
-    Attributes:
-        name: The stem of a run's made-up name.
-        description: Tells it from any other sampler, so that a run is resumed only by its own.
-        chain: Makes the source of a chain from a seed.
-        shots: Makes the function that `follow_advice` takes, with `least_shots` and `most_steps`.
-        floor: None if the system is too large to compute it.
-        noisy: Whether the backend adds noise that the floor leaves out.
-        delta: The Lindblad time of a step, if it has one.
-        gibbs_energy: For the summary.
-    """
-
-    name: str
-    description: str
-    chain: Callable[[int], Iterable[EventBatch]]
-    shots: Callable[[], Callable[[int, int, np.random.Generator], GroupBatch]]
-    floor: Floor | None
-    noisy: bool = False
-    least_shots: int = 100
-    most_steps: int = 20_000_000
-    delta: float | None = None
-    gibbs_energy: float | None = None
-
-    @property
-    def floor_phrase(self) -> str:
-        if self.floor is None:
-            return "not computed for a system this large"
-        phrase = f"distance {self.floor.distance:.2g}, stationary energy error {self.floor.energy_error:+.2g}"
-        return phrase + (", before the backend's noise" if self.noisy else "")
-
-    def announce_floor(self, config: RunConfig) -> None:
-        say(f"Floor: {self.floor_phrase}")
-        if self.floor is not None and config.rule == "ellipsoid" and config.tolerance <= self.floor.distance:
-            say(
-                f"warning: the tolerance, {config.tolerance:g}, is below this sampler's floor, "
-                f"{self.floor.distance:.2g}, so the run cannot converge; raise it, or make the sampler more exact"
-            )
+_option = option_panel("Monitor")
 
 
 @dataclass(frozen=True)
@@ -112,30 +62,28 @@ class Session:
         """Drive a sampler to its stop, and report."""
         sampler.announce_floor(config)
         with self.connect() as client:
-            seed = self.seed(client, seed)
+            seed = self._seed(client, seed)
             # Made first, so that a sampler that refuses its settings leaves no run behind.
             source = sampler.chain(seed) if config.kind == "chain" else sampler.shots()
-            run = self.open_run(client, sampler.name, config, sampler.description, seed)
+            run = self._open_run(client, sampler, config, seed)
+            batches: Iterable[EventBatch | GroupBatch]
             if callable(source):
-                source = follow_advice(
+                batches = follow_advice(
                     source, run, seed=seed, least_shots=sampler.least_shots, most_steps=sampler.most_steps
                 )
-            point = self.sample(source, run).checkpoint
-        facts: dict[str, Any] = {"seed": seed, "floor": sampler.floor._asdict() if sampler.floor else None}
-        rows = [("Floor", sampler.floor_phrase)]
-        if sampler.delta is not None:
-            facts["lindblad_time"] = elapsed = sampler.delta * point.step if point and point.step else None
-            if elapsed is not None:
-                rows.append(
-                    (
-                        "Lindblad time",
-                        f"{elapsed:,.6g} at that {'depth' if config.kind == 'ensemble' else 'checkpoint'}",
-                    )
-                )
-        if sampler.gibbs_energy is not None:
-            facts["gibbs_energy"] = sampler.gibbs_energy
-            rows.append(("Gibbs energy", f"{sampler.gibbs_energy:.6g} (exact; the monitor never sees it)"))
-        self.report(run, f"{sampler.description}, seed {seed}", facts, rows)
+            else:
+                batches = source
+            point = self._sample(batches, run).checkpoint
+        facts, rows = sampler.summary(config, point.step if point else None)
+        self.report(run, f"{sampler.description}, seed {seed}", {"seed": seed} | facts, rows)
+
+    def dry_run(self, sampler: Sampler, config: RunConfig, circuits: Iterable[Mapping[str, int]] = ()) -> NoReturn:
+        """Show the floor, and run nothing. `circuits` gives the size of each circuit that a run would submit."""
+        sampler.announce_floor(config)
+        sizes = list(circuits)
+        if self.as_json:
+            print_json({"floor": sampler.floor_json, "circuits": sizes})
+        raise typer.Exit
 
     @contextmanager
     def connect(self) -> Iterator[MonitorClient]:
@@ -150,17 +98,19 @@ class Session:
                 MonitorClient(address, patience=self.patience, credentials=None if self.monitor else Credentials())
             )
 
-    def open_run(self, client: MonitorClient, stem: str, config: RunConfig, sampler: str, seed: int) -> Run:
+    def _open_run(self, client: MonitorClient, sampler: Sampler, config: RunConfig, seed: int) -> Run:
         """Create the run, or resume it if the same sampler made it, in which case a chain's seed replays its record.
 
         An ensemble takes any number of samplers, each a source named for its seed.
         """
-        name = f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if self.name is None else self.name
+        name = self.name
+        if name is None:
+            name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
         if config.kind == "ensemble":
-            tags = {"sampler": sampler}
+            tags = {"sampler": sampler.description}
             run = client.open_run(name, config, tags=tags, source=f"seed-{seed}")
         else:
-            tags = {"sampler": sampler, "seed": str(seed)}
+            tags = {"sampler": sampler.description, "seed": str(seed)}
             run = client.open_run(name, config, tags=tags, from_start=True)
         for key, value in tags.items():
             if (held := run.info.tags.get(key, value)) != value:
@@ -169,7 +119,7 @@ class Session:
                 )
         return run
 
-    def seed(self, client: MonitorClient, given: int | None) -> int:
+    def _seed(self, client: MonitorClient, given: int | None) -> int:
         if given is not None:
             return given
         with suppress(UnknownRunError):
@@ -177,7 +127,7 @@ class Session:
                 return int(seed)
         return secrets.randbits(32)
 
-    def sample(self, source: Iterable[EventBatch | GroupBatch], run: Run) -> Status:
+    def _sample(self, source: Iterable[EventBatch | GroupBatch], run: Run) -> Status:
         """Drive the run to its stop, or to Ctrl-C, and see that all its events are stored."""
         say(f"Run: {run.info.name}")
         if run.status.events and not run.should_stop:
@@ -198,7 +148,3 @@ class Session:
             say("")
             print_report([("Sampler", sampler), *describe(status, run.info.config), *rows], status, run.info.config)
         finish(status)
-
-
-def say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)

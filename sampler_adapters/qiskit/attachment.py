@@ -19,7 +19,7 @@ from sampler_adapters.qiskit.results import Decoded
 
 __all__ = ["Attachment"]
 
-log = logging.getLogger(__name__)
+_log = logging.getLogger(__name__)
 
 _DISPLACES = {
     "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width"),
@@ -76,11 +76,11 @@ class Attachment:
         """Store a result, unless the run has it, and return the status."""
         config = self.check(result)
         if self.run is not None and result.digest in self.taken:
-            log.warning("%s has the same bits as %s, and counts once", result.origin, self.taken[result.digest])
+            _log.warning("%s has the same bits as %s, and counts once", result.origin, self.taken[result.digest])
             return self.run.status
         drawn = {hash(schedule) for manifest in result.manifests for schedule in manifest.schedules}
         if drawn & self._schedules:
-            log.warning("%s repeats an earlier schedule, so the regions may be too narrow", result.origin)
+            _log.warning("%s repeats an earlier schedule, so the regions may be too narrow", result.origin)
         self._schedules |= drawn
         if self.run is not None:
             self.run.close()

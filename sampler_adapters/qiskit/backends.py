@@ -11,7 +11,8 @@ import numpy as np
 from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorError
 from sampler_adapters.bits.flips import as_chain
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.qiskit.compiled import Compiled, Cost
+from sampler_adapters.physics.checks import check_count
+from sampler_adapters.qiskit.compiled import CircuitCost, Compiled
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.results import decode_result
 
@@ -49,7 +50,7 @@ def find_backend(name: str) -> Any:
 
 
 def aer_chain(
-    sampler: SamplerCircuit, *, seed: int, on_cost: Callable[[Cost], None] | None = None
+    sampler: SamplerCircuit, *, seed: int, on_cost: Callable[[CircuitCost], None] | None = None
 ) -> Iterator[EventBatch]:
     """One endless trajectory from a Haar-random state. Each job starts in the state where the last one ended.
 
@@ -86,7 +87,7 @@ def backend_shots(
     backend: Any,
     *,
     shots_per_schedule: int = 1,
-    on_cost: Callable[[Cost], None] | None = None,
+    on_cost: Callable[[CircuitCost], None] | None = None,
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator), for `follow_advice`, that runs one job of at most that many shots.
 
@@ -97,8 +98,7 @@ def backend_shots(
         shots_per_schedule: For a circuit with a schedule, the shots that share one, and so make one group.
         on_cost: Is told the size of each depth's circuit before any shot of it is submitted.
     """
-    if shots_per_schedule < 1:
-        raise InvalidInputError("shots_per_schedule must be 1 or more", field="shots_per_schedule")
+    check_count("shots_per_schedule", shots_per_schedule)
 
     @cache
     def compile_for(depth: int) -> Compiled:

@@ -14,10 +14,10 @@ with needs_extra():
     from qiskit.transpiler import TranspilerError
     from qiskit_aer import AerSimulator
 
-__all__ = ["Cost"]
+__all__ = ["CircuitCost"]
 
 
-class Cost(NamedTuple):
+class CircuitCost(NamedTuple):
     """What one shot asks of a backend. `wider_gates` act on three qubits or more, as only a simulator's do."""
 
     steps: int
@@ -54,7 +54,9 @@ class Compiled:
         places = {parameter: place for place, parameter in enumerate(source.parameters)}
         self._columns = [places[parameter] for parameter in self.circuit.parameters]
         widths = [len(gate.qubits) for gate in self.circuit.data if not gate.is_directive()]
-        self.cost = Cost(steps, source.num_qubits, self.circuit.depth(), widths.count(2), sum(w > 2 for w in widths))
+        self.cost = CircuitCost(
+            steps, source.num_qubits, self.circuit.depth(), widths.count(2), sum(w > 2 for w in widths)
+        )
 
     def values(self, drawn: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
         """Drawn parameter values, for the parameters that transpilation has left."""

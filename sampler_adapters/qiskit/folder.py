@@ -11,7 +11,7 @@ from sampler_adapters.qiskit.saved import manifest_beside, read_result
 
 __all__ = ["Folder", "result_files"]
 
-log = logging.getLogger(__name__)
+_log = logging.getLogger(__name__)
 
 _Stamp = tuple[int, int, int] | None
 
@@ -53,7 +53,7 @@ class Folder:
                 # A half-written file is no news, until it stays that way.
                 if str(path) in self.skipped and path not in self._told:
                     self._told.add(path)
-                    log.warning("skipped until it changes: %s", self.skipped[str(path)])
+                    _log.warning("skipped until it changes: %s", self.skipped[str(path)])
                 continue
             self._seen[path] = stamps
             self._told.discard(path)

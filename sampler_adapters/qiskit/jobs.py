@@ -18,7 +18,7 @@ with needs_extra():
 
 __all__ = ["Jobs", "saved_account"]
 
-log = logging.getLogger(__name__)
+_log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
@@ -101,7 +101,7 @@ class Jobs:
             except UnavailableError:
                 raise
             except MonitorError as error:
-                log.warning("job %s was not cancelled: %s", name, error)
+                _log.warning("job %s was not cancelled: %s", name, error)
                 continue
             # After cancel() a job object says CANCELLED, whatever happened. Only a fresh one knows.
             fresh = self._fetch(name)
@@ -111,7 +111,7 @@ class Jobs:
                 self.cancelled.append(name)
                 self._ended.add(name)
             else:
-                log.warning("job %s is %s after the request to cancel it", name, status)
+                _log.warning("job %s is %s after the request to cancel it", name, status)
 
     def _open_jobs(self) -> dict[str, Any]:
         return {name: job for name, job in (self._named or self._listed()).items() if name not in self._ended}
@@ -132,7 +132,7 @@ class Jobs:
 
     def _skip(self, name: str, why: str) -> None:
         self.skipped[name] = why
-        log.warning("skipped: %s", why)
+        _log.warning("skipped: %s", why)
 
     def _ask(self, call: Callable[[], T]) -> T:
         pauses = iter(_PAUSES)
@@ -148,7 +148,7 @@ class Jobs:
                     raise MonitorError(f"IBM Runtime refused: {error}") from None
                 if (pause := next(pauses, None)) is None:
                     raise UnavailableError(f"IBM Runtime stays away; attach again to go on: {error}") from None
-                log.warning("IBM Runtime did not answer; trying again in %d s: %s", pause, error)
+                _log.warning("IBM Runtime did not answer; trying again in %d s: %s", pause, error)
                 self._sleep(pause)
 
 

@@ -13,6 +13,7 @@ from sampler_adapters.extras import needs_extra
 from sampler_adapters.one_ancilla import Evolution, OneAncilla, one_ancilla_floor, run_settings
 from sampler_adapters.one_ancilla.evolution import checked_slices
 from sampler_adapters.physics import System
+from sampler_adapters.physics.checks import check_count
 from sampler_adapters.physics.floor import Floor
 from sampler_adapters.qiskit.operators import pauli_operator, system_from
 
@@ -58,7 +59,7 @@ class OneAncillaCircuit:
         return one_ancilla_floor(self.evolution)
 
     def circuit(self, steps: int) -> QuantumCircuit:
-        _check_steps(steps)
+        check_count("steps", steps)
         ancilla, width = self.system_qubits, 2 + len(self._couplings)
         circuit = QuantumCircuit(
             QuantumRegister(ancilla, "system"), QuantumRegister(1, "bath"), ClassicalRegister(steps, _REGISTER)
@@ -78,9 +79,8 @@ class OneAncillaCircuit:
         return circuit
 
     def draw(self, steps: int, schedules: int, rng: np.random.Generator) -> tuple[NDArray[np.float64], Manifest]:
-        _check_steps(steps)
-        if schedules < 1:
-            raise InvalidInputError(f"schedules is {schedules}; it must be 1 or more", field="schedules")
+        check_count("steps", steps)
+        check_count("schedules", schedules)
         frequency, label, sign, before = self.protocol.draw((schedules, steps), len(self._couplings), rng)
         weights = sign[..., None] * np.eye(len(self._couplings))[label]
         manifest = Manifest(
@@ -113,11 +113,6 @@ class OneAncillaCircuit:
         protocol, spectrum = self.protocol, float(np.ptp(np.linalg.eigvalsh(self.system.hamiltonian)))
         reach = spectrum - protocol.prior_center + 5 * math.hypot(protocol.rate_width, 0.5 / protocol.envelope_width)
         return math.ceil(protocol.duration * reach / (2 * math.pi))
-
-
-def _check_steps(steps: int) -> None:
-    if steps < 1:
-        raise InvalidInputError(f"steps is {steps}; it must be 1 or more", field="steps")
 
 
 def _product_formula(hamiltonian: SparsePauliOp, time: float) -> QuantumCircuit:

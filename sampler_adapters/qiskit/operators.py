@@ -11,7 +11,7 @@ from sampler_adapters.physics.system import System, finite_array
 with needs_extra():
     from qiskit.quantum_info import SparsePauliOp
 
-__all__ = ["hermitian_terms", "pauli_operator", "system_from"]
+__all__ = ["pauli_operator", "system_from"]
 
 # Relative to the largest coefficient. Qiskit's own cut is absolute, and would erase a Hamiltonian in small units.
 _NEGLIGIBLE = 1e-13

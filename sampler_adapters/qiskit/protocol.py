@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sampler_adapters.bits import Manifest
+from sampler_adapters.physics.floor import Floor
 
 __all__ = ["SamplerCircuit"]
 
@@ -19,6 +20,9 @@ class SamplerCircuit(Protocol):
     @property
     def settings(self) -> dict[str, Any]:
         """The fields of `RunConfig` that the sampler fixes, as in its manifests."""
+
+    def floor(self) -> Floor | None:
+        """That of the circuit as built, without noise. None if the system is too large."""
 
     def circuit(self, steps: int) -> Any:
         """A `QuantumCircuit` of this many steps. The system is its first qubits, and it prepares no state on them.

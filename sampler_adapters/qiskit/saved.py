@@ -20,7 +20,7 @@ from monitor_service import InvalidInputError
 from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.results import Decoded, inspect_result
 
-__all__ = ["MAX_FILE_BYTES", "MAX_INFLATED_BYTES", "load_result", "manifest_beside", "read_result"]
+__all__ = ["load_result", "read_result"]
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_INFLATED_BYTES = 128 * 2**20

@@ -1,7 +1,6 @@
 """The paper's weak-measurement sampler as a Qiskit circuit."""
 
 import math
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from monitor_service import InvalidInputError
 from sampler_adapters.bits import BitField, Condition, Manifest
 from sampler_adapters.extras import needs_extra
+from sampler_adapters.physics.checks import check_count
 from sampler_adapters.physics.floor import Floor
 from sampler_adapters.qiskit.block_encoding import BlockEncoding
 from sampler_adapters.qiskit.operators import hermitian_terms, system_from
@@ -97,8 +97,7 @@ class WeakMeasurementCircuit:
         return circuit
 
     def manifest(self, steps: int) -> Manifest:
-        if not isinstance(steps, Integral) or steps < 1:
-            raise InvalidInputError(f"steps is {steps!r}; it must be a whole number from 1", field="steps")
+        check_count("steps", steps)
         fields = {name: BitField(name=name, width=len(qubits)) for name, qubits in self._readout.items()}
         return Manifest(
             version=1,

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +9,19 @@ from numpy.typing import ArrayLike
 
 from monitor_service import InvalidInputError, RunConfig
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.arrays import Values
+from sampler_adapters.physics.checks import check_fraction, check_positive
 from sampler_adapters.physics.floor import Floor
 from sampler_adapters.simulator.floor import simulator_floor
-from sampler_adapters.studies.cost import CHAIN_REACH, ENSEMBLE_REACH, Cost, exchange_window, window_needed
-from sampler_adapters.studies.course import Course, Values
+from sampler_adapters.studies.cost import (
+    Cost,
+    exchange_window,
+    expected_costs,
+)
+from sampler_adapters.studies.course import Course
+from sampler_adapters.studies.floor import estimated_floor
 
 _DEFAULT_TOLERANCE: float = RunConfig.model_fields["tolerance"].default
-# The estimated floor has the depolarising term only, which is over half of the true one on the models tried.
-_ESTIMATE_MARGIN = 2.0
-# `follow_advice` draws no fewer.
-_LEAST_SHOTS = 100
 
 
 class Note(NamedTuple):
@@ -48,7 +50,7 @@ class Calibration:
     covariance: Values
     floor: Floor
     floor_estimated: bool
-    notes: tuple[Note, ...]
+    warnings: tuple[Note, ...]
     obstacle: Note | None = None
     config: RunConfig | None = None
     least_depth: int | None = None
@@ -87,10 +89,8 @@ def calibrate(
     >>> round(calibrate(Lindbladian(ising(3), beta=1), 0.05).config.tolerance, 3)
     0.032
     """
-    if not isinstance(energy_error, Real) or not 0 < energy_error < math.inf:
-        raise InvalidInputError(f"energy_error is {energy_error!r}; it must be a positive number", field="energy_error")
-    if not isinstance(delta, Real) or not 0 < delta < 1:
-        raise InvalidInputError(f"delta is {delta!r}; it must lie strictly between 0 and 1", field="delta")
+    check_positive("energy_error", energy_error)
+    check_fraction("delta", delta)
     return _Calibrator(lindbladian, float(energy_error), float(delta), start, covariance).result()
 
 
@@ -117,7 +117,8 @@ class _Calibrator:
         floor = simulator_floor(lindbladian, delta=delta) if lindbladian.sigma_e else None
         self._estimated = floor is None
         if floor is None:
-            self._floor = self._estimate_floor(self._course if start is None else Course(lindbladian, None, precision))
+            mixed = self._course if start is None else Course(lindbladian, None, precision)
+            self._floor = estimated_floor(lindbladian, delta, mixed, self._metric)
         else:
             self._floor = floor._replace(distance=floor.distance * self._noise)
 
@@ -128,7 +129,7 @@ class _Calibrator:
             covariance=self._covariance,
             floor=self._floor,
             floor_estimated=self._estimated,
-            notes=self._notes(None),
+            warnings=self._warnings(None),
         )
         if obstacle := self._obstacle_at_any_delta():
             return replace(found, obstacle=obstacle)
@@ -139,7 +140,7 @@ class _Calibrator:
         chain, ensemble = self._costs(config, time, 1.0)
         found = replace(found, least_depth=math.ceil(time / self._delta), chain=chain, ensemble=ensemble)
         if self._fits(ensemble):
-            return replace(found, config=config, notes=self._notes(tolerance))
+            return replace(found, config=config, warnings=self._warnings(tolerance))
         if tolerance < 2 * self._floor.distance:
             return self._below_floor(found)
         message = (
@@ -157,25 +158,16 @@ class _Calibrator:
         return (max(_DEFAULT_TOLERANCE, 4 * floor), 0.0) if miss is None else (miss[0] - floor, miss[1])
 
     def _costs(self, config: RunConfig, time: float, scale: float) -> tuple[Cost, Cost]:
-        course, delta, floor = self._course, scale * self._delta, scale * self._floor.distance
-        least = max(exchange_window(self._lindbladian), config.min_scale_events)
-        window = max(window_needed(config, floor, self._noise, CHAIN_REACH), least)
-        events = max(window / (1 - config.discard_fraction), least / (1 - config.scale_discard_fraction))
-        steps = math.ceil(events / (delta * self._lindbladian.transition_rate))
-        chain = Cost(math.ceil(events), steps, 1, steps)
-
-        # Where the transient takes a quarter of the room above the floor. Any shallower, and the shots soar.
-        transients = np.maximum.accumulate(self._distances[::-1])[::-1]
-        ready = (transients <= (config.tolerance - floor) / 4) & (course.times >= time) & (course.window_events >= 1)
-        at = int(ready.argmax()) if ready.any() else len(ready) - 1
-        offset = floor + min(float(self._distances[at]), (config.tolerance - floor) / 4)
-        window = max(window_needed(config, offset, self._noise, ENSEMBLE_REACH), least)
-        end, in_window, in_shot = course.times[at], course.window_events[at], course.events[at]
-        if not ready.any() and in_window < 1:
-            # A state that starts settled has a course too short to hold an event.
-            end, in_window, in_shot = 2 / self._lindbladian.transition_rate, 1.0, 2.0
-        shots, depth = max(math.ceil(window / in_window), _LEAST_SHOTS), math.ceil(end / delta)
-        return chain, Cost(math.ceil(shots * in_shot), shots * depth, shots, depth)
+        return expected_costs(
+            self._lindbladian,
+            config,
+            self._course,
+            self._distances,
+            delta=scale * self._delta,
+            floor=scale * self._floor.distance,
+            noise=self._noise,
+            time=time,
+        )
 
     def _fits(self, cost: Cost) -> bool:
         """A budget is valid just when it is within the monitor's limits."""
@@ -222,39 +214,26 @@ class _Calibrator:
                 return replace(found, obstacle=Note("below_floor", message), delta_needed=delta)
         return replace(found, obstacle=Note("below_floor", message))
 
-    def _estimate_floor(self, mixed: Course) -> Floor:
-        """A step depolarises with the probability δ² Tr[(R - R²) ρ] / 4, and the state then relaxes afresh."""
-        rates, weights = self._lindbladian.rate_operator, self._lindbladian.gibbs_weights
-        if np.linalg.eigvalsh(rates)[-1] > 1 + 1e-9:
-            raise InvalidInputError(
-                "the couplings give a transition rate above 1; scale them so that the sum of A†A is at most 1",
-                field="couplings",
-            )
-        rate = self._delta / 4 * float(weights @ (rates - rates @ rates).diagonal().real)
-        energy, displacement = mixed.renewed(_ESTIMATE_MARGIN * max(rate, 0))
-        distance = float(np.linalg.norm(displacement @ self._metric))
-        return Floor(distance, energy, self._delta * self._lindbladian.transition_rate)
-
-    def _notes(self, tolerance: float | None) -> tuple[Note, ...]:
+    def _warnings(self, tolerance: float | None) -> tuple[Note, ...]:
         errors, distance = np.abs(self._course.energy_errors), self._distances[0]
-        notes = []
+        warnings = []
         if errors[0] <= self._error:
             message = f"the starting state is already within {self._error:g} of the Gibbs energy"
             if self._match(1.0)[1] == 0:
                 message += ", and stays so: any tolerance will do, and this one is not calibrated"
-            notes.append(Note("start_within_error", message))
+            warnings.append(Note("start_within_error", message))
         inside = f"the starting state, at a distance of {distance:.3g}, is already inside the"
         if tolerance is not None and distance <= tolerance:
-            notes.append(Note("start_inside_tolerance", f"{inside} tolerance, so a stop shows no relaxation"))
+            warnings.append(Note("start_inside_tolerance", f"{inside} tolerance, so a stop shows no relaxation"))
         elif distance <= _DEFAULT_TOLERANCE:
             message = f"{inside} default tolerance, {_DEFAULT_TOLERANCE:g}, with an energy error of {errors[0]:.3g}"
-            notes.append(Note("start_inside_default", message))
+            warnings.append(Note("start_inside_default", message))
         if self._config.calibrated_covariance is None:
-            notes.append(Note("singular_covariance", "Λ* is singular, so the monitor is left to estimate Λ itself"))
+            warnings.append(Note("singular_covariance", "Λ* is singular, so the monitor is left to estimate Λ itself"))
         elif not 2 / 3 < self._spreads.min() <= self._noise < 3 / 2:
             message = "Λ_cal is far from this model's Λ*: the record may be short, unsettled, or another sampler's"
-            notes.append(Note("covariance_mismatch", message))
-        return tuple(notes)
+            warnings.append(Note("covariance_mismatch", message))
+        return tuple(warnings)
 
 
 def _whitening(covariance: Values) -> Values:

@@ -11,7 +11,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from monitor_service import RunConfig
+from sampler_adapters.driver import LEAST_SHOTS
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.arrays import Values
+from sampler_adapters.studies.course import Course
 
 # In standard errors at α = 0.05: a pointwise region, and a time-uniform one near where it is tightest.
 CHAIN_REACH, ENSEMBLE_REACH = math.sqrt(6.1), math.sqrt(11.6)
@@ -28,6 +31,44 @@ class Cost(NamedTuple):
     steps: int
     shots: int
     depth: int
+
+
+def expected_costs(
+    lindbladian: Lindbladian,
+    config: RunConfig,
+    course: Course,
+    distances: Values,
+    *,
+    delta: float,
+    floor: float,
+    noise: float,
+    time: float,
+) -> tuple[Cost, Cost]:
+    """Of a chain, and of an ensemble that starts at a good depth.
+
+    Args:
+        distances: Those of the course's windows, in the metric of the tolerance, as are `floor` and `noise`.
+        noise: The spread of one event.
+        time: The least Lindblad time that a shot must reach.
+    """
+    least = max(exchange_window(lindbladian), config.min_scale_events)
+    window = max(window_needed(config, floor, noise, CHAIN_REACH), least)
+    events = max(window / (1 - config.discard_fraction), least / (1 - config.scale_discard_fraction))
+    steps = math.ceil(events / (delta * lindbladian.transition_rate))
+    chain = Cost(math.ceil(events), steps, 1, steps)
+
+    # Where the transient takes a quarter of the room above the floor. Any shallower, and the shots soar.
+    transients = np.maximum.accumulate(distances[::-1])[::-1]
+    ready = (transients <= (config.tolerance - floor) / 4) & (course.times >= time) & (course.window_events >= 1)
+    at = int(ready.argmax()) if ready.any() else len(ready) - 1
+    offset = floor + min(float(distances[at]), (config.tolerance - floor) / 4)
+    window = max(window_needed(config, offset, noise, ENSEMBLE_REACH), least)
+    end, in_window, in_shot = course.times[at], course.window_events[at], course.events[at]
+    if not ready.any() and in_window < 1:
+        # A state that starts settled has a course too short to hold an event.
+        end, in_window, in_shot = 2 / lindbladian.transition_rate, 1.0, 2.0
+    shots, depth = max(math.ceil(window / in_window), LEAST_SHOTS), math.ceil(end / delta)
+    return chain, Cost(math.ceil(shots * in_shot), shots * depth, shots, depth)
 
 
 def window_needed(config: RunConfig, offset: float, noise: float, reach: float) -> float:

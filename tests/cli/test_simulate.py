@@ -1,13 +1,12 @@
 import json
 import re
 import signal
-import subprocess
 from contextlib import suppress
 
 import pytest
 
 from monitor_service import UnknownRunError
-from tests.processes import command, run_command, wait_for
+from tests.processes import run_command, running, wait_for
 from tests.streams import columns, stored
 
 
@@ -53,12 +52,7 @@ def test_an_interrupted_run_is_flushed_and_can_be_resumed(monitor, client, inter
         with suppress(UnknownRunError):
             return client.get_run("cut").status.events
 
-    with subprocess.Popen(
-        command("gibbs-sample", "simulate", "--run", "cut", *flags),
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-    ) as sampler:
+    with running("gibbs-sample", "simulate", "--run", "cut", *flags) as sampler:
         wait_for(has_begun)
         sampler.send_signal(interruption)
         output, errors = sampler.communicate(timeout=60)

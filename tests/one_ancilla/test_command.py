@@ -34,6 +34,18 @@ def test_the_davies_limit_is_refused():
     assert (done.returncode, "positive --sigma-e" in done.stderr) == (2, True)
 
 
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--rate", "metropolis"), "has a Gaussian rate"),
+        (("--backend", "aer", "--shots-per-schedule", 5), "is for --ensemble"),
+    ],
+)
+def test_a_flag_that_cannot_be_honoured_is_refused(flags, message):
+    done = one_ancilla("--qubits", 1, "--dry-run", *flags)
+    assert (done.returncode, message in done.stderr) == (2, True)
+
+
 def test_the_command_loads_no_qiskit_until_it_needs_it():
     code = "import sys, sampler_adapters.cli.app; sys.exit('qiskit' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -67,7 +67,7 @@ def command(*words, of=app):
 
 
 def codes(found):
-    return {note.code for note in found.notes}
+    return {warning.code for warning in found.warnings}
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from monitor_service import InvalidInputError
+from monitor_service import InvalidInputError, RunConfig, write_config
 from sampler_adapters.cli.app import app
 
 
@@ -57,3 +57,8 @@ def test_a_state_that_never_relaxes_has_no_relaxation_time(tmp_path, sigma_e):
 def test_bad_input_is_named(flag):
     with pytest.raises(InvalidInputError, match=flag.replace("-", "_")):
         relax(f"--{flag}", -1)
+
+
+def test_a_saved_envelope_width_sets_the_resolution(tmp_path):
+    write_config(RunConfig(beta=1, envelope_width=1), saved := tmp_path / "rule.json")
+    assert json.loads(relax("--qubits", 1, "--config", saved, "--json"))["sigma_e"] == 0.5
