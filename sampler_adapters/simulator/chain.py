@@ -8,13 +8,8 @@ from numpy.typing import ArrayLike
 
 from monitor_service import EventBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.physics.blas import single_thread
 from sampler_adapters.simulator.kernel import Kernel
 from sampler_adapters.simulator.states import States, haar_states, start_state
-
-# A batch is cut off after about 0.2 s. That is counted in matrix entries, as a clock would not be reproducible.
-_BATCH_ENTRIES = 200_000_000
-_LEAP_OVERHEAD_ENTRIES = 150_000
 
 
 class Chain(Iterator[EventBatch]):
@@ -33,32 +28,17 @@ class Chain(Iterator[EventBatch]):
         self._state = state
         self._rng = rng
         self._batch_events = batch_events
-        self._batch_leaps = max(1, _BATCH_ENTRIES // (_LEAP_OVERHEAD_ENTRIES + kernel.entries))
 
     @property
     def energy(self) -> float:
         """⟨H⟩ in the state after `steps_done` steps. It never settles: only its average nears the Gibbs energy."""
         return float(np.abs(self._state[0]) ** 2 @ self._energies)
 
-    @single_thread
     def __next__(self) -> EventBatch:
-        omega, label, step = [], [], []
-        state, steps_done = self._state, self.steps_done
-        # A batch ends between leaps and never shortens one, so its size cannot change the record.
-        most = np.array([self._kernel.longest_leap])
-        for _ in range(self._batch_leaps):
-            leap = self._kernel.leap(state, most, self._rng)
-            state = leap.states
-            steps_done += leap.steps.item()
-            if (outcome := leap.outcome.item()) >= 0:
-                omega.append(leap.omega.item())
-                label.append(outcome)
-                step.append(steps_done)
-                if len(omega) == self._batch_events:
-                    break
-        batch = EventBatch(omega, label, step, steps_done=steps_done)
+        events, steps_done = self._kernel.follow(self._state, self.steps_done, self._batch_events, self._rng)
+        batch = EventBatch(events.omega, events.label, events.step, steps_done=steps_done)
         # Moved on only now, so that a KeyboardInterrupt leaves the chain where its last batch ended.
-        self._state, self.steps_done = state, steps_done
+        self._state, self.steps_done = events.states, steps_done
         return batch
 
 
