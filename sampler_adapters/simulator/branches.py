@@ -1,5 +1,6 @@
 """The Kraus operators of one step, less its dominant branch."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,15 @@ from numpy.typing import NDArray
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.davies import DaviesJumps
-from sampler_adapters.physics.filtered import Operators
+from sampler_adapters.physics.filtered import FilteredJumps, Operators
 from sampler_adapters.simulator.strips import sector_order
 from sampler_adapters.simulator.tables import Omega, davies_table, panel_table
+from sampler_adapters.weak_measurement import WeakStep
 
-# The share of any level's rate that the terms left out of the expansion may carry.
-_DROPPED = 1e-6
+# What dropping terms of the expansion may do to any level: to its rate, relatively, and to its first three moments of
+# ω - C, in the root mean square of one event. Sampling takes billions of events to see either.
+_RATE_ERROR = 1e-6
+_MOMENT_ERROR = 2e-5
 
 
 class Branches(NamedTuple):
@@ -44,12 +48,19 @@ def continuous_branches(lindbladian: Lindbladian, error_share: float) -> Branche
     if isinstance(jumps, DaviesJumps):
         terms, omega, order = jumps.operators[:, None], davies_table(jumps, weights), np.arange(len(rates))
     else:
-        by_term = sum((np.abs(branch) ** 2).sum(axis=1) for branch in jumps.operators)
-        tails = np.cumsum(np.flip(by_term, axis=0), axis=0)
-        rank = max(1, int((tails > _DROPPED * tails[-1]).any(axis=1).sum()))
+        rank = _rank(jumps)
         terms, omega = jumps.operators[:, :rank], panel_table(jumps.expansion, rank, lindbladian.center)
         order = sector_order(lindbladian.couplings, rates)
     return Branches(rates, lindbladian.coherent_term, list(terms), weights, omega, order)
+
+
+def register_branches(step: WeakStep) -> Branches:
+    """With the exact errors, a branch for each a and x. Each term is then a Kraus operator."""
+    errors = step.errors.swapaxes(1, 2).reshape(-1, *step.transitions.shape[1:])
+    terms = np.concatenate([step.transitions, errors]) / math.sqrt(step.delta)
+    stacks = terms.reshape(len(terms), -1, step.system.dimension)
+    weights, order = stacks.conj().mT @ stacks, np.arange(step.system.dimension)
+    return Branches(step.rate_operator, step.coherent_term, list(terms), weights, Omega(step.register.omega), order)
 
 
 def check_rates(rate_operator: Operators) -> None:
@@ -59,3 +70,22 @@ def check_rates(rate_operator: Operators) -> None:
             "scale them so that the sum of A†A is at most 1",
             field="couplings",
         )
+
+
+def _rank(jumps: FilteredJumps) -> int:
+    """The fewest terms that will do. The rate alone is no guide: it is off by the square of what the moments are."""
+    expansion, rank = jumps.expansion, jumps.expansion.rank
+    columns = (np.ascontiguousarray(terms.transpose(2, 0, 1)) for terms in jumps.operators)
+    gram = sum((column @ column.conj().mT).real for column in columns)
+    basis, offsets = expansion.basis.reshape(-1, rank), jumps.offsets / np.abs(jumps.offsets).max()
+
+    def moments(power: int) -> NDArray[np.float64]:
+        """By level, and by the number of terms less one."""
+        products = gram * (basis.T * (expansion.weights.ravel() * offsets**power) @ basis)
+        return np.asarray(products.cumsum(axis=1).cumsum(axis=2).diagonal(axis1=1, axis2=2))
+
+    enough, root_rate = np.ones(rank, bool), np.sqrt(moments(0)[:, -1:])
+    for power, error in enumerate([_RATE_ERROR, _MOMENT_ERROR, _MOMENT_ERROR, _MOMENT_ERROR]):
+        kept, unit = moments(power), root_rate * np.sqrt(np.abs(moments(2 * power)[:, -1:]))
+        enough &= (np.abs(kept - kept[:, -1:]) <= error * unit).all(axis=0)
+    return int(enough.argmax()) + 1

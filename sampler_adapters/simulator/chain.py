@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from monitor_service import EventBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.simulator.kernel import Kernel
-from sampler_adapters.simulator.states import States, haar_states, start_state
+from sampler_adapters.simulator.kernel import Kernel, Scheme
+from sampler_adapters.simulator.states import States, start_states
 
 
 class Chain(Iterator[EventBatch]):
@@ -49,6 +49,8 @@ def simulate_chain(
     seed: int,
     start: ArrayLike | None = None,
     batch_events: int = 500,
+    scheme: Scheme = "aggregate",
+    register_qubits: int | None = None,
 ) -> Chain:
     """Starts one trajectory of the weak-measurement sampler.
 
@@ -56,8 +58,12 @@ def simulate_chain(
         lindbladian: The generator that the sampler follows.
         delta: The Lindblad time δ of a step.
         seed: Fixes the record, whatever `batch_events` is.
-        start: A state vector in the computational basis. The default is Haar-random.
+        start: A state vector, or a density matrix to draw one from, in the computational basis. The default is
+            Haar-random.
         batch_events: The most events in a batch. A batch that is slow to fill comes back shorter, or empty.
+        scheme: "aggregate" takes a run of decays whole, and "direct" a step at a time. They have the same law.
+        register_qubits: The size of a finite frequency register, simulated with its exact error terms. By default
+            omega is continuous and an error depolarises.
 
     >>> from sampler_adapters.physics import ising
     >>> batch = next(simulate_chain(Lindbladian(ising(3), beta=1), seed=0))
@@ -68,5 +74,6 @@ def simulate_chain(
         if not isinstance(value, Integral) or value < least:
             raise InvalidInputError(f"{field} is {value!r}; it must be a whole number from {least}", field=field)
     rng = np.random.default_rng(seed)
-    state = haar_states(lindbladian, 1, rng) if start is None else start_state(lindbladian, start)
-    return Chain(lindbladian, Kernel(lindbladian, delta=delta, width=1), state, rng, batch_events)
+    state = start_states(lindbladian, start)(1, rng)
+    kernel = Kernel(lindbladian, delta=delta, scheme=scheme, register_qubits=register_qubits)
+    return Chain(lindbladian, kernel, state, rng, batch_events)

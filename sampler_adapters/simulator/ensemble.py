@@ -7,34 +7,39 @@ from numpy.typing import ArrayLike
 
 from monitor_service import GroupBatch
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.simulator.kernel import Kernel
-from sampler_adapters.simulator.states import haar_states, start_state
-
-_WIDTH = 1000
+from sampler_adapters.simulator.kernel import Kernel, Scheme
+from sampler_adapters.simulator.states import start_states
 
 
 def simulate_shots(
-    lindbladian: Lindbladian, *, delta: float = 0.01, start: ArrayLike | None = None
+    lindbladian: Lindbladian,
+    *,
+    delta: float = 0.01,
+    start: ArrayLike | None = None,
+    scheme: Scheme = "aggregate",
+    register_qubits: int | None = None,
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator) that simulates fresh shots, each a group of its own.
 
     Args:
         lindbladian: The generator that the sampler follows.
         delta: The Lindblad time δ of a step.
-        start: The state vector, in the computational basis, that every shot starts from. By default each shot starts
-            from a Haar-random state of its own.
+        start: A state vector, or a density matrix from which each shot draws one, in the computational basis. By
+            default each shot starts from a Haar-random state of its own.
+        scheme: "aggregate" takes a run of decays whole, and "direct" a step at a time. They have the same law.
+        register_qubits: The size of a finite frequency register, simulated with its exact error terms. By default
+            omega is continuous and an error depolarises.
 
     >>> from sampler_adapters.physics import ising
     >>> sample = simulate_shots(Lindbladian(ising(3), beta=1))
     >>> len(sample(200, 1600, np.random.default_rng(0)))
     200
     """
-    kernel = Kernel(lindbladian, delta=delta, width=_WIDTH)
-    state = None if start is None else start_state(lindbladian, start)
+    kernel = Kernel(lindbladian, delta=delta, scheme=scheme, register_qubits=register_qubits)
+    starts = start_states(lindbladian, start)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
-        states = haar_states(lindbladian, shots, rng) if state is None else state.repeat(shots, axis=0)
-        events = kernel.advance(states, depth, rng)
+        events = kernel.advance(starts(shots, rng), depth, rng)
         size = np.bincount(events.trajectory, minlength=shots)
         return GroupBatch(events.omega, events.label, events.step, size=size, depth=depth)
 

@@ -1,18 +1,21 @@
 """Advances any number of independent trajectories."""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from monitor_service import InvalidInputError
 from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.simulator.branches import continuous_branches
-from sampler_adapters.simulator.floor import step_damping
+from sampler_adapters.simulator.branches import continuous_branches, register_branches
 from sampler_adapters.simulator.states import States
 from sampler_adapters.simulator.tables import Doubles, decay_table, outcome_table
+from sampler_adapters.weak_measurement import WeakStep
+from sampler_adapters.weak_measurement.channel import step_damping
 
+Scheme = Literal["aggregate", "direct"]
 Integers = NDArray[np.int64]
 
 # A leap is at most a million steps, however rare the transitions are.
@@ -44,12 +47,27 @@ class Kernel:
         lindbladian: The generator.
         delta: The Lindblad time δ of a step.
         width: How many trajectories are likely to be advanced together. Neither the law nor the speed depends on it.
+        scheme: Whether one random number decides a whole run of decays, or each step takes its own.
+        register_qubits: For the operators of a finite frequency register, with its exact error terms.
     """
 
     @single_thread
-    def __init__(self, lindbladian: Lindbladian, *, delta: float, width: int = 1) -> None:
+    def __init__(
+        self,
+        lindbladian: Lindbladian,
+        *,
+        delta: float,
+        width: int = 1,
+        scheme: Scheme = "aggregate",
+        register_qubits: int | None = None,
+    ) -> None:
+        if scheme not in get_args(Scheme):
+            raise InvalidInputError(f"scheme is {scheme!r}; it must be aggregate or direct", field="scheme")
         damping, delta = step_damping(delta), float(delta)
-        branches = continuous_branches(lindbladian, damping**2 / delta)
+        if register_qubits is None:
+            branches = continuous_branches(lindbladian, damping**2 / delta)
+        else:
+            branches = register_branches(WeakStep.of(lindbladian, register_qubits, delta=delta))
         rates, real = branches.rate_operator, np.isrealobj(branches.terms[0])
         angles, axes = np.linalg.eigh(delta * branches.coherent_term)
         rotation = (axes * np.expm1(-1j * angles)) @ axes.conj().T
@@ -59,9 +77,10 @@ class Kernel:
 
         # Four mean waits, so that in equilibrium about 98% of leaps end in an event.
         steps = 4 / max(delta * lindbladian.transition_rate, 4 / 2**_MOST_BITS)
+        bits = math.ceil(math.log2(steps)) if scheme == "aggregate" else 1
         change, order = rotation - damping * (rates + rotation @ rates), branches.order
         self._order = order
-        self._decay = decay_table(change[order[:, None], order], bits=math.ceil(math.log2(steps)), real=real)
+        self._decay = decay_table(change[order[:, None], order], bits=bits, real=real)
         self._outcomes = outcome_table(
             branches.terms,
             branches.weights,
@@ -116,6 +135,10 @@ class Kernel:
         return finished, columns[:, :count].copy(), omega[:count].copy()
 
     def _split(self, states: States) -> Doubles:
+        if states.shape[1:] != self._order.shape:
+            raise InvalidInputError(
+                f"states has shape {states.shape}; it must be rows of {len(self._order)} amplitudes", field="states"
+            )
         return np.ascontiguousarray(np.stack([states.real, states.imag], axis=1)[..., self._order], np.float64)
 
     def _join(self, parts: Doubles) -> States:

@@ -2,11 +2,13 @@
 
 import math
 from numbers import Integral, Real
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics import Lindbladian, Rate, metropolis
 
 MAX_REGISTER_QUBITS = 8
 # Only to keep C and the phases within floating point. A grid stops covering the spectrum long before.
@@ -18,20 +20,23 @@ class FrequencyRegister:
 
     Args:
         midpoint: The middle of the grid. By default it is C, so that the grid has the record's own symmetry.
+        rate: γ. The default is Metropolis.
 
     Attributes:
         center: C = -β σ_E² / 2.
         omega: The frequency of each value of the register, rising.
         times: Its time, rising and symmetric about 0.
         window: f(t), of norm 1.
-        rates: The Metropolis rate γ(ω).
+        rates: γ(ω).
         fourier: exp(-iωt) / √N, by ω and t.
 
     >>> FrequencyRegister(2, beta=1).omega.round(2)
     array([-3.16, -1.39,  0.39,  2.16])
     """
 
-    def __init__(self, qubits: int, *, beta: float, sigma_e: float = 1.0, midpoint: float | None = None) -> None:
+    def __init__(
+        self, qubits: int, *, beta: float, sigma_e: float = 1.0, midpoint: float | None = None, rate: Rate | None = None
+    ) -> None:
         _check(qubits, beta, sigma_e, midpoint)
         self.qubits, self.beta, self.sigma_e = int(qubits), float(beta), float(sigma_e)
         self.center = 0.0 - self.beta * self.sigma_e**2 / 2
@@ -41,13 +46,27 @@ class FrequencyRegister:
         self.times: NDArray[np.float64] = offsets / self.sigma_e
         window = np.exp(-(offsets**2))
         self.window: NDArray[np.float64] = window / np.linalg.norm(window)
-        self.rates: NDArray[np.float64] = np.exp(-self.beta * np.maximum(self.omega - self.center, 0))
+        log_rates = (rate or metropolis()).log(self.omega - self.center, self.beta, self.center)
+        # Rounding can put a rate just above 1, and the errors take the root of 1 - γ.
+        self.rates: NDArray[np.float64] = np.exp(np.minimum(log_rates, 0))
+        if not self.rates.any():
+            raise InvalidInputError("the rate is 0 at every frequency of the register", field="rate")
         self.fourier: NDArray[np.complex128] = np.exp(-1j * np.outer(self.omega, self.times)) / math.sqrt(size)
+
+    @classmethod
+    def of(cls, lindbladian: Lindbladian, qubits: int) -> Self:
+        """With a Lindbladian's β, σ_E and rate."""
+        if not lindbladian.sigma_e:
+            raise InvalidInputError(
+                "sigma_e is 0, and no finite register resolves the Davies limit; raise it, or leave the register out",
+                field="sigma_e",
+            )
+        return cls(qubits, beta=lindbladian.beta, sigma_e=lindbladian.sigma_e, rate=lindbladian.rate)
 
     @property
     def no_exchange_variance(self) -> float:
         """The mean of (ω - C)² on this grid, for a coupling that commutes with H."""
-        weights = self.rates * np.abs(self.fourier @ self.window) ** 2
+        weights = self.rates / self.rates.max() * np.abs(self.fourier @ self.window) ** 2
         return float(np.average((self.omega - self.center) ** 2, weights=weights))
 
 

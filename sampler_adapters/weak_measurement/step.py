@@ -2,16 +2,17 @@
 
 import math
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics import System
+from sampler_adapters.physics import Lindbladian, System
 from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.filtered import MAX_JUMP_BYTES
+from sampler_adapters.physics.filtered import MAX_JUMP_BYTES, Operators
 from sampler_adapters.physics.floor import Floor, record_distance, record_moments, stationary_state
-from sampler_adapters.simulator.floor import MAX_FLOOR_DIMENSION, Operators, step_change, step_damping
+from sampler_adapters.weak_measurement.channel import MAX_FLOOR_DIMENSION, step_change, step_damping
 from sampler_adapters.weak_measurement.register import FrequencyRegister
 
 # The most arrays of the size of `transitions` that are alive at once, while the error terms are made.
@@ -23,7 +24,7 @@ class WeakStep:
 
     Args:
         system: Its couplings must be unitaries over √|A|, as the paper's are.
-        register: The frequency grid, with β and σ_E.
+        register: The frequency grid, with β, σ_E and the rate.
         delta: The Lindblad time δ of a step.
         coherent: Whether to take the step for B. Without it the Gibbs state is not stationary, even as δ → 0.
 
@@ -66,6 +67,11 @@ class WeakStep:
         angles, axes = np.linalg.eigh(self.delta * self.coherent_term)
         self.coherent_step: Operators = (axes * np.exp(-1j * angles)) @ axes.conj().T
 
+    @classmethod
+    def of(cls, lindbladian: Lindbladian, register_qubits: int, *, delta: float) -> Self:
+        """With a Lindbladian's system, β, σ_E and rate, and in its eigenbasis."""
+        return cls(lindbladian.system, FrequencyRegister.of(lindbladian, register_qubits), delta=delta)
+
     @cached_property
     def errors(self) -> Operators:
         """E, by a, t and the rate qubit's bit x. Their weight is of order δ²."""
@@ -75,7 +81,7 @@ class WeakStep:
         back = register.fourier.conj().T[:, None] * unrotated / math.sqrt(self.delta)
         returned = np.einsum("txw,awij->atxij", back, self.transitions, optimize=True)
         unitaries = math.sqrt(labels) * self._couplings[:, None] * self._phases
-        errors: Operators = unitaries.conj().mT[:, :, None] @ returned
+        errors: NDArray[np.complex128] = unitaries.conj().mT[:, :, None] @ returned
         errors[:, :, 0] -= register.window[:, None, None] / math.sqrt(labels) * self.rate_operator
         return self._damping * errors
 

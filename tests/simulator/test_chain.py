@@ -119,7 +119,7 @@ def test_a_cold_chain_falls_to_the_ground_state():
     ("field", "value"),
     [("delta", value) for value in (0, 1, -0.1, np.nan, None)]
     + [("seed", value) for value in (-1, 0.5, None)]
-    + [("batch_events", 0)]
+    + [("batch_events", 0), ("scheme", "fast"), ("scheme", None), ("register_qubits", 1), ("register_qubits", 2.5)]
     + [("start", value) for value in ([1, 0], np.zeros(4), np.ones(4), [1e200] * 4, [np.nan] * 4, np.eye(4), "00")],
 )
 def test_bad_arguments_are_refused_before_the_first_batch(field, value):

@@ -12,13 +12,13 @@ import pytest
 
 from sampler_adapters.physics import Lindbladian, ising
 from sampler_adapters.simulator.kernel import Kernel
-from sampler_adapters.simulator.states import haar_states, start_state
+from sampler_adapters.simulator.states import haar_states, start_states
 from tests.physics.literal import LiteralLindbladian, random_system
 
 SYSTEM, BETA, SIGMA_E = random_system(4, seed=0), 2.0, 0.7
 START = np.array([1, 1j, -1, 1]) / 2
 SHOTS = 100_000
-# About 800 means are compared in all, so a sound simulator passes 5 standard errors with probability 0.9995.
+# About 900 means are compared in all, so a sound simulator passes 5 standard errors with probability 0.9995.
 LIMIT = 5
 
 # Each maps ω - C, the label and whether the step is in the first third to a weight.
@@ -31,10 +31,11 @@ WEIGHTS = [
 
 
 @cache
-def simulated(delta, steps, width):
+def simulated(delta, steps, scheme):
     lindbladian = Lindbladian(SYSTEM, beta=BETA, sigma_e=SIGMA_E)
-    starts = start_state(lindbladian, START).repeat(SHOTS, axis=0)
-    shots = Kernel(lindbladian, delta=delta, width=width).advance(starts, steps, np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    starts = start_states(lindbladian, START)(SHOTS, rng)
+    shots = Kernel(lindbladian, delta=delta, scheme=scheme).advance(starts, steps, rng)
     return shots._replace(states=shots.states @ lindbladian.eigenvectors.T)
 
 
@@ -58,12 +59,13 @@ def largest_deviation(shots, literal, delta, steps):
 
 
 @pytest.mark.parametrize(
-    ("delta", "steps", "width"),
-    [(0.95, 1, SHOTS), (0.95, 3, SHOTS), (0.5, 40, 1), (0.01, 500, 1), (0.01, 500, SHOTS), (1e-6, 5_000_000, SHOTS)],
+    ("delta", "steps", "scheme"),
+    [(delta, steps, "aggregate") for delta, steps in [(0.95, 1), (0.95, 3), (0.5, 40), (0.01, 500), (1e-6, 5_000_000)]]
+    + [(0.95, 3, "direct"), (0.1, 50, "direct")],
 )
-def test_trajectories_have_the_law_of_the_literal_channel(delta, steps, width):
+def test_trajectories_have_the_law_of_the_literal_channel(delta, steps, scheme):
     literal = LiteralLindbladian(SYSTEM, BETA, SIGMA_E)
-    assert largest_deviation(simulated(delta, steps, width), literal, delta, steps) < LIMIT
+    assert largest_deviation(simulated(delta, steps, scheme), literal, delta, steps) < LIMIT
 
 
 @pytest.mark.parametrize(
@@ -81,12 +83,12 @@ def test_the_comparison_would_notice_a_mistake(mistake):
     literal = LiteralLindbladian(SYSTEM, BETA, SIGMA_E)
     wrong = copy.copy(literal)
     vars(wrong).update(mistake(literal))
-    assert largest_deviation(simulated(0.01, 500, 1), wrong, 0.01, 500) > 2 * LIMIT
+    assert largest_deviation(simulated(0.01, 500, "aggregate"), wrong, 0.01, 500) > 2 * LIMIT
 
 
 def test_omega_has_the_literal_distribution_and_no_grid():
     literal = LiteralLindbladian(SYSTEM, BETA, SIGMA_E)
-    omega = np.sort(simulated(0.95, 1, SHOTS).omega)
+    omega = np.sort(simulated(0.95, 1, "aggregate").omega)
     masses = (np.abs(literal.jumps @ START) ** 2).sum(axis=(0, 2))
     quantiles = np.interp(omega, literal.omega, (masses.cumsum() - masses / 2) / masses.sum())
     # Kolmogorov's statistic passes 2.2 with probability 1e-4.
