@@ -20,7 +20,7 @@ Integers = NDArray[np.int64]
 
 # A leap is at most a million steps, however rare the transitions are.
 _MOST_BITS = 20
-# The compiled loop returns after about 0.1 s, for Ctrl-C. That is counted in matrix entries, as a clock would not be
+# The compiled loop returns within a second, for Ctrl-C. That is counted in matrix entries, as a clock would not be
 # reproducible.
 _CALL_ENTRIES = 1_000_000_000
 _LEAP_OVERHEAD_ENTRIES = 15_000
@@ -95,7 +95,6 @@ class Kernel:
         entries = self._decay.changes.values.size + self._outcomes.terms.values.size // len(branches.terms)
         self._leaps = max(1, _CALL_ENTRIES // (_LEAP_OVERHEAD_ENTRIES + entries))
 
-    @single_thread
     def advance(self, states: States, horizon: ArrayLike, rng: np.random.Generator) -> Trajectories:
         """Takes each state through `horizon` steps: one number for all, or one for each."""
         parts = self._split(states)
@@ -111,7 +110,6 @@ class Kernel:
         trajectory, step, label = np.concatenate(columns, axis=1)
         return Trajectories(self._join(parts), trajectory, step, label, np.concatenate(omegas))
 
-    @single_thread
     def follow(self, state: States, steps_done: int, events: int, rng: np.random.Generator) -> tuple[Trajectories, int]:
         """Takes one trajectory on for this many events, or a bounded amount of work, and gives its new step count.
 

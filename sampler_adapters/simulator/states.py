@@ -7,11 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.blas import single_thread
 from sampler_adapters.physics.states import mixture
 
 States = NDArray[np.complex128]
 
 
+@single_thread
 def haar_states(lindbladian: Lindbladian, count: int, rng: np.random.Generator) -> States:
     """Independent Haar-random states."""
     # Drawn in the computational basis, so that a seed does not depend on LAPACK's choice within a degenerate level.
