@@ -52,7 +52,7 @@ class Simulated:
     def __init__(self, rng, runs):
         lindbladian = Lindbladian(ising(3), beta=1)
         self.rng, self.moments = rng, exact_moments(lindbladian)
-        self.kernel = Kernel(lindbladian, delta=0.01, width=runs)
+        self.kernel = Kernel(lindbladian, delta=0.01)
         self.states = haar_states(lindbladian, runs, rng)
 
     def __call__(self, runs):
@@ -119,7 +119,7 @@ class SimulatedShots:
     def __init__(self, rng, runs):
         self.lindbladian = Lindbladian(ising(3), beta=1)
         self.rng, self.moments = rng, exact_moments(self.lindbladian)
-        self.kernel = Kernel(self.lindbladian, delta=0.01, width=1000)
+        self.kernel = Kernel(self.lindbladian, delta=0.01)
 
     def __call__(self, runs):
         shots = CHUNK // 8

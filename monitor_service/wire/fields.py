@@ -27,7 +27,7 @@ def to_message(kind: type[M], value: object) -> M:
 def from_message(message: Message, types: Mapping[str, Callable[..., Any]]) -> Any:
     """`types` gives the domain type for each message name."""
     unset, maps, converters = _decoding(message.DESCRIPTOR)
-    values = unset | {name: {} for name in maps}
+    values: dict[str, Any] = unset | {name: {} for name in maps}
     for field, value in message.ListFields():
         convert = converters[field.name]
         values[field.name] = convert(value, types) if convert else value
@@ -67,7 +67,7 @@ def _field_decoder(field: FieldDescriptor) -> Decode | None:
 
 
 def _is_map(field: FieldDescriptor) -> bool:
-    return field.message_type is not None and field.message_type.GetOptions().map_entry
+    return field.message_type is not None and bool(field.message_type.GetOptions().map_entry)
 
 
 def _is_time(field: FieldDescriptor) -> bool:

@@ -68,7 +68,7 @@ def _read_run(monitor: str, name: str) -> EventBatch | GroupBatch:
 def _document(found: studies.Calibration) -> dict[str, Any]:
     return {
         "tolerance": found.config and found.config.tolerance,
-        "calibrated_covariance": found.covariance.tolist(),
+        "calibrated_covariance": found.calibrated_covariance.tolist(),
         "least_depth": found.least_depth,
         "chain": found.chain and {"events": found.chain.events, "steps": found.chain.steps},
         "ensemble": found.ensemble and found.ensemble._asdict(),
@@ -81,7 +81,7 @@ def _document(found: studies.Calibration) -> dict[str, Any]:
 
 
 def _rows(found: studies.Calibration, energy_error: float) -> list[tuple[str, str]]:
-    (first, cross), (_, second) = found.covariance
+    (first, cross), (_, second) = found.calibrated_covariance
     rows = [
         ("Start", f"distance {found.start_distance:.3g}, energy error {found.start_energy_error:+.3g}"),
         ("Floor", describe_floor(found.floor) + (" (estimated)" if found.floor_estimated else "")),

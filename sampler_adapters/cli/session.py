@@ -34,10 +34,8 @@ from monitor_service.cli import (
     say,
     status_json,
 )
-from sampler_adapters.cli.sampler import Sampler, Seed, sampler_config
+from sampler_adapters.cli.sampler import Sampler
 from sampler_adapters.driver import drive, follow_advice
-
-__all__ = ["Sampler", "Seed", "Session", "sampler_config"]
 
 _option = option_panel("Monitor")
 

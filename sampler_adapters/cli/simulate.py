@@ -6,7 +6,8 @@ import typer
 
 from monitor_service.cli import RuleSettings, rule_settings, with_groups
 from sampler_adapters.cli.model import Dynamics, Model, model_options
-from sampler_adapters.cli.session import Sampler, Seed, Session, sampler_config
+from sampler_adapters.cli.sampler import Sampler, Seed, sampler_config
+from sampler_adapters.cli.session import Session
 from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
 
 

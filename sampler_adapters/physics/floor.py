@@ -14,12 +14,12 @@ class Floor(NamedTuple):
     Attributes:
         distance: From its record's moments to the target, in the metric of that record's covariance.
         energy_error: Its energy less the Gibbs energy.
-        events_per_step: Its acceptance rate.
+        acceptance_rate: Its events per step.
     """
 
     distance: float
     energy_error: float
-    events_per_step: float
+    acceptance_rate: float
 
 
 def stationary_state(change: NDArray[np.inexact[Any]]) -> NDArray[np.complex128]:

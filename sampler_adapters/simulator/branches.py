@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.davies import DaviesJumps
-from sampler_adapters.physics.filtered import FilteredJumps, Operators
+from sampler_adapters.physics.filtered import FilteredJumps
 from sampler_adapters.simulator.strips import sector_order
 from sampler_adapters.simulator.tables import Omega, davies_table, panel_table
 from sampler_adapters.weak_measurement import WeakStep

@@ -46,7 +46,6 @@ class Kernel:
     Args:
         lindbladian: The generator.
         delta: The Lindblad time δ of a step.
-        width: How many trajectories are likely to be advanced together. Neither the law nor the speed depends on it.
         scheme: Whether one random number decides a whole run of decays, or each step takes its own.
         register_qubits: For the operators of a finite frequency register, with its exact error terms.
     """
@@ -57,7 +56,6 @@ class Kernel:
         lindbladian: Lindbladian,
         *,
         delta: float,
-        width: int = 1,
         scheme: Scheme = "aggregate",
         register_qubits: int | None = None,
     ) -> None:

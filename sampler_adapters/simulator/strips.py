@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from sampler_adapters.physics.filtered import Operators
+from sampler_adapters.physics.arrays import Operators
 
 Singles = NDArray[np.float32]
 

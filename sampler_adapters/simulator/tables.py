@@ -6,9 +6,9 @@ import numpy as np
 from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
+from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.davies import DaviesJumps
 from sampler_adapters.physics.expansion import Expansion
-from sampler_adapters.physics.filtered import Operators
 from sampler_adapters.physics.panels import PANEL_NODES
 from sampler_adapters.simulator.strips import Singles, Strips, pack, to_strips
 

@@ -37,7 +37,7 @@ class Calibration:
 
     Attributes:
         start_energy_error: That of the starting state, and `start_distance` its D_Λ.
-        covariance: Λ_cal, the metric of the tolerance.
+        calibrated_covariance: Λ_cal, the metric of the tolerance.
         floor: The sampler's at this δ. With `floor_estimated`, it is an estimate with a margin.
         config: The target, the tolerance and Λ_cal. It serves a chain as it is.
         least_depth: The steps from which the energy error stays as asked.
@@ -47,7 +47,7 @@ class Calibration:
 
     start_energy_error: float
     start_distance: float
-    covariance: Values
+    calibrated_covariance: Values
     floor: Floor
     floor_estimated: bool
     warnings: tuple[Note, ...]
@@ -114,7 +114,7 @@ class _Calibrator:
         precision = max(min(error / 100, 1e5 * self._resolution), self._resolution, 1e-300)
         self._course = Course(lindbladian, start, precision)
         self._distances = np.linalg.norm(self._course.displacements @ self._metric, axis=1)
-        floor = simulator_floor(lindbladian, delta=delta) if lindbladian.sigma_e else None
+        floor = simulator_floor(lindbladian, delta=delta)
         self._estimated = floor is None
         if floor is None:
             mixed = self._course if start is None else Course(lindbladian, None, precision)
@@ -126,7 +126,7 @@ class _Calibrator:
         found = Calibration(
             start_energy_error=float(self._course.energy_errors[0]),
             start_distance=float(self._distances[0]),
-            covariance=self._covariance,
+            calibrated_covariance=self._covariance,
             floor=self._floor,
             floor_estimated=self._estimated,
             warnings=self._warnings(None),

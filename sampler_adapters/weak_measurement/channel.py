@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics.filtered import Operators
+from sampler_adapters.physics.arrays import Operators
 
 # The channel is a d² × d² matrix. At 6 qubits it takes 256 MiB, and 64 times as long to solve as at 5.
 MAX_FLOOR_DIMENSION = 32

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Lindbladian, System
+from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.filtered import MAX_JUMP_BYTES, Operators
+from sampler_adapters.physics.filtered import MAX_JUMP_BYTES
 from sampler_adapters.physics.floor import Floor, record_distance, record_moments, stationary_state
 from sampler_adapters.weak_measurement.channel import MAX_FLOOR_DIMENSION, step_change, step_damping
 from sampler_adapters.weak_measurement.register import FrequencyRegister

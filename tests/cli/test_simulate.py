@@ -38,6 +38,19 @@ def test_a_run_is_not_passed_off_as_another_samplers(tmp_path):
     assert (other.returncode, "was made with the sampler" in other.stderr) == (2, True)
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--sigma-e", 0, "--start", "gibbs"),
+        ("--scheme", "direct", "--rate", "glauber", "--start", "top"),
+        ("--register-qubits", 4, "--qubits", 2, "--delta", 0.1, "--rate-mixture", "0.5:1,2:3"),
+    ],
+)
+def test_the_other_forms_of_the_sampler_converge(flags):
+    done = simulate(*flags, "--tolerance", 0.1, "--seed", 0)
+    assert done.returncode == 0, done.stderr
+
+
 def test_a_step_budget_ends_the_run_with_exit_code_3():
     done = simulate("--max-steps", 200_000, "--check-every-steps", 1000, "--json")
     status = json.loads(done.stdout)

@@ -68,7 +68,7 @@ def test_the_averaged_channel_is_the_mean_of_drawn_rounds():
 
 def test_a_chain_and_deep_shots_flip_as_often_as_the_stationary_state():
     evolution = Evolution(literal.LOPSIDED, SHORT)
-    rate = one_ancilla_floor(evolution).events_per_step
+    rate = one_ancilla_floor(evolution).acceptance_rate
     chain = EventBatch.join(list(islice(one_ancilla_chain(evolution, seed=0), 20)))
     shots = one_ancilla_shots(evolution)(2100, 40, np.random.default_rng(0))
     assert (len(shots), set(shots.depth)) == (2100, {40})

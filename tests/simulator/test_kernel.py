@@ -101,7 +101,7 @@ def test_each_trajectory_stops_at_its_own_horizon():
     starts = haar_states(lindbladian, 20_000, rng)
     horizons = np.arange(len(starts)) % 5
     # At beta = 0, R = 1: all but one step in 1e12 is a transition.
-    shots = Kernel(lindbladian, delta=1 - 1e-12, width=len(starts)).advance(starts, horizons, rng)
+    shots = Kernel(lindbladian, delta=1 - 1e-12).advance(starts, horizons, rng)
     np.testing.assert_array_equal(shots.trajectory, np.arange(len(starts)).repeat(horizons))
     np.testing.assert_array_equal(shots.step, np.concatenate([np.arange(1, horizon + 1) for horizon in horizons]))
     np.testing.assert_array_equal(shots.states[::5], starts[::5])

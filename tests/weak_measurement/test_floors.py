@@ -52,7 +52,7 @@ def test_the_simulator_has_no_floor_as_delta_vanishes(delta):
     lindbladian = Lindbladian(System(random_hamiltonian(2), ising(2).couplings, "abcd"), beta=2, sigma_e=0.5)
     floor = simulator_floor(lindbladian, delta=delta)
     assert max(floor.distance, abs(floor.energy_error)) < 1e-6
-    assert floor.events_per_step / delta == pytest.approx(lindbladian.transition_rate)
+    assert floor.acceptance_rate / delta == pytest.approx(lindbladian.transition_rate)
 
 
 def test_the_operators_and_floor_are_those_of_the_literal_step():

@@ -48,7 +48,7 @@ def chain_config(lindbladian: Lindbladian, tolerance: float) -> RunConfig:
 def run_chains(case: Case, design: Design, seed: int, on_batch: Callable[[int, EventBatch], None]) -> Chains:
     """Advances the trajectories together, and drops those that stop. `on_batch` gets an index and its next events."""
     lindbladian, rng = case.lindbladian(), np.random.default_rng(seed)
-    kernel = Kernel(lindbladian, delta=design.delta, width=design.trajectories)
+    kernel = Kernel(lindbladian, delta=design.delta)
     config = chain_config(lindbladian, case.tolerance)
     rules = [ChainRule(config) for _ in range(design.trajectories)]
     horizon = math.ceil(max(100, _ROUND / case.tolerance**2) / (design.delta * lindbladian.transition_rate))
