@@ -4,8 +4,9 @@ from monitor_service.cli.exits import finish, new_app, run_app
 from monitor_service.cli.groups import option_panel, with_groups
 from monitor_service.cli.options import ConfigFile, Json, RuleSettings, file_settings, rule_settings
 from monitor_service.cli.progress import Progress
-from monitor_service.cli.report import describe, print_json, print_report, print_rows, status_json
+from monitor_service.cli.report import print_json, print_report, print_rows, status_json
 from monitor_service.cli.stderr import say
+from monitor_service.views.words import describe
 
 __all__ = [
     "ConfigFile",

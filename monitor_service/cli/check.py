@@ -10,12 +10,13 @@ from monitor_service.cli.exits import finish
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Detail, Json, RecordPath, RuleSettings, dialect_options, rule_settings
 from monitor_service.cli.progress import Progress
-from monitor_service.cli.report import describe, print_json, print_report, status_json
+from monitor_service.cli.report import print_json, print_report, status_json
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.reader import RecordFile
 from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.kinds import new_rule
+from monitor_service.views.words import describe
 
 # A file that is read sooner than this needs no progress.
 _QUIET_SECONDS = 2.0

@@ -15,12 +15,13 @@ from monitor_service.cli.exits import finish
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Json, Monitor, RecordPath, RuleSettings, dialect_options, rule_settings
 from monitor_service.cli.progress import Progress
-from monitor_service.cli.report import describe, print_json, print_report, status_json
+from monitor_service.cli.report import print_json, print_report, status_json
 from monitor_service.cli.stderr import say
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.client.run import Run
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.reader import RecordFile
+from monitor_service.views.words import describe
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
 _POLL_SECONDS = 0.1

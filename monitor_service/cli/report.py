@@ -8,9 +8,7 @@ from typing import Any
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Histogram, Status
 from monitor_service.run_info import RunInfo
-from monitor_service.views.words import Rows
-from monitor_service.views.words import describe as describe
-from monitor_service.views.words import number as number
+from monitor_service.views.words import Rows, number
 
 
 def status_json(status: Status) -> dict[str, Any]:

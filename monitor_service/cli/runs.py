@@ -10,13 +10,14 @@ import typer
 
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Detail, Json, RunName, monitor_client
-from monitor_service.cli.report import describe, number, print_json, print_report, print_rows, run_json
+from monitor_service.cli.report import print_json, print_report, print_rows, run_json
 from monitor_service.cli.stderr import say
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.errors import InvalidInputError
 from monitor_service.records.config_file import write_config
 from monitor_service.records.writer import replacing, write_record
 from monitor_service.run_info import RunInfo
+from monitor_service.views.words import describe, number
 
 _connected = with_groups(client=monitor_client)
 

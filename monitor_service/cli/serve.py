@@ -88,7 +88,9 @@ def serve(
     listen: Annotated[
         str, _setting("listen", "For gRPC. Port 0 takes a free one.", metavar="HOST:PORT")
     ] = DEFAULT_ADDRESS,
-    http: Annotated[str, _setting("http", "For /metrics, or 'off'.", metavar="HOST:PORT")] = "127.0.0.1:9464",
+    http: Annotated[
+        str, _setting("http", "For the live page and /metrics, or 'off'.", metavar="HOST:PORT")
+    ] = "127.0.0.1:9464",
     store: StorePlace = DEFAULT_STORE,
     log_format: Annotated[str, _setting("log_format", "text or json.")] = "text",
 ) -> None:

@@ -52,7 +52,9 @@ class Session:
     ] = None
     name: Annotated[str | None, _option("The run to create or resume. By default a name is made up.", "--run")] = None
     store: Annotated[Path | None, _option("A SQLite file in which the embedded monitor keeps the run.")] = None
-    http: Annotated[str | None, _option("Where the embedded monitor serves /metrics.", metavar="HOST:PORT")] = None
+    http: Annotated[
+        str | None, _option("Where the embedded monitor serves its page and /metrics.", metavar="HOST:PORT")
+    ] = None
     patience: Annotated[float, _option("Seconds to wait for a monitor that is away. By default, 60.")] = 60.0
     as_json: Json = False
 
