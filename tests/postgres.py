@@ -47,7 +47,8 @@ class Postgres:
         assert done.returncode == 0, done.stdout + done.stderr
 
     def start(self):
-        options = f"-p {self.port} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
+        # Only processes crash here, never the machine, so syncing would only make each recovery take many seconds.
+        options = f"-p {self.port} -c fsync=off -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
         self.run("pg_ctl", "start", "--pgdata=data", "--log=log", "--wait", "--options", options)
 
     def stop(self):

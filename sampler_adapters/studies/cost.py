@@ -20,6 +20,8 @@ from sampler_adapters.studies.course import Course
 CHAIN_REACH, ENSEMBLE_REACH = math.sqrt(6.1), math.sqrt(11.6)
 # The mean's own noise at a stop. It is below the median length in two dimensions, 1.18, since a run stops when lucky.
 _NOISE = 0.9
+# Along a chain the energy exchanges telescope, so its mESS is about this many times its events. A shot gains less.
+_CHAIN_GAIN = 1.2
 # The guard on energy exchange wants the mean of u² above that of a frozen sampler by this many errors, and this share.
 _EXCHANGE_ERRORS, _EXCHANGE_SHARE = 3.3, 0.01
 
@@ -52,7 +54,7 @@ def expected_costs(
         time: The least Lindblad time that a shot must reach.
     """
     least = max(exchange_window(lindbladian), config.min_scale_events)
-    window = max(window_needed(config, floor, noise, CHAIN_REACH), least)
+    window = max(window_needed(config, floor, noise, CHAIN_REACH) / _CHAIN_GAIN, least)
     events = max(window / (1 - config.discard_fraction), least / (1 - config.scale_discard_fraction))
     steps = math.ceil(events / (delta * lindbladian.transition_rate))
     chain = Cost(math.ceil(events), steps, 1, steps)
