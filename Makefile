@@ -38,10 +38,8 @@ dashboards: .venv/.test
 released-contract: .venv/.dev
 	$(BIN)/buf build --exclude-source-info --output $(RELEASED)
 
-benchmarks: .venv/.dev
-	$(BIN)/python -m benchmarks.checkpoint
-	$(BIN)/python -m benchmarks.ingest
-	$(BIN)/python -m benchmarks.growth
+benchmarks: .venv/.benchmarks
+	for name in checkpoint ingest growth reading load page trajectories; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 clean:
 	rm -rf .venv build dist examples/node/node_modules
