@@ -31,7 +31,7 @@ ISING = {"rate": "metropolis", "labels": ising(3).labels}
 
 
 class Case(NamedTuple):
-    """`horizon` is in events: at least 15 times the median stop on target at the loose tolerance."""
+    """`horizon` is in events: at least a dozen times the median stop on target at the loose tolerance."""
 
     name: str
     make: object

@@ -101,6 +101,10 @@ def test_no_exchange_holds_the_stop_only_where_the_rate_is_named_and_guards_are_
     assert offline(named.replace(guards=False), omega).status.converged
 
 
+def test_a_short_record_that_is_narrow_by_chance_is_no_alarm():
+    assert offline(CONFIG.replace(rate="metropolis"), -0.5 + 0.85 * (frozen(1000) + 0.5)).status.warnings == ()
+
+
 def test_a_loose_tolerance_does_not_let_a_frozen_sampler_slip_through():
     status = offline(CONFIG.replace(rate="metropolis", tolerance=0.2), frozen(2000)).status
     assert (status.decision, codes(status)) == ("continue", {"exchange_unconfirmed"})

@@ -18,8 +18,10 @@ _SHOWN_AFTER_ALL = 5.0
 # A record that is wider by less than this says next to nothing about the state.
 _LEAST_EXCESS = 0.01
 # An exchange is absent once an excess of this size is ruled out. The paper's narrowest case, the 7-qubit chain at
-# β = 1.5, has 6%.
+# β = 1.5, has 6.6%.
 _RULED_OUT = 0.05
+# Nor is it ruled out on a larger error than this: a short record that is narrow by chance has too small an error too.
+_LARGEST_ERROR = 0.02
 
 
 def no_exchange_variance(config: RunConfig) -> float | None:
@@ -54,7 +56,8 @@ class ExchangeWatch:
         if square - frozen > max((_SHOWN_AFTER_ALL if self._absent else _SHOWN) * error, _LEAST_EXCESS * frozen):
             self._absent = False
             return None
-        self._absent = self._absent or square + _SHOWN * error < (1 + _RULED_OUT) * frozen
+        if error < _LARGEST_ERROR * frozen and square + _SHOWN * error < (1 + _RULED_OUT) * frozen:
+            self._absent = True
         if not (self._absent or passed):
             return None
         seen = f"the mean of (omega - C)² is {square:.4g} ± {error:.2g}, and the rate alone gives {frozen:.4g}"
