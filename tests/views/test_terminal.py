@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import termios
+import time
 from contextlib import redirect_stderr
 
 import pytest
@@ -29,9 +30,11 @@ def terminal(monkeypatch):
 
 
 def read_until(screen, text):
-    seen = b""
+    seen, deadline = b"", time.monotonic() + 60
     while text.encode() not in seen:
-        assert select.select([screen], [], [], 60)[0], seen.decode(errors="replace")
+        left = deadline - time.monotonic()
+        assert left > 0, seen.decode(errors="replace")
+        assert select.select([screen], [], [], left)[0], seen.decode(errors="replace")
         seen += os.read(screen, 65536)
     return seen.decode(errors="replace")
 
