@@ -136,7 +136,8 @@ class _Handler(BaseHTTPRequestHandler):
     def _send(self, status: HTTPStatus, body: bytes, content_type: str = "text/plain; charset=utf-8") -> None:
         self.send_response(status)
         if status == HTTPStatus.UNAUTHORIZED:
-            for scheme in ("Basic", "Bearer"):
+            # A browser would hold the page's poll for a password prompt, and the page would take the monitor for lost.
+            for scheme in ("Bearer",) if self.path.startswith("/api/") else ("Basic", "Bearer"):
                 self.send_header("WWW-Authenticate", f'{scheme} realm="gibbs-monitor"')
         for name, value in _HEADERS.items():
             self.send_header(name, value)

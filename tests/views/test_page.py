@@ -1,6 +1,8 @@
 """The page in a real browser."""
 
 import os
+import sqlite3
+from contextlib import closing
 
 import pytest
 
@@ -92,3 +94,23 @@ def test_behind_a_token_it_follows_a_run_through_a_lost_server_to_its_deletion(b
         assert browser.texts("#notice:not([hidden])") == []
         client.delete_run("run")
         browser.wait_for("#notice", "has been deleted")
+
+
+def test_it_says_why_the_monitor_will_not_answer(browser, tmp_path):
+    environment = os.environ | {"GIBBS_MONITOR_WRITE_TOKEN": TOKEN}
+    with (
+        ServerProcess(tmp_path / "runs.db", env=environment) as server,
+        MonitorClient(server.address, credentials=Credentials(token=TOKEN)) as client,
+    ):
+        send(client, "run", CONFIG, full_record(500))
+        browser.open(f"http://anyone:{TOKEN}@{server.http_address}/?run=run")
+        browser.wait_for("dd", "500 events")
+        server.kill()
+        with closing(sqlite3.connect(server.store)) as store, store:
+            store.execute("UPDATE entries SET payload = x'00'")
+        server.start()
+        browser.wait_for("#notice", "damaged")
+        server.kill()
+        environment["GIBBS_MONITOR_WRITE_TOKEN"] = TOKEN[::-1]
+        server.start()
+        browser.wait_for("#notice", "no longer takes this token")
