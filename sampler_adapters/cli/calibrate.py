@@ -30,6 +30,8 @@ def calibrate(
     """Find the tolerance that delivers an energy error, and what it costs."""
     if from_record is not None and from_run is not None:
         raise InvalidInputError("give --from-record or --from-run, not both")
+    if ensemble and output is None:
+        raise InvalidInputError("--ensemble only changes the saved file; give --output too", field="output")
     lindbladian = dynamics.lindbladian(model)
     record = None
     if from_record is not None:

@@ -226,6 +226,11 @@ def test_a_saved_record_and_a_monitors_run_give_the_same_covariance(tmp_path, ev
             assert printed["calibrated_covariance"] == record_covariance(events, -0.5).tolist()
 
 
+def test_saving_an_ensemble_needs_a_file():
+    with pytest.raises(InvalidInputError, match="give --output"):
+        command("calibrate", "--energy-error", 0.3, "--ensemble")
+
+
 def test_an_error_out_of_reach_exits_with_3_and_writes_nothing(tmp_path):
     result = command("calibrate", "--energy-error", 0.001, "--output", tmp_path / "rule.json")
     assert result.exit_code == 3
