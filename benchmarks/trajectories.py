@@ -14,7 +14,7 @@ from sampler_adapters.simulator.states import haar_states
 
 DELTA = 0.01
 WIDE = 100
-ROUNDS = 3
+ROUNDS = 9
 METHODS = ("adams", "tsit5", "vern7", "diag")
 # Far looser than QuTiP's defaults, since the moments need only be within 1%.
 LOOSE = {"norm_tol": 1e-3, "norm_t_tol": 1e-3, "norm_steps": 50, "progress_bar": False}

@@ -25,20 +25,20 @@ class Chain(Iterator[EventBatch]):
         self.steps_done = 0
         self._energies = lindbladian.energies
         self._kernel = kernel
-        self._state = state
+        self._parts = kernel.split(state)
         self._rng = rng
         self._batch_events = batch_events
 
     @property
     def energy(self) -> float:
         """⟨H⟩ in the state after `steps_done` steps. It never settles: only its average nears the Gibbs energy."""
-        return float(np.abs(self._state[0]) ** 2 @ self._energies)
+        return float(np.abs(self._kernel.join(self._parts)[0]) ** 2 @ self._energies)
 
     def __next__(self) -> EventBatch:
-        events, steps_done = self._kernel.follow(self._state, self.steps_done, self._batch_events, self._rng)
-        batch = EventBatch(events.omega, events.label, events.step, steps_done=steps_done)
+        parts = self._parts.copy()
+        batch = self._kernel.follow(parts, self.steps_done, self._batch_events, self._rng)
         # Moved on only now, so that a KeyboardInterrupt leaves the chain where its last batch ended.
-        self._state, self.steps_done = events.states, steps_done
+        self._parts, self.steps_done = parts, batch.steps_done
         return batch
 
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from monitor_service import InvalidInputError
+from monitor_service import EventBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.blas import single_thread
 from sampler_adapters.simulator.branches import continuous_branches, register_branches
@@ -24,6 +24,7 @@ _MOST_BITS = 20
 # reproducible.
 _CALL_ENTRIES = 1_000_000_000
 _LEAP_OVERHEAD_ENTRIES = 15_000
+_ENDLESS = np.array([np.iinfo(np.int64).max])
 
 
 class Trajectories(NamedTuple):
@@ -77,7 +78,7 @@ class Kernel:
         steps = 4 / max(delta * lindbladian.transition_rate, 4 / 2**_MOST_BITS)
         bits = math.ceil(math.log2(steps)) if scheme == "aggregate" else 1
         change, order = rotation - damping * (rates + rotation @ rates), branches.order
-        self._order = order
+        self._places = order.argsort()
         self._decay = decay_table(change[order[:, None], order], bits=bits, real=real)
         self._outcomes = outcome_table(
             branches.terms,
@@ -95,7 +96,7 @@ class Kernel:
 
     def advance(self, states: States, horizon: ArrayLike, rng: np.random.Generator) -> Trajectories:
         """Takes each state through `horizon` steps: one number for all, or one for each."""
-        parts = self._split(states)
+        parts = self.split(states)
         horizons = np.array(np.broadcast_to(horizon, len(states)), np.int64)
         done = np.zeros(len(states), np.int64)
         columns, omegas, first = [np.empty((3, 0), np.int64)], [np.empty(0)], 0
@@ -106,17 +107,30 @@ class Kernel:
             omegas.append(omega)
             first += finished
         trajectory, step, label = np.concatenate(columns, axis=1)
-        return Trajectories(self._join(parts), trajectory, step, label, np.concatenate(omegas))
+        return Trajectories(self.join(parts), trajectory, step, label, np.concatenate(omegas))
 
-    def follow(self, state: States, steps_done: int, events: int, rng: np.random.Generator) -> tuple[Trajectories, int]:
-        """Takes one trajectory on for this many events, or a bounded amount of work, and gives its new step count.
+    def follow(self, parts: Doubles, steps_done: int, events: int, rng: np.random.Generator) -> EventBatch:
+        """Takes one trajectory's `parts` on, in place, for this many events or a bounded amount of work.
 
         It ends between leaps and never shortens one, so `events` cannot change the record.
         """
-        parts, done = self._split(state), np.array([steps_done], np.int64)
-        endless = np.array([np.iinfo(np.int64).max])
-        _, (trajectory, step, label), omega = self._run(parts, done, endless, min(events, self._leaps), rng)
-        return Trajectories(self._join(parts), trajectory, step, label, omega), int(done[0])
+        done = np.array([steps_done], np.int64)
+        _, columns, omega = self._run(parts, done, _ENDLESS, min(events, self._leaps), rng)
+        return EventBatch(omega, columns[2], columns[1], steps_done=done.item())
+
+    def split(self, states: States) -> Doubles:
+        """States as the compiled loop holds them."""
+        if states.shape[1:] != self._places.shape:
+            raise InvalidInputError(
+                f"states has shape {states.shape}; it must be rows of {len(self._places)} amplitudes", field="states"
+            )
+        parts = np.zeros((len(states), 2, len(self._outcomes.scale)))
+        parts[:, 0, self._places], parts[:, 1, self._places] = states.real, states.imag
+        return parts
+
+    def join(self, parts: Doubles) -> States:
+        """The reverse of `split`."""
+        return np.ascontiguousarray((parts[:, 0] + 1j * parts[:, 1])[:, self._places], np.complex128)
 
     def _run(
         self, parts: Doubles, done: Integers, horizons: Integers, room: int, rng: np.random.Generator
@@ -129,13 +143,3 @@ class Kernel:
             self._decay, self._outcomes, self._omega, parts, done, horizons, self._leaps, columns, omega, rng
         )
         return finished, columns[:, :count].copy(), omega[:count].copy()
-
-    def _split(self, states: States) -> Doubles:
-        if states.shape[1:] != self._order.shape:
-            raise InvalidInputError(
-                f"states has shape {states.shape}; it must be rows of {len(self._order)} amplitudes", field="states"
-            )
-        return np.ascontiguousarray(np.stack([states.real, states.imag], axis=1)[..., self._order], np.float64)
-
-    def _join(self, parts: Doubles) -> States:
-        return np.ascontiguousarray((parts[:, 0] + 1j * parts[:, 1])[:, self._order.argsort()], np.complex128)

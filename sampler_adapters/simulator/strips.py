@@ -4,7 +4,7 @@ From 7 qubits a product waits on memory, so its time goes with the bytes that it
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ Singles = NDArray[np.float32]
 
 # Wide enough for four vector sums to be under way at once, which hides the latency of each.
 STRIP = 32
+# The doubles in one of the compiled loop's vectors.
+LANES = 8
 # Below this share of the largest entry of its column, an entry is far under that entry's rounding.
 _ZERO = 1e-10
 # Smaller entries would make subnormal products, which some processors take a hundred times as long over.
@@ -39,21 +41,27 @@ class Strips(NamedTuple):
     height: int
 
 
+def pad(array: NDArray[Any], *, axes: int = 1, to: int = LANES) -> NDArray[Any]:
+    """With zeros that make each of the last `axes` a multiple of `to` long, in C order."""
+    more = [(0, 0)] * (array.ndim - axes) + [(0, -length % to) for length in array.shape[-axes:]]
+    return np.ascontiguousarray(np.pad(array, more))
+
+
 def pack(operator: Operators, real: bool) -> Singles:
-    """Transposed, to act on a row. A complex operator has its real part above its imaginary part."""
+    """Padded, and transposed to act on a row. A complex operator has its real part above its imaginary part."""
+    operator = pad(operator, axes=2)
     parts = operator.real.mT if real else np.concatenate([operator.real.mT, operator.imag.mT], axis=-2)
     least = np.maximum(_ZERO * np.abs(parts).max(axis=-1, keepdims=True), _SMALLEST)
     return np.ascontiguousarray(np.where(np.abs(parts) < least, 0, parts), np.float32)
 
 
 def to_strips(groups: Iterable[Operators], real: bool) -> Strips:
-    """Each group of operators makes one matrix: packed, padded to whole strips and set side by side."""
+    """Each group of operators makes one matrix: packed, set side by side and padded to whole strips."""
     values, rows, starts, count = [], [], [], 0
     for group in groups:
         packed = pack(group, real)
         height = packed.shape[1]
-        padded = np.pad(packed, [(0, 0), (0, 0), (0, -packed.shape[2] % STRIP)])
-        columns = padded.reshape(len(group), height, -1, STRIP).swapaxes(1, 2).reshape(-1, height, STRIP)
+        columns = pad(np.hstack(list(packed)), to=STRIP).reshape(height, -1, STRIP).swapaxes(0, 1)
         kept = np.asarray(columns.any(axis=2))
         values.append(columns[kept])
         rows.append(kept.nonzero()[1])

@@ -3,32 +3,35 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import NDArray
 
 from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.davies import DaviesJumps
 from sampler_adapters.physics.expansion import Expansion
 from sampler_adapters.physics.panels import PANEL_NODES
-from sampler_adapters.simulator.strips import Singles, Strips, pack, to_strips
+from sampler_adapters.simulator.strips import LANES, STRIP, Singles, Strips, pack, pad, to_strips
 
 Doubles = NDArray[np.float64]
 
-# Omega is uniform within a cell, at most sigma_E / 256 wide. That adds (1/256)² / 6 = 3e-6 sigma_E² to its variance.
-_CELLS = 256
 # Column j holds the coefficients of the polynomial that is 1 at node j and 0 at the others.
 _LAGRANGE = np.linalg.inv(np.vander(PANEL_NODES, increasing=True))
-_CUMULATIVE_CELLS = polynomial.polyval(np.linspace(-1, 1, _CELLS + 1)[1:], polynomial.polyint(_LAGRANGE, lbnd=-1))
 
 
 class Decay(NamedTuple):
     """The dominant branch E. An eigendecomposition would not do: E is not normal, and can be nearly defective.
 
     Attributes:
-        changes: Eⁿ - 1 for n = 1, 2, 4 and so on. This form keeps a slow decay from being rounded away.
-        ceilings: A bound on each ‖Eⁿ‖², which rules out half of the powers without a product.
+        longest: The most steps in a run of decays.
+        base: That in which a run's length is written. It is above 2 where several powers fit in one strip.
+        units: What a 1 is worth in each digit.
+        changes: For each unit, Eⁿ - 1 for its multiples n below the next. This form keeps a slow decay from being
+            rounded away.
+        ceilings: A bound on ‖Eⁿ‖² for each unit, which shows many digits to be 0 without a product.
     """
 
+    longest: int
+    base: int
+    units: NDArray[np.int64]
     changes: Strips
     ceilings: Doubles
 
@@ -41,7 +44,7 @@ class Outcomes(NamedTuple):
         scale: The root of each level's rate. It keeps a cold system's rare transitions within single precision.
         weights: Each branch's Σ K†K,
         lowest: with its least eigenvalue,
-        highest: and its greatest.
+        stacked: and the running sum, from 0, of the greatest.
         terms: Each branch's operators,
         rank: and how many each has.
         depolarising: The place of the branch that has none, if there is one,
@@ -52,7 +55,7 @@ class Outcomes(NamedTuple):
     scale: Doubles
     weights: Strips
     lowest: Doubles
-    highest: Doubles
+    stacked: Doubles
     terms: Strips
     rank: int
     depolarising: int
@@ -67,9 +70,9 @@ class Omega(NamedTuple):
         places: In the Davies limit, each matrix entry's place in `values`, transposed.
         entries: In the Davies limit, each branch's one term as a dense matrix.
         half_widths: Of the panels.
-        panels: Against the lower triangle of the terms' Gram matrix, the probability up to the end of each panel.
-        cells: Against the density at a panel's nodes, the probability up to the end of each cell.
-        basis: u_k by panel, k and node.
+        tree: Nodes that each cut a range of panels into `LANES` parts, from the root down. By node, pair m ≤ k and
+            part, the integral of u_k u_m + u_m u_k (or u_k²) up to the part's end.
+        tiers: The first node at each depth.
         polynomials: u_k by panel, k and falling power.
     """
 
@@ -77,20 +80,24 @@ class Omega(NamedTuple):
     places: NDArray[np.int64] = np.empty((0, 0), np.int64)
     entries: Singles = np.empty((0, 0, 0), np.float32)
     half_widths: Doubles = np.empty(0)
-    panels: Doubles = np.empty((0, 0))
-    cells: Doubles = np.empty((0, 0))
-    basis: Doubles = np.empty((0, 0, 0))
+    tree: Doubles = np.empty((0, 0, 0))
+    tiers: NDArray[np.int64] = np.empty(0, np.int64)
     polynomials: Doubles = np.empty((0, 0, 0))
 
 
 def decay_table(change: Operators, *, bits: int, real: bool) -> Decay:
     """From E - 1, for runs of up to 2^bits - 1 steps."""
     norm = min(1.0, float(np.linalg.norm(np.eye(len(change)) + change, 2)))
+    base = min(2**bits, max(2, 1 + STRIP // len(pad(change[0]))))
+    units = np.array([base**digit for digit in range(bits) if base**digit < 2**bits], np.int64)
     changes = []
-    for _ in range(bits):
-        changes.append(change[None])
-        change = 2 * change + change @ change
-    return Decay(to_strips(changes, real), norm ** (2.0 ** np.arange(1, bits + 1)))
+    for _ in units:
+        multiples = [change]
+        while len(multiples) < base:
+            multiples.append(multiples[-1] + change + multiples[-1] @ change)
+        change = multiples.pop()
+        changes.append(np.array(multiples))
+    return Decay(2**bits - 1, base, units, to_strips(changes, real), norm ** (2.0 * units))
 
 
 def outcome_table(
@@ -114,14 +121,14 @@ def outcome_table(
     resets = resets @ rotation.T
     return Outcomes(
         labels,
-        scale,
+        pad(scale),
         to_strips(weights[:, None], real),
         bounds[:, 0].copy(),
-        bounds[:, -1].copy(),
+        np.cumsum([0, *bounds[:, -1]]),
         to_strips((rotation @ branch[:, order[:, None], order] * inverse for branch in terms), real),
         len(terms[0]),
         len(terms),
-        np.ascontiguousarray(np.stack([resets.real, resets.imag], axis=1)),
+        pad(np.stack([resets.real, resets.imag], axis=1)),
     )
 
 
@@ -129,13 +136,17 @@ def panel_table(expansion: Expansion, rank: int, center: float) -> Omega:
     """For the first `rank` functions of an expansion."""
     basis = expansion.basis[..., :rank]
     rows, columns = np.tril_indices(rank)
-    overlaps = ((expansion.weights[..., None] * basis).mT @ basis)[:, rows, columns]
+    overlaps = ((expansion.weights[..., None] * basis).mT @ basis)[:, rows, columns] * np.where(rows == columns, 1, 2)
+    ends = overlaps.cumsum(axis=0)
+    tiers: list[Doubles] = []
+    while len(ends) > 1:
+        nodes = np.pad(ends, [(0, -len(ends) % LANES), (0, 0)], "edge").reshape(-1, LANES, len(rows))
+        tiers, ends = [nodes.mT, *tiers], nodes[:, -1]
     return Omega(
         center + expansion.midpoints,
         half_widths=np.ascontiguousarray(expansion.half_widths),
-        panels=np.ascontiguousarray(overlaps.cumsum(axis=0)),
-        cells=np.ascontiguousarray(_CUMULATIVE_CELLS.T),
-        basis=np.ascontiguousarray(basis.mT),
+        tree=np.ascontiguousarray(np.concatenate(tiers)),
+        tiers=np.cumsum([0, *map(len, tiers[:-1])], dtype=np.int64),
         polynomials=np.ascontiguousarray((_LAGRANGE[::-1] @ basis).mT),
     )
 

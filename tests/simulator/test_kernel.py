@@ -9,6 +9,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy.stats import kstest
 
 from sampler_adapters.physics import Lindbladian, ising
 from sampler_adapters.simulator.kernel import Kernel
@@ -94,6 +95,20 @@ def test_omega_has_the_literal_distribution_and_no_grid():
     # Kolmogorov's statistic passes 2.2 with probability 1e-4.
     assert np.abs(quantiles - np.linspace(0, 1, len(omega))).max() * np.sqrt(len(omega)) < 2.2
     assert np.diff(omega).min() > 0
+
+
+def test_omega_has_its_exact_distribution_over_hundreds_of_panels():
+    system, sigma_e, rng = random_system(11, seed=1), 0.01, np.random.default_rng(0)
+    (energies, vectors), start = np.linalg.eigh(system.hamiltonian), np.full(11, 11**-0.5)
+    lindbladian = Lindbladian(system, beta=BETA, sigma_e=sigma_e)
+    assert len(lindbladian.jumps.expansion.midpoints) > 200
+    bohr, grid = np.subtract.outer(energies, energies), np.linspace(-1, 1, 20_001) * (np.ptp(energies) + 8 * sigma_e)
+    filters = np.exp(-((grid[:, None, None] - bohr) ** 2) / (4 * sigma_e**2))
+    entries = vectors.conj().T @ system.couplings @ vectors * (vectors.conj().T @ start)
+    masses = (np.abs(np.einsum("wij,aij->wai", filters, entries)) ** 2).sum(axis=(1, 2))
+    masses *= np.exp(-BETA * np.maximum(grid + BETA * sigma_e**2 / 2, 0))
+    omega = Kernel(lindbladian, delta=0.95).advance(start_states(lindbladian, start)(20_000, rng), 1, rng).omega
+    assert kstest(omega, lambda x: np.interp(x, grid, (masses.cumsum() - masses / 2) / masses.sum())).pvalue > 1e-4
 
 
 def test_each_trajectory_stops_at_its_own_horizon():

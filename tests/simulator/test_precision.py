@@ -7,11 +7,12 @@ from sampler_adapters.physics import Lindbladian, fully_connected, ising
 from sampler_adapters.simulator import compiled
 from sampler_adapters.simulator.branches import continuous_branches
 from sampler_adapters.simulator.states import haar_states
-from sampler_adapters.simulator.strips import STRIP, to_strips
+from sampler_adapters.simulator.strips import STRIP, pad, to_strips
 from sampler_adapters.simulator.tables import decay_table
 from tests.physics.literal import random_system
 
 CASES = {
+    "padded": lambda: Lindbladian(random_system(11, seed=0), beta=1),
     "chain": lambda: Lindbladian(ising(6), beta=1),
     "connected": lambda: Lindbladian(fully_connected(5), beta=1.5),
     "complex": lambda: Lindbladian(random_system(37, seed=0), beta=2, sigma_e=0.5),
@@ -29,12 +30,13 @@ def multiply(operand, operators, which, image):
     compiled._multiply(operand, operators, which, image)
 
 
-def product(operators, which, state):
-    """As the compiled loop takes it."""
+def product(operators, which, state, count):
+    """With `count` operators side by side, as the compiled loop takes it."""
+    dimension, state = len(state), pad(state)
     operand = np.array([[*state.real, *-state.imag], [*state.imag, *state.real]], np.float32)
     image = np.empty((2, STRIP * (operators.starts.shape[1] - 1)), np.float32)
     multiply(operand, operators, which, image)
-    return (image[0] + 1j * image[1]).astype(complex)
+    return (image[0] + 1j * image[1]).astype(complex)[: count * len(state)].reshape(count, -1)[:, :dimension]
 
 
 def test_the_dropped_terms_leave_every_levels_rate_and_moments(lindbladian):
@@ -53,7 +55,7 @@ def test_a_transition_is_right_to_single_precision(lindbladian):
     operators, state = lindbladian.jumps.operators, haar_states(lindbladian, 1, np.random.default_rng(0))[0]
     strips = to_strips(operators, np.isrealobj(operators))
     for label, terms in enumerate(operators):
-        image = product(strips, label, state).reshape(len(terms), -1)[:, : len(state)]
+        image = product(strips, label, state, len(terms))
         assert np.linalg.norm(image - terms @ state) < 1e-6 * np.linalg.norm(terms @ state)
 
 
@@ -62,8 +64,9 @@ def test_every_power_of_the_decay_is_right_to_single_precision(lindbladian, delt
     change, state = -delta * lindbladian.rate_operator, haar_states(lindbladian, 1, np.random.default_rng(0))[0]
     table = decay_table(change, bits=20, real=np.isrealobj(change))
     values, vectors = np.linalg.eigh(change)
-    for bit, ceiling in enumerate(table.ceilings):
-        expected = vectors * np.expm1(2**bit * np.log1p(values)) @ vectors.conj().T @ state
-        error = product(table.changes, bit, state)[: len(state)] - expected
-        assert np.linalg.norm(error) < 1e-6 * np.linalg.norm(expected)
-        assert np.linalg.norm(state + expected) ** 2 <= ceiling + 1e-12
+    assert table.base * table.units[-1] > table.longest == 2**20 - 1
+    for place, (unit, ceiling) in enumerate(zip(table.units, table.ceilings, strict=True)):
+        for multiple, image in enumerate(product(table.changes, place, state, table.base - 1), 1):
+            expected = vectors * np.expm1(multiple * unit * np.log1p(values)) @ vectors.conj().T @ state
+            assert np.linalg.norm(image - expected) < 1e-6 * np.linalg.norm(expected)
+            assert np.linalg.norm(state + expected) ** 2 <= ceiling + 1e-12

@@ -1,0 +1,131 @@
+"""Vector arithmetic for the compiled loop, in LLVM's vector types, which fit any processor.
+
+Numba's own vectoriser leaves a loop as short as a small system's state scalar, and keeps its sums in memory. Nothing
+here checks bounds: a row must be padded to whole vectors.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, cast
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from sampler_adapters.simulator.strips import LANES, STRIP
+
+_FLAGS = ("reassoc", "contract", "nsz")
+_INDEX = ir.IntType(32)
+_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _VectorType(types.Type):
+    """`LANES` doubles. They add and multiply lane by lane."""
+
+
+_VECTOR = _VectorType("Vector")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)  # type: ignore[no-untyped-call]
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda left, right: _VECTOR if left == right == _VECTOR else None)
+    lower_builtin(operation, _VECTOR, _VECTOR)(
+        lambda _, builder, __, values: getattr(builder, instruction)(*values, flags=_FLAGS)
+    )
+
+
+_define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
+_define(operator.mul, "fmul")
+
+
+def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's own type hints keep the definition's first argument, which a caller does not give."""
+    return cast(Callable[..., Any], intrinsic(definition))
+
+
+def _spread(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, _INDEX(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, count)(None))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Of the vector that starts at array[index], for these as the first two arguments."""
+    kind, index_kind = signature.args[:2]
+    array = context.make_array(kind)(context, builder, values[0])
+    parts = zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
+    index = [context.cast(builder, part, part_kind, types.intp) for part, part_kind in parts]
+    pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(pointer, ir.VectorType(context.get_data_type(kind.dtype), LANES).as_pointer())
+
+
+@_intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The entries of a row from array[index] on, in double precision. `index` is a tuple."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        entries = builder.load(_address(context, builder, signature, values), align=4)
+        return entries if array.dtype == types.float64 else builder.fpext(entries, _DOUBLES)
+
+    return _VECTOR(array, index), generate
+
+
+@_intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    """The reverse of `load`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        singles = ir.VectorType(ir.FloatType(), LANES)
+        entries = values[2] if array.dtype == types.float64 else builder.fptrunc(values[2], singles)
+        builder.store(entries, _address(context, builder, signature, values), align=4)
+
+    return types.void(array, index, _VECTOR), generate
+
+
+@_intrinsic
+def spread(_: Any, value: Any) -> Any:
+    """One number in every lane."""
+    return _VECTOR(types.float64), lambda _, builder, __, values: _spread(builder, values[0], LANES)
+
+
+@_intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        (sums,), count = values, LANES
+        while count := count // 2:
+            halves = (ir.VectorType(_INDEX, count)(list(range(start, start + count))) for start in (0, count))
+            sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float64(_VECTOR), generate
+
+
+@_intrinsic
+def sum_strips(_: Any, strips: Any, rows: Any, first: Any, second: Any, top: Any, bottom: Any) -> Any:
+    """top = Σ_n first[rows[n]] strips[n], and bottom likewise from second, all in single precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        strips, rows, first, second, top, bottom = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in zip(signature.args, values, strict=True)
+        )
+        vector = ir.VectorType(ir.FloatType(), STRIP)
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(2)]
+        with cgutils.for_range(builder, rows.nitems) as loop:
+            row = builder.load(builder.gep(rows.data, [loop.index]))
+            strip = builder.load(builder.gep(builder.bitcast(strips.data, vector.as_pointer()), [loop.index]), align=4)
+            for running, factors in zip(sums, (first, second), strict=True):
+                factor = _spread(builder, builder.load(builder.gep(factors.data, [row])), STRIP)
+                term = builder.fmul(factor, strip, flags=["contract"])
+                builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
+        for running, target in zip(sums, (top, bottom), strict=True):
+            builder.store(builder.load(running), builder.bitcast(target.data, vector.as_pointer()), align=4)
+
+    return types.void(strips, rows, first, second, top, bottom), generate
