@@ -34,9 +34,10 @@ stubs: .venv/.dev
 dashboards: .venv/.test
 	$(BIN)/python -m deploy.grafana.generate
 
-# Only at a release: from then on, `make lint` refuses what would break that release's clients.
+# Only at a release: from then on, `make lint` and the tests refuse what would break that release's users.
 released-contract: .venv/.dev
 	$(BIN)/buf build --exclude-source-info --output $(RELEASED)
+	$(BIN)/python -m tests.release.surface
 
 benchmarks: .venv/.benchmarks
 	for name in checkpoint ingest growth reading load page trajectories; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -18,13 +18,14 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 NO_REFERENCE = "GIBBS_MONITOR_REFERENCE does not name the folder of outside reference data"
+NO_HISTORY = "this copy of the source has no git history to take the released code from"
 
 
 def _fail_if_skipped(report):
-    """In CI a skip would hide a missing program. Only the reference data, which cannot be shipped, is excused."""
+    """In CI a skip would hide a missing program. Only what cannot be installed is excused."""
     if os.environ.get("GIBBS_TESTS_MUST_RUN") and report.skipped and not hasattr(report, "wasxfail"):
         reason = report.longrepr[2]
-        if NO_REFERENCE not in reason:
+        if NO_REFERENCE not in reason and NO_HISTORY not in reason:
             report.outcome, report.longrepr = "failed", f"{reason}, but GIBBS_TESTS_MUST_RUN is set"
     return report
 

@@ -58,7 +58,8 @@ def wait_for(condition, seconds=30):
 class ServerProcess:
     """`gibbs-monitor serve`, which comes back on the same ports when it is started again."""
 
-    def __init__(self, store, *arguments, log=None, **options):
+    def __init__(self, store, *arguments, log=None, program=None, **options):
+        self.program = program or command("gibbs-monitor")
         self.store = store
         self.arguments = arguments
         self.options = options
@@ -70,7 +71,7 @@ class ServerProcess:
         places = ("--listen", self.address, "--http", self.http_address, "--store", self.store)
         with self.log.open("w") as log:
             self.process = subprocess.Popen(
-                command("gibbs-monitor", "serve", *places, *self.arguments), stderr=log, **self.options
+                [*self.program, "serve", *map(str, (*places, *self.arguments))], stderr=log, **self.options
             )
 
         def ready():

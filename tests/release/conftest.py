@@ -1,0 +1,53 @@
+import io
+import subprocess
+import sys
+import tarfile
+from contextlib import contextmanager
+
+import pytest
+
+from tests.conftest import NO_HISTORY
+from tests.processes import ServerProcess
+from tests.release.surface import ROOT
+
+RELEASE = "f7335ec"
+
+
+class Release:
+    """The released code, which runs in processes of its own with the dependencies that are installed here."""
+
+    def __init__(self, folder):
+        self.folder = folder
+
+    def command(self, code, *arguments):
+        start = f"import sys; sys.path.insert(0, {str(self.folder)!r})\n"
+        check = f"import monitor_service; assert monitor_service.__file__.startswith({str(self.folder)!r})\n"
+        return [sys.executable, "-c", start + check + code, *map(str, arguments)]
+
+    def run(self, code, *arguments, exits=(0,)):
+        """What the code prints."""
+        done = subprocess.run(self.command(code, *arguments), capture_output=True, text=True, timeout=240)
+        assert done.returncode in exits, done.stderr
+        return done.stdout
+
+    def sample(self, *arguments):
+        return self.run("from sampler_adapters.cli.app import main; main()", *arguments, exits=(0, 3))
+
+    @contextmanager
+    def server(self, store, log):
+        program = self.command("from monitor_service.cli.app import main; main()")
+        with ServerProcess(store, log=log, program=program) as server:
+            yield server
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    archive = subprocess.run(
+        ["git", "archive", RELEASE, "monitor_service", "sampler_adapters"], cwd=ROOT, capture_output=True
+    )
+    if archive.returncode:
+        pytest.skip(NO_HISTORY)
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return Release(folder)
