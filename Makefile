@@ -10,7 +10,7 @@ demo: .venv/.base
 	$(BIN)/gibbs-sample simulate --model ising --qubits 3 --beta 1 --tolerance 0.02 --seed 1
 
 test: .venv/.test $(if $(shell command -v npm),$(NODE_MODULES))
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(BIN)/pytest --numprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -7,10 +7,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.timing import print_machine
-from tests.faults.harness import CRASH, DROP, KILL, fault_run
+from tests.faults.harness import CRASH, DROP, FORK, KILL, TERM, fault_run
 from tests.postgres import Postgres
 
-COLUMNS = (KILL, CRASH, DROP, "failed pushes", "runs", "stops", "events", "statuses")
+COLUMNS = (KILL, CRASH, DROP, TERM, FORK, "failed pushes", "runs", "stops", "events", "statuses")
 
 
 def report(title, **plan):
@@ -27,8 +27,14 @@ def main(seed=0):
     print_machine("grpcio", "psycopg")
     print(f"| Store | {' | '.join(COLUMNS)} | Time |\n{'|---' * (len(COLUMNS) + 2)}|")
     with Postgres() as postgres:
-        report("PostgreSQL, 2 replicas", seed=seed, rounds=6, faults={KILL: 3, CRASH: 2, DROP: 20}, postgres=postgres)
-    report("SQLite", seed=seed, rounds=3, faults={KILL: 3, DROP: 17})
+        report(
+            "PostgreSQL, 2 replicas",
+            seed=seed,
+            rounds=6,
+            faults={KILL: 3, CRASH: 2, DROP: 20, TERM: 2, FORK: 1},
+            postgres=postgres,
+        )
+    report("SQLite", seed=seed, rounds=3, faults={KILL: 3, DROP: 17, TERM: 2, FORK: 1})
 
 
 if __name__ == "__main__":

@@ -1,78 +1,15 @@
 """Tells a quantum Gibbs sampler when to stop.
 
-These names are the public API. The modules behind them may move.
+The names in `__all__`, which `__init__.pyi` lists, are the public API. The modules behind them may move. Each is
+imported when it is first used, so the rule can be had without gRPC, and a command starts at once.
 """
 
-from monitor_service.client.aio import AsyncMonitorClient, AsyncRun
-from monitor_service.client.credentials import Credentials
-from monitor_service.client.monitor import MonitorClient
-from monitor_service.client.run import Run
-from monitor_service.errors import (
-    ConfigMismatchError,
-    ContradictionError,
-    ForbiddenError,
-    GapError,
-    InvalidInputError,
-    MonitorError,
-    StoreError,
-    UnauthenticatedError,
-    UnavailableError,
-    UnknownRunError,
-)
-from monitor_service.records.config_file import read_config, write_config
-from monitor_service.records.reader import read_record
-from monitor_service.rule.chain import ChainRule
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.ensemble import EnsembleRule
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import GroupBatch
-from monitor_service.rule.status import (
-    Advice,
-    Checkpoint,
-    Decision,
-    Forecast,
-    Histogram,
-    Reason,
-    Rung,
-    RunWarning,
-    Status,
-)
-from monitor_service.run_info import RunInfo
-from monitor_service.server.embedded import EmbeddedMonitor
+import os
 
-__all__ = [
-    "Advice",
-    "AsyncMonitorClient",
-    "AsyncRun",
-    "ChainRule",
-    "Checkpoint",
-    "ConfigMismatchError",
-    "ContradictionError",
-    "Credentials",
-    "Decision",
-    "EmbeddedMonitor",
-    "EnsembleRule",
-    "EventBatch",
-    "ForbiddenError",
-    "Forecast",
-    "GapError",
-    "GroupBatch",
-    "Histogram",
-    "InvalidInputError",
-    "MonitorClient",
-    "MonitorError",
-    "Reason",
-    "Run",
-    "RunConfig",
-    "RunInfo",
-    "RunWarning",
-    "Rung",
-    "Status",
-    "StoreError",
-    "UnauthenticatedError",
-    "UnavailableError",
-    "UnknownRunError",
-    "read_config",
-    "read_record",
-    "write_config",
-]
+import lazy_loader
+
+# gRPC's own handlers for a fork crash some children, even those that never call it, and it reads this as it is
+# imported. A forked client goes through `client/relay.py` instead.
+os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -59,6 +59,24 @@ class ContradictionError(MonitorError):
     cause = "contradiction"
 
 
+class RunExistsError(MonitorError):
+    """A new run was asked for, and the name is taken."""
+
+    cause = "run_exists"
+
+
+class RunBusyError(ContradictionError):
+    """Another sampler is feeding the chain."""
+
+    cause = "run_busy"
+
+
+class UnsupportedError(MonitorError):
+    """The monitor is of an older release, which lacks what the call needs."""
+
+    cause = "unsupported"
+
+
 class UnavailableError(MonitorError):
     """The monitor or its store cannot be reached, or cannot take the request now."""
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 from monitor_service.errors import MonitorError
 
-_EXTRAS = {"psycopg": "postgres", "matplotlib": "plot"}
+_EXTRAS = {"psycopg": "postgres", "psycopg_pool": "postgres", "matplotlib": "plot"}
 
 
 class MissingExtraError(MonitorError, ImportError):

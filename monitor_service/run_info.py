@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 
-from monitor_service.errors import InvalidInputError
+from monitor_service.errors import InvalidInputError, UnknownRunError
 from monitor_service.limits import MAX_NAME_LENGTH, MAX_TAG_LENGTH, MAX_TAGS
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Status
@@ -31,6 +31,10 @@ class RunInfo:
     created_at: datetime
     last_event_at: datetime | None
     status: Status
+
+
+def replaced_run(name: str) -> UnknownRunError:
+    return UnknownRunError(f"run {name!r} was deleted, and the name now belongs to another run", field="run_id")
 
 
 def check_name(name: str, field: str = "name") -> None:

@@ -1,5 +1,9 @@
-"""Samplers that feed the monitor. Each subpackage lists its public names in `__all__`."""
+"""Samplers that feed the monitor.
 
-from sampler_adapters.driver import drive, follow_advice
+The names in `__all__`, which `__init__.pyi` lists, are the public API, as are those that a subpackage lists. Each is
+imported when it is first used.
+"""
 
-__all__ = ["drive", "follow_advice"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

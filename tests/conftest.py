@@ -8,6 +8,7 @@ from hypothesis import HealthCheck, settings
 from monitor_service import EmbeddedMonitor, MonitorClient
 from tests.postgres import Postgres
 from tests.processes import ServerProcess
+from tests.release.code import NO_HISTORY, unpack_release
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -18,7 +19,6 @@ settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 NO_REFERENCE = "GIBBS_MONITOR_REFERENCE does not name the folder of outside reference data"
-NO_HISTORY = "this copy of the source has no git history to take the released code from"
 
 
 def _fail_if_skipped(report):
@@ -54,6 +54,11 @@ def reference():
     if not folder:
         pytest.skip(NO_REFERENCE)
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def release(tmp_path_factory):
+    return unpack_release(tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture

@@ -55,6 +55,20 @@ class Postgres:
         """As in a crash: the next start recovers from the write-ahead log."""
         self.run("pg_ctl", "stop", "--pgdata=data", "--mode=immediate", "--wait")
 
+    def standby(self):
+        """A copy as it is now, which then hears nothing more: an asynchronous standby that has fallen behind."""
+        place = self.url("postgres")
+        self.run("pg_basebackup", f"--dbname={place}", "--pgdata=standby", "--checkpoint=fast", "--no-sync")
+        (self.folder / "standby" / "standby.signal").touch()
+
+    def fail_over(self):
+        """The primary crashes, and the standby is promoted in its place."""
+        self.stop()
+        shutil.rmtree(self.folder / "data")
+        (self.folder / "standby").rename(self.folder / "data")
+        self.start()
+        self.run("pg_ctl", "promote", "--pgdata=data", "--wait")
+
     def url(self, database):
         return f"postgresql://lab:{self.password}@127.0.0.1:{self.port}/{database}"
 

@@ -7,22 +7,22 @@ from deploy.grafana.panels import SOURCE, board, graph, tile
 
 UID = "gibbs-run"
 
-# A name is arbitrary text. In a quoted string both its quotes and its backslashes would need escaping, and no Grafana
-# format does both. A raw string needs neither, and the regex format makes the rest literal. Only a backtick ends it.
-_THIS_RUN = "run=~`${run:regex}`"
+# A name is arbitrary text, and no Grafana format escapes all that can end one of PromQL's strings. So a query never
+# holds the name itself, only its percent-encoded form.
+_THIS_RUN = 'and on (run) gibbs_monitor_run_name{encoded="${run:percentencode}"}'
 
 
 def _series(name: str, *matchers: str) -> str:
-    return f"gibbs_monitor_{name}{{{', '.join([_THIS_RUN, *matchers])}}}"
+    return f"gibbs_monitor_{name}" + (f"{{{', '.join(matchers)}}}" if matchers else "")
 
 
 def _value(name: str, *matchers: str, by: str = "run") -> str:
     """Several replicas may serve one run."""
-    return f"max by ({by}) ({_series(name, *matchers)})"
+    return f"max by ({by}) ({_series(name, *matchers)} {_THIS_RUN})"
 
 
 def _rate(name: str) -> str:
-    return f"max by (run) (rate({_series(name)}[$__rate_interval]))"
+    return f"max by (run) (rate({_series(name)}[$__rate_interval]) {_THIS_RUN})"
 
 
 def _moment(moment: str) -> dict[str, str]:

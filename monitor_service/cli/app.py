@@ -15,6 +15,7 @@ for command in (
     runs.cancel,
     runs.delete,
     runs.export,
+    runs.resend,
     stores.backup,
     stores.copy_store,
 ):

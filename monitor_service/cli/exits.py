@@ -14,11 +14,18 @@ from monitor_service.errors import (
     ContradictionError,
     InvalidInputError,
     MonitorError,
+    RunExistsError,
     UnknownRunError,
 )
 from monitor_service.rule.status import Status
+from monitor_service.views.text import printable
 
-_BAD_INPUT = (InvalidInputError, UnknownRunError, ConfigMismatchError, ContradictionError)
+_BAD_INPUT = (InvalidInputError, UnknownRunError, ConfigMismatchError, ContradictionError, RunExistsError)
+
+
+class _PlainFormatter(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:  # noqa: N802
+        return printable(record.message)
 
 
 def new_app(summary: str) -> typer.Typer:
@@ -41,7 +48,8 @@ def run_app(app: typer.Typer) -> None:
         # A log or a console in a legacy code page has no Λ.
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")
-    logging.basicConfig(format="%(message)s")
+    logging.basicConfig()
+    logging.getLogger().handlers[0].setFormatter(_PlainFormatter())
     try:
         app()
     except (MonitorError, OSError) as error:

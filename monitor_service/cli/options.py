@@ -27,6 +27,9 @@ RecordPath = Annotated[
     typer.Argument(help="A table in text, JSON Lines, .npy or .npz, perhaps gzipped; - is stdin.", show_default=False),
 ]
 RunName = Annotated[str, typer.Argument(metavar="NAME", help="The run's name.", show_default=False)]
+IfExistsFlag = Annotated[
+    str, typer.Option("--if-exists", help="If the name is taken: resume that run, fail, or start a new one.")
+]
 #: The fields of `RunConfig` that the user gave.
 RuleSettings = dict[str, Any]
 

@@ -5,6 +5,7 @@ import os
 import sys
 import time
 
+from monitor_service.cli.stderr import say
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Status
 from monitor_service.views.gauge import gauge
@@ -63,7 +64,7 @@ class Progress:
         for warning in status.warnings:
             if warning.code not in self._warned:
                 self._warned.add(warning.code)
-                print(f"warning: {warning.code}: {warning.message}", file=sys.stderr, flush=True)
+                say(f"warning: {warning.code}: {warning.message}")
 
     def _draw(self, status: Status, width: int) -> None:
         """The line fills the terminal's width, where the cursor waits to wrap.

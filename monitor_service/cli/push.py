@@ -6,14 +6,22 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from monitor_service.cli.check import config_for
 from monitor_service.cli.exits import finish
 from monitor_service.cli.groups import with_groups
-from monitor_service.cli.options import Json, Monitor, RecordPath, RuleSettings, dialect_options, rule_settings
+from monitor_service.cli.options import (
+    IfExistsFlag,
+    Json,
+    Monitor,
+    RecordPath,
+    RuleSettings,
+    dialect_options,
+    rule_settings,
+)
 from monitor_service.cli.progress import Progress
 from monitor_service.cli.report import print_json, print_report, status_json
 from monitor_service.cli.stderr import say
@@ -34,7 +42,8 @@ class _StoppedError(Exception):
 class _Pusher:
     """Every push gives the file from its start. The monitor checks what it has, so any push can be run again."""
 
-    def __init__(self, client: MonitorClient, name: str, source: str | None) -> None:
+    def __init__(self, client: MonitorClient, name: str, source: str | None, if_exists: Any) -> None:
+        self._if_exists = if_exists
         self.run: Run | None = None
         self._client, self._name, self._source = client, name, source
 
@@ -51,7 +60,9 @@ class _Pusher:
         record = RecordFile(path, dialect, labels, self._wait if follow else None)
         config = config_for(record, settings)
         source = self._source or (path.name if config.kind == "ensemble" else None)
-        self.run = run = self._client.open_run(self._name, config, source=source, from_start=True)
+        self.run = run = self._client.open_run(
+            self._name, config, source=source, from_start=True, if_exists=self._if_exists
+        )
         progress, stopped = Progress(config), False
         for batch in record.batches(config):
             run.record_batch(batch)
@@ -75,6 +86,7 @@ def push(
     settings: RuleSettings,
     dialect: Dialect,
     name: Annotated[str, typer.Option("--run", help="The run to create or resume.", show_default=False)],
+    if_exists: IfExistsFlag = "resume",
     follow: Annotated[bool, typer.Option("--follow", help="Keep reading as the file grows, until the stop.")] = False,
     source: Annotated[
         str | None, typer.Option(help="For an ensemble, what tells this file from others. Default: its name.")
@@ -86,12 +98,12 @@ def push(
     """Send a saved or growing record to a monitor."""
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with MonitorClient(monitor, patience=patience) as client:
-        pusher = _Pusher(client, name, source)
+        pusher = _Pusher(client, name, source, if_exists)
         with suppress(_StoppedError, KeyboardInterrupt):
             pusher.push(file, settings, dialect, follow=follow)
     if pusher.run is None:
         raise typer.Exit(3)
-    status, config = pusher.run.status, pusher.run.info.config
+    status, config, name = pusher.run.status, pusher.run.info.config, pusher.run.info.name
     if as_json:
         print_json(status_json(status) | {"name": name})
     else:

@@ -8,6 +8,7 @@ from typing import Any
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Histogram, Status
 from monitor_service.run_info import RunInfo
+from monitor_service.views.text import printable
 from monitor_service.views.words import Rows, number
 
 
@@ -32,7 +33,7 @@ def print_json(document: dict[str, Any]) -> None:
 
 def print_rows(rows: Iterable[tuple[str, ...]]) -> None:
     """Columns of plain text. Nothing in a cell is taken for markup."""
-    rows = list(rows)
+    rows = [tuple(map(printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())

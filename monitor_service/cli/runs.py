@@ -82,6 +82,19 @@ def export(
     say(f"Wrote {events:,} events.")
 
 
+@_connected
+def resend(client: MonitorClient, as_json: Json = False) -> None:
+    """Send the events that samplers have left in the spool."""
+    with client:
+        sent = client.send_unsent()
+    if as_json:
+        print_json({"sent": sent})
+    elif sent:
+        print_rows([("RUN", "EVENTS SENT"), *((name, f"{events:,}") for name, events in sent.items())])
+    else:
+        print("There is nothing to send.")
+
+
 def _show(run: RunInfo, as_json: bool) -> None:
     if as_json:
         print_json(run_json(run))

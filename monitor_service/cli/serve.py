@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,6 +19,7 @@ from monitor_service.server.service import serving
 from monitor_service.server.settings import Bounds, ServerSettings
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
+_SIGNAL_SECONDS = 0.2
 _ROLES: tuple[Role, ...] = ("read", "write")
 
 
@@ -108,10 +110,15 @@ def serve(
 
 async def _serve(settings: ServerSettings) -> None:
     loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT):
-        loop.add_signal_handler(number, stop.set)
+    # Not the loop's own handlers, which Windows lacks. Its consoles send SIGBREAK where others send SIGTERM.
+    for name in ("SIGTERM", "SIGINT", "SIGBREAK"):
+        if hasattr(signal, name):
+            signal.signal(getattr(signal, name), lambda *_: stop.is_set() or loop.call_soon_threadsafe(stop.set))
     async with serving(settings) as endpoints:
         log_event("listening", **endpoints._asdict(), tls=settings.access.tls_cert is not None)
-        await stop.wait()
+        while not stop.is_set():
+            # Python runs a handler only once its main thread is awake, and the system may signal any thread.
+            with suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), _SIGNAL_SECONDS)
         log_event("shutting down")
     log_event("stopped")

@@ -2,6 +2,8 @@
 
 import sys
 
+from monitor_service.views.text import printable
+
 
 def say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
+    print(printable(line), file=sys.stderr, flush=True)

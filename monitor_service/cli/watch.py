@@ -20,6 +20,7 @@ from monitor_service.cli.report import print_json, print_report, run_json
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
+from monitor_service.views.text import printable
 from monitor_service.views.words import checkpoint_rows, describe, progress_rows, verdict
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
@@ -66,11 +67,11 @@ def _screen(run: RunInfo, status: Status) -> Group:
     _, sentence, tone = verdict(status, run.config)
     table = Table.grid(padding=(0, 2))
     for heading, phrase in progress_rows(status, run.config) + checkpoint_rows(status, run.config):
-        table.add_row(Text(heading, "dim"), Text(phrase))
+        table.add_row(Text(heading, "dim"), Text(printable(phrase)))
     return Group(
         Text(run.name, "bold"),
         Text(sentence, _COLOURS[tone]),
         Text(status_line(status, run.config, bar=True).strip() + "\n"),
         table,
-        *(Text(f"{warning.code}: {warning.message}", "yellow") for warning in status.warnings),
+        *(Text(printable(f"{warning.code}: {warning.message}"), "yellow") for warning in status.warnings),
     )

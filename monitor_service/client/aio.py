@@ -105,6 +105,10 @@ class AsyncRun:
         return self._blocking.should_stop
 
     @property
+    def inherited_stop(self) -> bool:
+        return self._blocking.inherited_stop
+
+    @property
     def next_index(self) -> int:
         return self._blocking.next_index
 
@@ -127,6 +131,7 @@ class AsyncMonitorClient:
     get_run = _awaited(MonitorClient.get_run)
     cancel_run = _awaited(MonitorClient.cancel_run)
     delete_run = _awaited(MonitorClient.delete_run)
+    send_unsent = _awaited(MonitorClient.send_unsent)
     close = _awaited(MonitorClient.close)
     list_runs = _iterated(MonitorClient.list_runs)
     watch_run = _iterated(MonitorClient.watch_run)

@@ -1,25 +1,19 @@
-"""A channel to a monitor, whose failures are `MonitorError`s."""
+"""A connection to a monitor, which rides out its absences."""
 
 import logging
+import os
 import random
 import time
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, TypeVar
-from urllib.parse import quote
 
-import grpc
-
-from monitor_service.client.credentials import Credentials, channel_credentials
-from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError
-from monitor_service.rule.groups import Batch
-from monitor_service.rule.status import Status
-from monitor_service.run_info import RunInfo
+from monitor_service.client.channel import Channel
+from monitor_service.client.credentials import Credentials
+from monitor_service.client.relay import RelayedChannel
+from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError, UnsupportedError
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
-from monitor_service.wire.channel import ROUTING_HEADER, client_options
-from monitor_service.wire.events import batch_to_wire
-from monitor_service.wire.refusals import error_from_wire
-from monitor_service.wire.runs import status_from_wire
+from monitor_service.wire import forks
 
 T = TypeVar("T")
 
@@ -60,45 +54,40 @@ class Outage:
 
 
 class Connection:
+    """Calls to a monitor, with retries. It opens a channel of its own in each process that uses it."""
+
     def __init__(self, address: str, patience: float, credentials: Credentials) -> None:
         if not address.startswith("unix:") and not address.rpartition(":")[2].isdigit():
             raise InvalidInputError(f"the monitor's address is {address!r}; it must be HOST:PORT", field="address")
         self.address = address
         self.patience = patience
-        self._identity = () if credentials.token is None else (("authorization", f"Bearer {credentials.token}"),)
-        if (tls := channel_credentials(credentials)) is None:
-            self._channel = grpc.insecure_channel(address, client_options(address))
-        else:
-            self._channel = grpc.secure_channel(address, tls, client_options(address))
-        self._stub = MonitorServiceStub(self._channel)
+        self._credentials = credentials
+        self._features: set[str] = set()
+        self._pid = os.getpid()
+        self._channel = self._new_channel()
 
     def call(self, method: str, request: Any, deadline: float = _DEADLINE_SECONDS) -> Any:
         """One attempt."""
-        try:
-            return getattr(self._stub, method)(request, timeout=deadline, metadata=self._metadata(request))
-        except grpc.RpcError as failure:
-            raise error_from_wire(failure, self.address) from None
+        return self._own_channel().call(method, request, deadline)
 
     def stream(self, method: str, request: Any) -> Iterator[Any]:
-        responses = getattr(self._stub, method)(request, metadata=self._metadata(request))
-        try:
-            yield from responses
-        except grpc.RpcError as failure:
-            raise error_from_wire(failure, self.address) from None
-        finally:
-            responses.cancel()
+        return self._own_channel().stream(method, request)
 
-    def push(self, run: RunInfo, source: str, first_index: int, batch: Batch) -> Status:
-        """One attempt."""
-        request = pb.PushEventsRequest(
-            name=run.name, run_id=run.id, source=source, first_index=first_index, **batch_to_wire(batch)
-        )
-        return status_from_wire(self.call("PushEvents", request).status)
+    def has(self, feature: str, deadline: float = _DEADLINE_SECONDS) -> bool:
+        """One attempt. A monitor that lacks the feature is asked again each time, since it may have been upgraded."""
+        if feature not in self._features:
+            with suppress(UnsupportedError):
+                self._features = set(self.call("GetFeatures", pb.GetFeaturesRequest(), deadline).features)
+        return feature in self._features
+
+    @property
+    def deadline(self) -> float:
+        """For one attempt of a call that someone waits for."""
+        return min(max(self.patience, _SHORTEST_DEADLINE_SECONDS), _DEADLINE_SECONDS)
 
     def ask(self, method: str, request: Any) -> Any:
         """A call that is retried."""
-        deadline = min(max(self.patience, _SHORTEST_DEADLINE_SECONDS), _DEADLINE_SECONDS)
-        return self.persist(lambda: self.call(method, request, deadline))
+        return self.persist(lambda: self.call(method, request, self.deadline))
 
     def persist(self, attempt: Callable[[], T]) -> T:
         outage, began = Outage(), time.monotonic()
@@ -120,8 +109,13 @@ class Connection:
         time.sleep(outage.failed(error))
 
     def close(self) -> None:
-        self._channel.close()
+        if self._pid == os.getpid():
+            self._channel.close()
 
-    def _metadata(self, request: Any) -> tuple[tuple[str, str], ...]:
-        name = getattr(request, "name", None)
-        return self._identity if name is None else (*self._identity, (ROUTING_HEADER, quote(name, safe="")))
+    def _new_channel(self) -> Channel | RelayedChannel:
+        return (RelayedChannel if forks.is_inherited() else Channel)(self.address, self._credentials)
+
+    def _own_channel(self) -> Channel | RelayedChannel:
+        if self._pid != os.getpid():
+            self._channel, self._pid = self._new_channel(), os.getpid()
+        return self._channel

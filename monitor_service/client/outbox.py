@@ -43,6 +43,10 @@ class Outbox:
             return not self._added and not self._parcels
 
     @property
+    def is_locked(self) -> bool:
+        return self._lock.locked()
+
+    @property
     def backlog(self) -> bool:
         """Whether packed parcels are waiting."""
         return bool(self._parcels)

@@ -1,14 +1,13 @@
 """The handle through which a sampler feeds one run."""
 
-import atexit
 import math
+import warnings
 from collections.abc import Sized
 from numbers import Integral, Real
-from typing import Self
+from typing import NoReturn, Self
 
 from numpy.typing import ArrayLike
 
-from monitor_service.client.connection import Connection, log
 from monitor_service.client.outbox import Outbox
 from monitor_service.client.sender import Sender
 from monitor_service.errors import InvalidInputError, MonitorError
@@ -27,33 +26,40 @@ class Run:
     `InvalidInputError`, and the run goes on without it. It waits only when the buffer is full, and raises
     `UnavailableError` if the monitor then stays away; the events are kept even so, and must not be given again.
 
-    Attributes:
-        info: The run as it was when opened.
+    It belongs to the process that opened it. A worker opens the run for itself, with the same name.
     """
 
     def __init__(
         self,
-        connection: Connection,
-        info: RunInfo,
-        position: Position,
+        sender: Sender,
         outbox: Outbox,
+        position: Position,
         *,
+        replays: bool,
         batch_events: int,
         buffer_events: int,
-        flush_interval: float,
     ) -> None:
-        self.info = info
-        self._position = position
+        self._sender = sender
         self._outbox = outbox
+        self._position = position
+        self._may_warn = not replays
+        self._config = sender.run.config
         self._batch_events = batch_events
         self._buffer_events = buffer_events
-        self._label_numbers = {name: number for number, name in enumerate(info.config.labels)}
-        self._sender = Sender(connection, info, outbox, flush_interval)
+        self._label_numbers = {name: number for number, name in enumerate(self._config.labels)}
         self._load = 0
-        self._closed = False
         # The asyncio client turns this off, and waits away from its event loop.
         self._waits_for_room = True
-        atexit.register(self.close)
+
+    @property
+    def info(self) -> RunInfo:
+        """The run as it was when opened. With `offline`, its `id` is empty until the monitor has answered."""
+        return self._sender.run
+
+    @property
+    def inherited_stop(self) -> bool:
+        """Whether the run had stopped before it was opened here, so that the verdict is not about this sampler."""
+        return self.info.status.should_stop
 
     @property
     def status(self) -> Status:
@@ -63,6 +69,8 @@ class Run:
     @property
     def should_stop(self) -> bool:
         """Whether the monitor has said stop. Raises the refusal, if one has ended the run."""
+        if self._sender.inherited:
+            self._refuse_other_process()
         self._sender.check()
         return self._sender.status.should_stop
 
@@ -74,12 +82,12 @@ class Run:
     @property
     def unsent(self) -> EventBatch | GroupBatch | None:
         """What the monitor has not acknowledged, if anything."""
-        return self._outbox.unsent()
+        return None if self._sender.inherited else self._outbox.unsent()
 
     def record(self, omega: float, label: int | str | None = None, step: int | None = None) -> None:
         """Add one accepted transition to a chain. `label` is a number, or a name that the configuration declares."""
         self._check_open()
-        position, config = self._chain_position(), self.info.config
+        position, config = self._chain_position(), self._config
         index = position.events
         if type(omega) is not float and not isinstance(omega, Real):
             raise bad_event("omega", index, f"is {omega!r:.40}, which is not a real number")
@@ -136,24 +144,12 @@ class Run:
                 events are saved. The run goes on trying until it is closed.
         """
         self._check_open()
-        self._sender.wait_until(lambda: self._outbox.empty)
+        self._sender.flush()
         return self.status
 
     def close(self) -> None:
         """Flush, and let go of the run. It stays on the monitor, and can be opened again."""
-        if self._closed:
-            return
-        self._closed = True
-        atexit.unregister(self.close)
-        try:
-            self._sender.wait_until(lambda: self._outbox.empty)
-        except MonitorError:
-            raise
-        except BaseException:
-            log.warning("%s", self._sender.save_unsent())
-            raise
-        finally:
-            self._sender.stop()
+        self._sender.close()
 
     def __enter__(self) -> Self:
         return self
@@ -161,8 +157,19 @@ class Run:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
+    def __reduce__(self) -> NoReturn:
+        self._refuse_other_process()
+
+    def _refuse_other_process(self) -> NoReturn:
+        raise MonitorError(
+            f"run {self.info.name!r} belongs to the process that opened it; give a worker the run's name, and let it "
+            "call open_run itself"
+        )
+
     def _check_open(self) -> None:
-        if self._closed:
+        if self._sender.closed:
+            if self._sender.inherited:
+                self._refuse_other_process()
             raise InvalidInputError(f"run {self.info.name!r} is closed here; open it again")
         self._sender.check()
 
@@ -179,6 +186,10 @@ class Run:
 
     def _moved_to(self, position: Position, added: int) -> None:
         self._position, self._load = position, self._load + added
+        if self._may_warn and self._sender.run.id:
+            self._may_warn = False
+            if self.inherited_stop:
+                warnings.warn(inherited_stop_message(self.info), InheritedStopWarning, stacklevel=3)
         if self._load - self._sender.acknowledged >= self._batch_events:
             self._sender.hurry()
         if self._waits_for_room and self._is_full():
@@ -189,6 +200,17 @@ class Run:
 
     def _wait_for_room(self) -> None:
         self._sender.wait_until(lambda: not self._is_full())
+
+
+class InheritedStopWarning(UserWarning):
+    """Events were recorded to a run that had stopped before it was opened. They cannot change its verdict."""
+
+
+def inherited_stop_message(run: RunInfo) -> str:
+    return (
+        f"run {run.name!r} had already stopped ({run.status.reason}) on {run.status.events:,} earlier events, so its "
+        'verdict says nothing about this sampler; for a new one, use another name or if_exists="new"'
+    )
 
 
 def _whole(field: str, value: int, most: int, index: int) -> int:

@@ -5,52 +5,111 @@ import time
 from collections.abc import Callable
 from copy import copy
 
+from monitor_service.client import lifetime
 from monitor_service.client.connection import Connection, Outage, log
+from monitor_service.client.opening import Link
 from monitor_service.client.outbox import Outbox
 from monitor_service.client.spool import UNMENDABLE
-from monitor_service.errors import MonitorError, UnavailableError
+from monitor_service.client.waiting import WaitingSpool
+from monitor_service.errors import MonitorError, UnavailableError, UnknownRunError
 from monitor_service.rule.groups import load
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
-from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.runs import status_from_wire
 
 # With nothing to send, the sender asks this often, so that a cancellation is heard between events.
 _POLL_SECONDS = 0.5
+# Events go to disk once the monitor has been silent for this long.
+_STALL_SECONDS = 1.0
 
 
 class Sender:
     """Sends one parcel at a time, and retries for as long as the run is open. Only `wait_until` ever gives up.
 
+    Args:
+        link: To the run, or else a function that makes one attempt to open it.
+
     Attributes:
+        run: As it was when opened.
         status: The monitor's latest answer.
         acknowledged: The load that this sender has had committed.
+        closed: Whether it takes no more events.
+        inherited: Whether it is a copy, in a forked child, of one whose thread is in the parent.
     """
 
-    def __init__(self, connection: Connection, run: RunInfo, outbox: Outbox, interval: float) -> None:
+    def __init__(
+        self, connection: Connection, run: RunInfo, link: Link | Callable[[], Link], outbox: Outbox, interval: float
+    ) -> None:
+        self.run = run
         self.status: Status = run.status
         self.acknowledged = 0
+        self.closed = self.inherited = False
         self._failure: MonitorError | None = None
         self._connection = connection
-        self._run = run
+        self._link = link
         self._outbox = outbox
         self._interval = interval
         self._outage = Outage()
         self._last_error: MonitorError | None = None
         self._answered_at = time.monotonic()
+        self._asked_at: float | None = None
         self._save_failed = False
         self._wake = threading.Event()
         self._stopped = threading.Event()
         self._changed = threading.Condition()
+        lifetime.run_opened(self)
         threading.Thread(target=self._work, name=f"gibbs-sender-{run.name}", daemon=True).start()
+
+    @property
+    def is_busy(self) -> bool:
+        return self._outbox.is_locked
 
     def hurry(self) -> None:
         if not self._wake.is_set():
             self._wake.set()
 
-    def stop(self) -> None:
-        self._stopped.set()
-        self._wake.set()
+    def flush(self) -> None:
+        self.wait_until(lambda: self._outbox.empty)
+
+    def close(self) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        try:
+            self.flush()
+        except MonitorError:
+            raise
+        except BaseException:
+            log.warning("%s", self.save_unsent())
+            raise
+        finally:
+            self._stop()
+
+    def drain(self) -> None:
+        self.hurry()
+        while not self._outbox.empty and self._failure is None and self._last_error is None:
+            time.sleep(0.01)
+            self.hurry()
+        if not self._outbox.empty:
+            log.warning("%s", self.save_unsent())
+        self._stop()
+
+    def disown(self) -> None:
+        self.closed = self.inherited = True
+
+    def save(self) -> OSError | None:
+        try:
+            self._outbox.save()
+        except OSError as error:
+            if not self._save_failed:
+                log.warning("cannot save unsent events (%s); they are in memory only", error)
+            self._save_failed = True
+            return error
+        return None
+
+    def save_if_stalled(self) -> None:
+        asked_at = self._asked_at
+        if self._last_error or (asked_at is not None and time.monotonic() - asked_at >= _STALL_SECONDS):
+            self.save()
 
     def check(self) -> None:
         """Raise the refusal that has ended the thread, if one has.
@@ -84,32 +143,37 @@ class Sender:
         batch = self._outbox.unsent()
         if batch is None:
             return "No events are unsent"
-        unsent = f"The {len(batch.omega):,} unsent events of run {self._run.name!r}"
-        if (error := self._save()) is not None:
+        unsent = f"The {len(batch.omega):,} unsent events of run {self.run.name!r}"
+        if (error := self.save()) is not None:
             return f"{unsent} could not be saved ({error}); they are in the run's `unsent` attribute"
         if refused:
             return f"{unsent} are saved in {self._outbox.set_aside()}"
         return f"{unsent} are saved in {self._outbox.spool.folder}, and are sent when the run is next opened"
 
-    def _save(self) -> OSError | None:
-        try:
-            self._outbox.save()
-        except OSError as error:
-            if not self._save_failed:
-                log.warning("cannot save unsent events (%s); they are in memory only", error)
-            self._save_failed = True
-            return error
-        return None
+    def _stop(self) -> None:
+        self._stopped.set()
+        self._wake.set()
+        if isinstance(self._link, Link) and self._last_error is None:
+            self._link.release()
+        if isinstance(self._outbox.spool, WaitingSpool):
+            self._outbox.spool.close()
+        lifetime.run_closed(self)
 
     def _work(self) -> None:
+        send_at = 0.0
         while not self._stopped.is_set():
             try:
-                if not self._exchange():
-                    self._wake.wait(self._interval)
+                if self._wake.is_set() or self._outbox.backlog or time.monotonic() >= send_at:
                     self._wake.clear()
+                    self._send()
+                    send_at = time.monotonic() + self._interval
+                if time.monotonic() - self._answered_at >= _POLL_SECONDS or self._last_error:
+                    self._poll()
+                if not self._outbox.backlog:
+                    self._wake.wait(min(send_at - time.monotonic(), _POLL_SECONDS))
             except UnavailableError as error:
                 self._last_error = error
-                self._save()
+                self.save()
                 self._stopped.wait(self._outage.failed(error))
             except Exception as error:
                 # Closing the channel fails a call that is under way, which is no news.
@@ -117,27 +181,40 @@ class Sender:
                     self._fail(error)
                 return
 
-    def _exchange(self) -> bool:
-        """Send a parcel, or poll if it is time. True if more should go at once."""
-        parcel = self._outbox.next_parcel()
-        if parcel is not None:
-            self.status = self._connection.push(self._run, self._outbox.spool.source, parcel.first_index, parcel.batch)
+    def _send(self) -> None:
+        if (parcel := self._outbox.next_parcel()) is not None:
+            self._asked_at = time.monotonic()
+            link, spool = self._linked(), self._outbox.spool
+            offset = (spool.first_index or 0) if isinstance(spool, WaitingSpool) else 0
+            self.status = link.push(offset + parcel.first_index, parcel.batch)
             self.acknowledged += load(parcel.batch)
             self._outbox.acknowledge()
-        elif not self.status.should_stop and time.monotonic() - self._answered_at >= _POLL_SECONDS:
-            run = self._connection.call("GetRun", pb.GetRunRequest(name=self._run.name)).run
-            if run.id == self._run.id:
-                self.status = status_from_wire(run.status)
-        else:
-            return False
+            self._answered()
+
+    def _poll(self) -> None:
+        self._asked_at = time.monotonic()
+        try:
+            self.status = self._linked().poll()
+        except UnknownRunError:
+            # A run that has stopped has given its answer, and may be deleted. Only more events would be an error.
+            if not self.status.should_stop:
+                raise
+        self._answered()
+
+    def _linked(self) -> Link:
+        if not isinstance(self._link, Link):
+            self._link = link = self._link()
+            self.run, self.status = link.run, link.run.status
+        return self._link
+
+    def _answered(self) -> None:
         self._outage.ended()
-        self._last_error, self._answered_at = None, time.monotonic()
+        self._last_error, self._answered_at, self._asked_at = None, time.monotonic(), None
         with self._changed:
             self._changed.notify_all()
-        return self._outbox.backlog
 
     def _fail(self, error: Exception) -> None:
         with self._changed:
             self._failure = error if isinstance(error, MonitorError) else MonitorError(f"the sender failed: {error!r}")
             self._changed.notify_all()
-        self._save()
+        self.save()

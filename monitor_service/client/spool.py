@@ -6,20 +6,29 @@ import secrets
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Self
 from urllib.parse import quote, unquote
 
-from monitor_service.errors import ContradictionError, GapError, InvalidInputError, UnknownRunError
+from monitor_service.errors import (
+    ConfigMismatchError,
+    ContradictionError,
+    GapError,
+    InvalidInputError,
+    RunExistsError,
+    UnknownRunError,
+)
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import replacing, write_record
+from monitor_service.rule.config import RunConfig
 from monitor_service.rule.groups import Batch, join
 from monitor_service.run_info import RunInfo
 
 #: Refusals that the same events would meet again.
-UNMENDABLE = (ContradictionError, GapError, InvalidInputError, UnknownRunError)
+UNMENDABLE = (ConfigMismatchError, ContradictionError, GapError, InvalidInputError, RunExistsError, UnknownRunError)
 
+_DIGEST_LENGTH = 16
 _FILES = "[0-9]*-*.csv"
-_HEADING = "# gibbs-monitor unsent events, format 1\n"
+# Format 2 may have columns that a reader of format 1 would pass over.
+_HEADINGS = [f"# gibbs-monitor unsent events, format {version}\n" for version in (1, 2)]
 
 
 def default_spool_folder() -> Path:
@@ -31,40 +40,31 @@ def default_spool_folder() -> Path:
 class Spool:
     """A folder for one sampler of one run, with a CSV file per batch. A file's name starts with its first index."""
 
-    def __init__(self, root: Path, run: RunInfo, source: str) -> None:
-        self.folder = root / f"{_digest(run.id)}-{_digest(source)}"
+    def __init__(self, folder: Path, name: str, source: str) -> None:
+        self.folder = folder
+        self.name = name
         self.source = source
-        self._run = run
         self._aside = False
 
-    @classmethod
-    def left_behind(cls, root: Path, run: RunInfo) -> Iterator[Self]:
-        """The spools of a run that hold something. Sending one whose sampler is still alive does no harm."""
-        for folder in sorted(root.glob(f"{_digest(run.id)}-*")):
-            for path in sorted(folder.glob(_FILES)):
-                with suppress(FileNotFoundError):
-                    with path.open(errors="replace") as file:
-                        heading, _, source = file.readline(), file.readline(), file.readline()
-                    if heading != _HEADING:
-                        raise InvalidInputError(
-                            f"{path} is not in a format that this release reads; upgrade, or move it"
-                        )
-                    yield cls(root, run, unquote(source.removeprefix("# source").strip()))
-                    break
-
     def save(self, first_index: int, batch: Batch) -> Path:
-        self.folder.mkdir(parents=True, exist_ok=True)
         path = self.folder / f"{first_index:012d}-{len(batch):07d}-{getattr(batch, 'steps_done', 0):016d}.csv"
-        with replacing(path) as file:
-            file.write(f"{_HEADING}# run {quote(self._run.name)}\n# source {quote(self.source)}\n")
-            write_record(file, [batch], with_steps_done=True)
-        return path
+        while True:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            try:
+                with replacing(path) as file:
+                    file.write(f"{_HEADINGS[-1]}# run {quote(self.name)}\n# source {quote(self.source)}\n")
+                    write_record(file, [batch], with_steps_done=True)
+                return path
+            except FileNotFoundError:
+                # Another process has sent the folder's last file, and removed the folder.
+                if self.folder.exists():
+                    raise
 
-    def saved(self) -> Iterator[tuple[Path, int, Batch]]:
+    def saved(self, config: RunConfig) -> Iterator[tuple[Path, int, Batch]]:
         """Each file in order, with its first index and its events."""
         for path in sorted(self.folder.glob(_FILES)):
             try:
-                batch = join(list(RecordFile(path).batches(self._run.config)))
+                batch = join(list(RecordFile(path).batches(config)))
             except InvalidInputError:
                 if path.exists():
                     raise
@@ -87,5 +87,27 @@ class Spool:
             self.folder.rmdir()
 
 
+def spool_of(root: Path, run: RunInfo, source: str) -> Spool:
+    return Spool(root / f"{_digest(run.id)}-{_digest(source)}", run.name, source)
+
+
+def left_behind(root: Path, run: RunInfo | None = None) -> Iterator[Spool]:
+    """The spools that hold something, of a run or of all. Sending one whose sampler is still alive does no harm."""
+    pattern = "[0-9a-f]" * _DIGEST_LENGTH if run is None else _digest(run.id)
+    for folder in sorted(root.glob(f"{pattern}-*")):
+        for path in sorted(folder.glob(_FILES)):
+            with suppress(FileNotFoundError):
+                with path.open(errors="replace") as file:
+                    heading, name, source = file.readline(), file.readline(), file.readline()
+                if heading not in _HEADINGS:
+                    raise InvalidInputError(f"{path} is not in a format that this release reads; upgrade, or move it")
+                yield Spool(folder, _value(name, "# run"), _value(source, "# source"))
+                break
+
+
+def _value(line: str, key: str) -> str:
+    return unquote(line.removeprefix(key).strip())
+
+
 def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]

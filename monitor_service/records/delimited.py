@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.records import names
 from monitor_service.records.cells import Cells, is_blank, parse_number
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
@@ -39,7 +40,7 @@ def read_delimited(blocks: Iterator[list[str]], offset: int, dialect: Dialect, c
             "--delimiter, --columns or --skip-rows may help",
         )
     cells.decimal = layout.decimal
-    table = _Table(layout, cells, offset + layout.first)
+    table = _Table(layout, cells, offset + layout.first, dialect, top[layout.first : layout.first + SAMPLE_LINES])
     for block in chain([top[layout.first :]], blocks):
         yield table.read(block)
     table.finish()
@@ -61,7 +62,11 @@ def _is_enough(lines: Sequence[str], dialect: Dialect) -> bool:
 
 
 class _Table:
-    def __init__(self, layout: Layout, cells: Cells, offset: int) -> None:
+    def __init__(self, layout: Layout, cells: Cells, offset: int, dialect: Dialect, sample: list[str]) -> None:
+        firsts = [split(line, layout.delimiter)[0] for line in sample if not is_empty(line) and not is_comment(line)]
+        self._first_is_text = all(parse_number(cell, layout.decimal) is None for cell in firsts)
+        self._dialect = dialect
+        self._commented_rows: list[int] = []
         self._layout = layout
         self._cells = cells
         self._offset = offset
@@ -75,6 +80,9 @@ class _Table:
     def finish(self) -> None:
         if self._open is not None:
             raise BadRowError(self._open[0], "a quote opens here and is never closed")
+        if rows := self._commented_rows:
+            more = f" and {len(rows) - 1:,} more" if len(rows) > 1 else ""
+            self._dialect.note(f"leaving out line {rows[0]}{more}, where a comment mark stands before a row")
 
     def _read_clean(self, lines: list[str], first: int) -> Chunk | None:
         """None unless every line is a full row, with numbers wherever the first row has them."""
@@ -131,7 +139,7 @@ class _Table:
                 if not re.fullmatch(r"[0-9]{1,18}", note):
                     raise BadRowError(number, f"steps_done is {note!r:.40}, which is not a whole number")
                 steps_done = int(note)
-            elif not is_empty(line) and not is_comment(line):
+            elif not is_empty(line) and not self._is_comment(line, number):
                 row = split(line, delimiter)
                 if len(row) < width or not all(map(is_blank, row[width:])):
                     raise BadRowError(
@@ -142,6 +150,28 @@ class _Table:
                 steps_done = 0
         columns = {meaning: [row[at] for row in rows] for meaning, at in places.items()}
         return self._cells.chunk(columns, numbers)._replace(steps_done=steps_done)
+
+    def _is_comment(self, line: str, number: int) -> bool:
+        """A label may start with a comment mark, and a comment may be the header of another table."""
+        if not is_comment(line):
+            return False
+        delimiter, decimal, width, places, _ = self._layout
+        cells = split(line, delimiter)
+        is_row = len(cells) == width and parse_number(cells[places["omega"]], decimal) is not None
+        # '# 3' is a row that is commented out, and '#3' a name, unless the column has numbers.
+        first_is_text = self._first_is_text and not re.match(r"[#%/]+\s", line.lstrip())
+        if is_row and first_is_text:
+            return False
+        bare = split(line.lstrip(' \t"#%/'), delimiter)
+        if len(bare) == width and parse_number(bare[places["omega"]], decimal) is not None:
+            self._commented_rows.append(number)
+            return True
+        words = re.split(r"[\s,;|]+", line.strip(" \t#%/"))
+        known = names.meanings(self._dialect)
+        meanings = [known.get(names.plain(word)) for word in words]
+        if all(meanings) and meanings != sorted(places, key=places.__getitem__):
+            raise BadRowError(number, f"{line!r:.40} is the header of another table; save each in a file of its own")
+        return True
 
     def _whole_rows(self, lines: Iterable[tuple[int, str]]) -> Iterator[tuple[int, str]]:
         """Joins the lines of a quoted cell, such as a note in a spreadsheet."""

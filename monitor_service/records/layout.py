@@ -34,7 +34,9 @@ def find_layout(lines: Sequence[str], offset: int, dialect: Dialect) -> Layout |
     """None if the lines hold no header and no row yet. `offset` is the number of lines before them."""
     delimiters = (dialect.separator,) if dialect.separator else _DELIMITERS
     content = [at for at, line in enumerate(lines) if not is_empty(line) and not is_comment(line)]
-    start = next((at for at in content if _is_row(lines[at], delimiters)), len(lines))
+    start = next(
+        (at for at in content if _is_row(lines[at], delimiters) or _fits_given(lines[at], dialect)), len(lines)
+    )
     rows = [lines[at] for at in content if at >= start]
     above = [at for at in reversed(range(start)) if not is_empty(lines[at])]
     if any("\x00" in line for line in lines[: start + 1]):
@@ -60,12 +62,35 @@ def find_layout(lines: Sequence[str], offset: int, dialect: Dialect) -> Layout |
             )
     if not rows:
         return None
+    if _is_pandas_header(rows, delimiters):
+        if dialect.columns is None:
+            raise BadRowError(
+                offset + start + 1,
+                f"{rows[0]!r:.40} looks like the header that pandas gives to columns with no names; give --skip-rows "
+                f"{offset + start + 1} if it is, or --columns if it is an event",
+            )
+        dialect.note(
+            f"taking line {offset + start + 1}, {rows[0]!r:.40}, as an event; if it is a header, give --skip-rows"
+        )
     if skipped := [at for at in above if at in content]:
         dialect.note(f"taking the lines up to {offset + skipped[0] + 1} as a title or a header")
     try:
-        return _headerless(rows, start, delimiters, dialect)
+        layout = _headerless(rows, start, delimiters, dialect)
     except InvalidInputError as error:
         raise BadRowError(offset + start + 1, str(error)) from None
+    # The comments just above may be rows, whose first cell starts with a comment mark.
+    return layout._replace(first=skipped[0] + 1 if skipped else 0)
+
+
+def _is_pandas_header(rows: Sequence[str], delimiters: Sequence[str]) -> bool:
+    """Whether the first row counts the columns from 0, perhaps beside an index, and is written unlike the others."""
+    delimiter = next((delimiter for delimiter in delimiters if delimiter in rows[0].strip(" ")), delimiters[0])
+    first, *others = ([cell.strip() for cell in split(row, delimiter)] for row in rows)
+    counted = first[1:] if len(first) > 1 and not first[0] else first
+    if not others or counted != [str(at) for at in range(len(counted))]:
+        return False
+    columns = zip(*(row for row in others if len(row) == len(first)), strict=True)
+    return any(not any(cell.lstrip("+-").isdecimal() for cell in column) for column in columns)
 
 
 def _is_row(line: str, delimiters: Sequence[str]) -> bool:
@@ -76,6 +101,15 @@ def _is_row(line: str, delimiters: Sequence[str]) -> bool:
     if not numbers:
         return False
     return (numbers[0] and 2 * sum(numbers) >= len(numbers)) or _has_fraction(cells, delimiter)
+
+
+def _fits_given(line: str, dialect: Dialect) -> bool:
+    """Whether it has the columns that the user has listed, with a number for omega."""
+    if (given := names.by_position(dialect)) is None:
+        return False
+    places, width = given
+    rows = (split(line, delimiter) for delimiter in ((dialect.separator,) if dialect.separator else _DELIMITERS))
+    return any(len(cells) == width and parse_number(cells[places["omega"]]) is not None for cells in rows)
 
 
 def _has_fraction(cells: Sequence[str], delimiter: str) -> bool:

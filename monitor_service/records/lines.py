@@ -4,6 +4,8 @@ import csv
 import re
 
 _COMMENT = ("#", "%", "//")
+#: In any of a spreadsheet's languages: #N/A, #NV, #DIV/0!, #NAME?, or the #### of a column that is too narrow.
+BROKEN_CELL = re.compile(r"#(N/A|(NV|N/D|N/B)\b|[¡¿]?[A-ZÄÖÜ/0]+[!?]|#{3,}[,;\t])")
 _FILLER = ' \t,;|"\u00a0\ufeff\x1a'
 
 
@@ -22,7 +24,7 @@ def split(line: str, delimiter: str) -> list[str]:
 def is_comment(line: str) -> bool:
     """`#N/A` and its kin are a spreadsheet's broken cells."""
     line = line.lstrip(' \t"\ufeff')
-    return line.startswith(_COMMENT) and not re.match(r"#(N/A|[A-Z/0]+[!?]|#{3,}[,;\t])", line)
+    return line.startswith(_COMMENT) and not BROKEN_CELL.match(line)
 
 
 def is_empty(line: str) -> bool:

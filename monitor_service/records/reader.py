@@ -14,6 +14,7 @@ from monitor_service.errors import InvalidInputError
 from monitor_service.records.cells import Cells
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
+from monitor_service.records.sorting import looks_sorted
 from monitor_service.records.source import open_source
 from monitor_service.records.table import is_array, read_table
 from monitor_service.rule.config import RunConfig
@@ -45,6 +46,7 @@ class RecordFile:
         self._row = "line"
         given = dialect or Dialect()
         dialect = replace(given, note=lambda text: given.note(f"{self._name}: {text}"))
+        self._note = dialect.note
         chunks = self._read(path, dialect, Cells(labels), wait)
         try:
             first = next(chunks)
@@ -55,10 +57,18 @@ class RecordFile:
 
     def batches(self, config: RunConfig) -> Iterator[Batch]:
         """One or more batches that a run with this configuration accepts."""
+        is_sorted = False
         try:
-            yield from _batches(self._chunks, config, self.has_groups)
+            for batch in _batches(self._chunks, config, self.has_groups):
+                is_sorted = is_sorted or (isinstance(batch, GroupBatch) and looks_sorted(batch))
+                yield batch
         except InvalidInputError as error:
             raise self._located(error) from None
+        if is_sorted:
+            self._note(
+                "its groups look sorted by outcome. The rule stops at the first part that passes, so its verdict on "
+                "them cannot be trusted: shuffle the groups, or judge them all at once with check --final"
+            )
 
     def _read(self, path: Path, dialect: Dialect, cells: Cells, wait: Callable[[], None] | None) -> Iterator[Chunk]:
         with open_source(path, wait) as source:

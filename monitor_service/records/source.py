@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.records.lines import is_comment, is_empty
 
 _BLOCK_BYTES = 2**21
 _LONGEST_LINE = 2**24
@@ -94,19 +95,23 @@ def _watching(path: Path, file: BinaryIO, wait: Callable[[], None]) -> Callable[
     return checked_wait
 
 
-def line_blocks(source: Source) -> Iterator[list[str]]:
-    """Whole lines, without their ends. A last line with no end comes only once the source has ended."""
+def line_blocks(source: Source, note: Callable[[str], None]) -> Iterator[list[str]]:
+    """Whole lines, without their ends. A last line with no end comes only once the source has ended, with a note."""
     # Bytes that are not UTF-8 can only be in titles or unused columns, or are refused as no number.
     text = codecs.getincrementaldecoder(_encoding(source.head))(errors="replace")
     decoder = io.IncrementalNewlineDecoder(text, translate=True)
-    rest = ""
+    rest, count = "", 0
     while data := source.read(_BLOCK_BYTES):
         *lines, rest = (rest + decoder.decode(data)).split("\n")
         if len(rest) > _LONGEST_LINE:
             raise InvalidInputError("it has a line of over 16 million characters; a record has one event on each line")
         if lines:
+            count += len(lines)
             yield lines
     if rest := rest + decoder.decode(b"", final=True):
+        # A row of JSON shows by itself that it is whole.
+        if count and not rest.endswith(("\n", "}")) and not is_empty(rest) and not is_comment(rest):
+            note(f"line {count + 1}, {rest!r:.40}, has no line end; if the file was cut short there, delete that line")
         yield rest.removesuffix("\n").split("\n")
 
 

@@ -115,7 +115,8 @@ class EnsembleRule(Rule):
         exchange = self._exchange.observe(
             widest.square, widest.square_error, passed=sufficient is not None, outside=is_outside(config, widest.point)
         )
-        others = (self._copies.warning(), exchange, self._tally.warning(int(self._spent[0])))
+        copies = self._copies.warning(would_stop=sufficient is not None)
+        others = (copies, exchange, self._tally.warning(int(self._spent[0])))
         warnings = (*self._rung_warnings(shown), *filter(None, others), *counsel.warnings)
         passed = sufficient is not None and not self._held(warnings)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_BATCH_EVENTS, MAX_GROUP_SHOTS, MAX_LABEL, MAX_STEP
@@ -16,6 +16,7 @@ from monitor_service.rule.events import (
     optional_column,
     whole_column,
 )
+from monitor_service.rule.hashing import mix
 
 
 class GroupBatch:
@@ -91,6 +92,12 @@ class GroupBatch:
         place = f"of event {error.index - self._ends[group]} in group {first_index + group}"
         message = str(error).replace(f"at index {error.index}", place, 1)
         return InvalidInputError(message, field=error.field, index=first_index + group)
+
+    def hashes(self) -> NDArray[np.uint64]:
+        """For each group, a hash of the omegas and steps of its events, whatever their order."""
+        events = mix(mix(self.omega.view(np.uint64)) + self.step.astype(np.uint64))
+        running = np.concatenate([np.zeros(1, np.uint64), events.cumsum()])
+        return mix(np.diff(running[self._ends]))
 
     def __len__(self) -> int:
         """The number of groups."""

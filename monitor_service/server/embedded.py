@@ -1,16 +1,21 @@
 """A monitor inside the sampler's own process."""
 
 import asyncio
+import os
+import shutil
 import threading
+import weakref
 from collections.abc import Coroutine
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 from typing import Any, Self, TypeVar
 
+from monitor_service.errors import MonitorError
 from monitor_service.server.service import serving
 from monitor_service.server.settings import ServerSettings
+from monitor_service.wire import forks
 
 T = TypeVar("T")
 
@@ -28,22 +33,38 @@ class EmbeddedMonitor:
     """
 
     def __init__(self, *, store: str | Path | None = None, http: str | None = None) -> None:
+        if forks.is_inherited():
+            raise MonitorError(
+                "this process was forked from one that uses gRPC, so it cannot serve; give it the address of the "
+                'parent\'s monitor, or start it with multiprocessing.get_context("spawn")'
+            )
+        self._pid = os.getpid()
+        forks.note_use(self)
         with ExitStack() as stack:
             if store is None:
-                store = Path(stack.enter_context(TemporaryDirectory(prefix="gibbs-monitor-"))) / "runs.db"
+                folder = mkdtemp(prefix="gibbs-monitor-")
+                stack.callback(weakref.finalize(self, _remove, folder, self._pid))
+                store = Path(folder) / "runs.db"
             server = serving(ServerSettings(store=str(store), listen="127.0.0.1:0", http=http))
             self.address, self.http_address, _ = _wait_for(server.__aenter__())
             stack.callback(lambda: _wait_for(server.__aexit__(None, None, None)))
             self._resources = stack.pop_all()
 
     def close(self) -> None:
-        self._resources.close()
+        # A forked child has only a copy, and the monitor is its parent's.
+        if self._pid == os.getpid():
+            self._resources.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+def _remove(folder: str, owner: int) -> None:
+    if owner == os.getpid():
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _wait_for(work: Coroutine[Any, Any, T]) -> T:

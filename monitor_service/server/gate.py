@@ -10,7 +10,7 @@ from monitor_service.server.access import Access, bearer_token
 from monitor_service.server.dispatch import SERVICE, Context, Dispatcher
 
 # A method that is not named here needs a write token, so one that is added later is closed until it is.
-_READS = frozenset({"GetRun", "ListRuns", "WatchRun", "ListEvents", "ListCheckpoints"})
+_READS = frozenset({"GetRun", "ListRuns", "WatchRun", "ListEvents", "ListCheckpoints", "GetFeatures"})
 
 
 class Gate(grpc.aio.ServerInterceptor):

@@ -3,15 +3,17 @@
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 
-from monitor_service.errors import InvalidInputError, StoreError, UnavailableError, UnknownRunError
+from monitor_service.errors import InvalidInputError, StoreError, UnavailableError
 from monitor_service.limits import MAX_STEP
 from monitor_service.rule.events import whole_number
-from monitor_service.run_info import RunInfo, check_name, check_source
+from monitor_service.run_info import RunInfo, check_name, check_source, replaced_run
+from monitor_service.server.holds import Holds
 from monitor_service.server.registry import Registry
 from monitor_service.server.run import Run
 from monitor_service.server.watchers import Watchers
 from monitor_service.server.workers import Workers
 from monitor_service.v1 import monitor_pb2 as pb
+from monitor_service.wire.channel import FEATURES
 from monitor_service.wire.events import batch_from_wire, batch_to_wire
 from monitor_service.wire.runs import checkpoint_to_wire, config_from_wire, run_to_wire, status_to_wire
 
@@ -26,7 +28,8 @@ _PAGE_RUN_BYTES = 3 * 2**20
 class Handlers:
     """One method per RPC, named for it in snake case. They raise `MonitorError` to refuse."""
 
-    def __init__(self, registry: Registry, watchers: Watchers, workers: Workers) -> None:
+    def __init__(self, registry: Registry, watchers: Watchers, workers: Workers, holds: Holds) -> None:
+        self._holds = holds
         self._registry = registry
         self._watchers = watchers
         self._workers = workers
@@ -35,12 +38,33 @@ class Handlers:
         config = config_from_wire(request.config)
         if request.source:
             check_source(request.source, config)
-        run = await self._workers.do(lambda: self._registry.open(request.name, config, request.tags))
+        if request.writer:
+            check_name(request.writer, "writer")
+        writer = request.writer if config.kind == "chain" else ""
+        run = await self._workers.do(
+            lambda: self._registry.open(request.name, config, request.tags, request.creation_key, writer)
+        )
         if config.kind == "chain":
+            if writer:
+                # Loaded first, since a holder that waits for a replay cannot show that it is alive.
+                await self._describe(run)
+                await self._holds.claim(run, writer, replays=request.replays)
+                run = await self._find(run.name, run.id)
             info = await self._describe(run)
             return pb.OpenRunResponse(run=run_to_wire(info), next_index=info.status.events)
         next_index = await self._workers.in_turn(run, lambda: run.next_index(request.source))
         return pb.OpenRunResponse(run=run_to_wire(await self._describe(run)), next_index=next_index)
+
+    async def keep_run(self, request: pb.KeepRunRequest) -> pb.KeepRunResponse:
+        run = await self._find(request.name, request.run_id)
+        if request.release and request.writer:
+            await self._holds.release(run, request.writer)
+        else:
+            await self._holds.heard(run, request.writer)
+        return pb.KeepRunResponse(run=run_to_wire(await self._describe(run)))
+
+    async def get_features(self, request: pb.GetFeaturesRequest) -> pb.GetFeaturesResponse:
+        return pb.GetFeaturesResponse(features=FEATURES)
 
     async def push_events(self, request: pb.PushEventsRequest) -> pb.PushEventsResponse:
         return pb.PushEventsResponse(status=await self._push(request))
@@ -96,7 +120,9 @@ class Handlers:
 
         def read() -> pb.ListEventsResponse:
             batch, more = run.log.read(first, size, size)
-            return pb.ListEventsResponse(**batch_to_wire(batch), next_index=first + len(batch) if more else None)
+            return pb.ListEventsResponse(
+                **batch_to_wire(batch), next_index=first + len(batch) if more else None, run_id=run.id
+            )
 
         return await self._workers.do(read)
 
@@ -108,7 +134,7 @@ class Handlers:
         def read() -> pb.ListCheckpointsResponse:
             page, more = run.checkpoints(first, size)
             return pb.ListCheckpointsResponse(
-                checkpoints=map(checkpoint_to_wire, page), next_index=first + size if more else None
+                checkpoints=map(checkpoint_to_wire, page), next_index=first + size if more else None, run_id=run.id
             )
 
         return await self._workers.in_turn(run, read)
@@ -130,12 +156,13 @@ class Handlers:
         def push() -> pb.Status:
             return status_to_wire(run.push(first, batch_from_wire(request, first), request.source))
 
+        await self._holds.heard(run, request.writer)
         return await self._workers.in_turn(run, push)
 
     async def _find(self, name: str, run_id: str = "") -> Run:
         run = self._registry.cached(name) or await self._workers.do(lambda: self._registry.get(name))
         if run_id and run_id != run.id:
-            raise UnknownRunError(f"run {name!r} was deleted, and the name now belongs to another run", field="run_id")
+            raise replaced_run(name)
         return run
 
     async def _describe(self, run: Run) -> RunInfo:

@@ -6,6 +6,8 @@ import time
 from datetime import UTC, datetime
 from typing import Any
 
+from monitor_service.views.text import printable
+
 _THROTTLE_SECONDS = 1.0
 _log = logging.getLogger("monitor_service.server")
 _last_logged: dict[str, float] = {}
@@ -26,7 +28,8 @@ class _Event:
 
     def __str__(self) -> str:
         """Values are quoted, so a user's text cannot pass for a field or a line."""
-        return " ".join([self.message, *(f"{k}={json.dumps(v, ensure_ascii=False)}" for k, v in self.fields.items())])
+        fields = (f"{name}={json.dumps(value, ensure_ascii=False)}" for name, value in self.fields.items())
+        return printable(" ".join([self.message, *fields]))
 
 
 class JsonFormatter(logging.Formatter):

@@ -2,14 +2,14 @@
 
 import asyncio
 import json
-from collections.abc import Callable
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, Future, wait
 from http import HTTPStatus
 from importlib.resources import files
 from typing import Any, NamedTuple, TypeVar
 from urllib.parse import parse_qsl
 
-from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError, UnknownRunError
+from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError, UnknownRunError
 from monitor_service.rule.status import Checkpoint
 from monitor_service.run_info import RunInfo, check_name
 from monitor_service.server.registry import Registry
@@ -31,6 +31,7 @@ _REFUSALS = {UnknownRunError: HTTPStatus.NOT_FOUND, InvalidInputError: HTTPStatu
 _PAGE_RUNS = 50
 # Shorter than the page's own patience, so that a long replay is not taken for a lost server.
 _PATIENCE_SECONDS = 5.0
+_LIST_SECONDS = 2.0
 
 
 class Answer(NamedTuple):
@@ -68,7 +69,7 @@ class Page:
             check_name(after, "after")
         runs = self._registry.page(after, _PAGE_RUNS + 1)
         return {
-            "runs": [run_summary(self._describe(run)) for run in runs[:_PAGE_RUNS]],
+            "runs": [run_summary(info) for info in self._describe_all(runs[:_PAGE_RUNS])],
             "next": runs[_PAGE_RUNS - 1].name if len(runs) > _PAGE_RUNS else None,
         }
 
@@ -80,11 +81,26 @@ class Page:
         info, history = self._in_turn(run, lambda: (run.describe_in_detail(), _drawn_history(run)))
         return _as_json(run_detail(info, history) | {"version": _version(info)})
 
-    def _describe(self, run: Run) -> RunInfo:
-        return run.info or self._in_turn(run, run.describe)
+    def _describe_all(self, runs: list[Run]) -> Iterator[RunInfo]:
+        """A run that is damaged, or slow to load, must not hide the others."""
+        asked = {run: self._ask(run, run.describe) for run in runs if run.info is None}
+        wait(asked.values(), _LIST_SECONDS)
+        for run in runs:
+            if run not in asked or asked[run].cancel():
+                yield run.info or run.loading()
+                continue
+            try:
+                yield asked[run].result()
+            except StoreError as error:
+                yield run.unreadable(error)
+            except MonitorError:
+                yield run.loading()
+
+    def _ask(self, run: Run, work: Callable[[], T]) -> Future[T]:
+        return asyncio.run_coroutine_threadsafe(self._workers.in_turn(run, work), self._loop)
 
     def _in_turn(self, run: Run, work: Callable[[], T]) -> T:
-        waiting = asyncio.run_coroutine_threadsafe(self._workers.in_turn(run, work), self._loop)
+        waiting = self._ask(run, work)
         try:
             return waiting.result(_PATIENCE_SECONDS)
         except (TimeoutError, CancelledError):

@@ -6,7 +6,7 @@ import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 
-from monitor_service.errors import ConfigMismatchError, InvalidInputError
+from monitor_service.errors import ConfigMismatchError, InvalidInputError, RunExistsError
 from monitor_service.limits import MAX_RUNS
 from monitor_service.rule.config import RunConfig
 from monitor_service.run_info import RunInfo, check_name, check_tags
@@ -47,13 +47,20 @@ class Registry:
         runs = sorted(self.runs(), key=lambda run: -run.changed_at)
         return [info for run in runs if (info := run.info) and (run.changed_at > oldest or not info.status.should_stop)]
 
-    def open(self, name: str, config: RunConfig, tags: Mapping[str, str]) -> Run:
+    def open(
+        self, name: str, config: RunConfig, tags: Mapping[str, str], creation_key: str = "", writer: str = ""
+    ) -> Run:
+        """With a key, only the run that the key makes is returned. So a call whose answer was lost can be repeated."""
         check_name(name)
         check_tags(tags)
-        new = StoredRun(uuid.uuid4().hex, name, config.model_dump_json(), json.dumps(dict(tags)), time.time())
+        run_id = (uuid.uuid5(uuid.NAMESPACE_URL, f"{name}\n{creation_key}") if creation_key else uuid.uuid4()).hex
+        new = StoredRun(run_id, name, config.model_dump_json(), json.dumps(dict(tags)), time.time(), writer=writer)
         # Looking first lets a sampler resume, and hear of a stop, on a store that cannot be written.
         found = self._adopt(lambda: self._store.find_runs([name]) or self._create(new))
         run = found[0]
+        if creation_key and run.id != run_id:
+            raise RunExistsError(f"there is a run named {name!r} already; use another name, or delete it", field="name")
+        run.check_readable()
         if differing := [field for field, value in run.config if value != getattr(config, field)]:
             details = ", ".join(
                 f"{f} is {getattr(run.config, f)!r:.40}, not {getattr(config, f)!r:.40}" for f in differing
@@ -113,14 +120,17 @@ class Registry:
     def _adopt(self, read: Callable[[], Sequence[StoredRun]]) -> list[Run]:
         """The runs for some rows. Rows read before a deletion are read again, lest they bring the run back."""
         while True:
-            deletions = self._deletions
+            deletions, read_at = self._deletions, time.monotonic()
             rows = read()
             with self._lock:
                 if deletions == self._deletions:
-                    return [self._run_for(row) for row in rows]
+                    return [self._run_for(row, read_at) for row in rows]
 
-    def _run_for(self, stored: StoredRun) -> Run:
+    def _run_for(self, stored: StoredRun, read_at: float) -> Run:
         run = self._runs.get(stored.name)
+        if run is not None and run.id == stored.id and run.is_ahead_of(stored, read_at):
+            run.discarded = True
+            self._on_change(run.name)
         if run is None or run.id != stored.id or run.discarded:
             run = self._runs[stored.name] = Run(self._store, stored, self._on_change)
         else:

@@ -1,16 +1,26 @@
 """One run on the server: validate, commit, apply, and only then answer."""
 
 import json
+import math
 import threading
 import time
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from monitor_service.errors import GapError, InvalidInputError, MonitorError, UnavailableError, UnknownRunError
+from google.protobuf.message import DecodeError
+
+from monitor_service.errors import (
+    GapError,
+    InvalidInputError,
+    MonitorError,
+    StoreError,
+    UnavailableError,
+    UnknownRunError,
+)
 from monitor_service.limits import MAX_SOURCES
 from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig
@@ -25,6 +35,19 @@ from monitor_service.server.run_log import RunLog, ShortLogError
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.payload import encode
 from monitor_service.wire.runs import status_from_bytes, status_to_bytes
+
+_UNREADABLE = (DecodeError, TypeError, ValueError)
+# Finding the damage again takes a replay, which an open page would ask for at every poll.
+_DAMAGE_SECONDS = 30.0
+
+
+class _Seen(NamedTuple):
+    """The furthest that a run's log is known to have come, and since when by the monotonic clock."""
+
+    entries: int
+    last_entry_at: float | None
+    decided: bool
+    at: float
 
 
 def unknown_run(name: str) -> UnknownRunError:
@@ -45,7 +68,16 @@ class Run:
 
     def __init__(self, store: Store, stored: StoredRun, on_change: Callable[[str], None]) -> None:
         self.id, self.name = stored.id, stored.name
-        self.config = RunConfig(**json.loads(stored.config))
+        # What is wrong with it, and until when it is not looked at again.
+        self._damage: tuple[StoreError, float] | None = None
+        try:
+            self.config, self._tags = RunConfig(**json.loads(stored.config)), dict(json.loads(stored.tags))
+            if stored.decision is not None:
+                status_from_bytes(stored.decision)
+        except _UNREADABLE:
+            self.config, self._tags = RunConfig(center=0), {}
+            error = StoreError(f"the row of run {self.name!r} is damaged; restore the store from a backup")
+            self._damage = (error, math.inf)
         self.log = RunLog(store, stored, ensemble=self.config.kind == "ensemble")
         self.stored = stored
         self.used_at = time.monotonic()
@@ -53,12 +85,13 @@ class Run:
         self.discarded = False
         self._store = store
         self._on_change = on_change
-        self._tags = json.loads(stored.tags)
         self._created_at = datetime.fromtimestamp(stored.created_at, UTC)
         self._lock = threading.Lock()
         self._rule: Rule | None = None
         self._sources: dict[str, int] = {}
         self._entries = 0
+        self._last_entry_at: float | None = None
+        self._seen = _Seen(stored.entries, stored.last_entry_at, stored.decision is not None, time.monotonic())
         self._last_event_at: float | None = None
         self._decision: Status | None = None
         # The state last told, and the number of entries that it is for.
@@ -81,11 +114,24 @@ class Run:
         rule = self._rule
         return rule.position.events if rule is not None and self.config.kind == "chain" else 0
 
+    def is_ahead_of(self, stored: StoredRun, read_at: float) -> bool:
+        """Whether the store has lost what was seen of this run before `read_at`, as in a failover. Does not block."""
+        seen = self._seen
+        if seen.at >= read_at:
+            return False
+        went_another_way = stored.entries == seen.entries and stored.last_entry_at != seen.last_entry_at
+        return stored.entries < seen.entries or went_another_way or (seen.decided and stored.decision is None)
+
+    def check_readable(self) -> None:
+        if self._damage is not None and time.monotonic() < self._damage[1]:
+            raise StoreError(str(self._damage[0]))
+
     def note(self, stored: StoredRun) -> None:
         """Take in a fresh reading of the row, which another replica may have moved on. Does not block."""
         # Readings arrive in any order, and one from just before a stop must not hide it.
         if (stored.entries, bool(stored.decision)) >= (self.stored.entries, bool(self.stored.decision)):
             self.stored, self.changed_at = stored, max(self.changed_at, stored.changed_at)
+            self._see(stored.entries, stored.last_entry_at, decided=stored.decision is not None)
             if self.info is None:
                 self._on_change(self.name)
 
@@ -99,6 +145,10 @@ class Run:
     def unreadable(self, error: MonitorError) -> RunInfo:
         """What a listing shows of a run whose log cannot be replayed."""
         return self._info_with(Status(reason="unreadable", warnings=(RunWarning("unreadable", str(error)),)))
+
+    def loading(self) -> RunInfo:
+        """What a listing that cannot wait shows of a run whose log is being replayed."""
+        return self._info_with(Status(reason="loading"))
 
     def describe_in_detail(self) -> RunInfo:
         with self._loaded() as rule:
@@ -170,9 +220,11 @@ class Run:
     @contextmanager
     def _loaded(self) -> Iterator[Rule]:
         with self._lock:
+            self.check_readable()
             rule = self._rule
             if rule is None:
                 rule, self._entries, self._sources = new_rule(self.config), 0, {}
+                self._last_entry_at = None
             known = max(self._told[1], self.stored.entries)
             if self._rule is None or self._entries < known:
                 self._catch_up(rule)
@@ -186,10 +238,17 @@ class Run:
 
     def _use_summary(self) -> RunInfo | None:
         stored = self.stored
-        if stored.summary_entries == stored.entries:
-            self._entries, self._last_event_at = stored.entries, stored.last_event_at
-            self._publish(status_from_bytes(stored.summary) if stored.summary else new_rule(self.config).status)
+        if stored.summary_entries == stored.entries and self._damage is None:
+            # A summary is only a cache, so a damaged one costs a replay.
+            with suppress(*_UNREADABLE):
+                status = status_from_bytes(stored.summary or b"") if stored.entries else new_rule(self.config).status
+                self._entries, self._last_event_at = stored.entries, stored.last_event_at
+                self._publish(status)
         return self.info
+
+    def _see(self, entries: int, last_entry_at: float | None, *, decided: bool) -> None:
+        if (entries, decided) > (self._seen.entries, self._seen.decided):
+            self._seen = _Seen(entries, last_entry_at, decided or self._seen.decided, time.monotonic())
 
     def _latest(self) -> RunInfo:
         assert self._told[0] is not None
@@ -200,7 +259,7 @@ class Run:
         self.discarded, self._rule = True, None
         if any(stored.id == self.id for stored in self._store.find_runs([self.name])):
             return UnavailableError(
-                f"the store's log of run {self.name!r} has gone back, as after a restore; try again"
+                f"the store's log of run {self.name!r} has gone back, as after a failover or a restore; try again"
             )
         return unknown_run(self.name)
 
@@ -226,7 +285,7 @@ class Run:
         entry = Entry(self._entries, kind, start, start + len(batch), time.time(), encode(batch))
         if isinstance(batch, GroupBatch):
             entry = entry._replace(source=source, source_end=self._end(rule, source) + len(batch))
-        if self._store.append(self.id, entry):
+        if self._store.append(self.id, entry, self._last_entry_at):
             self._apply(rule, entry, batch)
             return True
         if not self._catch_up(rule):
@@ -235,8 +294,16 @@ class Run:
 
     def _catch_up(self, rule: Rule) -> bool:
         known = self._entries
-        for entry, batch in self.log.entries(known):
-            self._apply(rule, entry, batch)
+        try:
+            # From the last entry that is applied, which must still be the same one.
+            for entry, batch in self.log.entries(max(known - 1, 0)):
+                if entry.number >= known:
+                    self._apply(rule, entry, batch)
+                elif entry.received_at != self._last_entry_at:
+                    raise self._discard()
+        except StoreError as error:
+            self._damage = (error, time.monotonic() + _DAMAGE_SECONDS)
+            raise
         if self._entries > known:
             self._settle(rule)
         return self._entries > known
@@ -249,6 +316,8 @@ class Run:
         else:
             rule.add(batch)
         self._entries, self.changed_at = entry.number + 1, entry.received_at
+        self._last_entry_at = entry.received_at
+        self._see(self._entries, entry.received_at, decided=False)
         if entry.source is not None and entry.source_end is not None:
             self._sources[entry.source] = entry.source_end
         if len(batch):
@@ -259,6 +328,7 @@ class Run:
         status = rule.status
         if status.should_stop and self._decision is None and self.stored.decision is None:
             self._decision = status_from_bytes(self._store.save_decision(self.id, status_to_bytes(status)))
+            self._see(self._entries, self._last_entry_at, decided=True)
             log_event("run stopped", run=self.name, reason=self._decision.reason, events=status.events)
         self._rule = rule
         return self._publish(status)

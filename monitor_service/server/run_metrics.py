@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import chain
+from urllib.parse import quote
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -14,6 +15,7 @@ from monitor_service.server.metrics import PREFIX
 # Name: help text, and the labels beside `run`. `docs/metrics.md` has the same list.
 _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "run_info": ("Always 1; its labels describe the run.", ("rule", "kind")),
+    "run_name": ("Always 1; its label is the name, percent-encoded, which is safe within a query.", ("encoded",)),
     "decision": ("1 if the run has been told to stop, 0 while it should continue.", ()),
     "reason": ("Always 1; its label is the reason for the decision.", ("reason",)),
     "warning": ("1 for each warning that stands.", ("code",)),
@@ -79,6 +81,7 @@ class RunCollector(Collector):
 def _samples(run: RunInfo) -> Iterator[Sample]:
     config, status, checkpoint = run.config, run.status, run.status.checkpoint
     yield "run_info", 1, config.rule, config.kind
+    yield "run_name", 1, quote(run.name, safe="")
     yield "decision", int(status.should_stop)
     yield "reason", 1, str(status.reason)
     yield "warnings", len(status.warnings)

@@ -16,6 +16,7 @@ from monitor_service.server.address import Address, cannot_listen, free_address
 from monitor_service.server.dispatch import SERVICE, Dispatcher
 from monitor_service.server.gate import Gate
 from monitor_service.server.handlers import Handlers
+from monitor_service.server.holds import Holds
 from monitor_service.server.housekeeping import Housekeeping
 from monitor_service.server.http import HttpServer
 from monitor_service.server.logs import log_event
@@ -27,6 +28,7 @@ from monitor_service.server.settings import ServerSettings
 from monitor_service.server.watchers import Watchers
 from monitor_service.server.workers import Workers
 from monitor_service.store.places import open_store
+from monitor_service.wire import forks
 from monitor_service.wire.channel import SERVER_OPTIONS
 
 # How long calls under way get to finish. A push that is cut off is either committed or not, and safe to resend.
@@ -58,10 +60,13 @@ async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
         page = Page(registry, workers, asyncio.get_running_loop())
         http = http_address and stack.enter_context(closing(HttpServer(http_address, metrics, page, access, tls)))
 
-        dispatcher = Dispatcher(Handlers(registry, watchers, workers), metrics, bounds.max_pending)
+        dispatcher = Dispatcher(
+            Handlers(registry, watchers, workers, Holds(store, workers)), metrics, bounds.max_pending
+        )
         server = grpc.aio.server(
             options=SERVER_OPTIONS, interceptors=[Gate(access, dispatcher)] if access.tokens else []
         )
+        forks.note_use(server)
         dispatcher.add_to(server)
         checks = health.aio.HealthServicer()
         await checks.set(SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING)

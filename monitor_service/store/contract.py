@@ -5,6 +5,13 @@ from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Protocol
 
 
+class Hold(NamedTuple):
+    """The sampler that feeds a chain, and a newcomer that waits to see whether it is alive. Empty text is nobody."""
+
+    writer: str = ""
+    rival: str = ""
+
+
 class StoredRun(NamedTuple):
     """A run's row, with the state of its log.
 
@@ -16,7 +23,8 @@ class StoredRun(NamedTuple):
         summary: The status after `summary_entries` entries. Only a cache: it spares a replay.
         entries: The length of the log.
         length: The events in it, or an ensemble's groups.
-        last_entry_at: When its last entry was received.
+        last_entry_at: When its last entry was received. It tells this log from one that has gone another way.
+        writer: Of its `Hold`, and `rival` likewise.
     """
 
     id: str
@@ -31,6 +39,8 @@ class StoredRun(NamedTuple):
     entries: int = 0
     length: int = 0
     last_entry_at: float | None = None
+    writer: str = ""
+    rival: str = ""
 
     @property
     def changed_at(self) -> float:
@@ -84,8 +94,15 @@ class Store(Protocol):
 
     def delete_run(self, run_id: str) -> None: ...
 
-    def append(self, run_id: str, entry: Entry) -> bool:
-        """False unless the entry is the next in the log, or if the run is gone. This alone settles races."""
+    def swap_hold(self, run_id: str, old: Hold, new: Hold) -> bool:
+        """False, with nothing changed, unless the run's hold is `old`."""
+
+    def append(self, run_id: str, entry: Entry, after: float | None = None) -> bool:
+        """False unless the entry is the next in the log, or if the run is gone. This alone settles races.
+
+        Args:
+            after: When the entry that this must follow was received. After a failover, another may have its number.
+        """
 
     def read_entries(self, run_id: str, first: int) -> Sequence[Entry]:
         """Entries in order from the number `first`: as many as are cheap to hold, and none only at the log's end."""

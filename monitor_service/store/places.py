@@ -46,7 +46,7 @@ def copy_store(source: Store, target: Store) -> tuple[int, int]:
     copied = present = 0
     with target.transaction():
         for run in every_run(source):
-            held = target.create_run(run, MAX_RUNS)
+            held = target.create_run(run._replace(writer=""), MAX_RUNS)
             if held is None or held.id != run.id or held.entries not in (0, run.entries):
                 problem = "is full" if held is None else f"has another run named {run.name!r}"
                 raise InvalidInputError(f"{target.name} {problem}; nothing was copied")

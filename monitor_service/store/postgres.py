@@ -1,5 +1,6 @@
 """The shared store: one PostgreSQL database under any number of replicas."""
 
+import logging
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from monitor_service.store.sql import SCHEMA_VERSION, SqlStore, check_version, s
 with needs_extra():
     import psycopg
     from psycopg.conninfo import conninfo_to_dict
+    from psycopg_pool import ConnectionPool, PoolTimeout
 
 # Without these, a call on a connection to a host that has vanished would hang for many minutes.
 _DEFAULTS = {
@@ -21,17 +23,26 @@ _DEFAULTS = {
     "tcp_user_timeout": "20000",
     "application_name": "gibbs-monitor",
     "client_encoding": "utf8",
+    # Of several hosts in the URL, this takes the one that is the primary now.
+    "target_session_attrs": "primary",
 }
 _SESSION = """
     SET search_path = gibbs_monitor;
     SET default_transaction_isolation = 'read committed';
     SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'
 """
+MAX_CONNECTIONS = 10
+# How long a statement waits for a connection, and how long the pool tries for one before it starts afresh. Its pauses
+# double, so a longer time would leave it asleep when the database is back.
+_WAIT_SECONDS = 3.0
 _SETUP_LOCK = int.from_bytes(b"GBSM")
+
+# The pool would log each failed attempt. The store's own errors say the same, once a second.
+logging.getLogger("psycopg.pool").setLevel(logging.ERROR)
 
 
 class PostgresStore(SqlStore):
-    """Connects, and creates the schema `gibbs_monitor` if it is absent. Each thread has a connection of its own."""
+    """Connects, and creates the schema `gibbs_monitor` if it is absent. All threads share one bounded pool."""
 
     shared = True
 
@@ -40,7 +51,18 @@ class PostgresStore(SqlStore):
         given = self._parameters.get
         self.name = f"postgresql://{given('host', '')}:{given('port', 5432)}/{given('dbname', '')}"
         self._local = threading.local()
-        self._connections: set[psycopg.Connection[Any]] = set()
+        self._last_failure: psycopg.Error | None = None
+        self._pool = ConnectionPool(
+            connection_class=self._remembering_failures(),
+            kwargs={"autocommit": True, **self._parameters},
+            configure=_configure,
+            min_size=1,
+            max_size=MAX_CONNECTIONS,
+            timeout=_WAIT_SECONDS,
+            reconnect_timeout=_WAIT_SECONDS / 2,
+            num_workers=2,
+            open=True,
+        )
         try:
             self._prepare()
         except MonitorError:
@@ -48,47 +70,70 @@ class PostgresStore(SqlStore):
             raise
 
     def close(self) -> None:
-        while self._connections:
-            self._connections.pop().close()
+        self._pool.close()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        self._local.in_transaction = True
         try:
-            with self._connection().transaction():
+            with self._connection() as connection, connection.transaction():
+                self._local.connection = connection
                 yield
         except psycopg.Error as error:
             raise self._explain(error) from None
         finally:
-            self._local.in_transaction = False
+            self._local.connection = None
 
     def _execute(self, statement: str, *values: object) -> list[Any]:
         # A connection that lay idle through a restart fails once. Every statement is safe to run twice.
-        again = hasattr(self._local, "connection") and not getattr(self._local, "in_transaction", False)
+        again = getattr(self._local, "connection", None) is None
         while True:
+            connection = None
             try:
-                cursor = self._connection().execute(statement.replace("?", "%s"), values or None)
-                return cursor.fetchall() if cursor.description else []
+                with self._connection() as connection:
+                    cursor = connection.execute(statement.replace("?", "%s"), values or None)
+                    return cursor.fetchall() if cursor.description else []
             except psycopg.errors.ForeignKeyViolation:
                 # The run was deleted while this statement ran.
                 return []
             except psycopg.Error as error:
-                if isinstance(error, psycopg.errors.ReadOnlySqlTransaction):
-                    # A session can stay read-only for good, as on a demoted primary. Only a new one sees the mend.
-                    self._local.connection.close()
-                if not (again and self._local.connection.closed):
+                if not (again and connection is not None and connection.closed):
                     raise self._explain(error) from None
+                # The pool's other connections are as old.
+                self._pool.drain()
                 again = False
 
-    def _connection(self) -> psycopg.Connection[Any]:
-        connection: psycopg.Connection[Any] | None = getattr(self._local, "connection", None)
-        if connection is None or connection.closed:
-            self._connections.discard(connection)
-            connection = psycopg.connect(autocommit=True, **self._parameters)
-            self._connections.add(connection)
-            connection.execute(_SESSION)
-            self._local.connection = connection
-        return connection
+    @contextmanager
+    def _connection(self) -> Iterator[psycopg.Connection[Any]]:
+        """That of this thread's transaction, or else one from the pool."""
+        if (held := getattr(self._local, "connection", None)) is not None:
+            yield held
+            return
+        connection = self._pool.getconn()
+        try:
+            yield connection
+        except psycopg.errors.ReadOnlySqlTransaction:
+            # A session can stay read-only for good, as on a demoted primary. Only a new one sees the mend.
+            connection.close()
+            self._pool.drain()
+            raise
+        finally:
+            self._pool.putconn(connection)
+
+    def _remembering_failures(self) -> type[psycopg.Connection[Any]]:
+        """The pool connects in its own threads, and tells those who wait only that their time is up."""
+        store = self
+
+        class Connection(psycopg.Connection[Any]):
+            @classmethod
+            def connect(cls, *arguments: Any, **options: Any) -> Any:
+                try:
+                    store._last_failure = None
+                    return super().connect(*arguments, **options)
+                except psycopg.Error as error:
+                    store._last_failure = error
+                    raise
+
+        return Connection
 
     def _prepare(self) -> None:
         with self.transaction():
@@ -103,18 +148,28 @@ class PostgresStore(SqlStore):
                 self._execute(schema(integer="BIGINT", real="DOUBLE PRECISION", blob="BYTEA", binary='COLLATE "C"'))
                 # Doubles do not compress, and trying costs more than the commit.
                 self._execute("ALTER TABLE entries ALTER payload SET STORAGE EXTERNAL")
-                self._execute(f"CREATE TABLE format AS SELECT {SCHEMA_VERSION} AS version")
-                return
+                self._execute("CREATE TABLE format AS SELECT 1 AS version")
+                tables = {"runs", "entries", "format"}
             versions = self._execute("SELECT version FROM format") if "format" in tables else []
-            check_version(self.name, max(versions, default=[0])[0])
+            version = max(versions, default=[0])[0]
+            check_version(self.name, version)
             if not versions or not tables >= {"runs", "entries"}:
                 raise StoreError(f"the store {self.name} is damaged or is not a store: its schema lacks a table")
+            if version < SCHEMA_VERSION:
+                self._migrate(version)
+                self._execute("UPDATE format SET version = ?", SCHEMA_VERSION)
 
     def _explain(self, error: psycopg.Error) -> MonitorError:
+        if isinstance(error, PoolTimeout):
+            error = self._last_failure or error
         detail = (error.diag.message_primary or str(error)).partition("\n")[0]
         if isinstance(error, psycopg.errors.DataCorrupted | psycopg.errors.IndexCorrupted):
             return StoreError(f"the store {self.name} is damaged ({detail}); restore it from a backup")
         return UnavailableError(f"the store {self.name} cannot be used at present ({detail})")
+
+
+def _configure(connection: psycopg.Connection[Any]) -> None:
+    connection.execute(_SESSION)
 
 
 def _parse(url: str) -> dict[str, Any]:

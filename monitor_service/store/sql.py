@@ -5,9 +5,16 @@ from collections.abc import Sequence
 from typing import Any
 
 from monitor_service.errors import StoreError
-from monitor_service.store.contract import Entry, StoredRun
+from monitor_service.store.contract import Entry, Hold, StoredRun
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
+#: The statements that bring each older format to the next. A new store is made as format 1, and takes the same path.
+MIGRATIONS = {
+    1: (
+        "ALTER TABLE runs ADD COLUMN writer TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE runs ADD COLUMN rival TEXT NOT NULL DEFAULT ''",
+    ),
+}
 
 _PAGE_NAMES = 500
 _PAGE_ENTRIES = 512
@@ -15,14 +22,14 @@ _PAGE_BYTES = 4 * 2**20
 _ENTRY = "number, kind, start_index, end_index, received_at, payload, source, source_end"
 _RUN = """
     SELECT id, name, config, tags, created_at, decision, summary, summary_entries, last_event_at,
-           coalesce(last.number + 1, 0), coalesce(last.end_index, 0), last.received_at
+           coalesce(last.number + 1, 0), coalesce(last.end_index, 0), last.received_at, writer, rival
     FROM runs LEFT JOIN entries AS last
     ON last.run_id = id AND last.number = (SELECT max(number) FROM entries WHERE run_id = runs.id)
 """
 
 
 def schema(*, integer: str, real: str, blob: str, binary: str) -> str:
-    """The tables, with a database's own words for its types and for sorting by code point."""
+    """The tables of format 1, with a database's own words for its types and for sorting by code point."""
     return f"""
         CREATE TABLE runs (
             id TEXT PRIMARY KEY,
@@ -67,11 +74,18 @@ class SqlStore(ABC):
     def _execute(self, statement: str, *values: object) -> list[Any]:
         """Run and commit one statement, and return its rows."""
 
+    def _migrate(self, version: int) -> None:
+        """Call it within a transaction, which also notes the new version."""
+        for older in range(version, SCHEMA_VERSION):
+            for statement in MIGRATIONS[older]:
+                self._execute(statement)
+
     def create_run(self, run: StoredRun, most_runs: int) -> StoredRun | None:
         self._execute(
-            "INSERT INTO runs (id, name, config, tags, created_at) SELECT ?, ?, ?, ?, ? "
+            "INSERT INTO runs (id, name, config, tags, created_at, writer) SELECT ?, ?, ?, ?, ?, ? "
             "WHERE (SELECT count(*) FROM runs) < ? ON CONFLICT DO NOTHING",
             *run[:5],
+            run.writer,
             most_runs,
         )
         return next(iter(self.find_runs([run.name])), None)
@@ -89,15 +103,22 @@ class SqlStore(ABC):
     def delete_run(self, run_id: str) -> None:
         self._execute("DELETE FROM runs WHERE id = ?", run_id)
 
-    def append(self, run_id: str, entry: Entry) -> bool:
+    def swap_hold(self, run_id: str, old: Hold, new: Hold) -> bool:
+        change = "UPDATE runs SET writer = ?, rival = ? WHERE id = ? AND writer = ? AND rival = ? RETURNING 1"
+        return bool(self._execute(change, *new, run_id, *old))
+
+    def append(self, run_id: str, entry: Entry, after: float | None = None) -> bool:
         added = self._execute(
             f"INSERT INTO entries (run_id, {_ENTRY}) "
             "SELECT id, ?, ?, ?, ?, ?, ?, ?, ? FROM runs WHERE id = ? "
             "AND ? = (SELECT coalesce(max(number) + 1, 0) FROM entries WHERE run_id = runs.id) "
+            "AND NOT EXISTS (SELECT 1 FROM entries WHERE run_id = runs.id AND number = ? AND received_at <> ?) "
             "ON CONFLICT DO NOTHING RETURNING 1",
             *entry,
             run_id,
             entry.number,
+            entry.number - 1,
+            after,
         )
         return bool(added)
 

@@ -1,5 +1,6 @@
 """The embedded store: one SQLite file, held by one server."""
 
+import logging
 import os
 import sqlite3
 import threading
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError
+from monitor_service.store.disks import file_uri, network_file_system
 from monitor_service.store.sql import SCHEMA_VERSION, SqlStore, check_version, schema
 
 _APPLICATION_ID = int.from_bytes(b"GBSM")
@@ -16,9 +18,10 @@ _SCHEMA = f"""
     BEGIN;
     {schema(integer="INTEGER", real="REAL", blob="BLOB", binary="")}
     PRAGMA application_id = {_APPLICATION_ID};
-    PRAGMA user_version = {SCHEMA_VERSION};
+    PRAGMA user_version = 1;
     COMMIT;
 """
+_log = logging.getLogger(__name__)
 _SMALLEST_PAGE = 512
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
@@ -41,6 +44,13 @@ class SqliteStore(SqlStore):
             raise StoreError(f"this Python has SQLite {sqlite3.sqlite_version}; the store needs 3.35 or later")
         if not self._path.parent.is_dir() or self._path.is_dir():
             raise InvalidInputError(f"the store is {str(path)!r}; give a file in a folder that exists", field="store")
+        if (kind := network_file_system(self._path)) is not None:
+            _log.warning(
+                "the store %s is on a network file system (%s), where SQLite's locks and log can fail and damage it; "
+                "keep it on a local disk, or use PostgreSQL",
+                self._path,
+                kind,
+            )
         with ExitStack() as stack:
             try:
                 stack.enter_context(closing(self._hold()))
@@ -54,6 +64,7 @@ class SqliteStore(SqlStore):
                 stack.callback(lambda: self._connection.close())
                 if new:
                     self._connection.executescript(_SCHEMA)
+                self._upgrade()
             except sqlite3.Error as error:
                 raise StoreError(str(_explain(error, self._path))) from None
             self._resources = stack.pop_all()
@@ -86,6 +97,13 @@ class SqliteStore(SqlStore):
                     self._reopen = not self._connection.in_transaction
                 raise _explain(error, self._path) from None
 
+    def _upgrade(self) -> None:
+        ((version,),) = self._execute("PRAGMA user_version")
+        if version < SCHEMA_VERSION:
+            with self.transaction():
+                self._migrate(version)
+                self._execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+
     def _hold(self) -> sqlite3.Connection:
         """Lock a file beside the store. The system frees it if the server dies, and backups can read the store."""
         holder = sqlite3.connect(f"{self._path}.lock", timeout=0, isolation_level=None, check_same_thread=False)
@@ -103,7 +121,7 @@ class SqliteStore(SqlStore):
 
     def _connect(self, mode: str) -> sqlite3.Connection:
         connection = sqlite3.connect(
-            f"{self._path.as_uri()}?mode={mode}", uri=True, isolation_level=None, check_same_thread=False
+            file_uri(self._path, mode), uri=True, isolation_level=None, check_same_thread=False
         )
         try:
             # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
@@ -134,7 +152,7 @@ def back_up(path: Path, output: Path) -> None:
 
 
 def _read_only(path: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.expanduser().resolve().as_uri()}?mode=ro", uri=True)
+    return sqlite3.connect(file_uri(path.expanduser().resolve(), "ro"), uri=True)
 
 
 def _check_size(path: Path) -> None:

@@ -333,7 +333,7 @@ class Refusal(_message.Message):
     def __init__(self, cause: _Optional[str] = ..., retryable: _Optional[bool] = ..., field: _Optional[str] = ..., index: _Optional[int] = ..., expected_index: _Optional[int] = ...) -> None: ...
 
 class OpenRunRequest(_message.Message):
-    __slots__ = ("name", "config", "tags", "source")
+    __slots__ = ("name", "config", "tags", "source", "creation_key", "writer", "replays")
     class TagsEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -345,11 +345,17 @@ class OpenRunRequest(_message.Message):
     CONFIG_FIELD_NUMBER: _ClassVar[int]
     TAGS_FIELD_NUMBER: _ClassVar[int]
     SOURCE_FIELD_NUMBER: _ClassVar[int]
+    CREATION_KEY_FIELD_NUMBER: _ClassVar[int]
+    WRITER_FIELD_NUMBER: _ClassVar[int]
+    REPLAYS_FIELD_NUMBER: _ClassVar[int]
     name: str
     config: RunConfig
     tags: _containers.ScalarMap[str, str]
     source: str
-    def __init__(self, name: _Optional[str] = ..., config: _Optional[_Union[RunConfig, _Mapping]] = ..., tags: _Optional[_Mapping[str, str]] = ..., source: _Optional[str] = ...) -> None: ...
+    creation_key: str
+    writer: str
+    replays: bool
+    def __init__(self, name: _Optional[str] = ..., config: _Optional[_Union[RunConfig, _Mapping]] = ..., tags: _Optional[_Mapping[str, str]] = ..., source: _Optional[str] = ..., creation_key: _Optional[str] = ..., writer: _Optional[str] = ..., replays: _Optional[bool] = ...) -> None: ...
 
 class OpenRunResponse(_message.Message):
     __slots__ = ("run", "next_index")
@@ -359,21 +365,41 @@ class OpenRunResponse(_message.Message):
     next_index: int
     def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ..., next_index: _Optional[int] = ...) -> None: ...
 
+class KeepRunRequest(_message.Message):
+    __slots__ = ("name", "run_id", "writer", "release")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
+    WRITER_FIELD_NUMBER: _ClassVar[int]
+    RELEASE_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    run_id: str
+    writer: str
+    release: bool
+    def __init__(self, name: _Optional[str] = ..., run_id: _Optional[str] = ..., writer: _Optional[str] = ..., release: _Optional[bool] = ...) -> None: ...
+
+class KeepRunResponse(_message.Message):
+    __slots__ = ("run",)
+    RUN_FIELD_NUMBER: _ClassVar[int]
+    run: RunInfo
+    def __init__(self, run: _Optional[_Union[RunInfo, _Mapping]] = ...) -> None: ...
+
 class PushEventsRequest(_message.Message):
-    __slots__ = ("name", "first_index", "events", "run_id", "groups", "source")
+    __slots__ = ("name", "first_index", "events", "run_id", "groups", "source", "writer")
     NAME_FIELD_NUMBER: _ClassVar[int]
     FIRST_INDEX_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     RUN_ID_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     SOURCE_FIELD_NUMBER: _ClassVar[int]
+    WRITER_FIELD_NUMBER: _ClassVar[int]
     name: str
     first_index: int
     events: EventBatch
     run_id: str
     groups: GroupBatch
     source: str
-    def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., events: _Optional[_Union[EventBatch, _Mapping]] = ..., run_id: _Optional[str] = ..., groups: _Optional[_Union[GroupBatch, _Mapping]] = ..., source: _Optional[str] = ...) -> None: ...
+    writer: str
+    def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., events: _Optional[_Union[EventBatch, _Mapping]] = ..., run_id: _Optional[str] = ..., groups: _Optional[_Union[GroupBatch, _Mapping]] = ..., source: _Optional[str] = ..., writer: _Optional[str] = ...) -> None: ...
 
 class PushEventsResponse(_message.Message):
     __slots__ = ("status",)
@@ -446,14 +472,16 @@ class ListEventsRequest(_message.Message):
     def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., page_size: _Optional[int] = ...) -> None: ...
 
 class ListEventsResponse(_message.Message):
-    __slots__ = ("events", "next_index", "groups")
+    __slots__ = ("events", "next_index", "groups", "run_id")
     EVENTS_FIELD_NUMBER: _ClassVar[int]
     NEXT_INDEX_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
     events: EventBatch
     next_index: int
     groups: GroupBatch
-    def __init__(self, events: _Optional[_Union[EventBatch, _Mapping]] = ..., next_index: _Optional[int] = ..., groups: _Optional[_Union[GroupBatch, _Mapping]] = ...) -> None: ...
+    run_id: str
+    def __init__(self, events: _Optional[_Union[EventBatch, _Mapping]] = ..., next_index: _Optional[int] = ..., groups: _Optional[_Union[GroupBatch, _Mapping]] = ..., run_id: _Optional[str] = ...) -> None: ...
 
 class ListCheckpointsRequest(_message.Message):
     __slots__ = ("name", "first_index", "page_size")
@@ -466,12 +494,14 @@ class ListCheckpointsRequest(_message.Message):
     def __init__(self, name: _Optional[str] = ..., first_index: _Optional[int] = ..., page_size: _Optional[int] = ...) -> None: ...
 
 class ListCheckpointsResponse(_message.Message):
-    __slots__ = ("checkpoints", "next_index")
+    __slots__ = ("checkpoints", "next_index", "run_id")
     CHECKPOINTS_FIELD_NUMBER: _ClassVar[int]
     NEXT_INDEX_FIELD_NUMBER: _ClassVar[int]
+    RUN_ID_FIELD_NUMBER: _ClassVar[int]
     checkpoints: _containers.RepeatedCompositeFieldContainer[Checkpoint]
     next_index: int
-    def __init__(self, checkpoints: _Optional[_Iterable[_Union[Checkpoint, _Mapping]]] = ..., next_index: _Optional[int] = ...) -> None: ...
+    run_id: str
+    def __init__(self, checkpoints: _Optional[_Iterable[_Union[Checkpoint, _Mapping]]] = ..., next_index: _Optional[int] = ..., run_id: _Optional[str] = ...) -> None: ...
 
 class CancelRunRequest(_message.Message):
     __slots__ = ("name",)
@@ -494,3 +524,13 @@ class DeleteRunRequest(_message.Message):
 class DeleteRunResponse(_message.Message):
     __slots__ = ()
     def __init__(self) -> None: ...
+
+class GetFeaturesRequest(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
+
+class GetFeaturesResponse(_message.Message):
+    __slots__ = ("features",)
+    FEATURES_FIELD_NUMBER: _ClassVar[int]
+    features: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, features: _Optional[_Iterable[str]] = ...) -> None: ...

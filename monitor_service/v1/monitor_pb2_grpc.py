@@ -42,6 +42,11 @@ class MonitorServiceStub:
                 request_serializer=monitor__service_dot_v1_dot_monitor__pb2.OpenRunRequest.SerializeToString,
                 response_deserializer=monitor__service_dot_v1_dot_monitor__pb2.OpenRunResponse.FromString,
                 _registered_method=True)
+        self.KeepRun = channel.unary_unary(
+                '/monitor_service.v1.MonitorService/KeepRun',
+                request_serializer=monitor__service_dot_v1_dot_monitor__pb2.KeepRunRequest.SerializeToString,
+                response_deserializer=monitor__service_dot_v1_dot_monitor__pb2.KeepRunResponse.FromString,
+                _registered_method=True)
         self.PushEvents = channel.unary_unary(
                 '/monitor_service.v1.MonitorService/PushEvents',
                 request_serializer=monitor__service_dot_v1_dot_monitor__pb2.PushEventsRequest.SerializeToString,
@@ -87,6 +92,11 @@ class MonitorServiceStub:
                 request_serializer=monitor__service_dot_v1_dot_monitor__pb2.DeleteRunRequest.SerializeToString,
                 response_deserializer=monitor__service_dot_v1_dot_monitor__pb2.DeleteRunResponse.FromString,
                 _registered_method=True)
+        self.GetFeatures = channel.unary_unary(
+                '/monitor_service.v1.MonitorService/GetFeatures',
+                request_serializer=monitor__service_dot_v1_dot_monitor__pb2.GetFeaturesRequest.SerializeToString,
+                response_deserializer=monitor__service_dot_v1_dot_monitor__pb2.GetFeaturesResponse.FromString,
+                _registered_method=True)
 
 
 class MonitorServiceServicer:
@@ -97,6 +107,13 @@ class MonitorServiceServicer:
 
     def OpenRun(self, request, context):
         """Creates a run, or returns it if it exists with the same configuration.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
+    def KeepRun(self, request, context):
+        """Says that a chain's sampler is alive, or has finished, and returns the run. See OpenRunRequest.writer.
         """
         context.set_code(grpc.StatusCode.UNIMPLEMENTED)
         context.set_details('Method not implemented!')
@@ -162,6 +179,13 @@ class MonitorServiceServicer:
         context.set_details('Method not implemented!')
         raise NotImplementedError('Method not implemented!')
 
+    def GetFeatures(self, request, context):
+        """What this server can do. An older one ignores fields that it does not know, so ask before relying on them.
+        """
+        context.set_code(grpc.StatusCode.UNIMPLEMENTED)
+        context.set_details('Method not implemented!')
+        raise NotImplementedError('Method not implemented!')
+
 
 def add_MonitorServiceServicer_to_server(servicer, server):
     rpc_method_handlers = {
@@ -169,6 +193,11 @@ def add_MonitorServiceServicer_to_server(servicer, server):
                     servicer.OpenRun,
                     request_deserializer=monitor__service_dot_v1_dot_monitor__pb2.OpenRunRequest.FromString,
                     response_serializer=monitor__service_dot_v1_dot_monitor__pb2.OpenRunResponse.SerializeToString,
+            ),
+            'KeepRun': grpc.unary_unary_rpc_method_handler(
+                    servicer.KeepRun,
+                    request_deserializer=monitor__service_dot_v1_dot_monitor__pb2.KeepRunRequest.FromString,
+                    response_serializer=monitor__service_dot_v1_dot_monitor__pb2.KeepRunResponse.SerializeToString,
             ),
             'PushEvents': grpc.unary_unary_rpc_method_handler(
                     servicer.PushEvents,
@@ -215,6 +244,11 @@ def add_MonitorServiceServicer_to_server(servicer, server):
                     request_deserializer=monitor__service_dot_v1_dot_monitor__pb2.DeleteRunRequest.FromString,
                     response_serializer=monitor__service_dot_v1_dot_monitor__pb2.DeleteRunResponse.SerializeToString,
             ),
+            'GetFeatures': grpc.unary_unary_rpc_method_handler(
+                    servicer.GetFeatures,
+                    request_deserializer=monitor__service_dot_v1_dot_monitor__pb2.GetFeaturesRequest.FromString,
+                    response_serializer=monitor__service_dot_v1_dot_monitor__pb2.GetFeaturesResponse.SerializeToString,
+            ),
     }
     generic_handler = grpc.method_handlers_generic_handler(
             'monitor_service.v1.MonitorService', rpc_method_handlers)
@@ -246,6 +280,33 @@ class MonitorService:
             '/monitor_service.v1.MonitorService/OpenRun',
             monitor__service_dot_v1_dot_monitor__pb2.OpenRunRequest.SerializeToString,
             monitor__service_dot_v1_dot_monitor__pb2.OpenRunResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def KeepRun(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/monitor_service.v1.MonitorService/KeepRun',
+            monitor__service_dot_v1_dot_monitor__pb2.KeepRunRequest.SerializeToString,
+            monitor__service_dot_v1_dot_monitor__pb2.KeepRunResponse.FromString,
             options,
             channel_credentials,
             insecure,
@@ -489,6 +550,33 @@ class MonitorService:
             '/monitor_service.v1.MonitorService/DeleteRun',
             monitor__service_dot_v1_dot_monitor__pb2.DeleteRunRequest.SerializeToString,
             monitor__service_dot_v1_dot_monitor__pb2.DeleteRunResponse.FromString,
+            options,
+            channel_credentials,
+            insecure,
+            call_credentials,
+            compression,
+            wait_for_ready,
+            timeout,
+            metadata,
+            _registered_method=True)
+
+    @staticmethod
+    def GetFeatures(request,
+            target,
+            options=(),
+            channel_credentials=None,
+            call_credentials=None,
+            insecure=False,
+            compression=None,
+            wait_for_ready=None,
+            timeout=None,
+            metadata=None):
+        return grpc.experimental.unary_unary(
+            request,
+            target,
+            '/monitor_service.v1.MonitorService/GetFeatures',
+            monitor__service_dot_v1_dot_monitor__pb2.GetFeaturesRequest.SerializeToString,
+            monitor__service_dot_v1_dot_monitor__pb2.GetFeaturesResponse.FromString,
             options,
             channel_credentials,
             insecure,

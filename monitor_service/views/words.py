@@ -15,6 +15,8 @@ _VERDICTS: dict[str, str] = {
     Reason.BUDGET_EXHAUSTED: "the budget ran out before the tolerance was met",
     Reason.CANCELLED: "the run was cancelled before the tolerance was met",
     Reason.OFF_TARGET: "the record has settled outside the tolerance",
+    "unreadable": "the store cannot give its record",
+    "loading": "its record is being read from the store",
 }
 
 
@@ -30,7 +32,7 @@ def verdict(status: Status, config: RunConfig) -> Verdict:
     tone: Tone = "ended" if status.should_stop else "busy"
     if status.converged:
         tone = "good"
-    elif reason in (Reason.OFF_TARGET, Reason.DEGENERATE) or (tone == "busy" and _held(status, config)):
+    elif reason in (Reason.OFF_TARGET, Reason.DEGENERATE, "unreadable") or (tone == "busy" and _held(status, config)):
         tone = "trouble"
     return Verdict(state, f"{state}: {meaning}." if meaning else f"{state}.", tone)
 

@@ -10,10 +10,20 @@ DEFAULT_ADDRESS = "127.0.0.1:50051"
 #: The run's name, percent-encoded, for a proxy to route by. The server never reads it.
 ROUTING_HEADER = "gibbs-run"
 
+#: Creation keys, writers and KeepRun.
+HOLDS = "holds"
+FEATURES = (HOLDS,)
+#: A chain's holder that is silent for this long has died. A client calls twice a second, and within two seconds of a
+#: restart of the monitor.
+SILENCE_SECONDS = 5.0
+
 _BOTH = [
     ("grpc.max_receive_message_length", MAX_MESSAGE_BYTES),
-    ("grpc.keepalive_time_ms", 20_000),
-    ("grpc.keepalive_timeout_ms", 20_000),
+    # A cut connection is noticed within the sum of these. A server of release 0.1 allows a ping every 5 s.
+    ("grpc.keepalive_time_ms", 10_000),
+    ("grpc.keepalive_timeout_ms", 10_000),
+    # Without this, recent versions of gRPC wait a minute whatever the line above says.
+    ("grpc.http2.ping_timeout_ms", 10_000),
     ("grpc.keepalive_permit_without_calls", 1),
     ("grpc.http2.max_pings_without_data", 0),
 ]

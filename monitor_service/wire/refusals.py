@@ -20,6 +20,9 @@ _CODES: dict[type[MonitorError], grpc.StatusCode] = {
     errors.ConfigMismatchError: grpc.StatusCode.ALREADY_EXISTS,
     errors.GapError: grpc.StatusCode.OUT_OF_RANGE,
     errors.ContradictionError: grpc.StatusCode.FAILED_PRECONDITION,
+    errors.RunExistsError: grpc.StatusCode.ALREADY_EXISTS,
+    errors.RunBusyError: grpc.StatusCode.FAILED_PRECONDITION,
+    errors.UnsupportedError: grpc.StatusCode.UNIMPLEMENTED,
     errors.UnavailableError: grpc.StatusCode.UNAVAILABLE,
     errors.UnauthenticatedError: grpc.StatusCode.UNAUTHENTICATED,
     errors.ForbiddenError: grpc.StatusCode.PERMISSION_DENIED,
@@ -55,4 +58,5 @@ def error_from_wire(failure: grpc.RpcError, address: str) -> MonitorError:
         detail = f"the TLS handshake failed: {detail}"
     if failure.code() in _TRANSPORT_CODES:
         return errors.UnavailableError(f"no answer from the monitor at {address} ({detail})")
-    return MonitorError(f"{address} answered {failure.code().name}: {failure.details()}")
+    kind = errors.UnsupportedError if failure.code() == grpc.StatusCode.UNIMPLEMENTED else MonitorError
+    return kind(f"{address} answered {failure.code().name}: {failure.details()}")

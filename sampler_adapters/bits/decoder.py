@@ -8,19 +8,37 @@ from numpy.typing import ArrayLike, NDArray
 from monitor_service import GroupBatch, InvalidInputError
 from sampler_adapters.bits.flips import as_bits, flip_group
 from sampler_adapters.bits.manifest import BitField, Manifest
+from sampler_adapters.bits.order import content_order
 
 Registers = Mapping[str, NDArray[np.bool_]]
 
 
-def decode_bits(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -> GroupBatch:
+def decode_bits(
+    bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest, *, keep_order: bool = False
+) -> GroupBatch:
     """The groups in a circuit's measured bits: one for each shot, or for each one-ancilla schedule.
+
+    The shots come out shuffled, in an order that their outcomes alone decide. Some vendors list them sorted, and the
+    rule would then judge a biased prefix.
 
     Args:
         bits: A matrix with a row for each shot and **clbit 0 first**, the registers side by side in the manifest's
             order; or one such matrix for each register, by name. Leading axes run over sets of parameters.
         manifest: Where each field is, and what its values mean.
+        keep_order: Leave the shots as they are listed, to match groups with rows. Do not give those to a run.
     """
     registers = as_registers(bits, manifest)
+    return decode_as_listed(registers if keep_order else in_content_order(registers), manifest)
+
+
+def in_content_order(registers: Registers) -> Registers:
+    """With the shots of each set of parameters in their `content_order`."""
+    joined = np.concatenate(list(registers.values()), axis=2)
+    orders = np.array([content_order(shots) for shots in joined])
+    return {name: bits[np.arange(len(bits))[:, None], orders] for name, bits in registers.items()}
+
+
+def decode_as_listed(registers: Registers, manifest: Manifest) -> GroupBatch:
     if manifest.after is None:
         return _weak_measurements(registers, manifest)
     after = _read(registers, manifest.after, manifest.steps)

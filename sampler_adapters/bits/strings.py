@@ -1,8 +1,7 @@
 """Shots that come as text, in Qiskit's convention: clbit 0 is the rightmost digit."""
 
-import hashlib
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
+from sampler_adapters.bits.order import content_order
 
 MAX_SHOTS = 10_000_000
 MAX_BITS = 2**30
@@ -29,17 +29,14 @@ def check_size(shots: int, width: int) -> None:
 def bits_from_memory(memory: Sequence[Any], widths: Sequence[int]) -> NDArray[np.bool_]:
     """A row for each shot, clbit 0 first. `widths` are the registers', in the circuit's order.
 
-    >>> bits_from_memory(["1 10", "0x6", "1"], [3, 1]).astype(int).tolist()
-    [[0, 1, 0, 1], [0, 1, 1, 0], [1, 0, 0, 0]]
+    >>> bits_from_memory(["1 110", "0x6", "1"], [3, 1]).astype(int).tolist()
+    [[0, 1, 1, 1], [0, 1, 1, 0], [1, 0, 0, 0]]
     """
     return _unpack([_number(shot, widths) for shot in memory], sum(widths))
 
 
 def bits_from_counts(counts: Mapping[Any, Any], widths: Sequence[int]) -> NDArray[np.bool_]:
-    """As `bits_from_memory`, in a shuffled order that the counts alone decide. They can feed only an ensemble.
-
-    The rule looks at the record as it grows, so equal outcomes must not come together; and a resend must match.
-    """
+    """As `bits_from_memory`, in a shuffled order that the counts alone decide. They can feed only an ensemble."""
     tally: dict[int, int] = {}
     for outcome, count in counts.items():
         number = _number(outcome, widths)
@@ -47,12 +44,35 @@ def bits_from_counts(counts: Mapping[Any, Any], widths: Sequence[int]) -> NDArra
             raise InvalidInputError(f"the count of {outcome!r:.40} is {count!r:.40}; it must be a number of shots")
         tally[number] = tally.get(number, 0) + int(count)
     check_size(sum(tally.values()), sum(widths))
-    numbers = sorted(number for number, count in tally.items() if count)
-    seed = " ".join(f"{number:x}:{tally[number]}" for number in numbers).encode()
-    rows = np.arange(len(numbers)).repeat([tally[number] for number in numbers])
-    # Sorting by hashed keys gives the same order in every NumPy release, which a Generator does not promise.
-    keys = np.frombuffer(hashlib.shake_128(seed).digest(8 * len(rows)), "<u8")
-    return _unpack(numbers, sum(widths))[rows[keys.argsort(kind="stable")]]
+    bits = _unpack([number for number, count in tally.items() if count], sum(widths))
+    bits = bits.repeat([count for count in tally.values() if count], axis=0)
+    return bits[content_order(bits)]
+
+
+def check_width(shots: Iterable[Any], widths: Sequence[int]) -> None:
+    """Refuse bare digits that never reach the manifest's width, since padding them could make events up.
+
+    Some providers drop leading zeros, but then some shot is as wide as the circuit.
+    """
+    texts = [shot.split() for shot in set(shots) if isinstance(shot, str)]
+    bare = ["".join(parts) for parts in texts if parts and not any(part[:2] in ("0x", "0X", "0b") for part in parts)]
+    is_split = len(widths) > 1 and any(len(parts) == len(widths) for parts in texts)
+    width, widest = sum(widths), max(map(len, bare), default=0)
+    is_padded = any(text[0] == "0" and len(text) > 1 for text in bare)
+    if widest == width or set(bare) <= {"0"}:
+        return
+    if is_split and not any(part[0] == "0" and len(part) > 1 for parts in texts for part in parts):
+        return
+    example = max(bare, key=lambda text: (len(text), text))
+    if is_padded:
+        raise InvalidInputError(
+            f"no shot is as wide as the manifest's {width} bits: the widest, {example!r:.40}, has {widest}; "
+            "the result may hold only one of the registers, or be another circuit's"
+        )
+    raise InvalidInputError(
+        f"no shot is as wide as the manifest's {width} bits, so {example!r:.40} could be binary with its leading zeros "
+        "dropped, or a decimal integer; write every bit, or put 0b or 0x in front"
+    )
 
 
 def _number(shot: Any, widths: Sequence[int]) -> int:

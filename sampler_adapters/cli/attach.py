@@ -33,6 +33,13 @@ def attach(
         str | None, typer.Option("--session", metavar="ID", help="The jobs of this Runtime session or batch.")
     ] = None,
     tag: Annotated[str | None, typer.Option(help="The Runtime jobs with this tag.")] = None,
+    instance: Annotated[str | None, typer.Option(help="The IBM instance, by name or CRN, that has the jobs.")] = None,
+    keep: Annotated[
+        Path, typer.Option(metavar="DIR", help="Where private jobs' results are saved, since reading deletes them.")
+    ] = Path("private-results"),
+    read_private: Annotated[
+        bool, typer.Option("--read-private", help="Take a session's or a tag's private jobs too.")
+    ] = False,
     manifest_file: Annotated[
         Path | None, typer.Option("--manifest", help="How to decode results that carry no manifest.")
     ] = None,
@@ -56,7 +63,15 @@ def attach(
     if not paths:
         from sampler_adapters.qiskit.jobs import Jobs, saved_account  # Importing Runtime takes seconds.
 
-        jobs = Jobs(saved_account(), ids, session=session_id, tag=tag, manifest=manifest)
+        jobs = Jobs(
+            saved_account(instance),
+            ids,
+            session=session_id,
+            tag=tag,
+            manifest=manifest,
+            keep=keep,
+            read_private=read_private,
+        )
     elif follow:
         folder = Folder(paths[0], manifest_file)
     else:
@@ -64,12 +79,14 @@ def attach(
         saved = [read_result(file, manifest) for file in files]
 
     # The same command gives the same name, so that a restart finds its run.
-    subject = sorted({result.digest for result in saved} or {*ids, *(str(path.resolve()) for path in paths)})
+    subject = sorted(
+        {result.listed_digest or result.digest for result in saved} or {*ids, *(str(path.resolve()) for path in paths)}
+    )
     identity = repr((subject, session_id, tag, manifest, sorted(settings.items())))
     name = f"attach-{hashlib.sha256(identity.encode()).hexdigest()[:12]}" if session.name is None else session.name
 
     with session.connect() as client:
-        attachment = Attachment(client, name, settings)
+        attachment = Attachment(client, name, settings, if_exists=session.if_exists)
         for result in saved:
             attachment.check(result)
         say(f"Run: {name}")
@@ -87,7 +104,7 @@ def attach(
             say("Interrupted; the same command goes on from here.")
 
     source = jobs or folder
-    skipped, cancelled = source.skipped if source else {}, jobs.cancelled if jobs else []
+    skipped, cancelled = (source.skipped if source else {}) | attachment.skipped, jobs.cancelled if jobs else []
     if attachment.run is None:
         raise InvalidInputError("; ".join(["there is no result to judge", *list(skipped.values())[:3]]))
     rows = [("Skipped", why) for why in skipped.values()]

@@ -22,6 +22,7 @@ class Backend:
     """The options for where circuits run. A command that declares `backend` itself sets its own default."""
 
     backend: Annotated[str, _option("aer, a fake device such as fake_manila, or a device such as ibm_fez.")] = "aer"
+    instance: Annotated[str | None, _option("The IBM instance, by name or CRN, that has the device.")] = None
     shots_per_schedule: Annotated[int, _option("The shots that share one drawn schedule, in an ensemble.")] = 1
     dry_run: Annotated[bool, _option("Show the floor and the circuit's size, and run nothing.", "--dry-run")] = False
 
@@ -53,7 +54,7 @@ def run_circuit(
         raise InvalidInputError("a device needs a budget: give --max-shots and --max-depth", field="max_shots")
     if config.kind == "chain" and where.shots_per_schedule != 1:
         raise InvalidInputError("--shots-per-schedule is for --ensemble; a chain is one shot")
-    backend = find_backend(where.backend)
+    backend = find_backend(where.backend, instance=where.instance)
     sampler = Sampler(
         name=name,
         description=f"{description}, on {where.backend}",

@@ -51,6 +51,9 @@ class Session:
         ),
     ] = None
     name: Annotated[str | None, _option("The run to create or resume. By default a name is made up.", "--run")] = None
+    if_exists: Annotated[
+        str, _option("If the name is taken: resume that run, the default, fail, or start a new one.")
+    ] = "resume"
     store: Annotated[Path | None, _option("A SQLite file in which the embedded monitor keeps the run.")] = None
     http: Annotated[
         str | None, _option("Where the embedded monitor serves its page and /metrics.", metavar="HOST:PORT")
@@ -104,14 +107,15 @@ class Session:
         An ensemble takes any number of samplers, each a source named for its seed.
         """
         name = self.name
+        if_exists: Any = self.if_exists
         if name is None:
             name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}"
         if config.kind == "ensemble":
             tags = {"sampler": sampler.description}
-            run = client.open_run(name, config, tags=tags, source=f"seed-{seed}")
+            run = client.open_run(name, config, tags=tags, source=f"seed-{seed}", if_exists=if_exists)
         else:
             tags = {"sampler": sampler.description, "seed": str(seed)}
-            run = client.open_run(name, config, tags=tags, from_start=True)
+            run = client.open_run(name, config, tags=tags, from_start=True, if_exists=if_exists)
         for key, value in tags.items():
             if (held := run.info.tags.get(key, value)) != value:
                 raise InvalidInputError(
@@ -123,7 +127,11 @@ class Session:
         if given is not None:
             return given
         with suppress(UnknownRunError):
-            if self.name is not None and (seed := client.get_run(self.name).tags.get("seed", "")).isdecimal():
+            if (
+                self.name is not None
+                and self.if_exists == "resume"
+                and (seed := client.get_run(self.name).tags.get("seed", "")).isdecimal()
+            ):
                 return int(seed)
         return secrets.randbits(32)
 
@@ -143,8 +151,13 @@ class Session:
         """Print the outcome with what the sampler adds to it: `facts` for JSON, `rows` for people."""
         status = run.status
         if self.as_json:
-            print_json(status_json(status) | {"name": run.info.name, **facts})
+            print_json(status_json(status) | {"name": run.info.name, "inherited_stop": run.inherited_stop, **facts})
         else:
             say("")
+            if run.inherited_stop:
+                rows = [
+                    *rows,
+                    ("Inherited stop", "the run had stopped before this command; --if-exists new starts afresh"),
+                ]
             print_report([("Sampler", sampler), *describe(status, run.info.config), *rows], status, run.info.config)
         finish(status)

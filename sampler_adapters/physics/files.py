@@ -15,6 +15,7 @@ from sampler_adapters.physics.system import MAX_QUBITS, System, finite_array
 
 _MOST_BYTES = 256 * 2**20
 _STRING = re.compile(r"[IXYZ]+")
+_BROKEN_CELL = re.compile(r"#(N/A|(NV|N/D|N/B)\b|[¡¿]?[A-ZÄÖÜ/0]+[!?]|#{3,}[,;\t])")
 Line = tuple[int, list[str]]
 
 
@@ -81,6 +82,10 @@ def _read(path: Path) -> Operators | list[Line]:
     text = data.decode(json.detect_encoding(data), errors="replace").replace("\N{MINUS SIGN}", "-")
     lines = []
     for number, line in enumerate(text.splitlines(), 1):
+        if broken := _BROKEN_CELL.search(line.partition("# ")[0]):
+            raise InvalidInputError(
+                f"line {number} has {broken[0].rstrip(',;')!r}, a spreadsheet's mark for a broken cell"
+            )
         line = line.partition("#")[0].replace('"', " ").replace("'", " ").replace("*", " ")
         # Beside a semicolon or a tab, a comma between digits is a decimal point.
         line = re.sub(r"(?<=\d),(?=\d)", ".", line) if ";" in line or "\t" in line else line

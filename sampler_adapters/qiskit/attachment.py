@@ -7,6 +7,7 @@ from typing import Any
 
 from monitor_service import (
     ContradictionError,
+    GroupBatch,
     InvalidInputError,
     MonitorClient,
     Run,
@@ -16,11 +17,13 @@ from monitor_service import (
 )
 from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.results import Decoded
+from sampler_adapters.qiskit.sameness import SeedWatch, StoredGroups
 
 __all__ = ["Attachment"]
 
 _log = logging.getLogger(__name__)
 
+_TAGS = {"sampler": "attach", "shot_order": "by content"}
 _DISPLACES = {
     "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width"),
     "sigma_e": ("center", "envelope_width"),
@@ -37,22 +40,37 @@ class Attachment:
         client: It closes the last run that is opened here.
         name: The run to create or resume.
         settings: Fields of `RunConfig`, which come before the manifests'.
+        if_exists: As for `MonitorClient.open_run`.
 
     Attributes:
         run: None until there is a result. So a verdict counts only once a manifest has matched the run's configuration.
         taken: The origin of each result that the run holds from this attachment, by digest.
+        skipped: Why each result that was left out was, by origin.
     """
 
-    def __init__(self, client: MonitorClient, name: str, settings: Mapping[str, Any]) -> None:
+    def __init__(
+        self, client: MonitorClient, name: str, settings: Mapping[str, Any], *, if_exists: Any = "resume"
+    ) -> None:
+        self._if_exists = if_exists
         self.run: Run | None = None
         self.taken: dict[str, str] = {}
+        self.skipped: dict[str, str] = {}
+        self._seeds = SeedWatch()
         self._client, self._name, self._settings = client, name, dict(settings)
         self._first: tuple[str, dict[str, Any]] | None = None
         self._schedules: set[int] = set()
         self._depth: int | None = None
+        self._earlier: StoredGroups | None = None
+        self._existed = False
+        if if_exists != "resume":
+            return
         with suppress(UnknownRunError):
+            held = client.get_run(name)
             # Jobs end in any order, so after a restart the first result may be of another depth.
-            self._depth = client.get_run(name).config.base_depth
+            self._depth = held.config.base_depth
+            self._existed = True
+            if not _TAGS.items() <= held.tags.items():
+                self._earlier = StoredGroups(page for page in client.read_events(name) if isinstance(page, GroupBatch))
 
     @property
     def should_stop(self) -> bool:
@@ -78,22 +96,46 @@ class Attachment:
         if self.run is not None and result.digest in self.taken:
             _log.warning("%s has the same bits as %s, and counts once", result.origin, self.taken[result.digest])
             return self.run.status
+        if (twin := self._seeds.twin_of(result.origin, result.groups)) is not None and self.run is not None:
+            self.skipped[result.origin] = why = (
+                f"{result.origin} shares many of its shots with {twin}, as jobs with near seeds do; "
+                "give each job a seed that is far from the others"
+            )
+            _log.warning("skipped: %s", why)
+            return self.run.status
         drawn = {hash(schedule) for manifest in result.manifests for schedule in manifest.schedules}
         if drawn & self._schedules:
             _log.warning("%s repeats an earlier schedule, so the regions may be too narrow", result.origin)
         self._schedules |= drawn
-        if self.run is not None:
-            self.run.close()
-        source = f"result-{result.digest}"
-        self.run = self._client.open_run(self._name, config, tags={"sampler": "attach"}, source=source, from_start=True)
         try:
-            self.run.record_batch(result.groups)
-            status = self.run.flush()
+            status = self._store(result, config)
         except (InvalidInputError, ContradictionError) as error:
             error.args = (f"{result.origin}: {error}",)
             raise
         self.taken[result.digest] = result.origin
         return status
+
+    def _store(self, result: Decoded, config: RunConfig) -> Status:
+        digest, groups = result.digest, result.groups
+        listed = result.listed_digest if self._existed else None
+        if listed and result.as_listed and self._open(config, listed).next_index:
+            digest, groups = listed, result.as_listed()
+        if self._earlier is not None and self._earlier.holds(groups):
+            return self._open(config, digest).status
+        # From its start, so that the monitor checks the part that it holds, and a result cut short is completed.
+        run = self._open(config, digest, from_start=True)
+        run.record_batch(groups)
+        return run.flush()
+
+    def _open(self, config: RunConfig, digest: str, *, from_start: bool = False) -> Run:
+        if self.run is not None:
+            self.run.close()
+        source = f"result-{digest}"
+        self.run = self._client.open_run(
+            self._name, config, tags=_TAGS, source=source, from_start=from_start, if_exists=self._if_exists
+        )
+        self._name, self._if_exists = self.run.info.name, "resume"
+        return self.run
 
     def _config(self, manifest: Manifest) -> RunConfig:
         known, given = dict(manifest.settings), self._settings

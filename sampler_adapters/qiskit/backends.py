@@ -1,6 +1,7 @@
 """Runs a sampler's circuits: as a chain on Aer, and as an ensemble on any backend."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator
 from functools import cache
 from itertools import count
@@ -13,6 +14,7 @@ from sampler_adapters.bits.flips import as_chain
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics.checks import check_count
 from sampler_adapters.qiskit.compiled import CircuitCost, Compiled
+from sampler_adapters.qiskit.limits import MAX_JOB_SHOTS, job_room
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.results import decode_result
 
@@ -27,24 +29,31 @@ __all__ = ["aer_chain", "backend_shots", "find_backend"]
 
 # Enough that a job's fixed cost is small, and few enough that a stop or Ctrl-C is heard within a second or so.
 _GATES_PER_JOB = 10_000
+_POLL_SECONDS = 2.0
 _log = logging.getLogger(__name__)
 
 
-def find_backend(name: str) -> Any:
-    """`aer`, a fake device such as `fake_manila`, or a device such as `ibm_fez` of the saved IBM Quantum account."""
+def find_backend(name: str, *, instance: str | None = None) -> Any:
+    """`aer`, a fake device such as `fake_manila`, or a device such as `ibm_fez` of the saved IBM Quantum account.
+
+    Args:
+        instance: The name or CRN of the account's instance that has the device.
+    """
     if name == "aer":
         return AerSimulator()
     if not name.startswith(("fake_", "ibm_")):
         raise InvalidInputError(f"backend is {name!r}; it must be aer, fake_NAME or ibm_NAME", field="backend")
     with needs_extra():
-        from qiskit_ibm_runtime import QiskitRuntimeService, fake_provider
+        from qiskit_ibm_runtime import fake_provider
     if name.startswith("fake_"):
         for kind in vars(fake_provider).values():
             if getattr(kind, "backend_name", None) == name:
                 return kind()
         raise InvalidInputError(f"qiskit-ibm-runtime has no fake backend {name!r}", field="backend")
+    from sampler_adapters.qiskit.runtime import saved_account
+
     try:
-        return QiskitRuntimeService().backend(name)
+        return saved_account(instance).backend(name)
     except QiskitError as error:
         raise MonitorError(f"cannot reach {name}: {error.message}") from None
 
@@ -91,7 +100,8 @@ def backend_shots(
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator), for `follow_advice`, that runs one job of at most that many shots.
 
-    Every shot starts from |0…0⟩. Each depth is transpiled once, and each job carries its manifest.
+    Every shot starts from |0…0⟩. Each depth is transpiled once, and each job carries its manifest. A job for an IBM
+    device, or a fake one, is cut down to what IBM's limits allow.
 
     Args:
         backend: Any `BackendV2`.
@@ -107,8 +117,16 @@ def backend_shots(
             on_cost(compiled.cost)
         return compiled
 
+    @cache
+    def most_shots(depth: int, shared: int) -> int:
+        drawn, manifest = sampler.draw(depth, 1, np.random.default_rng(0))
+        room = job_room(compile_for(depth).circuit, manifest)
+        return MAX_JOB_SHOTS if drawn is None else min(MAX_JOB_SHOTS, shared * room.most_schedules)
+
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
-        compiled, shared = compile_for(depth), min(shots_per_schedule, shots)
+        compiled, shared = compile_for(depth), min(shots_per_schedule, shots, MAX_JOB_SHOTS)
+        if _is_ibm(backend):
+            shots = min(shots, most_shots(depth, shared))
         drawn, manifest = sampler.draw(depth, shots // shared, rng)
         compiled.circuit.metadata = manifest.metadata
         pub = (compiled.circuit, compiled.values(drawn), shots if drawn is None else shared)
@@ -116,7 +134,7 @@ def backend_shots(
             job = _primitive(backend, _job_seed(rng)).run([pub])
             if is_device(backend):
                 _log.warning("submitted job %s; if this process ends first, attach can take its result", job.job_id())
-            return decode_result(job.result(), manifest)
+            return decode_result(_result_of(job, backend), manifest)
         except QiskitError as error:
             raise MonitorError(f"the job on {backend.name} failed: {error.message}") from None
 
@@ -128,11 +146,27 @@ def is_device(backend: Any) -> bool:
     return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
 
 
+def _is_ibm(backend: Any) -> bool:
+    return type(backend).__module__.startswith("qiskit_ibm_runtime")
+
+
+def _result_of(job: Any, backend: Any) -> Any:
+    """A job that is paid for may queue for hours, and a break in the network must not lose it."""
+    if not (_is_ibm(backend) and is_device(backend)):
+        return job.result()
+    from sampler_adapters.qiskit.runtime import ask, limit_reading
+
+    limit_reading(backend.service)
+    while not ask(job.in_final_state):
+        time.sleep(_POLL_SECONDS)
+    return ask(job.result)
+
+
 def _primitive(backend: Any, seed: int) -> Any:
     """A new one for each job, since a seeded sampler gives the same shots every time that it is run."""
     if isinstance(backend, AerSimulator):
         return AerSampler.from_backend(backend, seed=seed)
-    if not type(backend).__module__.startswith("qiskit_ibm_runtime"):
+    if not _is_ibm(backend):
         return BackendSamplerV2(backend=backend, options={"seed_simulator": None if is_device(backend) else seed})
     with needs_extra():
         from qiskit_ibm_runtime import SamplerV2

@@ -37,6 +37,13 @@ class CircuitCost(NamedTuple):
 class Compiled:
     def __init__(self, sampler: SamplerCircuit, backend: Any, steps: int) -> None:
         source = sampler.circuit(steps)
+        fits = source.num_qubits <= backend.num_qubits
+        if fits and "reset" in source.count_ops() and "reset" not in backend.operation_names:
+            raise InvalidInputError(
+                f"{backend.name} has no reset, and the sampler must reset its ancillas at every step; "
+                "choose a device that has one, such as ibm_fez or fake_fez",
+                field="backend",
+            )
         # An ideal simulator gains nothing from optimisation, and a chain needs its qubits and its state left alone.
         ideal = isinstance(backend, AerSimulator) and backend.coupling_map is None
         try:

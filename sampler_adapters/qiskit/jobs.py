@@ -5,41 +5,38 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
 from monitor_service import InvalidInputError, MonitorError, UnavailableError
 from sampler_adapters.bits import Manifest
 from sampler_adapters.extras import needs_extra
+from sampler_adapters.qiskit.private import KeptResults, Unread
 from sampler_adapters.qiskit.results import Decoded, inspect_result
+from sampler_adapters.qiskit.runtime import GoneError, ask, limit_reading, saved_account
+from sampler_adapters.qiskit.saved import parse_result
 
 with needs_extra():
-    import qiskit_ibm_runtime
     from qiskit_ibm_runtime import exceptions
 
 __all__ = ["Jobs", "saved_account"]
 
 _log = logging.getLogger(__name__)
 
-T = TypeVar("T")
-
+KEPT_RESULTS = Path("private-results")
 _PAGE = 50
 _PROGRAMS = ("sampler", "executor")
 # Any other status, also one that this release does not know, may mean that the job is using the device.
 _NOT_RUN = ("INITIALIZING", "QUEUED")
-# Seconds between tries: about ten minutes in all.
-_PAUSES = (1, 2, 4, 8, 15, 30, *[60] * 9)
-
-
-def saved_account() -> Any:
-    """The service of the user's default account, as Runtime finds it."""
-    try:
-        return qiskit_ibm_runtime.QiskitRuntimeService()
-    except (exceptions.IBMError, ValueError) as error:
-        raise MonitorError(f"cannot open the saved IBM account: {error}") from None
 
 
 class Jobs:
     """The jobs with these ids, or else the Sampler and Executor jobs of a session, or with a tag, or both.
+
+    Args:
+        keep: The folder for the raw results of private jobs, which Runtime deletes as they are read.
+        read_private: Also take the private jobs of the session or tag. They may be other people's, so by default only
+            those that are named by id, or are kept already, are touched.
 
     Attributes:
         skipped: Why each job that ended gave nothing.
@@ -56,6 +53,8 @@ class Jobs:
         tag: str | None = None,
         manifest: Manifest | None = None,
         sleep: Callable[[float], None] = time.sleep,
+        keep: str | Path = KEPT_RESULTS,
+        read_private: bool = False,
     ) -> None:
         # Runtime reads an empty filter as no filter, which would be every job of the account.
         if bool(ids) == bool(session or tag) or "" in (session, tag):
@@ -66,7 +65,10 @@ class Jobs:
         self._service = service
         self._filter = {"session_id": session, "job_tags": [tag] if tag else None}
         self._manifest = manifest
-        self._sleep = sleep
+        self._ask = partial(ask, sleep=sleep)
+        self._kept = KeptResults(Path(keep))
+        self._read_private = read_private or bool(ids)
+        limit_reading(service)
         self._ended: set[str] = set()
         self._named = {name: self._fetch(name) for name in ids}
 
@@ -74,23 +76,16 @@ class Jobs:
         """The results of the jobs that have ended since the last call."""
         self.pending = 0
         for name, job in self._open_jobs().items():
-            status = self._ask(job.status)
-            if status not in ("DONE", "ERROR", "CANCELLED"):
-                self.pending += 1
-                continue
-            self._ended.add(name)
-            if status != "DONE":
-                self._skip(name, f"job {name} {'failed' if status == 'ERROR' else 'was cancelled'}")
-                continue
             try:
-                result = inspect_result(self._ask(job.result), f"job {name}", self._manifest)
+                result = self._result(name, job)
             except InvalidInputError as error:
+                self._skip(name, str(error))
                 # A session or a tag may cover other experiments; a job that was named is meant.
                 if self._named:
                     raise
-                self._skip(name, str(error))
             else:
-                yield result
+                if result is not None:
+                    yield result
 
     def cancel_waiting(self) -> None:
         """Cancel those that have not run. One that finishes meanwhile comes with the next poll."""
@@ -113,8 +108,39 @@ class Jobs:
             else:
                 _log.warning("job %s is %s after the request to cancel it", name, status)
 
+    def _result(self, name: str, job: Any) -> Decoded | None:
+        """None if the job has not ended, or has ended with nothing."""
+        status = self._ask(job.status)
+        if status not in ("DONE", "ERROR", "CANCELLED"):
+            self.pending += 1
+            return None
+        if status != "DONE":
+            self._skip(name, f"job {name} {'failed' if status == 'ERROR' else 'was cancelled'}")
+            return None
+        # A dry run goes to a stand-in for the device.
+        if getattr(self._ask(job.backend), "name", "").startswith("mock_"):
+            self._skip(name, f"job {name} was a dry run, whose bits are random")
+            return None
+        try:
+            text = self._ask(partial(self._kept.fetch, job) if job.private else partial(job.result, decoder=Unread))
+        except GoneError:
+            text = None
+        if not text:
+            raise InvalidInputError(f"the result of job {name} is gone" + ": it was private" * bool(job.private))
+        if job.private:
+            _log.warning("job %s is private; its only copy is now %s", name, self._kept.path(name))
+        self._ended.add(name)
+        return inspect_result(parse_result(text, f"job {name}"), f"job {name}", self._manifest)
+
     def _open_jobs(self) -> dict[str, Any]:
-        return {name: job for name, job in (self._named or self._listed()).items() if name not in self._ended}
+        found = {name: job for name, job in (self._named or self._listed()).items() if name not in self._ended}
+        for name, job in list(found.items()):
+            if job.private and not self._read_private and not self._kept.path(name).exists():
+                self._skip(
+                    name, f"job {name} is private, and reading it would delete it; name it, or give --read-private"
+                )
+                del found[name]
+        return found
 
     def _listed(self) -> dict[str, Any]:
         found: dict[str, Any] = {}
@@ -131,25 +157,9 @@ class Jobs:
         return self._ask(partial(self._service.job, name))
 
     def _skip(self, name: str, why: str) -> None:
+        self._ended.add(name)
         self.skipped[name] = why
         _log.warning("skipped: %s", why)
-
-    def _ask(self, call: Callable[[], T]) -> T:
-        pauses = iter(_PAUSES)
-        while True:
-            try:
-                return call()
-            except exceptions.RuntimeJobNotFound as error:
-                raise InvalidInputError(f"IBM Runtime: {error.message}") from None
-            except (exceptions.IBMError, OSError) as error:
-                # Runtime wraps some HTTP errors, and leaves the original as the context.
-                codes = {getattr(cause, "status_code", None) for cause in (error, error.__context__)}
-                if codes & {400, 401, 403} or isinstance(error, exceptions.IBMNotAuthorizedError | ValueError):
-                    raise MonitorError(f"IBM Runtime refused: {error}") from None
-                if (pause := next(pauses, None)) is None:
-                    raise UnavailableError(f"IBM Runtime stays away; attach again to go on: {error}") from None
-                _log.warning("IBM Runtime did not answer; trying again in %d s: %s", pause, error)
-                self._sleep(pause)
 
 
 def _cancel_if_waiting(job: Any) -> bool:

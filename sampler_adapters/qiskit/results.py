@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from monitor_service import GroupBatch, InvalidInputError
 from sampler_adapters.bits import Manifest, decode_bits
-from sampler_adapters.bits.decoder import as_registers
+from sampler_adapters.bits.decoder import Registers, as_registers, decode_as_listed, in_content_order
 from sampler_adapters.bits.flips import as_bits
 from sampler_adapters.bits.manifest import METADATA_KEY
-from sampler_adapters.bits.strings import bits_from_counts, bits_from_memory, check_size
+from sampler_adapters.bits.strings import bits_from_counts, bits_from_memory, check_size, check_width
 
 __all__ = ["Decoded", "decode_result", "inspect_result"]
 
@@ -26,13 +26,19 @@ class Decoded(NamedTuple):
         origin: The file or job that it came from, for messages.
         groups: Its events.
         manifests: Those that decoded it.
-        digest: Of its bits and schedules, so it is the same whether the job came by its id or as a file.
+        digest: Of its bits and schedules, so it is the same whether the job came by its id or as a file, and
+            however its shots were listed.
+        as_listed: Decodes it with its shots in the vendor's order, as release 0.1 stored results. None if that is the
+            order that it has.
+        listed_digest: Its digest in that order.
     """
 
     origin: str
     groups: GroupBatch
     manifests: tuple[Manifest, ...]
     digest: str
+    as_listed: Callable[[], GroupBatch] | None = None
+    listed_digest: str | None = None
 
 
 class _Circuit(NamedTuple):
@@ -48,7 +54,7 @@ def decode_result(result: Any, manifest: Manifest | None = None) -> GroupBatch:
 
     Args:
         result: A Sampler's or an Executor's result or one pub of it, a backend's `Result`, a list of memory strings,
-            or counts. Counts have no shot order, so they are shuffled, and must never be joined into a chain.
+            or counts. Each circuit's shots are shuffled, as by `decode_bits`, and must never be joined into a chain.
         manifest: By default, the one in each circuit's metadata.
     """
     return GroupBatch.join([decode_bits(bits, used) for used, bits in _measured(result, manifest, strict=False)])
@@ -56,18 +62,30 @@ def decode_result(result: Any, manifest: Manifest | None = None) -> GroupBatch:
 
 def inspect_result(result: Any, origin: str, manifest: Manifest | None = None) -> Decoded:
     """As `decode_result`, for a result made elsewhere: a manifest that contradicts the result's own is refused."""
-    digest, batches, manifests = hashlib.sha256(), [], []
     try:
-        for used, bits in _measured(result, manifest, strict=True):
-            batches.append(decode_bits(bits, used))
-            manifests.append(used)
-            for name in sorted(bits):
-                digest.update(repr(bits[name].shape).encode() + np.packbits(bits[name]).tobytes())
-            for schedule in used.schedules:
-                digest.update(np.array(schedule.frequency, "<f8").tobytes())
-        return Decoded(origin, GroupBatch.join(batches), tuple(manifests), digest.hexdigest()[:32])
+        listed = list(_measured(result, manifest, strict=True))
+        shuffled = [(used, in_content_order(bits)) for used, bits in listed]
+        decoded = Decoded(origin, _decode(shuffled), tuple(used for used, _ in listed), _digest(shuffled))
     except InvalidInputError as error:
         raise InvalidInputError(f"{origin}: {error}") from None
+    if (listed_digest := _digest(listed)) == decoded.digest:
+        return decoded
+    return decoded._replace(as_listed=lambda: _decode(listed), listed_digest=listed_digest)
+
+
+def _decode(circuits: list[tuple[Manifest, Registers]]) -> GroupBatch:
+    return GroupBatch.join([decode_as_listed(bits, manifest) for manifest, bits in circuits])
+
+
+def _digest(circuits: list[tuple[Manifest, Registers]]) -> str:
+    """Runs know their results by this, so it must not change."""
+    digest = hashlib.sha256()
+    for manifest, bits in circuits:
+        for name in sorted(bits):
+            digest.update(repr(bits[name].shape).encode() + np.packbits(bits[name]).tobytes())
+        for schedule in manifest.schedules:
+            digest.update(np.array(schedule.frequency, "<f8").tobytes())
+    return digest.hexdigest()[:32]
 
 
 def _measured(
@@ -142,6 +160,9 @@ def _bits(circuit: _Circuit, manifest: Manifest) -> Mapping[str, NDArray[Any]]:
     layout = _layout(circuit.layout) if circuit.layout else manifest.registers
     widths = list(layout.values())
     bits = bits_from_counts(data, widths) if isinstance(data, Mapping) else bits_from_memory(data, widths)
+    # A result that names its own registers leaves no doubt of their widths.
+    if not circuit.layout:
+        check_width(data, widths)
     return dict(zip(layout, np.split(bits, np.cumsum(widths)[:-1], axis=1), strict=True))
 
 

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
 from sampler_adapters.bits import Manifest
+from sampler_adapters.qiskit.executor import executor_pubs
 from sampler_adapters.qiskit.results import Decoded, inspect_result
 
 __all__ = ["load_result", "read_result"]
@@ -45,19 +46,27 @@ def load_result(path: str | Path) -> Any:
         with Path(path).open("rb") as file:
             # In pieces, since one read would reserve the whole limit.
             data = b"".join(islice(iter(lambda: file.read(2**20), b""), (MAX_FILE_BYTES >> 20) + 1))
-        if len(data) > MAX_FILE_BYTES:
-            raise InvalidInputError(f"it is larger than the limit, {MAX_FILE_BYTES >> 20} MiB")
-        document = json.loads(data, object_hook=_Reviver())
     except OSError as error:
         raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InvalidInputError(f"{path}: it is larger than the limit, {MAX_FILE_BYTES >> 20} MiB")
+    return parse_result(data, str(path))
+
+
+def parse_result(text: str | bytes, origin: str) -> Any:
+    """As `load_result`, for a file's content or for Runtime's raw answer."""
+    try:
+        document = json.loads(text, object_hook=_Reviver())
+        if isinstance(document, dict) and "schema_version" in document:
+            return executor_pubs(document, MAX_INFLATED_BYTES)
     except InvalidInputError as error:
-        raise InvalidInputError(f"{path}: {error}") from None
+        raise InvalidInputError(f"{origin}: {error}") from None
     except (json.JSONDecodeError, UnicodeDecodeError) as error:
-        raise InvalidInputError(f"{path} is not complete JSON in Unicode: {error}") from None
-    except (ValueError, TypeError, KeyError, RecursionError, zlib.error) as error:
-        raise InvalidInputError(f"{path} is damaged: {type(error).__name__}: {error}") from None
+        raise InvalidInputError(f"{origin} is not complete JSON in Unicode: {error}") from None
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, zlib.error) as error:
+        raise InvalidInputError(f"{origin} is damaged: {type(error).__name__}: {error}") from None
     if isinstance(document, dict) and {"protocol", "registers"} <= document.keys():
-        raise InvalidInputError(f"{path} is a manifest, not a result; give it as --manifest")
+        raise InvalidInputError(f"{origin} is a manifest, not a result; give it as --manifest")
     return document
 
 

@@ -26,6 +26,17 @@ def manifest(steps=8, **settings):
     )
 
 
+def result_of(bits):
+    """From a matrix with clbit 0 first, in the layout of `manifest`."""
+    hit, sign = (BitArray.from_bool_array(part, order="little") for part in np.split(bits, 2, axis=1))
+    metadata = {"circuit_metadata": manifest(bits.shape[1] // 2).metadata}
+    return PrimitiveResult([SamplerPubResult(DataBin(hit=hit, sign=sign), metadata)])
+
+
+def memory_of(bits):
+    return ["".join(map(str, row[::-1])) for row in bits.astype(int).tolist()]
+
+
 def result(seed, shots=50, steps=8, **settings):
     rng = np.random.default_rng(seed)
     data = DataBin(**{name: BitArray.from_bool_array(rng.random((shots, steps)) < 0.5) for name in ("hit", "sign")})
@@ -49,15 +60,33 @@ class Cloud:
 
     job, jobs = QiskitRuntimeService.job, QiskitRuntimeService.jobs
 
-    def add(self, number, status="Completed", *, tag="gibbs", session="s", program="sampler", data=None):
+    def of(self, instance):
+        self.instance = instance
+        return self
+
+    def add(self, number, status="Completed", *, tag="gibbs", session="s", program="sampler", data=None, **more):
+        """`data` is a result, or Runtime's raw answer. `more` may set `private` and `backend`."""
         name = f"job{number:017}"
         data = result(number) if data is None else data
-        self.held[name] = SimpleNamespace(status=status, tag=tag, session=session, program=program, data=data)
+        self.held[name] = SimpleNamespace(
+            status=status,
+            tag=tag,
+            session=session,
+            program=program,
+            data=data,
+            **{"private": False, "backend": "ibm_fez"} | more,
+        )
         return name
 
     def _decode_job(self, raw):
+        job = self.held[raw["id"]]
         return RuntimeJobV2(
-            backend=None, api_client=self, job_id=raw["id"], program_id=self.held[raw["id"]].program, service=self
+            backend=SimpleNamespace(name=job.backend),
+            api_client=self,
+            job_id=raw["id"],
+            program_id=job.program,
+            service=self,
+            private=job.private,
         )
 
     def _fail(self):
@@ -84,7 +113,14 @@ class Cloud:
     def job_results(self, job_id):
         self._fail()
         job = self.held[job_id]
-        return json.dumps(job.data, cls=RuntimeEncoder) if job.status == "Completed" else ""
+        data = job.data
+        if isinstance(data, Exception):
+            raise data
+        if job.private:
+            job.data = ""
+        if job.status != "Completed":
+            return ""
+        return data if isinstance(data, str) else json.dumps(data, cls=RuntimeEncoder)
 
     def job_cancel(self, job_id):
         self.cancels.append(job_id)

@@ -1,32 +1,15 @@
 import json
-import signal
 
 import pytest
 from qiskit.primitives import PrimitiveResult
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
-from typer.testing import CliRunner
 
 from monitor_service import ConfigMismatchError, InvalidInputError, MonitorError, UnavailableError
-from monitor_service.cli import new_app
-from sampler_adapters.cli import attach as command
 from sampler_adapters.qiskit.attachment import Attachment
 from sampler_adapters.qiskit.folder import Folder
 from sampler_adapters.qiskit.jobs import Jobs
 from sampler_adapters.qiskit.results import inspect_result
 from tests.attach.samples import manifest, result, save
-
-
-@pytest.fixture
-def attach(monitor, monkeypatch):
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-    app = new_app("")
-    app.command()(command.attach)
-
-    def run(*arguments):
-        words = ["attach", *map(str, arguments), "--monitor", monitor.address, "--json", "--poll", "0.01"]
-        return json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
-
-    return run
 
 
 def shots(client):

@@ -31,8 +31,11 @@ FLIPS = {
 
 def test_interleaved_fields_give_accepted_steps_only():
     batch = decode_bits([[1, 1, 0, 1, 1, 0, 1, 0], [0] * 8, [0, 1, 1, 1, 1, 1, 1, 1]], Manifest.parse(WEAK))
-    assert batch.omega.tolist() == [-1, 0, 1]
-    assert (batch.label.tolist(), batch.step.tolist(), batch.size.tolist()) == ([1, 0, 1], [1, 2, 2], [2, 0, 1])
+    shots = [
+        (shot.omega.tolist(), shot.label.tolist() if len(shot.omega) else [], shot.step.tolist())
+        for shot in (batch[at : at + 1] for at in range(3))
+    ]
+    assert sorted(shots) == [([], [], []), ([-1, 0], [1, 0], [1, 2]), ([1], [1], [2])]
 
 
 def test_the_shots_of_a_schedule_are_one_group_of_signed_flips():

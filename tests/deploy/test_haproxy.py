@@ -1,6 +1,7 @@
 """The shipped configuration, in real HAProxy, before two replicas on PostgreSQL."""
 
 import os
+import socket
 from contextlib import ExitStack
 
 import pytest
@@ -56,3 +57,20 @@ def test_each_run_keeps_to_one_replica_and_outlives_it(proxied):
     assert [run.flush() for run in runs] == [expected] * len(NAMES)
     assert list(watch)[-1].status.checkpoint == expected.checkpoint
     assert all(columns(stored(client, name)) == columns(RECORD) for name in NAMES)
+
+
+def test_the_replicas_are_looked_up_through_the_given_name_server(tmp_path):
+    with socket.socket(type=socket.SOCK_DGRAM) as name_server:
+        name_server.bind(("127.0.0.1", 0))
+        name_server.settimeout(20)
+        port = free_port()
+        environment = os.environ | {
+            "GIBBS_PROXY_LISTEN": f"127.0.0.1:{port}",
+            "GIBBS_PROXY_DNS": f"127.0.0.1:{name_server.getsockname()[1]}",
+            # A name that the system resolves by itself, so that nothing but the name server here is asked.
+            **{f"GIBBS_REPLICA_{number}": f"localhost:{free_port()}" for number in (1, 2)},
+            **{f"GIBBS_REPLICA_{number}_HTTP_PORT": str(free_port()) for number in (1, 2)},
+        }
+        command = [needs("haproxy"), "-db", "-f", DEPLOY / "haproxy/haproxy.cfg"]
+        with listening(command, port, tmp_path / "haproxy.log", env=environment):
+            assert b"localhost" in name_server.recv(512)

@@ -20,7 +20,7 @@ from tests.processes import ServerProcess, free_port, needs, wait_for
 from tests.server.calls import fetch
 from tests.streams import CONFIG, ENSEMBLE, full_record, shots
 
-CHAIN = 'β=1 "a\\b" it\'s {x}|.* $y'
+CHAIN = 'β=1 "a\\b" it\'s {x}|.* $y `z`'
 RUNS = (CHAIN, "ensemble", "finished ensemble", "hot")
 
 
@@ -32,8 +32,8 @@ def queries(name):
 
 def interpolate(query, run):
     """As Grafana does it."""
-    escaped = re.sub(r"[\\^$*+?.()|[\]{}/]", r"\\\g<0>", run)
-    return query.replace("$__rate_interval", "5m").replace("${run:regex}", escaped)
+    encoded = re.sub(r"[^\w.~-]", lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), run, flags=re.A)
+    return query.replace("$__rate_interval", "5m").replace("${run:percentencode}", encoded)
 
 
 @pytest.mark.filterwarnings("ignore:Prefer using dashboardv2")

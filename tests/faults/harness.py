@@ -3,15 +3,17 @@
 import random
 import sqlite3
 from collections import Counter
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 
 from monitor_service.store.places import open_store
 from tests.faults.audit import audit
+from tests.faults.processes import fork_workers, terminate_a_sampler
 from tests.faults.samplers import cast, length
 from tests.postgres import execute
 from tests.processes import ServerProcess, wait_for
 
 KILL, CRASH, DROP = "kill -9", "database crash", "lost answer"
+TERM, FORK = "SIGTERM", "forked pool"
 
 
 def fault_run(folder, *, seed, rounds, faults, postgres=None):
@@ -32,12 +34,21 @@ def fault_run(folder, *, seed, rounds, faults, postgres=None):
             rng.shuffle(plan)
             with ExitStack() as cleanup:
                 team = [cleanup.enter_context(closing(s)) for s in cast(number, rng, servers, folder, len(plan))]
-                for fault in plan:
+                for turn, fault in enumerate(plan):
+                    server, name = rng.choice(servers), f"process-{number}-{turn}"
                     if fault == DROP:
                         _lose_an_answer(rng.choice(team), team, place)
+                    elif fault == TERM:
+                        _feed_until_busy(team, 1)
+                        meanwhile = _killed(server) if rng.random() < 0.5 else nullcontext()
+                        counts["events"] += terminate_a_sampler(server, folder / name, name, rng, meanwhile)
+                    elif fault == FORK:
+                        _feed_until_busy(team, 1)
+                        counts["events"] += fork_workers(server, folder / name, name, rng)
                     else:
                         _feed_until_busy(team, rng.randrange(1, 12))
-                        _kill(rng.choice(servers)) if fault == KILL else _crash(postgres)
+                        with _killed(server) if fault == KILL else _crashed(postgres):
+                            pass
                     counts[fault] += 1
             samplers += team
         for server in servers:
@@ -55,14 +66,18 @@ def _feed_until_busy(team, answers):
     wait_for(lambda: sum(len(sampler.heard) for sampler in team) >= goal, 90)
 
 
-def _kill(server):
+@contextmanager
+def _killed(server):
     server.kill()
     assert "Traceback" not in server.log.read_text(), server.log.read_text()
+    yield
     server.start()
 
 
-def _crash(postgres):
+@contextmanager
+def _crashed(postgres):
     postgres.stop()
+    yield
     postgres.start()
 
 

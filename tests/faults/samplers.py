@@ -47,7 +47,8 @@ class Sampler:
         except UnavailableError:
             self.failures += method == "PushEvents"
             raise
-        self.heard.append(status_from_wire(answer.status if method == "PushEvents" else answer.run.status))
+        if method != "GetFeatures":
+            self.heard.append(status_from_wire(answer.status if method == "PushEvents" else answer.run.status))
         return answer
 
 

@@ -7,7 +7,7 @@ import pytest
 from monitor_service import EmbeddedMonitor, MonitorClient
 from monitor_service.store.places import open_store
 from tests.faults.audit import audit
-from tests.faults.harness import CRASH, DROP, KILL, fault_run
+from tests.faults.harness import CRASH, DROP, FORK, KILL, TERM, fault_run
 from tests.streams import NEVER, full_record
 
 
@@ -17,7 +17,7 @@ def test_replicas_keep_every_event_and_decision_through_kills_crashes_and_lost_a
 
 
 def test_sqlite_keeps_every_event_and_decision_through_kills_and_lost_answers(tmp_path):
-    counts = fault_run(tmp_path, seed=2, rounds=1, faults={KILL: 1, DROP: 5})
+    counts = fault_run(tmp_path, seed=2, rounds=1, faults={KILL: 1, DROP: 5, TERM: 1, FORK: 1})
     assert (counts["runs"], counts["stops"] >= 4, counts["failed pushes"] > counts[DROP]) == (5, True, True)
 
 

@@ -37,11 +37,8 @@ ABOVE_1E40 = math.nextafter(1e40, math.inf)
 @pytest.fixture(scope="module")
 def capped(tmp_path_factory):
     store, root = tmp_path_factory.mktemp("limits") / "runs.db", Path(__file__).parents[2]
-    server = ServerProcess(store, "--max-pending", PENDING, cwd=root)
-    with pytest.MonkeyPatch.context() as patch:
-        program = [sys.executable, "-m", "tests.faults.small_server"]
-        patch.setattr("tests.processes.command", lambda _, *words: [*program, *map(str, words)])
-        server.start()
+    program = [sys.executable, "-m", "tests.faults.small_server"]
+    server = ServerProcess(store, "--max-pending", PENDING, program=program, cwd=root).start()
     resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     yield server
     server.kill()

@@ -8,6 +8,7 @@ from tempfile import TemporaryDirectory
 import pytest
 
 from monitor_service import EmbeddedMonitor, GapError, MonitorClient, StoreError, UnavailableError
+from monitor_service.client.opening import Link
 from monitor_service.server.registry import Registry
 from monitor_service.store.places import open_store
 from tests.postgres import execute
@@ -26,7 +27,7 @@ def test_a_full_disk_refuses_the_batch_and_the_run_goes_on_once_there_is_room(se
         room = Path(f"{server.store}-wal").stat().st_size + 10_000
         before = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
         with pytest.raises(UnavailableError, match=r"served\.db cannot be used.*disk's space"):
-            client._connection.push(run.info, "", 500, RECORD[500:])
+            Link(client._connection, run.info).push(500, RECORD[500:])
         run.record_batch(RECORD[500:])
         wait_for(lambda: run._sender._last_error)
         assert client.get_run("run").status == run.status == offline(LOOSE, RECORD[:500]).status
@@ -84,8 +85,10 @@ def test_a_resend_to_a_log_that_has_gone_back_is_told_where_to_go_on(store_place
         for start in (0, 500):
             registry.open("run", NEVER, {}).push(start, RECORD[start : start + 500])
         store._execute("DELETE FROM entries WHERE number = 1")
-        with pytest.raises(UnavailableError):
-            registry.get("run").push(900, RECORD[900:1100])
+        # A shared store is asked at every call, so there the loss is known before the push.
+        if not store.shared:
+            with pytest.raises(UnavailableError):
+                registry.get("run").push(900, RECORD[900:1100])
         with pytest.raises(GapError, match="send from index 500"):
             registry.get("run").push(900, RECORD[900:1100])
 

@@ -78,7 +78,7 @@ SAME = {
 def test_every_way_of_saving_gives_the_same_events(tmp_path, monkeypatch, name, block):
     if block:
         monkeypatch.setattr("monitor_service.records.source._BLOCK_BYTES", block)
-        monkeypatch.setattr("monitor_service.records.arrays.CHUNK_ROWS", block)
+        monkeypatch.setattr("monitor_service.records.variables.CHUNK_ROWS", block)
     assert columns(read(tmp_path, SAME[name])) == EXPECTED
 
 

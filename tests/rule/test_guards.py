@@ -1,8 +1,12 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from scipy import stats
 
-from monitor_service import RunConfig
+from monitor_service import ChainRule, RunConfig
+from sampler_adapters.physics import Lindbladian, System, ising
+from sampler_adapters.simulator import simulate_chain
 from tests.streams import CONFIG, NEVER, codes, gaussian, offline
 
 ABOUT_ZERO = RunConfig(center=0)
@@ -155,3 +159,19 @@ def test_a_healthy_run_stops_at_the_same_checkpoint_with_and_without_guards(seed
 def test_chance_repeats_in_a_lopsided_register_are_not_a_stuck_readout(seed):
     status = offline(ABOUT_ZERO, coarse(200_000, (0.05, 0.9, 0.05), seed)).status
     assert (status.reason, codes(status)) == ("converged", {"reduced_subspace"})
+
+
+@pytest.mark.parametrize(("beta", "sigma_e"), [(5, 0.3), (2, 0.3), (1.5, 0.1)])
+def test_the_rare_transitions_of_a_cold_system_are_not_wild(beta, sigma_e):
+    chain = ising(4)
+    lindbladian = Lindbladian(System(4 * chain.hamiltonian, chain.couplings, chain.labels), beta=beta, sigma_e=sigma_e)
+    rule = ChainRule(RunConfig(**lindbladian.settings))
+    batches = islice(simulate_chain(lindbladian, seed=0), 60)
+    assert "wild_values" not in set().union(*(codes(rule.push(batch)) for batch in batches))
+
+
+@pytest.mark.parametrize("glitch", [9, -1000])
+def test_a_value_that_no_sampler_could_make_is_wild_in_a_cold_record_too(glitch):
+    omega = np.random.default_rng(0).normal(-0.225, 0.3, 5000)
+    omega[4000] = glitch
+    assert "wild_values" in codes(offline(RunConfig(beta=5, sigma_e=0.3), omega).status)

@@ -25,7 +25,7 @@ from tests.server.calls import fetch
 from tests.streams import CONFIG
 
 READ, WRITE, WRONG = "reader-0123456789abcdef", "writer-0123456789abcdef", "nobody-0123456789abcdef"
-WRITES = {"OpenRun", "PushEvents", "StreamEvents", "CancelRun", "DeleteRun"}
+WRITES = {"OpenRun", "KeepRun", "PushEvents", "StreamEvents", "CancelRun", "DeleteRun"}
 PATHS = [
     *(f"/{SERVICE.full_name}/{method.name}" for method in SERVICE.methods),
     "/grpc.health.v1.Health/Check",

@@ -42,7 +42,7 @@ def mismatch(hamiltonian, register_qubits=3, *, basis=None, built_from=None):
     branches = np.asarray(backend.run(job).result().get_statevector()).reshape(-1, dimension)
     # Every outcome goes through the decoder as a shot, so that the manifest's bit order is tested too.
     bits = np.arange(len(branches))[:, None] * dimension >> np.array([measured[k] for k in sorted(measured)]) & 1
-    events = decode_bits(bits, Manifest.parse(circuit.metadata["gibbs_monitor"]))
+    events = decode_bits(bits, Manifest.parse(circuit.metadata["gibbs_monitor"]), keep_order=True)
     accepted = events.size > 0
 
     omega, decay, transitions, errors = literal_step(hamiltonian, **settings)

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.rule.groups import GroupBatch
+from monitor_service.rule.guards.overlap import MOST_GROUPS, copied_share
+from monitor_service.rule.hashing import mix
 from monitor_service.rule.status import RunWarning
 
 # Stretches of this many groups with events are compared. Even a coarse register does not repeat one by chance.
@@ -13,7 +15,8 @@ _STRETCH = 48
 # The stretches with the smallest hashes are a fair sample that finds a repeat at any distance, in constant memory.
 _SAMPLE = 512
 _MATERIAL_SHARE = 0.05
-_MIX = np.uint64(0x9E3779B97F4A7C15)
+# Looking for copies in any order takes a sort, so it is done before a stop, and otherwise as the record doubles.
+_GROWTH_BETWEEN_COMPARISONS = 2
 
 
 class CopyGuard:
@@ -25,13 +28,18 @@ class CopyGuard:
         self._hashes = np.empty(0, np.uint64)
         self._counts: NDArray[Any] = np.empty(0)
         self._events = self._stretches = self._stuck = self._free = self._equal = 0
+        self._recent = np.zeros(MOST_GROUPS, np.uint32)
+        self._recent_kinds = np.zeros(MOST_GROUPS, np.uint16)
+        self._groups = self._compared_groups = 0
+        self._shuffled_share = 0.0
 
     def add(self, batch: GroupBatch) -> None:
         starts = (batch.size.cumsum() - batch.size)[batch.size > 0]
         if not len(starts):
             return
-        events = _mix(_mix(batch.omega.view(np.uint64)) + batch.step.astype(np.uint64))
-        prints = np.concatenate([self._prints, _mix(np.add.reduceat(events, starts))])
+        new_prints = batch.hashes()[batch.size > 0]
+        self._remember(new_prints, _kinds(batch)[batch.size > 0])
+        prints = np.concatenate([self._prints, new_prints])
         # A group has a value only if all its events do. A fixed start can settle the first event of every shot.
         least, greatest = (extreme.reduceat(batch.omega, starts) for extreme in (np.minimum, np.maximum))
         values = np.concatenate([self._values, np.where(least == greatest, least, np.nan)])
@@ -51,7 +59,8 @@ class CopyGuard:
         counts = np.bincount(where, np.concatenate([self._counts, np.ones(len(hashes))]))
         self._hashes, self._counts = kept[:_SAMPLE], counts[:_SAMPLE]
 
-    def warning(self) -> RunWarning | None:
+    def warning(self, *, would_stop: bool) -> RunWarning | None:
+        """Must see every checkpoint."""
         if not self._stretches:
             return None
         # A value with probability p makes neighbours equal at a rate of at least p².
@@ -65,6 +74,11 @@ class CopyGuard:
             len(self._hashes) if len(self._hashes) < _SAMPLE else 1.25 * _SAMPLE * 2.0**64 / self._hashes.item(-1)
         )
         share = max(1 - len(self._counts) / self._counts.sum(), 1 - different / self._stretches)
+        if would_stop or self._groups >= _GROWTH_BETWEEN_COMPARISONS * self._compared_groups:
+            places = np.arange(max(self._groups - MOST_GROUPS, 0), self._groups) % MOST_GROUPS
+            self._shuffled_share = copied_share(self._recent[places], self._recent_kinds[places])
+            self._compared_groups = self._groups
+        share = max(share, self._shuffled_share)
         if share < _MATERIAL_SHARE:
             return None
         message = (
@@ -72,11 +86,15 @@ class CopyGuard:
         )
         return RunWarning("repeated_groups", message, holds_stop=True)
 
+    def _remember(self, prints: NDArray[np.uint64], kinds: NDArray[np.uint64]) -> None:
+        """In a ring, where the latest take the places of the oldest."""
+        self._groups += len(prints)
+        places = np.arange(self._groups - min(len(prints), MOST_GROUPS), self._groups) % MOST_GROUPS
+        self._recent[places], self._recent_kinds[places] = prints[-MOST_GROUPS:], kinds[-MOST_GROUPS:]
 
-def _mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    for shift in (32, 29):
-        values = (values ^ (values >> np.uint64(shift))) * _MIX
-    return values ^ (values >> np.uint64(32))
+
+def _kinds(batch: GroupBatch) -> NDArray[np.uint64]:
+    return mix(mix(batch.depth.astype(np.uint64)) + batch.shots.astype(np.uint64))
 
 
 def _stretch_hashes(prints: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -84,5 +102,5 @@ def _stretch_hashes(prints: NDArray[np.uint64]) -> NDArray[np.uint64]:
     length = 1
     while length < _STRETCH:
         shift = min(length, _STRETCH - length)
-        prints, length = _mix(_mix(prints[:-shift]) + prints[shift:]), length + shift
+        prints, length = mix(mix(prints[:-shift]) + prints[shift:]), length + shift
     return prints

@@ -27,6 +27,14 @@ _GROSS_SWELLING = 4.0
 # More far values than this may be a real, rare transition, and are enough to estimate its share of Λ.
 _FEW = 50
 NAMED_EVENTS = 5
+# A cold system is mostly at rest, so its real transitions lie far out too. The rate accepts a gain of u with a
+# probability of at most exp(-βu), and this is the βu past which a billion events would not hold one.
+_LARGEST_GAIN = 25.0
+# Any loss is accepted, and one follows each excitation by noise. Losses count as real up to this many times the
+# greater of 1/β and σ_E.
+_LARGEST_LOSS = 100.0
+# How far off target the bulk must be, in standard errors, where the far values are wild and where they may be real.
+_BULK_ERRORS, _BULK_ERRORS_IF_REAL = 3.0, 6.0
 
 # Bin k holds the values with 2^(k + _LOWEST - 1) <= u² < 2^(k + _LOWEST); the first also takes all below.
 _LOWEST, _BINS = -340, 610
@@ -36,38 +44,42 @@ Table = NDArray[np.float64]
 
 
 def magnitude_table(u: NDArray[np.float64]) -> Table:
-    """By power (0, 1, 2, 3, 4, 6) and bin, the sum of that power of u. Tables of parts add up."""
+    """By bin, the sums of the powers 0, 1, 2, 3, 4 and 6 of u, and the count of u > 0. Tables of parts add up."""
     square = u * u
     bins = np.frexp(np.maximum(square, 2.0 ** (_LOWEST - 1)))[1] - _LOWEST
     cube = square * u
-    return np.array(
-        [np.bincount(bins, power, _BINS) for power in (None, u, square, cube, cube * u, cube * cube)], float
-    )
+    summed = (None, u, square, cube, cube * u, cube * cube, u > 0)
+    return np.array([np.bincount(bins, weights, _BINS) for weights in summed], float)
 
 
 def wild_warning(config: RunConfig, table: Table, name: Callable[[float], list[str]]) -> RunWarning | None:
     """`name` describes the worst few events with |u| at or above a bound."""
     (used,) = table[0].nonzero()
-    below = table[:, used].cumsum(axis=1)
-    edges = 2.0 ** (used[1:] + _LOWEST - 1)
-    count, squares = below[0, :-1], below[2, :-1]
-    (cuts,) = ((count >= _BULK_SHARE * below[0, -1]) & (edges * count >= _FAR**2 * squares)).nonzero()
-    if not len(cuts):
+    lower_edges = np.sqrt(2.0 ** (used + _LOWEST - 1))
+    up_to_bin = table[:, used].cumsum(axis=1)
+    cut = _end_of_bulk(up_to_bin, lower_edges)
+    if cut is None:
         return None
-    whole, bulk = below[:, -1], below[:, cuts[0]]
+    whole, bulk = up_to_bin[:, -1], up_to_bin[:, cut - 1]
     if whole[5] < _NOTABLE_SWELLING * bulk[5]:
         return None
-    far, gross = int(whole[0] - bulk[0]), whole[5] >= _GROSS_SWELLING * bulk[5]
+    far = int(whole[0] - bulk[0])
+    may_be_real = _are_possible(config, lower_edges[cut:], table[6, used[cut:]] > 0)
     swells = config.rule == "ellipsoid" and config.calibrated_covariance is None
-    hides = swells and _bulk_distance(bulk) > max(config.tolerance, 3 / math.sqrt(bulk[0]))
+    noise = (_BULK_ERRORS_IF_REAL if may_be_real else _BULK_ERRORS) / math.sqrt(bulk[0])
+    hides = swells and _distance(bulk) > max(config.tolerance, noise)
+    if hides and may_be_real:
+        # A record that is still relaxing is off target with them too, and then they hide nothing.
+        hides = _distance(whole) <= 2 * config.tolerance
     # A bulk with no spread and many values beside it is a coarse register that is mostly at C.
-    if not (hides or (gross and (far <= _FEW or bulk[2] > 0))):
+    gross = whole[5] >= _GROSS_SWELLING * bulk[5] and (far <= _FEW or bulk[2] > 0)
+    if not hides and (may_be_real or not gross):
         return None
-    named = name(math.sqrt(edges[cuts[0]]))
+    named = name(lower_edges[cut])
     events = ", ".join(named) + (f" and {far - len(named):,} more" if far > len(named) else "")
-    effect = (
-        "they swell Λ, and the rest is off target" if hides else "they swell Λ" if swells else "they widen the region"
-    )
+    effect = "they swell Λ" if swells else "they widen the region"
+    if hides:
+        effect += ", and the rest is off target"
     return RunWarning(
         "wild_values",
         f"some values lie far outside the rest: {events}; {effect}. Check the readout",
@@ -75,8 +87,25 @@ def wild_warning(config: RunConfig, table: Table, name: Callable[[float], list[s
     )
 
 
-def _bulk_distance(sums: NDArray[np.float64]) -> float:
-    first, second, third, fourth, sixth = (sums[1:] / sums[0]).tolist()
+def _end_of_bulk(up_to_bin: Table, lower_edges: NDArray[np.float64]) -> int | None:
+    """The first bin that is far from the events below it, where those are most of the record."""
+    count, squares = up_to_bin[0, :-1], up_to_bin[2, :-1]
+    is_most = count >= _BULK_SHARE * up_to_bin[0, -1]
+    is_far = lower_edges[1:] ** 2 * count >= _FAR**2 * squares
+    (cuts,) = (is_most & is_far).nonzero()
+    return int(cuts[0]) + 1 if len(cuts) else None
+
+
+def _are_possible(config: RunConfig, sizes: NDArray[np.float64], has_gain: NDArray[np.bool_]) -> bool:
+    """Whether a working sampler could make transitions of these sizes. Without β there is no telling."""
+    if not config.beta:
+        return False
+    largest_loss = _LARGEST_LOSS * max(1 / config.beta, config.resolution or 0.0)
+    return bool(sizes[-1] <= largest_loss and (config.beta * sizes[has_gain] <= _LARGEST_GAIN).all())
+
+
+def _distance(sums: NDArray[np.float64]) -> float:
+    first, second, third, fourth, sixth = (sums[1:6] / sums[0]).tolist()
     cross = fourth - first * third
     covariance = ((second - first * first, cross), (cross, sixth - third * third))
     scale = Spread.of(covariance)

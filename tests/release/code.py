@@ -3,14 +3,15 @@ import subprocess
 import sys
 import tarfile
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
-from tests.conftest import NO_HISTORY
 from tests.processes import ServerProcess
-from tests.release.surface import ROOT
 
 RELEASE = "f7335ec"
+ROOT = Path(__file__).parents[2]
+NO_HISTORY = "this copy of the source has no git history to take the released code from"
 
 
 class Release:
@@ -40,14 +41,12 @@ class Release:
             yield server
 
 
-@pytest.fixture(scope="session")
-def release(tmp_path_factory):
+def unpack_release(folder):
     archive = subprocess.run(
         ["git", "archive", RELEASE, "monitor_service", "sampler_adapters"], cwd=ROOT, capture_output=True
     )
     if archive.returncode:
         pytest.skip(NO_HISTORY)
-    folder = tmp_path_factory.mktemp("release")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
     return Release(folder)

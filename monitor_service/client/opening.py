@@ -1,0 +1,135 @@
+"""Opening a run on the monitor, and the calls that its sampler then makes."""
+
+import secrets
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Literal, get_args
+
+from monitor_service.client.connection import Connection, log
+from monitor_service.errors import (
+    InvalidInputError,
+    MonitorError,
+    RunExistsError,
+    UnsupportedError,
+)
+from monitor_service.limits import MAX_NAME_LENGTH
+from monitor_service.rule.config import RunConfig
+from monitor_service.rule.groups import Batch
+from monitor_service.rule.status import Status
+from monitor_service.run_info import RunInfo, check_name, check_source, check_tags, replaced_run
+from monitor_service.v1 import monitor_pb2 as pb
+from monitor_service.wire.channel import HOLDS, SILENCE_SECONDS
+from monitor_service.wire.events import batch_to_wire
+from monitor_service.wire.runs import config_to_wire, run_from_wire, status_from_wire
+
+IfExists = Literal["resume", "fail", "new"]
+
+# Nobody should wait long for a courtesy to the next sampler.
+_RELEASE_SECONDS = 2.0
+
+
+def made_up_name(stem: str = "run") -> str:
+    """A name that no other run has, and that sorts by time."""
+    return f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Opening:
+    """What a sampler asks for; `MonitorClient.open_run` describes it. Asking again with the same `key` is safe."""
+
+    name: str
+    config: RunConfig
+    tags: dict[str, str]
+    source: str
+    if_exists: IfExists
+    from_start: bool
+    key: str = field(default_factory=lambda: secrets.token_hex(16))
+
+    def __post_init__(self) -> None:
+        check_name(self.name)
+        check_tags(self.tags)
+        if self.source:
+            check_source(self.source, self.config)
+        if self.if_exists not in get_args(IfExists):
+            raise InvalidInputError(
+                f"if_exists is {self.if_exists!r}; it must be resume, fail or new", field="if_exists"
+            )
+
+
+@dataclass(frozen=True)
+class Link:
+    """One sampler's way to one run. Each method is one attempt.
+
+    Attributes:
+        run: As it was when opened.
+        writer: The name under which the sampler holds a chain, if it does.
+        stored: The events that the run then held, or the groups from this source.
+    """
+
+    connection: Connection
+    run: RunInfo
+    source: str = ""
+    writer: str = ""
+    stored: int = 0
+
+    def push(self, first_index: int, batch: Batch) -> Status:
+        request = pb.PushEventsRequest(
+            name=self.run.name,
+            run_id=self.run.id,
+            source=self.source,
+            writer=self.writer,
+            first_index=first_index,
+            **batch_to_wire(batch),
+        )
+        return status_from_wire(self.connection.call("PushEvents", request).status)
+
+    def poll(self) -> Status:
+        """The status. It also shows that the sampler is alive."""
+        if self.writer:
+            request = pb.KeepRunRequest(name=self.run.name, run_id=self.run.id, writer=self.writer)
+            return status_from_wire(self.connection.call("KeepRun", request).run.status)
+        run = self.connection.call("GetRun", pb.GetRunRequest(name=self.run.name)).run
+        if run.id != self.run.id:
+            raise replaced_run(self.run.name)
+        return status_from_wire(run.status)
+
+    def release(self) -> None:
+        """If this fails, the next sampler only waits a little."""
+        if self.writer:
+            request = pb.KeepRunRequest(name=self.run.name, run_id=self.run.id, writer=self.writer, release=True)
+            with suppress(MonitorError):
+                self.connection.call("KeepRun", request, _RELEASE_SECONDS)
+
+
+def open_link(connection: Connection, opening: Opening, deadline: float) -> Link:
+    """One attempt to create the run or to resume it."""
+    holds = connection.has(HOLDS, deadline)
+    if not holds and opening.if_exists != "resume":
+        raise UnsupportedError(
+            f"the monitor at {connection.address} is too old for if_exists={opening.if_exists!r}; upgrade it"
+        )
+    is_chain = opening.config.kind == "chain"
+    request = pb.OpenRunRequest(
+        config=config_to_wire(opening.config),
+        tags=opening.tags,
+        source=opening.source,
+        creation_key="" if opening.if_exists == "resume" else opening.key,
+        writer=opening.key if holds and is_chain else "",
+        replays=holds and opening.from_start,
+    )
+    for number in count(1):
+        suffix = f"-{number}" if number > 1 else ""
+        request.name = opening.name[: MAX_NAME_LENGTH - len(suffix)] + suffix
+        try:
+            opened = connection.call("OpenRun", request, deadline + SILENCE_SECONDS * is_chain)
+            break
+        except RunExistsError:
+            if opening.if_exists != "new":
+                raise
+    if is_chain and not holds:
+        log.warning(
+            "the monitor at %s is too old to refuse a second sampler on run %r", connection.address, request.name
+        )
+    return Link(connection, run_from_wire(opened.run), opening.source, request.writer, opened.next_index)
