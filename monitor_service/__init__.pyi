@@ -1,5 +1,6 @@
 """The public API. Each name is imported when it is first used."""
 
+from .checking import check_record as check_record
 from .client.aio import AsyncMonitorClient as AsyncMonitorClient
 from .client.aio import AsyncRun as AsyncRun
 from .client.credentials import Credentials as Credentials
@@ -19,11 +20,15 @@ from .errors import UnauthenticatedError as UnauthenticatedError
 from .errors import UnavailableError as UnavailableError
 from .errors import UnknownRunError as UnknownRunError
 from .errors import UnsupportedError as UnsupportedError
+from .plotting import plot_run as plot_run
+from .progress import Progress as Progress
 from .records.config_file import read_config as read_config
 from .records.config_file import write_config as write_config
+from .records.dialect import Dialect as Dialect
 from .records.reader import read_record as read_record
 from .rule.chain import ChainRule as ChainRule
 from .rule.config import RunConfig as RunConfig
+from .rule.config import merge_settings as merge_settings
 from .rule.ensemble import EnsembleRule as EnsembleRule
 from .rule.events import EventBatch as EventBatch
 from .rule.groups import GroupBatch as GroupBatch
@@ -36,5 +41,8 @@ from .rule.status import Reason as Reason
 from .rule.status import Rung as Rung
 from .rule.status import RunWarning as RunWarning
 from .rule.status import Status as Status
+from .rule.status import WarningCode as WarningCode
 from .run_info import RunInfo as RunInfo
 from .server.embedded import EmbeddedMonitor as EmbeddedMonitor
+from .transfer import export_run as export_run
+from .transfer import push_record as push_record

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.metadata import requires
 
 from monitor_service.errors import MonitorError
 
@@ -20,6 +21,17 @@ def needs_extra(extras: dict[str, str] = _EXTRAS) -> Iterator[None]:
     except ModuleNotFoundError as error:
         if (extra := extras.get(error.name or "")) is None:
             raise
+        packages = " ".join(f"'{requirement}'" for requirement in _requirements(extra))
         raise MissingExtraError(
-            f"this needs {error.name}, from the extra '{extra}': run pip install '.[{extra}]' in the checkout"
+            f"this needs {error.name}, from the extra '{extra}': run pip install {packages}"
         ) from None
+
+
+def _requirements(extra: str) -> list[str]:
+    """By their own names, which serve whether this package came from a checkout or as a wheel."""
+    lines = [line.partition(";") for line in requires("gibbs-monitor") or ()]
+    return [
+        requirement.strip()
+        for requirement, _, marker in lines
+        if marker.strip().replace('"', "'") == f"extra == '{extra}'"
+    ]

@@ -1,4 +1,14 @@
 """The public API. Each name is imported when it is first used."""
 
+from .attaching import attach as attach
+from .cli.command import sampler_command as sampler_command
 from .driver import drive as drive
 from .driver import follow_advice as follow_advice
+from .physics import Hamiltonian as Hamiltonian
+from .qiskit.saved import save_result as save_result
+from .result import RunResult as RunResult
+from .running import run_sampler as run_sampler
+from .sampler import Sampler as Sampler
+from .samplers.one_ancilla import OneAncillaSampler as OneAncillaSampler
+from .samplers.simulator import Simulator as Simulator
+from .samplers.weak_measurement import WeakMeasurement as WeakMeasurement

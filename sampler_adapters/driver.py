@@ -9,6 +9,8 @@ from monitor_service import EnsembleRule, EventBatch, GroupBatch, InvalidInputEr
 
 LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
+#: Makes about this many shots, of this depth, with this generator.
+ShotSource = Callable[[int, int, np.random.Generator], GroupBatch]
 
 
 def drive(
@@ -29,7 +31,7 @@ def drive(
 
 
 def follow_advice(
-    sample: Callable[[int, int, np.random.Generator], GroupBatch],
+    sample: ShotSource,
     run: Run | EnsembleRule,
     *,
     seed: int,

@@ -2,13 +2,22 @@
 
 from monitor_service.cli.exits import finish, new_app, run_app
 from monitor_service.cli.groups import option_panel, with_groups
-from monitor_service.cli.options import ConfigFile, Json, RuleSettings, file_settings, rule_settings
-from monitor_service.cli.progress import Progress
+from monitor_service.cli.options import Json
 from monitor_service.cli.report import print_json, print_report, print_rows, status_json
-from monitor_service.cli.stderr import say
+from monitor_service.cli.rule_flags import (
+    CHAIN_SETTINGS,
+    ConfigFile,
+    RuleSettings,
+    file_settings,
+    rule_options,
+    rule_settings,
+)
+from monitor_service.progress import Progress
+from monitor_service.stderr import say
 from monitor_service.views.words import describe
 
 __all__ = [
+    "CHAIN_SETTINGS",
     "ConfigFile",
     "Json",
     "Progress",
@@ -21,6 +30,7 @@ __all__ = [
     "print_json",
     "print_report",
     "print_rows",
+    "rule_options",
     "rule_settings",
     "run_app",
     "say",

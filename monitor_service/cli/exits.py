@@ -8,7 +8,6 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from monitor_service.cli.stderr import say
 from monitor_service.errors import (
     ConfigMismatchError,
     ContradictionError,
@@ -18,6 +17,7 @@ from monitor_service.errors import (
     UnknownRunError,
 )
 from monitor_service.rule.status import Status
+from monitor_service.stderr import say
 from monitor_service.views.text import printable
 
 _BAD_INPUT = (InvalidInputError, UnknownRunError, ConfigMismatchError, ContradictionError, RunExistsError)

@@ -23,15 +23,20 @@ def with_groups(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
     """Replace some of a command's parameters by the options of the functions that make their values.
 
     With `@with_groups(rule=rule_settings)`, the command has every option of `rule_settings`, and its parameter `rule`
-    gets what that returns. An option that two groups declare appears once, as the first has it, and goes to both.
+    gets what that returns. An option that two groups declare appears once, as the first that shows it has it, and
+    goes to both. The help lists them in the order of the command's parameters.
     """
 
     def decorate(command: Command) -> Command:
         own = {name: p for name, p in inspect.signature(command).parameters.items() if name not in groups}
-        members = {name: inspect.signature(group).parameters for name, group in groups.items()}
-        every = dict(own)
-        for parameters in members.values():
-            every |= {name: parameter for name, parameter in parameters.items() if name not in every}
+        members = {name: _options_of(group) for name, group in groups.items()}
+        declared = [*(each for parameters in members.values() for each in parameters.values()), *own.values()]
+        shown = {each.name: each for each in reversed(declared) if not _is_hidden(each)}
+        every: dict[str, inspect.Parameter] = {}
+        for place, parameter in inspect.signature(command).parameters.items():
+            for name, option in members.get(place, {place: parameter}).items():
+                if name not in every and (name not in shown or not _is_hidden(option)):
+                    every[name] = shown.get(name, option)
 
         @wraps(command)
         def call(**options: Any) -> None:
@@ -44,3 +49,12 @@ def with_groups(**groups: Callable[..., Any]) -> Callable[[Command], Command]:
         return call
 
     return decorate
+
+
+def _options_of(group: Callable[..., Any]) -> dict[str, inspect.Parameter]:
+    parameters = inspect.signature(group).parameters
+    return {name: parameters[name] for name in getattr(group, "help_order", parameters)}
+
+
+def _is_hidden(parameter: inspect.Parameter) -> bool:
+    return any(getattr(note, "hidden", False) for note in getattr(parameter.annotation, "__metadata__", ()))

@@ -1,7 +1,6 @@
 """The commands that read and manage the runs of a monitor."""
 
 import sys
-from contextlib import nullcontext
 from datetime import datetime
 from pathlib import Path
 from typing import Annotated
@@ -11,12 +10,11 @@ import typer
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Detail, Json, RunName, monitor_client
 from monitor_service.cli.report import print_json, print_report, print_rows, run_json
-from monitor_service.cli.stderr import say
 from monitor_service.client.monitor import MonitorClient
-from monitor_service.errors import InvalidInputError
 from monitor_service.records.config_file import write_config
-from monitor_service.records.writer import replacing, write_record
 from monitor_service.run_info import RunInfo
+from monitor_service.stderr import say
+from monitor_service.transfer import export_run
 from monitor_service.views.words import describe, number
 
 _connected = with_groups(client=monitor_client)
@@ -72,11 +70,7 @@ def export(
     """Save a run's record as CSV, with the columns omega, label and step, and an ensemble's group, depth and shots."""
     with client:
         config = client.get_run(name).config
-        try:
-            with nullcontext(sys.stdout) if output == Path("-") else replacing(output) as file:
-                events = write_record(file, client.read_events(name), with_steps_done=config.needs_steps)
-        except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
-            raise InvalidInputError(f"cannot write {output}: {error.strerror}") from None
+        events = export_run(client, name, sys.stdout if output == Path("-") else output)
     if save_config is not None:
         write_config(config, save_config)
     say(f"Wrote {events:,} events.")

@@ -15,9 +15,9 @@ from rich.text import Text
 
 from monitor_service.cli.exits import finish
 from monitor_service.cli.options import Json, Monitor, RunName
-from monitor_service.cli.progress import Progress, status_line, terminal_width
 from monitor_service.cli.report import print_json, print_report, run_json
 from monitor_service.client.monitor import MonitorClient
+from monitor_service.progress import Progress, status_line, terminal_width
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.views.text import printable

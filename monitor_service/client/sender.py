@@ -15,6 +15,7 @@ from monitor_service.errors import MonitorError, UnavailableError, UnknownRunErr
 from monitor_service.rule.groups import load
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
+from monitor_service.views.text import printable
 
 # With nothing to send, the sender asks this often, so that a cancellation is heard between events.
 _POLL_SECONDS = 0.5
@@ -53,6 +54,7 @@ class Sender:
         self._answered_at = time.monotonic()
         self._asked_at: float | None = None
         self._save_failed = False
+        self._warned: set[str] = set()
         self._wake = threading.Event()
         self._stopped = threading.Event()
         self._changed = threading.Condition()
@@ -187,6 +189,7 @@ class Sender:
             link, spool = self._linked(), self._outbox.spool
             offset = (spool.first_index or 0) if isinstance(spool, WaitingSpool) else 0
             self.status = link.push(offset + parcel.first_index, parcel.batch)
+            self._log_new_warnings()
             self.acknowledged += load(parcel.batch)
             self._outbox.acknowledge()
             self._answered()
@@ -199,6 +202,7 @@ class Sender:
             # A run that has stopped has given its answer, and may be deleted. Only more events would be an error.
             if not self.status.should_stop:
                 raise
+        self._log_new_warnings()
         self._answered()
 
     def _linked(self) -> Link:
@@ -206,6 +210,12 @@ class Sender:
             self._link = link = self._link()
             self.run, self.status = link.run, link.run.status
         return self._link
+
+    def _log_new_warnings(self) -> None:
+        for warning in self.status.warnings:
+            if warning.code not in self._warned:
+                self._warned.add(warning.code)
+                log.warning("warning: %s: %s (run %r)", warning.code, printable(warning.message), self.run.name)
 
     def _answered(self) -> None:
         self._outage.ended()

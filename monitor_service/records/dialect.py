@@ -1,5 +1,6 @@
 """What a user can say about a file that does not speak for itself."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -10,21 +11,21 @@ _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space"
 
 @dataclass(frozen=True, kw_only=True)
 class Dialect:
-    """None leaves a matter to the file.
+    """How to read a saved record. None leaves a matter to the file.
 
     Attributes:
         columns: Each column's meaning in order, with - for one to ignore; or pairs such as omega=freq.
         delimiter: One character, or comma, semicolon, tab or space.
         decimal: . or ,
         skip_rows: Lines at the top to pass over unread.
-        note: Is told whatever the reader infers or ignores.
+        note: Is told whatever the reader infers or ignores. By default that is logged.
     """
 
     columns: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     skip_rows: int = 0
-    note: Callable[[str], None] = field(default=lambda _: None, compare=False)
+    note: Callable[[str], None] = field(default=logging.getLogger(__name__).warning, compare=False)
 
     def __post_init__(self) -> None:
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n#'):

@@ -1,6 +1,5 @@
 """From the rows of a file to the batches of a run."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -87,9 +86,13 @@ def read_record(path: str | Path, *, columns: str | None = None) -> EventBatch |
     """A whole saved record, in any format that `check` reads: events, or groups if it has a column `group`.
 
     Args:
-        columns: As the flag `--columns`.
+        path: The file.
+        columns: Each column's meaning in order, as in "-,omega,step", or by name, as in "omega=w".
+
+    Returns:
+        The whole record, as one batch.
     """
-    record = RecordFile(Path(path), Dialect(columns=columns, note=logging.getLogger(__name__).warning))
+    record = RecordFile(Path(path), Dialect(columns=columns))
     return join(list(record.batches(RunConfig(center=0, kind="ensemble" if record.has_groups else "chain"))))
 
 

@@ -1,6 +1,5 @@
 """What the chain rule and the ensemble rule share."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,12 +7,12 @@ from typing import Any
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.forecast import growth_needed
+from monitor_service.rule.forecast import forecast_from, growth_needed
 from monitor_service.rule.groups import Batch
 from monitor_service.rule.guards.variance import DEGENERATE_CODES
 from monitor_service.rule.history import History
 from monitor_service.rule.position import start_position
-from monitor_service.rule.status import Checkpoint, Decision, Forecast, Reason, RunWarning, Status
+from monitor_service.rule.status import Checkpoint, Decision, Forecast, Reason, RunWarning, Status, WarningCode
 from monitor_service.rule.tally import Tally
 
 
@@ -103,9 +102,8 @@ class Rule(ABC):
 
     def _forecast(self, point: Checkpoint, warnings: Sequence[RunWarning], unit: str, size: int) -> Forecast | None:
         """`size` is how many of the unit have made the checkpoint's window what it is."""
-        if any(warning.code == "off_target" for warning in warnings):
+        if any(warning.code == WarningCode.OFF_TARGET for warning in warnings):
             return Forecast(unit, on_course=False)
         if self._held(warnings) or (growth := growth_needed(self.config, point)) is None:
             return None
-        low, high = (math.ceil(more) if (more := (k - 1) * size) < 2**53 else None for k in growth)
-        return None if low is None else Forecast(unit, True, low, high)
+        return forecast_from(growth, unit, size)

@@ -7,7 +7,7 @@ from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
 
 
-class Mark(NamedTuple):
+class Place(NamedTuple):
     """A point in the record: after this many events, at this step."""
 
     events: int
@@ -19,27 +19,27 @@ def next_count(count: int, every: int, growth: float) -> int:
     return count + every * max(1, int(growth * count / every))
 
 
-def mark_at_step(batch: EventBatch, first: int, step: int) -> Mark | None:
+def place_at_step(batch: EventBatch, first: int, step: int) -> Place | None:
     """Where the record reaches a step: with its first event there, or before a later one, or by `steps_done`."""
     if batch.step is not None and batch.step[-1] >= step:
         before = int(batch.step.searchsorted(step))
-        return Mark(first + before + int(batch.step[before] == step), step)
-    return Mark(first + len(batch), step) if batch.steps_done >= step else None
+        return Place(first + before + int(batch.step[before] == step), step)
+    return Place(first + len(batch), step) if batch.steps_done >= step else None
 
 
-def mark_at_event(batch: EventBatch, first: int, events: int) -> Mark | None:
+def place_at_event(batch: EventBatch, first: int, events: int) -> Place | None:
     if events > first + len(batch):
         return None
-    return Mark(events, None if batch.step is None else batch.step.item(events - first - 1))
+    return Place(events, None if batch.step is None else batch.step.item(events - first - 1))
 
 
-def budget_end(config: RunConfig, batch: EventBatch, first: int) -> Mark | None:
+def budget_end(config: RunConfig, batch: EventBatch, first: int) -> Place | None:
     """Where a budget runs out, if one does in the batch that starts at index `first`."""
-    marks = (
-        None if config.max_events is None else mark_at_event(batch, first, config.max_events),
-        None if config.max_steps is None else mark_at_step(batch, first, config.max_steps),
+    places = (
+        None if config.max_events is None else place_at_event(batch, first, config.max_events),
+        None if config.max_steps is None else place_at_step(batch, first, config.max_steps),
     )
-    return min((mark for mark in marks if mark is not None), default=None)
+    return min((place for place in places if place is not None), default=None)
 
 
 class Cadence:
@@ -51,21 +51,21 @@ class Cadence:
         self._block_end = 0
         self._waiting_for_block_end = False
 
-    def marks(self, batch: EventBatch, first: int) -> Iterator[Mark]:
+    def places(self, batch: EventBatch, first: int) -> Iterator[Place]:
         """The checkpoints in the batch that starts at index `first`."""
-        while (mark := self._next(batch, first)) is not None:
-            self._due = next_count(mark.events, self._config.check_every, self._config.check_growth)
-            yield mark
+        while (place := self._next(batch, first)) is not None:
+            self._due = next_count(place.events, self._config.check_every, self._config.check_growth)
+            yield place
 
-    def _next(self, batch: EventBatch, first: int) -> Mark | None:
+    def _next(self, batch: EventBatch, first: int) -> Place | None:
         block = self._config.check_every_steps
         if not self._waiting_for_block_end:
-            mark = mark_at_event(batch, first, self._due)
-            if mark is None or block is None:
-                return mark
-            assert mark.step is not None
-            self._block_end = max(self._block_end + block, -(-mark.step // block) * block)
-        mark = mark_at_step(batch, first, self._block_end)
-        self._waiting_for_block_end = mark is None
+            place = place_at_event(batch, first, self._due)
+            if place is None or block is None:
+                return place
+            assert place.step is not None
+            self._block_end = max(self._block_end + block, -(-place.step // block) * block)
+        place = place_at_step(batch, first, self._block_end)
+        self._waiting_for_block_end = place is None
         # The event that made the checkpoint due counts, also where an earlier one shares its step.
-        return None if mark is None else Mark(max(mark.events, self._due), mark.step)
+        return None if place is None else Place(max(place.events, self._due), place.step)

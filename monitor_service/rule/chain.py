@@ -4,17 +4,19 @@ import math
 from typing import Any
 
 from monitor_service.rule.base import Rule
-from monitor_service.rule.cadence import Cadence, Mark, budget_end
+from monitor_service.rule.cadence import Cadence, Place, budget_end
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.guards.exchange import ExchangeWatch
+from monitor_service.rule.guards.exchange import ExchangeGuard
+from monitor_service.rule.guards.guard import Evidence, warnings_of
+from monitor_service.rule.guards.labels import LabelGuard
 from monitor_service.rule.guards.repeats import RepeatGuard
-from monitor_service.rule.guards.target import OffTargetWatch, is_outside, off_target_warning
-from monitor_service.rule.guards.variance import variance_warning
-from monitor_service.rule.guards.wild import WildGuard
+from monitor_service.rule.guards.target import OffTargetGuard
+from monitor_service.rule.guards.variance import VarianceGuard
+from monitor_service.rule.guards.wild import ChainWildGuard
 from monitor_service.rule.position import ChainPosition
 from monitor_service.rule.region import Estimate, assess
-from monitor_service.rule.status import Checkpoint, Reason, RunWarning
+from monitor_service.rule.status import Checkpoint, Reason
 from monitor_service.rule.sums import Moments, Record, WindowSums
 
 _CHUNK = 2**16
@@ -38,11 +40,18 @@ class ChainRule(Rule):
         self._cadence = Cadence(config)
         self._record = Record()
         self._sums = WindowSums(self._record)
-        self._repeats = RepeatGuard(self._record)
-        self._wild = WildGuard(self._record, config)
-        self._target = OffTargetWatch(config)
-        self._exchange = ExchangeWatch(config)
-        self._latest: tuple[Checkpoint, Moments, RunWarning | None] | None = None
+        self._target = OffTargetGuard(config, one_look=not scheduled)
+        self._guards = (
+            VarianceGuard(),
+            RepeatGuard(self._record, lambda: self._windows),
+            ChainWildGuard(self._record, config, lambda: self._windows[1]),
+            self._target,
+            ExchangeGuard(config),
+            LabelGuard(config, self._tally),
+        )
+        # Of the latest checkpoint. The windows are that of the mean, and that of Λ.
+        self._evidence: Evidence
+        self._windows: tuple[Moments, Moments]
         self._found: dict[str, Any] | None = {}
 
     def _take(self, batch: EventBatch, first: int) -> None:
@@ -51,19 +60,19 @@ class ChainRule(Rule):
         if not self._scheduled:
             return
         end = budget_end(self.config, batch, first)
-        for mark in self._cadence.marks(batch, first):
-            if self._stop or (end is not None and mark > end):
+        for place in self._cadence.places(batch, first):
+            if self._stop or (end is not None and place > end):
                 break
-            self._check(mark)
+            self._check(place)
         if end is not None:
             self._stop = self._stop or Reason.BUDGET_EXHAUSTED
 
     def _check_end(self) -> None:
         assert isinstance(self.position, ChainPosition)
-        self._check(Mark(self.position.events, self.position.last_step))
+        self._check(Place(self.position.events, self.position.last_step))
 
-    def _check(self, mark: Mark) -> None:
-        config, end = self.config, mark.events
+    def _check(self, place: Place) -> None:
+        config, end = self.config, place.events
         kept = end - config.burn_in
         start = config.burn_in + math.floor(config.discard_fraction * kept)
         scale_start = config.burn_in + math.floor(config.scale_discard_fraction * kept)
@@ -81,38 +90,28 @@ class ChainRule(Rule):
         window, scale = self._sums.sample_moments((means.start, scale_start), end)
         marginal = config.calibrated_covariance or scale.covariance
         estimate = Estimate(
-            *mark, batches, batch_size, end - means.start, means.mean, means.covariance, window.covariance, marginal
+            *place, batches, batch_size, end - means.start, means.mean, means.covariance, window.covariance, marginal
         )
         point = assess(config, estimate)
         self._history.add(point)
-        self._target.observe(point, alone=not self._scheduled)
-        self._latest, self._found = (point, scale, self._observe_exchange(point, window)), None
+        self._evidence, self._windows, self._found = _evidence(point, window, scale), (window, scale), None
+        for guard in self._guards:
+            guard.observe(self._evidence)
         passed = point.passed and not self._held(self._findings()["warnings"])
         self._conclude(passed=passed, off_target=self._target.standing)
-
-    def _observe_exchange(self, point: Checkpoint, window: Moments) -> RunWarning | None:
-        if not self._exchange.active:
-            return None
-        (first, third), ((variance, cross), _) = window.mean, window.covariance
-        square, fourth = variance + first * first, cross + first * third
-        # With no exchange the events are independent, so this is the right error for telling that case apart.
-        error = math.sqrt(max(fourth - square * square, 0) / point.window)
-        return self._exchange.observe(square, error, passed=point.passed, outside=is_outside(self.config, point))
 
     def _findings(self) -> dict[str, Any]:
         """Most checkpoints neither pass nor get reported, and skip this work."""
         if self._found is None:
-            assert self._latest is not None
-            point, scale, exchange = self._latest
-            found = (
-                variance_warning(point, scale.covariance[0][0]),
-                self._repeats.warning(min(scale.start, point.events - point.window), point.events),
-                self._wild.warning(scale),
-                off_target_warning(self.config, point) if self._target.standing else None,
-                exchange,
-                self._tally.warning(point.events),
-            )
-            warnings = tuple(filter(None, found))
+            point, warnings = self._evidence.point, warnings_of(self._guards, self._evidence)
             forecast = self._forecast(point, warnings, "events", point.events - self.config.burn_in)
             self._found = {"checkpoint": point, "warnings": warnings, "forecast": forecast}
         return dict(self._found)
+
+
+def _evidence(point: Checkpoint, window: Moments, scale: Moments) -> Evidence:
+    (first, third), ((variance, cross), _) = window.mean, window.covariance
+    square, fourth = variance + first * first, cross + first * third
+    # With no exchange of energy the events are independent, so this is the right error for telling that case apart.
+    error = math.sqrt(max(fourth - square * square, 0) / point.window)
+    return Evidence(point, scale.covariance[0][0], square, error, point.passed)

@@ -1,15 +1,18 @@
 """The configuration of a run: one model behind the Python API, the commands and the wire."""
 
 import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_DECLARED_LABELS, MAX_NAME_LENGTH, MAX_OMEGA, MAX_RUN_EVENTS, MAX_STEP
-from monitor_service.rule.geometry import EIGENVALUE_FLOOR, Matrix
+from monitor_service.rule.geometry import LEAST_EIGENVALUE, Matrix
 
 Positive = Annotated[float, Field(gt=0)]
+NotNegative = Annotated[float, Field(ge=0)]
+Count = Annotated[int, Field(ge=1, le=MAX_RUN_EVENTS)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 Steps = Annotated[int, Field(ge=1, le=MAX_STEP)]
 LabelName = Annotated[str, Field(min_length=1, max_length=MAX_NAME_LENGTH)]
@@ -36,10 +39,38 @@ _UNUSED: dict[str, dict[str, Any]] = {
         "check_every_steps": None,
     },
 }
+# A setting, and those that it takes the place of when it overrides them.
+_DISPLACES = {
+    "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width"),
+    "sigma_e": ("center", "envelope_width"),
+    "envelope_width": ("center", "sigma_e"),
+    "rate": ("rate_width", "no_exchange_variance"),
+}
+
+
+def merge_settings(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Combine settings from several places, such as a sampler, a file and flags.
+
+    Args:
+        layers: Fields of `RunConfig`. Each layer overrides those before it. A target can be given in three ways, and
+            a later way displaces an earlier one.
+
+    Returns:
+        The fields, for `RunConfig(**fields)`.
+
+    >>> merge_settings({"beta": 1, "sigma_e": 1, "tolerance": 0.1}, {"center": 0})
+    {'tolerance': 0.1, 'center': 0}
+    """
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        changed = [name for name, value in layer.items() if value is not None and value != merged.get(name)]
+        displaced = {other for name in changed for other in _DISPLACES.get(name, ())}
+        merged = {name: value for name, value in merged.items() if name not in displaced} | dict(layer)
+    return merged
 
 
 class RunConfig(BaseModel):
-    """What a run is judged by. It cannot change once the run is open; `docs/configuration.md` explains each field.
+    """What a run is judged by. It cannot change once the run is open.
 
     Give the target in one of three ways: `beta` with `sigma_e`, `beta` with `envelope_width`, or `center`.
 
@@ -52,44 +83,85 @@ class RunConfig(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
-    beta: Annotated[float, Field(ge=0)] | None = None
-    sigma_e: Annotated[float, Field(ge=0)] | None = None
-    envelope_width: Positive | None = None
-    center: float | None = None
+    beta: NotNegative | None = Field(default=None, description="β, the inverse temperature.")
+    sigma_e: NotNegative | None = Field(
+        default=None, description="σ_E, the frequency resolution. 0 is the Davies limit."
+    )
+    envelope_width: Positive | None = Field(
+        default=None, description="σ, the width of a Gaussian pulse, in place of sigma_e, which is then 1/2σ."
+    )
+    center: float | None = Field(default=None, description="The centre C itself, in place of beta and sigma_e.")
 
-    kind: Literal["chain", "ensemble"] = "chain"
-    base_depth: Steps | None = None
+    kind: Literal["chain", "ensemble"] = Field(
+        default="chain", description="A chain is one long trajectory, and an ensemble many short, independent shots."
+    )
+    base_depth: Steps | None = Field(
+        default=None, description="An ensemble's first depth, in steps. Its rungs are this times a power of two."
+    )
 
-    rule: Literal["ellipsoid", "box", "volume"] = "ellipsoid"
-    tolerance: Positive = 0.02
-    box_tolerances: tuple[Positive, Positive] | None = None
-    alpha: float = Field(default=0.05, ge=1e-12, lt=1)
-    calibrated_covariance: Matrix | None = None
-    guards: bool = True
-    time_uniform: bool = False
-    time_uniform_events: Steps | None = None
-    consecutive_passes: int = Field(default=1, ge=1, le=MAX_RUN_EVENTS)
-    stop_off_target: bool = False
+    rule: Literal["ellipsoid", "box", "volume"] = Field(
+        default="ellipsoid", description="Which of the paper's three rules judges balance: ellipsoid, box or volume."
+    )
+    tolerance: Positive = Field(
+        default=0.02, description="P. The record is balanced once its outer radius is within this."
+    )
+    box_tolerances: tuple[Positive, Positive] | None = Field(
+        default=None, description="P₁ and P₃ for the box rule, in the units of ω and ω³."
+    )
+    alpha: float = Field(default=0.05, ge=1e-12, lt=1, description="One minus the confidence level.")
+    calibrated_covariance: Matrix | None = Field(
+        default=None, description="A fixed, positive definite Λ in place of the one that the record gives."
+    )
+    guards: bool = Field(
+        default=True, description="Whether a warning can hold a stop back. Without, the rule is literal."
+    )
+    time_uniform: bool = Field(
+        default=False, description="Use regions that hold at all checkpoints at once. An ensemble does by default."
+    )
+    time_uniform_events: Steps | None = Field(
+        default=None, description="The window at which those regions are tightest. By default it is 20 / tolerance²."
+    )
+    consecutive_passes: Count = Field(default=1, description="How many checkpoints in a row must pass.")
+    stop_off_target: bool = Field(default=False, description="End a run that has settled off target.")
 
-    burn_in: int = Field(default=0, ge=0, le=MAX_RUN_EVENTS)
-    discard_fraction: Fraction = 0.2
-    scale_discard_fraction: Fraction = 0.5
-    min_scale_events: int = Field(default=200, ge=10, le=MAX_RUN_EVENTS)
-    min_batches: int = Field(default=10, ge=3, le=MAX_RUN_EVENTS)
-    min_batch_size: int = Field(default=10, ge=1, le=MAX_RUN_EVENTS)
+    burn_in: int = Field(default=0, ge=0, le=MAX_RUN_EVENTS, description="A chain's first events, which are left out.")
+    discard_fraction: Fraction = Field(
+        default=0.2, description="The early share of the rest that a chain's mean leaves out."
+    )
+    scale_discard_fraction: Fraction = Field(default=0.5, description="The early share that a chain's Λ leaves out.")
+    min_scale_events: Count = Field(default=200, ge=10, description="The fewest events in Λ's window, or in a rung.")
+    min_batches: Count = Field(default=10, ge=3, description="The fewest batches of a chain, or groups in a rung.")
+    min_batch_size: Count = Field(default=10, description="The fewest events in a chain's batch.")
 
-    check_every: int = Field(default=50, ge=1, le=MAX_RUN_EVENTS)
-    check_growth: float = Field(default=0.001, ge=0, le=10)
-    check_every_steps: Steps | None = None
-    max_events: Annotated[int, Field(ge=1, le=MAX_RUN_EVENTS)] | None = None
-    max_steps: Steps | None = None
-    max_shots: Steps | None = None
-    max_depth: Steps | None = None
+    check_every: Count = Field(default=50, description="The fewest events, or groups, between checkpoints.")
+    check_growth: float = Field(
+        default=0.001, ge=0, le=10, description="The spacing of checkpoints as a share of the record. 0 keeps it fixed."
+    )
+    check_every_steps: Steps | None = Field(
+        default=None, description="Check only at the ends of blocks of this many steps."
+    )
+    max_events: Count | None = Field(default=None, description="Give up after this many events.")
+    max_steps: Steps | None = Field(default=None, description="Give up after this many steps, over all shots.")
+    max_shots: Steps | None = Field(default=None, description="Give up an ensemble after this many shots.")
+    max_depth: Steps | None = Field(
+        default=None, description="Never advise an ensemble to go deeper, and give up if this is clearly too shallow."
+    )
 
-    labels: tuple[LabelName, ...] = Field(default=(), max_length=MAX_DECLARED_LABELS)
-    rate: Literal["metropolis", "gaussian", "custom"] | None = None
-    rate_width: Annotated[float, Field(ge=1 / MAX_OMEGA, le=MAX_OMEGA)] | None = None
-    no_exchange_variance: Positive | None = None
+    labels: tuple[LabelName, ...] = Field(
+        default=(),
+        max_length=MAX_DECLARED_LABELS,
+        description="The names of the labels 0, 1, ... Others are then refused.",
+    )
+    rate: Literal["metropolis", "gaussian", "custom"] | None = Field(
+        default=None, description="The sampler's rate γ: metropolis, gaussian or custom."
+    )
+    rate_width: Annotated[float, Field(ge=1 / MAX_OMEGA, le=MAX_OMEGA)] | None = Field(
+        default=None, description="σ_γ, the width of a Gaussian rate."
+    )
+    no_exchange_variance: Positive | None = Field(
+        default=None,
+        description="The mean of (ω − C)² if no energy were exchanged. By default it follows from the rate.",
+    )
 
     if not TYPE_CHECKING:  # Editors and type checkers keep the signature that the fields give.
 
@@ -119,6 +191,12 @@ class RunConfig(BaseModel):
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some fields changed."""
         return type(self)(**(self.model_dump(exclude_unset=True) | changes))
+
+    def differences(self, other: "RunConfig") -> list[str]:
+        """The fields in which another configuration would judge a record differently."""
+        # Beside a bare centre, the rate's name has no effect.
+        idle = ("rate", "rate_width") if self.center is not None else ()
+        return [name for name, value in self if name not in idle and value != getattr(other, name)]
 
     @model_validator(mode="before")
     @classmethod
@@ -185,13 +263,18 @@ class RunConfig(BaseModel):
             return self
         (first, upper), (lower, second) = self.calibrated_covariance
         scale = math.sqrt(first) * math.sqrt(second) if min(first, second) > 0 else 0.0
-        if abs(upper) >= scale * (1 - EIGENVALUE_FLOOR):
+        if abs(upper) >= scale * (1 - LEAST_EIGENVALUE):
             problem = "is not positive definite: it needs a positive diagonal and a correlation inside (-1, 1)"
         elif abs(upper - lower) > 1e-9 * scale:
             problem = "is not symmetric"
         else:
             return self
         raise InvalidInputError(f"calibrated_covariance (Λ) {problem}", field="calibrated_covariance")
+
+
+def given_settings(config: RunConfig | None, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields that were set in a configuration, overridden by keywords."""
+    return merge_settings({} if config is None else config.model_dump(exclude_unset=True, exclude_none=True), settings)
 
 
 def _explain(error: ValidationError) -> InvalidInputError:

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from monitor_service.limits import MAX_STEP
-from monitor_service.rule.advice import Counsel, advise, silence_warning
+from monitor_service.rule.advice import Recommendation, advise, silence_warning
 from monitor_service.rule.base import Rule
 from monitor_service.rule.cadence import next_count
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.groups import GroupBatch
 from monitor_service.rule.guards.copies import CopyGuard
-from monitor_service.rule.guards.exchange import ExchangeWatch
+from monitor_service.rule.guards.exchange import ExchangeGuard
+from monitor_service.rule.guards.guard import Evidence, warnings_of
+from monitor_service.rule.guards.labels import LabelGuard
 from monitor_service.rule.guards.target import is_outside
-from monitor_service.rule.guards.variance import variance_warning
-from monitor_service.rule.guards.wild import wild_warning
+from monitor_service.rule.guards.variance import VarianceGuard
+from monitor_service.rule.guards.wild import RungWildGuard
 from monitor_service.rule.region import assess
 from monitor_service.rule.rungs import Ladder, RungSums
-from monitor_service.rule.status import Advice, Checkpoint, Reason, Rung, RunWarning
+from monitor_service.rule.status import Advice, Checkpoint, Reason, Rung, RunWarning, WarningCode
 
 # Groups are summed in blocks that end at a checkpoint, or at this many events and groups. The record alone sets
 # where, so the sums have the same bits however it was cut into batches.
@@ -26,10 +28,11 @@ _BLOCK = 2**17
 
 class _Reading(NamedTuple):
     sums: RungSums
-    point: Checkpoint
-    variance: float
-    square: float
-    square_error: float
+    evidence: Evidence
+
+    @property
+    def point(self) -> Checkpoint:
+        return self.evidence.point
 
 
 class EnsembleRule(Rule):
@@ -47,7 +50,7 @@ class EnsembleRule(Rule):
         super().__init__(config, "ensemble", scheduled)
         self._ladder = Ladder(config.base_depth)
         self._copies = CopyGuard()
-        self._exchange = ExchangeWatch(config)
+        self._guards = (self._copies, ExchangeGuard(config), LabelGuard(config, self._tally))
         self._waiting: list[GroupBatch] = []
         self._waiting_load = 0
         self._groups = self._summed_groups = 0
@@ -107,22 +110,20 @@ class EnsembleRule(Rule):
 
         sufficient = self._sufficient(readings)
         shown = sufficient or judged[-1]
-        counsel = Counsel(Advice.MORE_SHOTS)
+        recommendation = Recommendation(Advice.MORE_SHOTS)
         if sufficient is None:
-            counsel = advise(config, points, rungs[-1].shots, self._ladder.next_depth)
+            recommendation = advise(config, points, rungs[-1].shots, self._ladder.next_depth)
         # The rung with the most events tells soonest whether the sampler exchanges energy.
         widest = max(judged, key=lambda reading: reading.point.window)
-        exchange = self._exchange.observe(
-            widest.square, widest.square_error, passed=sufficient is not None, outside=is_outside(config, widest.point)
-        )
-        copies = self._copies.warning(would_stop=sufficient is not None)
-        others = (copies, exchange, self._tally.warning(int(self._spent[0])))
-        warnings = (*self._rung_warnings(shown), *filter(None, others), *counsel.warnings)
+        evidence = widest.evidence._replace(passes=sufficient is not None)
+        for guard in self._guards:
+            guard.observe(evidence)
+        warnings = (*self._rung_warnings(shown), *warnings_of(self._guards, evidence), *recommendation.warnings)
         passed = sufficient is not None and not self._held(warnings)
 
         # More of a record that says nothing about the state would only burn machine time.
-        blind = config.guards and exchange is not None and exchange.code == "no_energy_exchange"
-        advice = None if blind else counsel.advice
+        blind = config.guards and any(warning.code == WarningCode.NO_ENERGY_EXCHANGE for warning in warnings)
+        advice = None if blind else recommendation.advice
         advised_depths = {Advice.DEEPER: self._ladder.next_depth, Advice.MORE_SHOTS: depth, None: None}
         self._history.add(shown.point)
         self._found |= {
@@ -132,10 +133,10 @@ class EnsembleRule(Rule):
             "advice": advice,
             "advised_depth": advised_depths[advice],
         }
-        if counsel.advice != Advice.DEEPER and points[-1] is not None:
+        if recommendation.advice != Advice.DEEPER and points[-1] is not None:
             self._found["forecast"] = self._forecast(points[-1], warnings, "shots", rungs[-1].shots)
-        self._conclude(passed=passed, off_target=counsel.advice is None)
-        if counsel.out_of_depth:
+        self._conclude(passed=passed, off_target=recommendation.advice is None)
+        if recommendation.out_of_depth:
             self._stop = self._stop or Reason.BUDGET_EXHAUSTED
 
     def _read(self, rung: RungSums) -> _Reading | None:
@@ -144,7 +145,8 @@ class EnsembleRule(Rule):
         if rung.events < self.config.min_scale_events:
             return None
         estimate, square, error = rung.estimate(int(self._spent[0]), self._groups, self.config.calibrated_covariance)
-        return _Reading(rung, assess(self.config, estimate), estimate.window_covariance[0][0], square, error)
+        point = assess(self.config, estimate)
+        return _Reading(rung, Evidence(point, estimate.window_covariance[0][0], square, error, point.passed))
 
     def _sufficient(self, readings: list[_Reading | None]) -> _Reading | None:
         """The shallowest rung that passes, that no guard holds back, and that no deeper rung contradicts."""
@@ -161,15 +163,8 @@ class EnsembleRule(Rule):
         return found
 
     def _rung_warnings(self, reading: _Reading) -> tuple[RunWarning, ...]:
-        def name(bound: float) -> list[str]:
-            center = self.config.target_center
-            return [f"group {at} (omega = {center + u:.6g})" for _, at, u in reading.sums.extremes if abs(u) >= bound]
-
-        found = (
-            variance_warning(reading.point, reading.variance),
-            wild_warning(self.config, reading.sums.magnitudes, name),
-        )
-        return tuple(filter(None, found))
+        guards = (VarianceGuard(), RungWildGuard(self.config, reading.sums.magnitudes, reading.sums.extremes))
+        return warnings_of(guards, reading.evidence)
 
     def _findings(self) -> dict[str, Any]:
         return dict(self._found)

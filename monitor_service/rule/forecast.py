@@ -8,13 +8,14 @@ which the sum is within the tolerance, with luck and without.
 import math
 from typing import NamedTuple
 
+from monitor_service.limits import MAX_STEP
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.critical import critical_values
 from monitor_service.rule.geometry import Spread
-from monitor_service.rule.status import Checkpoint
+from monitor_service.rule.status import Checkpoint, Forecast
 
 
-class _Luck(NamedTuple):
+class _Scenario(NamedTuple):
     """In standard errors. `benchmarks/error_rates.py` measures the coverage that these give.
 
     Attributes:
@@ -28,9 +29,17 @@ class _Luck(NamedTuple):
     reach: float
 
 
-_BAD_LUCK = _Luck(1.2, 1.75, 0.2)
-_GOOD_LUCK = _Luck(-2.0, 0.3, -2.6)
+_UNLUCKY = _Scenario(1.2, 1.75, 0.2)
+_LUCKY = _Scenario(-2.0, 0.3, -2.6)
 _MOST_GROWTH = 1e12
+
+
+def forecast_from(growth: tuple[float, float], unit: str, size: int) -> Forecast | None:
+    """From the range of the factor by which `size` must grow. An end that no run could reach is left out."""
+    least, most = ((factor - 1) * size for factor in growth)
+    if least >= MAX_STEP:
+        return None
+    return Forecast(unit, True, math.ceil(least), math.ceil(most) if most < MAX_STEP else None)
 
 
 def growth_needed(config: RunConfig, point: Checkpoint) -> tuple[float, float] | None:
@@ -66,26 +75,27 @@ def _range(
 ) -> tuple[float, float]:
     error = reach / math.sqrt(point.critical_value)
 
-    def passes(k: float, offset: float, luck: _Luck) -> bool:
+    def passes(k: float, offset: float, scenario: _Scenario) -> bool:
         fresh = error * math.sqrt(k - 1) / k
-        displacement = max(offset + (distance - offset) / k + luck.along * fresh, luck.least * fresh)
+        displacement = max(offset + (distance - offset) / k + scenario.along * fresh, scenario.least * fresh)
         later_reach = reach / math.sqrt(k)
         if config.time_uniform:
             batches = point.batches * (k if config.kind == "ensemble" else math.sqrt(k))
             later_reach = error * math.sqrt(critical_values(config, int(batches), point.window * k).ellipse / k)
         return (
-            displacement + later_reach * math.exp(luck.reach * math.sqrt((1 - 1 / k) / 2 / point.batches)) <= tolerance
+            displacement + later_reach * math.exp(scenario.reach * math.sqrt((1 - 1 / k) / 2 / point.batches))
+            <= tolerance
         )
 
-    def least_growth(offset: float, luck: _Luck) -> float:
+    def least_growth(offset: float, scenario: _Scenario) -> float:
         low, high = 1.0, _MOST_GROWTH
-        if not passes(high, offset, luck):
+        if not passes(high, offset, scenario):
             return math.inf
         while high > 1.01 * low:
             middle = math.sqrt(low * high)
-            low, high = (low, middle) if passes(middle, offset, luck) else (middle, high)
-        return high if luck is _BAD_LUCK else low
+            low, high = (low, middle) if passes(middle, offset, scenario) else (middle, high)
+        return high if scenario is _UNLUCKY else low
 
     # Where the region excludes the target, the displacement may be real and stay. With luck it is a transient.
-    soonest = least_growth(0, _GOOD_LUCK)
-    return soonest, max(soonest, least_growth(distance if inner > 0 else 0, _BAD_LUCK))
+    soonest = least_growth(0, _LUCKY)
+    return soonest, max(soonest, least_growth(distance if inner > 0 else 0, _UNLUCKY))

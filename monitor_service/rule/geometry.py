@@ -10,7 +10,7 @@ Vector = tuple[float, float]
 Matrix = tuple[Vector, Vector]
 
 # Applies to correlation matrices, so it is free of units. Rounding leaves about 1e-13 in a correlation over 1e7 events.
-EIGENVALUE_FLOOR = 1e-10
+LEAST_EIGENVALUE = 1e-10
 
 
 class Spread(NamedTuple):
@@ -31,18 +31,21 @@ class Spread(NamedTuple):
 
     @property
     def singular(self) -> bool:
-        return 1 - abs(self.correlation) < EIGENVALUE_FLOOR
+        return 1 - abs(self.correlation) < LEAST_EIGENVALUE
 
     @property
     def condition(self) -> float:
         size = abs(self.correlation)
-        return (1 + size) / max(1 - size, EIGENVALUE_FLOOR)
+        return (1 + size) / max(1 - size, LEAST_EIGENVALUE)
 
     def whiten(self, point: Vector, covariance: Matrix) -> tuple[Vector, Matrix]:
-        """Both in coordinates where this matrix, floored, is the identity. The first is along its major axis."""
+        """Both in coordinates where this matrix is the identity. The first is along its major axis.
+
+        An eigenvalue below `LEAST_EIGENVALUE` counts as that.
+        """
         size = abs(self.correlation)
         first, second = self.first, math.copysign(self.second, self.correlation)
-        major, minor = math.sqrt(2 * (1 + size)), math.sqrt(2 * max(1 - size, EIGENVALUE_FLOOR))
+        major, minor = math.sqrt(2 * (1 + size)), math.sqrt(2 * max(1 - size, LEAST_EIGENVALUE))
         x, y = point[0] / first, point[1] / second
         xx = covariance[0][0] / first / first
         xy = covariance[0][1] / first / second

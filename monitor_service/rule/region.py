@@ -41,7 +41,7 @@ def assess(config: RunConfig, estimate: Estimate) -> Checkpoint:
     dimensions, floored = 0, False
     if scale is not None and scale.first > _RESOLUTION * abs(mean[0]):
         point, ((xx, xy), (_, yy)) = scale.whiten(displacement, long_run)
-        # The floor makes 1 the width of a direction without variance: less than that is no displacement.
+        # The least eigenvalue makes 1 the width of a direction without variance: less than that is no displacement.
         if config.guards and scale.singular and abs(point[1]) <= 1:
             dimensions, critical = 1, line_critical
             point, xy, yy = (point[0], 0.0), 0.0, 0.0
@@ -56,10 +56,13 @@ def assess(config: RunConfig, estimate: Estimate) -> Checkpoint:
     if window_spread is not None and long_run_spread is not None:
         mess = _effective_size(window, window_spread, long_run_spread)
         if mess:
-            volume = math.sqrt((4 * line_critical if window_spread.singular else math.pi * critical) / mess)
+            # The squared length of an interval, or the area of an ellipse, for one effective sample.
+            unit_volume = 4 * line_critical if window_spread.singular else math.pi * critical
+            volume = math.sqrt(unit_volume / mess)
 
     if config.box_tolerances is not None:
-        passed = all(abs(displacement[i]) + half_widths[i] <= config.box_tolerances[i] for i in (0, 1))
+        reaches = (abs(displacement[0]) + half_widths[0], abs(displacement[1]) + half_widths[1])
+        passed = reaches[0] <= config.box_tolerances[0] and reaches[1] <= config.box_tolerances[1]
     else:
         statistic = volume if config.rule == "volume" else outer
         passed = statistic is not None and statistic <= config.tolerance

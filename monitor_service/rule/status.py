@@ -28,12 +28,32 @@ class Advice(StrEnum):
     DEEPER = "deeper"
 
 
+class WarningCode(StrEnum):
+    """The warnings that this release gives. `RunWarning.code` is a string, since a newer monitor may give others."""
+
+    DEGENERATE = "degenerate"
+    DISPLACED_WITHOUT_VARIANCE = "displaced_without_variance"
+    EIGENVALUE_FLOOR = "eigenvalue_floor"
+    EXCHANGE_UNCONFIRMED = "exchange_unconfirmed"
+    FLOOR = "floor"
+    MISSING_LABELS = "missing_labels"
+    NO_ENERGY_EXCHANGE = "no_energy_exchange"
+    NO_EVENTS = "no_events"
+    OFF_TARGET = "off_target"
+    REDUCED_SUBSPACE = "reduced_subspace"
+    REPEATED_GROUPS = "repeated_groups"
+    SHORT_CYCLE = "short_cycle"
+    STUCK_READOUT = "stuck_readout"
+    UNREADABLE = "unreadable"
+    WILD_VALUES = "wild_values"
+
+
 @dataclass(frozen=True)
 class RunWarning:
     """Something about the record that its owner should know.
 
     Attributes:
-        code: A stable name; `docs/method.md` lists them.
+        code: A stable name; see `WarningCode`.
         message: What was seen, where, and what to do.
         holds_stop: Whether convergence is withheld while this stands, unless guards are off.
         values: The numbers in the message that a program may want, such as `implied_beta`.
@@ -43,6 +63,10 @@ class RunWarning:
     message: str
     holds_stop: bool = False
     values: Mapping[str, float] = field(default_factory=dict, hash=False)
+
+    def __post_init__(self) -> None:
+        # Plain text, so that a warning prints alike whether it was made here or came over the wire.
+        object.__setattr__(self, "code", str(self.code))
 
 
 @dataclass(frozen=True)
@@ -186,6 +210,9 @@ class Status:
     rungs: tuple[Rung, ...] = ()
     histogram: Histogram | None = None
     label_counts: tuple[int, ...] = ()
+
+    def _repr_html_(self) -> str:
+        return ""
 
     @property
     def should_stop(self) -> bool:

@@ -62,8 +62,7 @@ class WindowSums:
     def cover(self, earliest: int, latest: int, end: int) -> None:
         """Prepare for windows that start from `earliest` to `latest` and stop at `end`. None of these may go back."""
         high = end - _REFERENCE_EVENTS
-        bits = max((max(min(latest, high) - 1, 0) ^ high).bit_length() - 1, 0)
-        pivot = high >> bits << bits
+        pivot = _roundest(min(latest, high), high)
         if pivot != self._pivot:
             self._rebuild(earliest, pivot)
         if end > self._filled:
@@ -156,3 +155,15 @@ class WindowSums:
             for column, (left, right) in enumerate(((x, x), (x, y), (y, y))):
                 np.vecdot(left, right, out=products[1:, column])
             np.add.accumulate(products, out=products)
+
+
+def _roundest(low: int, high: int) -> int:
+    """The number from `low` to `high` that has the most trailing zero bits.
+
+    >>> _roundest(65, 100)
+    96
+    """
+    below = max(low - 1, 0)
+    # Above the first bit in which they differ, all the numbers in between agree.
+    zeros = max((below ^ high).bit_length() - 1, 0)
+    return high >> zeros << zeros

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from monitor_service.limits import MAX_DECLARED_LABELS
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.groups import Batch
-from monitor_service.rule.status import Histogram, RunWarning
+from monitor_service.rule.status import Histogram
 
 # The first events set the width of fine bins, which reach 8 to 16 times as far as most of those events do.
 _FIRST_EVENTS = 200
@@ -16,12 +16,14 @@ _FINE_BINS = 1024
 # What is shown: fine bins merged into at most 2 * 25 + 1, which cover all but a thousandth of the events.
 _SHOWN_BINS = 25
 _COVERED = 0.999
-# A label that is a tenth as likely as the average one is missed in this many events per label with probability e^-20.
-_EVENTS_PER_LABEL = 200
 
 
 class Tally:
-    """Counts every event of a run, in constant memory."""
+    """Counts every event of a run, in constant memory.
+
+    Attributes:
+        first_seen: The index of the first event with each declared label.
+    """
 
     def __init__(self, config: RunConfig) -> None:
         self._config = config
@@ -30,7 +32,7 @@ class Tally:
         self._width: float | None = None
         self._fine = np.zeros(2 * _FINE_BINS + 3, np.int64)
         self._labels: NDArray[np.int64] | None = None
-        self._first_seen: dict[int, int] = {}
+        self.first_seen: dict[int, int] = {}
 
     def add(self, batch: Batch) -> None:
         u = batch.omega - self._config.target_center
@@ -67,28 +69,12 @@ class Tally:
             above=int(counts[-1] + fine[high:].sum()),
         )
 
-    def warning(self, events: int) -> RunWarning | None:
-        """About the declared labels that the first `events` events lack."""
-        labels = self._config.labels
-        if not self._first_seen or events < _EVENTS_PER_LABEL * len(labels) or min(self._first_seen.values()) >= events:
-            return None
-        if len(self._first_seen) == len(labels) and max(self._first_seen.values()) < events:
-            return None
-        missing = [name for label, name in enumerate(labels) if self._first_seen.get(label, events) >= events]
-        named = ", ".join(map(repr, missing[:8])) + (f" and {len(missing) - 8} more" if len(missing) > 8 else "")
-        return RunWarning(
-            "missing_labels",
-            f"no event has the label {named}; without those jumps the sampler may not reach every state",
-        )
-
     def _add_labels(self, labels: NDArray[np.int64]) -> None:
         held = np.zeros(len(self._config.labels), np.int64) if self._labels is None else self._labels
         counts = np.bincount(np.minimum(labels, MAX_DECLARED_LABELS), minlength=len(held))
-        if len(self._first_seen) < len(self._config.labels) and (counts[held == 0] > 0).any():
+        if len(self.first_seen) < len(self._config.labels) and (counts[held == 0] > 0).any():
             found, first = np.unique(labels, return_index=True)
-            self._first_seen = (
-                dict(zip(found.tolist(), (self._events + first).tolist(), strict=True)) | self._first_seen
-            )
+            self.first_seen = dict(zip(found.tolist(), (self._events + first).tolist(), strict=True)) | self.first_seen
         counts[: len(held)] += held
         self._labels = counts
 

@@ -9,7 +9,7 @@ from monitor_service.rule.events import whole_number
 from monitor_service.run_info import RunInfo, check_name, check_source, replaced_run
 from monitor_service.server.holds import Holds
 from monitor_service.server.registry import Registry
-from monitor_service.server.run import Run
+from monitor_service.server.run import ServedRun
 from monitor_service.server.watchers import Watchers
 from monitor_service.server.workers import Workers
 from monitor_service.v1 import monitor_pb2 as pb
@@ -159,13 +159,13 @@ class Handlers:
         await self._holds.heard(run, request.writer)
         return await self._workers.in_turn(run, push)
 
-    async def _find(self, name: str, run_id: str = "") -> Run:
+    async def _find(self, name: str, run_id: str = "") -> ServedRun:
         run = self._registry.cached(name) or await self._workers.do(lambda: self._registry.get(name))
         if run_id and run_id != run.id:
             raise replaced_run(name)
         return run
 
-    async def _describe(self, run: Run) -> RunInfo:
+    async def _describe(self, run: ServedRun) -> RunInfo:
         return run.info or await self._workers.in_turn(run, run.describe)
 
 

@@ -12,7 +12,7 @@ from contextlib import suppress
 from typing import Any
 
 from monitor_service.errors import MonitorError, RunBusyError, UnavailableError
-from monitor_service.server.run import Run, unknown_run
+from monitor_service.server.run import ServedRun, unknown_run
 from monitor_service.server.workers import Workers
 from monitor_service.store.contract import Hold, Store
 from monitor_service.wire.channel import SILENCE_SECONDS
@@ -28,7 +28,7 @@ class Holds:
         self._contested: list[str] = []
         self._background: set[asyncio.Task[None]] = set()
 
-    async def claim(self, run: Run, writer: str, *, replays: bool) -> None:
+    async def claim(self, run: ServedRun, writer: str, *, replays: bool) -> None:
         """Make a sampler the holder.
 
         Raises:
@@ -41,18 +41,18 @@ class Holds:
         with suppress(UnavailableError):
             await self._contest(run, writer)
 
-    async def heard(self, run: Run, writer: str) -> None:
+    async def heard(self, run: ServedRun, writer: str) -> None:
         """A sampler has called. If it is the holder, any newcomer is turned away."""
         if writer and (run.stored.rival or run.id in self._contested):
             with suppress(UnavailableError):
                 if (hold := await self._read(run)).writer == writer and hold.rival:
                     await self._swap(run, hold, Hold(writer))
 
-    async def release(self, run: Run, writer: str) -> None:
+    async def release(self, run: ServedRun, writer: str) -> None:
         while (hold := await self._read(run)).writer == writer and not await self._swap(run, hold, Hold()):
             pass
 
-    async def _contest(self, run: Run, writer: str) -> None:
+    async def _contest(self, run: ServedRun, writer: str) -> None:
         self._contested.append(run.id)
         try:
             challenged, since = "", 0.0
@@ -83,11 +83,11 @@ class Holds:
         self._background.add(task)
         task.add_done_callback(self._background.discard)
 
-    async def _read(self, run: Run) -> Hold:
+    async def _read(self, run: ServedRun) -> Hold:
         for stored in await self._workers.do(lambda: self._store.find_runs([run.name])):
             if stored.id == run.id:
                 return Hold(stored.writer, stored.rival)
         raise unknown_run(run.name)
 
-    async def _swap(self, run: Run, old: Hold, new: Hold) -> bool:
+    async def _swap(self, run: ServedRun, old: Hold, new: Hold) -> bool:
         return await self._workers.do(lambda: self._store.swap_hold(run.id, old, new))

@@ -13,7 +13,7 @@ from monitor_service.errors import InvalidInputError, MonitorError, StoreError, 
 from monitor_service.rule.status import Checkpoint
 from monitor_service.run_info import RunInfo, check_name
 from monitor_service.server.registry import Registry
-from monitor_service.server.run import Run
+from monitor_service.server.run import ServedRun
 from monitor_service.server.workers import Workers
 from monitor_service.views.documents import run_detail, run_summary
 from monitor_service.views.thinning import drawn_indices
@@ -81,7 +81,7 @@ class Page:
         info, history = self._in_turn(run, lambda: (run.describe_in_detail(), _drawn_history(run)))
         return _as_json(run_detail(info, history) | {"version": _version(info)})
 
-    def _describe_all(self, runs: list[Run]) -> Iterator[RunInfo]:
+    def _describe_all(self, runs: list[ServedRun]) -> Iterator[RunInfo]:
         """A run that is damaged, or slow to load, must not hide the others."""
         asked = {run: self._ask(run, run.describe) for run in runs if run.info is None}
         wait(asked.values(), _LIST_SECONDS)
@@ -96,10 +96,10 @@ class Page:
             except MonitorError:
                 yield run.loading()
 
-    def _ask(self, run: Run, work: Callable[[], T]) -> Future[T]:
+    def _ask(self, run: ServedRun, work: Callable[[], T]) -> Future[T]:
         return asyncio.run_coroutine_threadsafe(self._workers.in_turn(run, work), self._loop)
 
-    def _in_turn(self, run: Run, work: Callable[[], T]) -> T:
+    def _in_turn(self, run: ServedRun, work: Callable[[], T]) -> T:
         waiting = self._ask(run, work)
         try:
             return waiting.result(_PATIENCE_SECONDS)
@@ -108,7 +108,7 @@ class Page:
             raise UnavailableError(f"run {run.name!r} is still being read from the store") from None
 
 
-def _drawn_history(run: Run) -> list[Checkpoint]:
+def _drawn_history(run: ServedRun) -> list[Checkpoint]:
     """One at a time, since unpacking them all would hold up the run's sampler."""
     history = []
     for index in drawn_indices():

@@ -11,7 +11,7 @@ from monitor_service.limits import MAX_RUNS
 from monitor_service.rule.config import RunConfig
 from monitor_service.run_info import RunInfo, check_name, check_tags
 from monitor_service.server.logs import log_event
-from monitor_service.server.run import Run, unknown_run
+from monitor_service.server.run import ServedRun, unknown_run
 from monitor_service.store.contract import Store, StoredRun
 
 
@@ -25,16 +25,16 @@ class Registry:
     def __init__(self, store: Store, on_change: Callable[[str], None]) -> None:
         self._store = store
         self._on_change = on_change
-        self._runs: dict[str, Run] = {}
+        self._runs: dict[str, ServedRun] = {}
         self._deletions = 0
         self._lock = threading.Lock()
 
-    def cached(self, name: str) -> Run | None:
+    def cached(self, name: str) -> ServedRun | None:
         """The run, if the store need not be asked, as a shared one always must be. Does not block."""
         run = None if self._store.shared else self._runs.get(name)
         return None if run is None or run.discarded else run
 
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[ServedRun]:
         """Those in memory. Does not block."""
         return list(self._runs.copy().values())
 
@@ -49,7 +49,7 @@ class Registry:
 
     def open(
         self, name: str, config: RunConfig, tags: Mapping[str, str], creation_key: str = "", writer: str = ""
-    ) -> Run:
+    ) -> ServedRun:
         """With a key, only the run that the key makes is returned. So a call whose answer was lost can be repeated."""
         check_name(name)
         check_tags(tags)
@@ -61,7 +61,7 @@ class Registry:
         if creation_key and run.id != run_id:
             raise RunExistsError(f"there is a run named {name!r} already; use another name, or delete it", field="name")
         run.check_readable()
-        if differing := [field for field, value in run.config if value != getattr(config, field)]:
+        if differing := run.config.differences(config):
             details = ", ".join(
                 f"{f} is {getattr(run.config, f)!r:.40}, not {getattr(config, f)!r:.40}" for f in differing
             )
@@ -71,7 +71,7 @@ class Registry:
             )
         return run
 
-    def get(self, name: str) -> Run:
+    def get(self, name: str) -> ServedRun:
         if (run := self.cached(name)) is not None:
             return run
         check_name(name)
@@ -79,7 +79,7 @@ class Registry:
             raise unknown_run(name)
         return found[0]
 
-    def refresh(self, names: Sequence[str]) -> list[Run]:
+    def refresh(self, names: Sequence[str]) -> list[ServedRun]:
         """Ask the store how these runs stand, and return those that exist."""
         held = [run for name in names if (run := self._runs.get(name)) is not None]
         found = self._adopt(lambda: self._store.find_runs(names))
@@ -88,7 +88,7 @@ class Registry:
             self._on_change(run.name)
         return found
 
-    def page(self, after: str, limit: int) -> list[Run]:
+    def page(self, after: str, limit: int) -> list[ServedRun]:
         return self._adopt(lambda: self._store.list_runs(after, limit))
 
     def delete(self, name: str) -> None:
@@ -99,7 +99,7 @@ class Registry:
         self.refresh([name])
         log_event("run deleted", run=name)
 
-    def forget(self, run: Run) -> None:
+    def forget(self, run: ServedRun) -> None:
         """Drop a run from memory. Does not block."""
         with self._lock:
             if self._runs.get(run.name) is run:
@@ -117,7 +117,7 @@ class Registry:
             log_event("run created", run=new.name)
         return [stored]
 
-    def _adopt(self, read: Callable[[], Sequence[StoredRun]]) -> list[Run]:
+    def _adopt(self, read: Callable[[], Sequence[StoredRun]]) -> list[ServedRun]:
         """The runs for some rows. Rows read before a deletion are read again, lest they bring the run back."""
         while True:
             deletions, read_at = self._deletions, time.monotonic()
@@ -126,13 +126,13 @@ class Registry:
                 if deletions == self._deletions:
                     return [self._run_for(row, read_at) for row in rows]
 
-    def _run_for(self, stored: StoredRun, read_at: float) -> Run:
+    def _run_for(self, stored: StoredRun, read_at: float) -> ServedRun:
         run = self._runs.get(stored.name)
         if run is not None and run.id == stored.id and run.is_ahead_of(stored, read_at):
             run.discarded = True
             self._on_change(run.name)
         if run is None or run.id != stored.id or run.discarded:
-            run = self._runs[stored.name] = Run(self._store, stored, self._on_change)
+            run = self._runs[stored.name] = ServedRun(self._store, stored, self._on_change)
         else:
             run.note(stored)
         return run

@@ -28,7 +28,7 @@ from monitor_service.rule.events import EventBatch
 from monitor_service.rule.groups import Batch, GroupBatch
 from monitor_service.rule.kinds import new_rule
 from monitor_service.rule.position import start_position
-from monitor_service.rule.status import Checkpoint, RunWarning, Status
+from monitor_service.rule.status import Checkpoint, RunWarning, Status, WarningCode
 from monitor_service.run_info import RunInfo
 from monitor_service.server.logs import log_event
 from monitor_service.server.run_log import RunLog, ShortLogError
@@ -54,7 +54,7 @@ def unknown_run(name: str) -> UnknownRunError:
     return UnknownRunError(f"there is no run named {name!r}; open it first, or list the runs", field="name")
 
 
-class Run:
+class ServedRun:
     """The rule's state for one run. It is a cache of the store, rebuilt by replay whenever it is missing.
 
     Methods block, and may be called from any thread.
@@ -144,7 +144,7 @@ class Run:
 
     def unreadable(self, error: MonitorError) -> RunInfo:
         """What a listing shows of a run whose log cannot be replayed."""
-        return self._info_with(Status(reason="unreadable", warnings=(RunWarning("unreadable", str(error)),)))
+        return self._info_with(Status(reason="unreadable", warnings=(RunWarning(WarningCode.UNREADABLE, str(error)),)))
 
     def loading(self) -> RunInfo:
         """What a listing that cannot wait shows of a run whose log is being replayed."""

@@ -60,16 +60,18 @@ class RunLog:
         """
         overlap = min(len(batch), end - start)
         if isinstance(batch, GroupBatch):
-            difference = _group_difference(
-                batch[:overlap], self._check_length(self._read_source(source, start, overlap), overlap)
-            )
+            held_groups = self._check_length(self._read_source(source, start, overlap), overlap)
+            difference = _group_difference(batch[:overlap], held_groups)
             advice = f"this source's new groups go at index {end}, and another sampler needs a source name of its own"
         else:
-            stored = self._check_length(self.read(start, min(overlap + 1, end - start))[0], overlap)
+            # One more than overlaps, to see whether an event follows within the steps that the batch calls done.
+            stored, _ = self.read(start, min(overlap + 1, end - start))
+            self._check_length(stored, overlap)
             difference = _first_difference(batch[:overlap], stored[:overlap], _EVENT_COLUMNS)
-            later = stored.step[overlap] if stored.step is not None and len(stored) > len(batch) else None
-            if difference is None and later is not None and 0 < batch.steps_done >= later:
-                difference = (overlap, "steps_done", batch.steps_done, f"an event at step {later}")
+            if difference is None and batch.steps_done and stored.step is not None and len(stored) > len(batch):
+                next_step = stored.step[overlap]
+                if next_step <= batch.steps_done:
+                    difference = (overlap, "steps_done", batch.steps_done, f"an event at step {next_step}")
             advice = f"new events go at index {end}, and another sampler needs a run of its own"
         if difference is not None:
             at, field, sent, held = difference

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from monitor_service.errors import UnavailableError
 from monitor_service.server.registry import Registry
-from monitor_service.server.run import Run
+from monitor_service.server.run import ServedRun
 
 T = TypeVar("T")
 
@@ -24,12 +24,12 @@ class Workers:
         self._memory_events = memory_events
         self._usual = ThreadPoolExecutor(_THREADS, "gibbs-worker")
         self._slow = ThreadPoolExecutor(1, "gibbs-replay")
-        self._turns: WeakKeyDictionary[Run, asyncio.Lock] = WeakKeyDictionary()
+        self._turns: WeakKeyDictionary[ServedRun, asyncio.Lock] = WeakKeyDictionary()
 
     async def do(self, work: Callable[[], T]) -> T:
         return await asyncio.get_running_loop().run_in_executor(self._usual, work)
 
-    async def in_turn(self, run: Run, work: Callable[[], T], *, loads: bool = True) -> T:
+    async def in_turn(self, run: ServedRun, work: Callable[[], T], *, loads: bool = True) -> T:
         """Requests for a busy run wait here and not in a thread, where they would starve other runs.
 
         The turn ends with the work, not with the caller, who may give up sooner and try again.
@@ -48,7 +48,7 @@ class Workers:
         for threads in (self._usual, self._slow):
             threads.shutdown(cancel_futures=True)
 
-    def _threads_for(self, run: Run) -> Executor:
+    def _threads_for(self, run: ServedRun) -> Executor:
         if run.loaded:
             return self._usual
         # Runs that are in memory go on, since they are the ones that will finish and make room.

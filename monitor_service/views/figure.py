@@ -2,7 +2,8 @@
 
 import io
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from textwrap import fill
 from typing import Any
 
@@ -27,14 +28,37 @@ _UNDATED: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"D
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.4, 2.7
 
 
-def draw(charts: Sequence[Chart], title: str, file_format: str) -> bytes:
-    """A PNG, SVG or PDF file. The user's matplotlibrc is left out, since it may send all text through TeX."""
+class RunFigure(Figure):
+    """A figure that keeps its style when it is saved, and that a notebook shows without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with _styled():
+            super().savefig(*arguments, **options)
+
+    def as_bytes(self, file_format: str, dpi: int = 300) -> bytes:
+        """A PNG, SVG or PDF file, with no date in it."""
+        file = io.BytesIO()
+        self.savefig(file, format=file_format, dpi=dpi, metadata=_UNDATED[file_format])
+        return file.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.as_bytes("png", dpi=120)
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    """The user's matplotlibrc is left out, since it may send all text through TeX."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         # A title in a script that the font lacks would warn once for each character.
         warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def draw(charts: Sequence[Chart], title: str) -> RunFigure:
+    with _styled():
         names = [chart.name for chart in charts]
         rows = [names[:1] * 2, names[1:]] if len(names) == 3 else [names[k : k + 2] for k in range(0, len(names), 2)]
-        figure = Figure((_PANEL_WIDTH * len(rows[0]), _PANEL_HEIGHT * len(rows)), layout="constrained")
+        figure = RunFigure((_PANEL_WIDTH * len(rows[0]), _PANEL_HEIGHT * len(rows)), layout="constrained")
         mosaic: Any = rows
         panels = figure.subplot_mosaic(mosaic)
         for letter, chart in zip("abcd", charts, strict=False):
@@ -42,9 +66,7 @@ def draw(charts: Sequence[Chart], title: str, file_format: str) -> bytes:
             _draw_chart(panels[chart.name], chart)
         if title:
             figure.suptitle(fill(title, 48 * len(rows[0])), parse_math=False, fontsize=9)
-        file = io.BytesIO()
-        figure.savefig(file, format=file_format, dpi=300, metadata=_UNDATED[file_format])
-        return file.getvalue()
+        return figure
 
 
 def _draw_chart(panel: Axes, chart: Chart) -> None:

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.status import Advice, Forecast, Reason, Status
+from monitor_service.rule.status import Advice, Forecast, Reason, Status, WarningCode
 
 Rows = list[tuple[str, str]]
 Tone = Literal["good", "busy", "trouble", "ended"]
@@ -39,7 +39,9 @@ def verdict(status: Status, config: RunConfig) -> Verdict:
 
 def _standing(status: Status) -> str:
     """The reason, except that a run which is off target and has not been stopped for it is called off target."""
-    astray = status.reason == Reason.COLLECTING and any(warning.code == "off_target" for warning in status.warnings)
+    astray = status.reason == Reason.COLLECTING and any(
+        warning.code == WarningCode.OFF_TARGET for warning in status.warnings
+    )
     return Reason.OFF_TARGET if astray else status.reason
 
 

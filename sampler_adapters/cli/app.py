@@ -1,12 +1,16 @@
 """The entry point of `gibbs-sample`."""
 
 from monitor_service.cli import new_app, run_app
-from sampler_adapters.cli import attach, calibrate, energies, one_ancilla, qiskit, relax, reproduce, simulate
+from sampler_adapters.cli import attach, calibrate, energies, relax, reproduce
+from sampler_adapters.cli.command import sampler_command
+from sampler_adapters.samplers.one_ancilla import OneAncillaSampler
+from sampler_adapters.samplers.simulator import Simulator
+from sampler_adapters.samplers.weak_measurement import WeakMeasurement
 
 app = new_app("Runs a quantum Gibbs sampler against a monitor, until it is told to stop.")
-app.command()(simulate.simulate)
-app.command()(one_ancilla.one_ancilla)
-app.command()(qiskit.qiskit)
+app.command()(sampler_command(Simulator))
+app.command()(sampler_command(OneAncillaSampler))
+app.command()(sampler_command(WeakMeasurement))
 app.command()(attach.attach)
 app.command()(relax.relax)
 app.command()(calibrate.calibrate)

@@ -5,21 +5,29 @@ from typing import Annotated, Any
 
 import typer
 
-from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorClient, read_record, write_config
+from monitor_service import (
+    EventBatch,
+    GroupBatch,
+    InvalidInputError,
+    MonitorClient,
+    read_record,
+    write_config,
+)
 from monitor_service.cli import Json, print_json, print_rows, with_groups
 from sampler_adapters import studies
-from sampler_adapters.cli.model import Dynamics, Model, model_options
-from sampler_adapters.cli.sampler import describe_floor
+from sampler_adapters.cli.model import model_options
+from sampler_adapters.cli.study import Study, any_protocol
+from sampler_adapters.physics import Hamiltonian
 
 
-@with_groups(model=model_options, dynamics=Dynamics)
+@with_groups(hamiltonian=model_options, options=any_protocol, study=Study)
 def calibrate(
-    model: Model,
-    dynamics: Dynamics,
+    hamiltonian: Hamiltonian,
+    options: dict[str, Any],
+    study: Study,
     energy_error: Annotated[float, typer.Option(help="How far the mean energy may be from the Gibbs energy.")],
     output: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the settings, for --config.")] = None,
     ensemble: Annotated[bool, typer.Option("--ensemble", help="Save --ensemble and its --depth too.")] = False,
-    delta: Annotated[float, typer.Option(help="δ, the Lindblad time of one step.")] = 0.01,
     from_record: Annotated[Path | None, typer.Option(metavar="FILE", help="Take Λ_cal from a saved record.")] = None,
     from_run: Annotated[str | None, typer.Option(metavar="NAME", help="Take Λ_cal from a monitor's run.")] = None,
     monitor: Annotated[
@@ -32,26 +40,25 @@ def calibrate(
         raise InvalidInputError("give --from-record or --from-run, not both")
     if ensemble and output is None:
         raise InvalidInputError("--ensemble only changes the saved file; give --output too", field="output")
-    lindbladian = dynamics.lindbladian(model)
+    sampler, start = study.sampler(hamiltonian, options)
     record = None
     if from_record is not None:
         record = read_record(from_record)
     elif from_run is not None:
         record = _read_run(monitor, from_run)
     found = studies.calibrate(
-        lindbladian,
+        sampler,
         energy_error,
-        delta=delta,
-        start=dynamics.start_state(lindbladian),
-        covariance=None if record is None else studies.record_covariance(record, lindbladian.center),
+        start=start,
+        covariance=None if record is None else studies.record_covariance(record, sampler.config().target_center),
     )
     config = found.ensemble_config if ensemble else found.config
     if output is not None and config is not None:
         write_config(config, output)
     if as_json:
-        print_json({"energy_error": energy_error, "delta": delta} | _document(found))
+        print_json({"energy_error": energy_error, "delta": getattr(sampler, "delta", None)} | _document(found))
     else:
-        rows = [("Sampler", f"{dynamics.describe(model, lindbladian)}, δ = {delta:g}"), *_rows(found, energy_error)]
+        rows = [("Sampler", sampler.describe(start)), *_rows(found, energy_error)]
         if output is not None:
             stale = ", and the one there is not for this error" if output.exists() else ""
             rows.append(("Saved", str(output) if config else f"no file{stale}"))
@@ -86,7 +93,7 @@ def _rows(found: studies.Calibration, energy_error: float) -> list[tuple[str, st
     (first, cross), (_, second) = found.calibrated_covariance
     rows = [
         ("Start", f"distance {found.start_distance:.3g}, energy error {found.start_energy_error:+.3g}"),
-        ("Floor", describe_floor(found.floor) + (" (estimated)" if found.floor_estimated else "")),
+        ("Floor", found.floor.phrase + (" (estimated)" if found.floor_estimated else "")),
         ("Λ_cal", f"[[{first:.5g}, {cross:.5g}], [{cross:.5g}, {second:.5g}]]"),
     ]
     if found.obstacle:

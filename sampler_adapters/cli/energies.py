@@ -2,21 +2,26 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from monitor_service import read_record
+from monitor_service import InvalidInputError, read_record
 from monitor_service.cli import Json, print_json, print_rows, with_groups
-from sampler_adapters.cli.model import Dynamics, Model, model_options
-from sampler_adapters.studies import EnergyDistribution, energy_distribution
+from sampler_adapters.cli.model import model_options
+from sampler_adapters.cli.study import Study, simulator_only
+from sampler_adapters.physics import Hamiltonian
+from sampler_adapters.samplers.simulator import Simulator
+from sampler_adapters.studies import energy_distribution
+from sampler_adapters.studies.energies import fit_warnings
 
 
-@with_groups(model=model_options, dynamics=Dynamics)
+@with_groups(hamiltonian=model_options, options=simulator_only, study=Study)
 def energies(
-    model: Model,
-    dynamics: Dynamics,
+    hamiltonian: Hamiltonian,
+    options: dict[str, Any],
+    study: Study,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A saved record.", show_default=False)],
     alpha: Annotated[float, typer.Option(help="One minus the confidence level.")] = 0.05,
     depth: Annotated[
@@ -25,9 +30,12 @@ def energies(
     as_json: Json = False,
 ) -> None:
     """Infer the energy distribution from a record made with uniform couplings."""
-    lindbladian = dynamics.lindbladian(model)
+    sampler, start = study.sampler(hamiltonian, options)
+    if not isinstance(sampler, Simulator):
+        raise InvalidInputError("the energy distribution is inferred for the protocol simulate only", field="protocol")
+    lindbladian = sampler.lindbladian
     fit = energy_distribution(read_record(file), lindbladian, alpha=alpha, depth=depth)
-    warnings = _warnings(fit, lindbladian.sigma_e)
+    warnings = fit_warnings(fit, lindbladian.sigma_e)
     if as_json:
         fields = {name: np.asarray(value).tolist() for name, value in asdict(fit).items()}
         print_json(fields | {"warnings": [{"code": code, "message": text} for code, text in warnings.items()]})
@@ -35,7 +43,7 @@ def energies(
     low, high = fit.mean_interval
     print_rows(
         [
-            ("Sampler", dynamics.describe(model, lindbladian)),
+            ("Sampler", sampler.describe_dynamics(start)),
             ("Record", f"{fit.events:,} events, from {fit.window}"),
             ("Mean energy", f"{fit.mean_energy:.4g}, from {low:.4g} to {high:.4g}"),
             ("Gibbs energy", f"{lindbladian.gibbs_energy:.4g}"),
@@ -52,15 +60,3 @@ def energies(
     print_rows(
         [("ENERGY", "STATES", "TIME AVERAGE", f"{100 - 100 * alpha:g}% RANGE", "GIBBS", "AT TRANSITIONS"), *rows]
     )
-
-
-def _warnings(fit: EnergyDistribution, sigma_e: float) -> dict[str, str]:
-    warnings = {}
-    if sigma_e > fit.level_spacing:
-        warnings["levels_blurred"] = (
-            f"σ_E = {sigma_e:g} exceeds the least level spacing, {fit.level_spacing:.3g}, so neighbouring levels "
-            "blur together in the record; a smaller σ_E helps far more than a longer record"
-        )
-    if fit.resolved < len(fit.energies) - 1:
-        warnings["underdetermined"] = "many distributions fit this record: trust the ranges, not the fitted values"
-    return warnings

@@ -13,7 +13,8 @@ from sampler_adapters.one_ancilla.protocol import OneAncilla
 from sampler_adapters.physics import System
 from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.floor import Floor, record_distance, record_moments, stationary_state
+from sampler_adapters.physics.channel import Channel
+from sampler_adapters.physics.floor import Floor
 
 # The prior's density is down by 2e-11 this many widths from its center.
 _TAIL = 7
@@ -33,27 +34,37 @@ def averaged_channel(evolution: Evolution) -> Amplitudes:
     return pairs.reshape(size, size, size, size).transpose(0, 2, 1, 3).reshape(size * size, -1)
 
 
-@single_thread
 def one_ancilla_floor(evolution: Evolution) -> Floor | None:
     """The floor of the averaged channel's stationary state, or None if the system is too large."""
+    channel = round_channel(evolution)
+    if channel is None:
+        return None
+    floor = channel.floor()
+    # Below this, what is left of the record is rounding error.
+    if floor.acceptance_rate < 1e-25:
+        raise InvalidInputError("the ancilla never flips with these settings; check rate_width and the couplings")
+    return floor
+
+
+@single_thread
+def round_channel(evolution: Evolution) -> Channel | None:
+    """A round with its record, or None if the system is too large."""
     if not evolution.tabulated:
         return None
     protocol, hamiltonian = evolution.protocol, evolution.system.hamiltonian
-    state = stationary_state(averaged_channel(evolution) - np.eye(hamiltonian.size))
-    omega, weights = [], []
+    omega: dict[int, Values] = {}
+    by_first_bit: dict[int, Any] = {}
     for frequency, weight, before, kraus in _branches(evolution):
         flip = kraus[:, 1 - before]
-        omega.append(frequency if before else -frequency)
-        weights.append(weight * (flip @ state * flip.conj()).real.sum(axis=(1, 2)))
-    flips = np.concatenate(weights)
-    # Below this, what is left of the record is rounding error.
-    if flips.sum() < 1e-25:
-        raise InvalidInputError("the ancilla never flips with these settings; check rate_width and the couplings")
-    energies = np.linalg.eigvalsh(hamiltonian)
-    return Floor(
-        record_distance(*record_moments(np.concatenate(omega), flips, protocol.center)),
-        float(np.vdot(hamiltonian, state).real - softmax(-protocol.beta * energies) @ energies),
-        float(flips.sum()),
+        omega[before] = frequency if before else -frequency
+        by_first_bit[before] = by_first_bit.get(before, 0) + weight[:, None, None] * (flip.conj().mT @ flip)
+    effects = np.concatenate([by_first_bit[0], by_first_bit[1]])
+    return Channel(
+        change=averaged_channel(evolution) - np.eye(hamiltonian.size),
+        hamiltonian=hamiltonian,
+        beta=protocol.beta,
+        offsets=np.concatenate([omega[0], omega[1]]) - protocol.center,
+        record=lambda state: np.einsum("wij,ji->w", effects, state).real,
     )
 
 

@@ -11,8 +11,7 @@ from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.bits import flip_events
 from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
 from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.states import mixture
-from sampler_adapters.physics.system import finite_array
+from sampler_adapters.physics.starts import Start, as_start
 
 # A chain's batch has about this many multiplications, so that a stop is heard within a second.
 _BATCH_WORK = 200_000_000
@@ -21,7 +20,9 @@ _MOST_ROUNDS = 2000
 _WIDTH = 2000
 
 
-def one_ancilla_chain(evolution: Evolution, *, seed: int, start: ArrayLike | None = None) -> Iterator[EventBatch]:
+def one_ancilla_chain(
+    evolution: Evolution, *, seed: int, start: Start | ArrayLike | None = None
+) -> Iterator[EventBatch]:
     """One endless trajectory, with a round as its step.
 
     Args:
@@ -52,7 +53,7 @@ def one_ancilla_chain(evolution: Evolution, *, seed: int, start: ArrayLike | Non
 
 
 def one_ancilla_shots(
-    evolution: Evolution, *, start: ArrayLike | None = None
+    evolution: Evolution, *, start: Start | ArrayLike | None = None
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator). Each shot draws its own schedule, and so is a group of its own.
 
@@ -86,15 +87,8 @@ def one_ancilla_shots(
     return sample
 
 
-def _starts(size: int, start: ArrayLike | None) -> Callable[[int, np.random.Generator], Amplitudes]:
-    given = None if start is None else finite_array("start", start).astype(complex)
-    if given is not None:
-        if given.shape != (size,):
-            raise InvalidInputError(f"start must be a vector of {size} amplitudes, with norm 1", field="start")
-        mixture(given, size)  # Checks the norm.
-
-    def make(shots: int, rng: np.random.Generator) -> Amplitudes:
-        states = rng.standard_normal((shots, 2 * size)).view(complex) if given is None else np.tile(given, (shots, 1))
-        return np.asarray(states / np.linalg.norm(states, axis=1, keepdims=True))
-
-    return make
+def _starts(size: int, start: Start | ArrayLike | None) -> Callable[[int, np.random.Generator], Amplitudes]:
+    chosen = as_start(start, size)
+    is_certain = chosen.dense is not None and chosen.dense.ndim == 1
+    # A start that is certain takes nothing from the record's generator.
+    return lambda shots, rng: chosen.vectors(size, shots, np.random.default_rng(0) if is_certain else rng)

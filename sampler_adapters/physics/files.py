@@ -4,13 +4,15 @@ import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics.arrays import Operators
-from sampler_adapters.physics.paulis import local_couplings, pauli_sum
+from sampler_adapters.physics.hamiltonian import Hamiltonian, from_strings
+from sampler_adapters.physics.paulis import pauli_sum
 from sampler_adapters.physics.system import MAX_QUBITS, System, finite_array
 
 _MOST_BYTES = 256 * 2**20
@@ -19,20 +21,30 @@ _BROKEN_CELL = re.compile(r"#(N/A|(NV|N/D|N/B)\b|[¡¿]?[A-ZÄÖÜ/0]+[!?]|#{3,}
 Line = tuple[int, list[str]]
 
 
-def read_system(hamiltonian: str | Path, couplings: str | Path | None = None) -> System:
-    """From Pauli strings, a matrix as text, or a .npy file. The couplings are by default X and Z on each qubit."""
-    with _naming(hamiltonian):
-        content = _read(Path(hamiltonian))
+def read_hamiltonian(path: str | PathLike[str]) -> Hamiltonian:
+    """From Pauli strings, a matrix as text, or a .npy file."""
+    with _naming(path):
+        content = _read(Path(path))
         if isinstance(content, list) and _has_strings(content):
-            matrix = pauli_sum(term for terms in _pauli_lines(content) for term in terms)
-        else:
-            matrix = _matrix(content) if isinstance(content, list) else content
-        # Checks H alone first, so that an error names the right file.
-        dimension = System(matrix, [np.zeros_like(matrix)], ["none"]).dimension
+            return from_strings([term for terms in _pauli_lines(content) for term in terms])
+        return Hamiltonian.of_matrix(_matrix(content) if isinstance(content, list) else content)
+
+
+def read_system(hamiltonian: str | Path, couplings: str | Path | None = None) -> System:
+    """Read a small system from files.
+
+    Args:
+        hamiltonian: The file of H.
+        couplings: The file of the couplings. By default they are X and Z on each qubit.
+
+    Returns:
+        Both, as matrices.
+    """
+    found = read_hamiltonian(hamiltonian)
+    with _naming(hamiltonian):
         if couplings is None:
-            if dimension < 2 or dimension & (dimension - 1):
-                raise InvalidInputError(f"a dimension of {dimension} is not that of qubits, so give the couplings too")
-            return System(matrix, *local_couplings(dimension.bit_length() - 1))
+            return found.system
+        matrix = found.matrix
     return with_couplings(matrix, couplings)
 
 
@@ -59,7 +71,7 @@ def read_state(path: str | Path) -> Operators:
 
 
 @contextmanager
-def _naming(path: str | Path) -> Iterator[None]:
+def _naming(path: str | PathLike[str]) -> Iterator[None]:
     try:
         yield
     except InvalidInputError as error:

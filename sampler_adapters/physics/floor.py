@@ -21,6 +21,10 @@ class Floor(NamedTuple):
     energy_error: float
     acceptance_rate: float
 
+    @property
+    def phrase(self) -> str:
+        return f"distance {self.distance:.2g}, stationary energy error {self.energy_error:+.2g}"
+
 
 def stationary_state(change: NDArray[np.inexact[Any]]) -> NDArray[np.complex128]:
     """The state ρ that a generator, or a channel less the identity, maps to 0. It acts on `ρ.ravel()`.

@@ -6,6 +6,7 @@ from numbers import Real
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.hamiltonian import Hamiltonian
 from sampler_adapters.physics.paulis import local_couplings, pauli_sum
 from sampler_adapters.physics.system import MAX_QUBITS, System
 
@@ -19,13 +20,38 @@ def ising(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> System:
     ('X0', 'Z0', 'X1', 'Z1')
     """
     _check(qubits, coupling, field)
-    return _transverse_field(qubits, ((i, (i + 1) % qubits) for i in range(qubits)), coupling, field)
+    return _transverse_field(qubits, _ring(qubits), coupling, field)
 
 
 def fully_connected(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> System:
     """H = -(J Σ_{i<j} Z_i Z_j + h Σ X_i) / n, with the couplings of `ising`."""
     _check(qubits, coupling, field)
-    return _transverse_field(qubits, combinations(range(qubits), 2), coupling, field)
+    return _transverse_field(qubits, _all_pairs(qubits), coupling, field)
+
+
+def named_model(name: str = "ising", qubits: int = 3, *, coupling: float = 1.0, field: float = 0.5) -> Hamiltonian:
+    """One of the paper's families at any size, with the words that describe it."""
+    families = {"ising": (ising, _ring), "fully-connected": (fully_connected, _all_pairs)}
+    if name not in families:
+        raise InvalidInputError(f"model is {name!r}; it must be {' or '.join(families)}", field="model")
+    dense, bonds = families[name]
+    check_count("qubits", qubits)
+    description = f"{name}, {qubits} qubits, J = {coupling:g}, h = {field:g}"
+    if qubits <= MAX_QUBITS:
+        made = Hamiltonian.of_matrix(dense(qubits, coupling=coupling, field=field), description=description)
+    else:
+        terms = [("ZZ", bond, -coupling / qubits) for bond in bonds(qubits)]
+        made = Hamiltonian([*terms, *(("X", (i,), -field / qubits) for i in range(qubits))], description=description)
+    made.family = name
+    return made
+
+
+def _ring(qubits: int) -> Iterable[tuple[int, int]]:
+    return ((i, (i + 1) % qubits) for i in range(qubits))
+
+
+def _all_pairs(qubits: int) -> Iterable[tuple[int, int]]:
+    return combinations(range(qubits), 2)
 
 
 def _check(qubits: int, coupling: float, field: float) -> None:

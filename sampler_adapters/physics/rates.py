@@ -92,6 +92,27 @@ def custom_rate(function: Callable[[Values], ArrayLike], description: str = "cus
     return Rate(description, log)
 
 
+def named_rate(name: str | None = None, width: float | None = None, mixture: str | None = None) -> Rate:
+    """A rate as the commands spell it. `mixture` is as in "0.5:1,2:3", with a weight after each width."""
+    name = name or ("mixture" if mixture else "metropolis")
+    if name not in ("metropolis", "gaussian", "glauber", "mixture"):
+        raise InvalidInputError(f"rate is {name!r}; give --rate metropolis, gaussian, glauber or mixture", field="rate")
+    if width is not None and name not in ("gaussian", "glauber"):
+        raise InvalidInputError("--rate-width is for --rate gaussian or glauber", field="rate_width")
+    if (name == "mixture") != (mixture is not None):
+        raise InvalidInputError("--rate mixture and --rate-mixture WIDTH:WEIGHT,... go together", field="rate")
+    if name == "metropolis":
+        return metropolis()
+    if mixture is None:
+        return (gaussian if name == "gaussian" else glauber)(1.0 if width is None else width)
+    try:
+        parts = [part.partition(":") for part in mixture.split(",")]
+        widths, weights = [float(part[0]) for part in parts], [float(part[2] or 1) for part in parts]
+    except ValueError:
+        raise InvalidInputError("--rate-mixture must be WIDTH:WEIGHT,..., such as 0.5:1,2:3", field="rate") from None
+    return gaussian_mixture(widths, weights)
+
+
 def check_reflection(rate: Rate, u: Values, beta: float, center: float) -> None:
     """Refuse a rate that breaks the identity at these u >= 0. The Gibbs state would not be stationary under it."""
     above, below = rate.log(u, beta, center), rate.log(-u, beta, center)

@@ -1,17 +1,17 @@
 """The exact evolution of a state under a Lindbladian."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import expm
-from scipy.optimize import brentq
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.floor import record_distance
+from sampler_adapters.physics.exact import LONGEST, ExactEvolution, ExactModel
 from sampler_adapters.physics.lindbladian import Lindbladian
 from sampler_adapters.physics.states import mixture
 
@@ -19,8 +19,6 @@ from sampler_adapters.physics.states import mixture
 _TOLERANCE = 1e-10
 _LARGEST_BASIS = 80
 _MOST_PIECES = 200
-# In units of the time between transitions. Rounding in L, of 1e-13, would show much beyond this.
-_LONGEST = 1e8
 
 
 class _Piece(NamedTuple):
@@ -33,7 +31,7 @@ class _Piece(NamedTuple):
     readings: Values
 
 
-class Relaxation:
+class Relaxation(ExactEvolution):
     """ρ(t) = exp(tL) ρ(0), and what the monitor would see of it, by Arnoldi's method.
 
     Args:
@@ -73,45 +71,9 @@ class Relaxation:
         state = _unpack(weights @ piece.basis) + np.diag(self._lindbladian.gibbs_weights)
         return np.asarray(self._lindbladian.eigenvectors @ state @ self._lindbladian.eigenvectors.conj().T, complex)
 
-    def energy_error(self, time: float) -> float:
-        """The energy less the Gibbs energy, with its sign."""
-        return float(self._readings(time)[0])
-
-    def transition_rate(self, time: float) -> float:
-        """Transitions per unit of Lindblad time."""
-        return float(self._readings(time)[1])
-
-    def displacement(self, time: float, until: float | None = None) -> Values:
-        """θ - θ* of the record at a time, or of all that is pooled from then `until` a later one."""
-        if until is None:
-            readings = self._readings(time)
-        else:
-            nodes, weights = np.polynomial.legendre.leggauss(12)
-            readings = weights @ np.array([self._readings(time + (until - time) * (1 + x) / 2) for x in nodes])
-        return np.asarray(readings[2:] / readings[1]) if readings[1] > 0 else np.zeros(2)
-
-    def distance(self, time: float, until: float | None = None) -> float:
-        """D_Λ, the length of `displacement`. An ensemble's rung at depth t has `distance(t / 2, t)`."""
-        return record_distance(self.displacement(time, until), self.marginal_covariance)
-
-    def relaxation_time(self, energy_error: float = 1e-3) -> float | None:
-        """O, the first time at which the energy is within this of the Gibbs energy. None if it never is."""
-        if not energy_error > 0:
-            raise InvalidInputError(f"energy_error is {energy_error}; it must be positive", field="energy_error")
-        first = self.energy_error(0)
-        if abs(first) <= energy_error:
-            return 0.0
-
-        def excess(time: float) -> float:
-            """Signed, so that a step across the whole band is not missed."""
-            return math.copysign(1, first) * self.energy_error(time) - energy_error
-
-        earlier, later = 0.0, self._unit / 16
-        while excess(later) > 0:
-            if later > _LONGEST * self._unit or len(self._pieces) >= _MOST_PIECES:
-                return None
-            earlier, later = later, 1.1 * later
-        return float(brentq(excess, earlier, later, rtol=1e-10, xtol=1e-10 * later))
+    @property
+    def _is_exhausted(self) -> bool:
+        return len(self._pieces) >= _MOST_PIECES
 
     def _readings(self, time: float) -> Values:
         """The energy error, the rate of transitions, and that rate times the first and the third moment of u."""
@@ -122,7 +84,7 @@ class Relaxation:
     def _at(self, time: float) -> tuple[_Piece, Values]:
         if not 0 <= time < math.inf:
             raise InvalidInputError(f"time is {time}; it must be a finite number, 0 or more", field="time")
-        time = min(time, 2 * _LONGEST * self._unit)
+        time = min(time, 2 * LONGEST * self._unit)
         while (last := self._pieces[-1]).end < time:
             self._pieces.append(
                 self._piece(last.end, expm((last.end - last.start) * last.generator)[:, 0] @ last.basis)
@@ -157,7 +119,7 @@ class Relaxation:
     def _span(self, generator: Values, leak: float) -> float:
         """For how long a basis is good: its error is the integral of what leaks out through its last vector."""
         span, error = self._unit / 16, 0.0
-        while span < 4 * _LONGEST * self._unit:
+        while span < 4 * LONGEST * self._unit:
             weights = expm(span * generator)[:, 0]
             error += leak * abs(weights[-1]) * span / 3
             if not error <= _TOLERANCE or np.linalg.norm(weights) > 1e6:
@@ -174,3 +136,15 @@ def _pack(hermitian: NDArray[np.inexact]) -> Values:
 def _unpack(packed: Values) -> NDArray[np.complex128]:
     matrix = packed.reshape(math.isqrt(len(packed)), -1)
     return np.asarray((matrix + matrix.T) / 2 + 0.5j * (matrix - matrix.T))
+
+
+def lindblad_model(lindbladian: Lindbladian) -> ExactModel:
+    return ExactModel(
+        settings=lindbladian.settings,
+        energies=lindbladian.energies,
+        state_at_rest=lindbladian.gibbs_state,
+        transition_rate=lindbladian.transition_rate,
+        marginal_covariance=lindbladian.marginal_covariance,
+        least_wait=1 / float(np.linalg.eigvalsh(lindbladian.rate_operator)[-1]),
+        evolve=partial(Relaxation, lindbladian),
+    )

@@ -45,11 +45,7 @@ class System:
         shape = self.hamiltonian.shape
         if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
             raise InvalidInputError(f"hamiltonian has shape {shape}; it must be a square matrix", field="hamiltonian")
-        if self.dimension > 2**MAX_QUBITS:
-            raise InvalidInputError(
-                f"hamiltonian has dimension {self.dimension}, too large for memory; the limit is {2**MAX_QUBITS}",
-                field="hamiltonian",
-            )
+        check_dimension(self.dimension)
         if self.couplings.shape[1:] != shape or len(self.couplings) == 0:
             raise InvalidInputError(
                 f"couplings has shape {self.couplings.shape}; it must be one or more matrices of shape {shape}",
@@ -73,6 +69,14 @@ class System:
                     f"coupling {label} is not matched by its adjoint, which detailed balance needs; add it",
                     field="couplings",
                 )
+
+
+def check_dimension(dimension: int) -> None:
+    if dimension > 2**MAX_QUBITS:
+        raise InvalidInputError(
+            f"hamiltonian has dimension {dimension}, too large for memory; the limit is {2**MAX_QUBITS}",
+            field="hamiltonian",
+        )
 
 
 def finite_array(field: str, values: ArrayLike) -> NDArray[np.inexact[Any]]:

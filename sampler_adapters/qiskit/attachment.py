@@ -14,6 +14,7 @@ from monitor_service import (
     RunConfig,
     Status,
     UnknownRunError,
+    merge_settings,
 )
 from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.results import Decoded
@@ -24,11 +25,6 @@ __all__ = ["Attachment"]
 _log = logging.getLogger(__name__)
 
 _TAGS = {"sampler": "attach", "shot_order": "by content"}
-_DISPLACES = {
-    "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width"),
-    "sigma_e": ("center", "envelope_width"),
-    "envelope_width": ("center", "sigma_e"),
-}
 
 
 class Attachment:
@@ -39,13 +35,14 @@ class Attachment:
     Args:
         client: It closes the last run that is opened here.
         name: The run to create or resume.
-        settings: Fields of `RunConfig`, which come before the manifests'.
+        settings: Fields of `RunConfig`, which override the manifests'.
         if_exists: As for `MonitorClient.open_run`.
 
     Attributes:
         run: None until there is a result. So a verdict counts only once a manifest has matched the run's configuration.
         taken: The origin of each result that the run holds from this attachment, by digest.
         skipped: Why each result that was left out was, by origin.
+        inherited_stop: Whether the run had stopped before this attachment.
     """
 
     def __init__(
@@ -61,14 +58,14 @@ class Attachment:
         self._schedules: set[int] = set()
         self._depth: int | None = None
         self._earlier: StoredGroups | None = None
-        self._existed = False
+        self._existed = self.inherited_stop = False
         if if_exists != "resume":
             return
         with suppress(UnknownRunError):
             held = client.get_run(name)
             # Jobs end in any order, so after a restart the first result may be of another depth.
             self._depth = held.config.base_depth
-            self._existed = True
+            self._existed, self.inherited_stop = True, held.status.should_stop
             if not _TAGS.items() <= held.tags.items():
                 self._earlier = StoredGroups(page for page in client.read_events(name) if isinstance(page, GroupBatch))
 
@@ -138,10 +135,6 @@ class Attachment:
         return self.run
 
     def _config(self, manifest: Manifest) -> RunConfig:
-        known, given = dict(manifest.settings), self._settings
-        self._depth = self._depth or known.get("base_depth") or manifest.steps
-        # A target can be given in three ways, and the user's way displaces the manifest's.
-        for flag, displaced in _DISPLACES.items():
-            if flag in given:
-                known = {key: value for key, value in known.items() if key not in displaced}
-        return RunConfig(**known | {"base_depth": self._depth} | given | {"kind": "ensemble"})
+        self._depth = self._depth or manifest.settings.get("base_depth") or manifest.steps
+        layers = (manifest.settings, {"base_depth": self._depth}, self._settings, {"kind": "ensemble"})
+        return RunConfig(**merge_settings(*layers))

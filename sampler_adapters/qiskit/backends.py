@@ -8,11 +8,13 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorError
 from sampler_adapters.bits.flips import as_chain
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.qiskit.compiled import CircuitCost, Compiled
 from sampler_adapters.qiskit.limits import MAX_JOB_SHOTS, job_room
 from sampler_adapters.qiskit.protocol import SamplerCircuit
@@ -59,12 +61,22 @@ def find_backend(name: str, *, instance: str | None = None) -> Any:
 
 
 def aer_chain(
-    sampler: SamplerCircuit, *, seed: int, on_cost: Callable[[CircuitCost], None] | None = None
+    sampler: SamplerCircuit,
+    *,
+    seed: int,
+    start: Start | ArrayLike | None = None,
+    on_cost: Callable[[CircuitCost], None] | None = None,
 ) -> Iterator[EventBatch]:
-    """One endless trajectory from a Haar-random state. Each job starts in the state where the last one ended.
+    """One endless trajectory. Each job starts in the state where the last one ended.
 
     Args:
+        sampler: The circuit of a step.
+        seed: Fixes the record.
+        start: A state vector, or a density matrix to draw one from. The default is Haar-random.
         on_cost: Is told a job's size before the first is run.
+
+    Returns:
+        A batch for each job.
     """
     # Aer would drop qubits that a short circuit leaves idle, and its threads only slow so small a state down.
     backend = AerSimulator(method="statevector", enable_truncation=False, max_parallel_threads=1)
@@ -74,7 +86,8 @@ def aer_chain(
         on_cost(compiled.cost)
     rng = np.random.default_rng(seed)
     state = np.zeros(2**compiled.circuit.num_qubits, complex)
-    state[: 2**sampler.system_qubits] = rng.normal(size=(2**sampler.system_qubits, 2)) @ [1, 1j]
+    dimension = 2**sampler.system_qubits
+    state[:dimension] = as_start(start, dimension).vectors(dimension, 1, rng)[0]
     template = compiled.circuit.copy_empty_like()
     template.set_statevector(state / np.linalg.norm(state))
     template.compose(compiled.circuit, inplace=True, copy=False)

@@ -36,11 +36,11 @@ class Folder:
         skipped: Why each file that is still unread could not be read.
     """
 
-    def __init__(self, path: Path, manifest_file: Path | None = None) -> None:
+    def __init__(self, path: Path, manifest_file: Path | None = None, *, manifest: Manifest | None = None) -> None:
         self.skipped: dict[str, str] = {}
         self._path = path
         self._manifest_file = manifest_file
-        self._manifest = None if manifest_file is None else Manifest.read(manifest_file)
+        self._manifest = manifest if manifest_file is None else Manifest.read(manifest_file)
         self._seen: dict[Path, tuple[_Stamp, _Stamp]] = {}
         self._told: set[Path] = set()
 

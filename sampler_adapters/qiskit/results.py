@@ -57,13 +57,13 @@ def decode_result(result: Any, manifest: Manifest | None = None) -> GroupBatch:
             or counts. Each circuit's shots are shuffled, as by `decode_bits`, and must never be joined into a chain.
         manifest: By default, the one in each circuit's metadata.
     """
-    return GroupBatch.join([decode_bits(bits, used) for used, bits in _measured(result, manifest, strict=False)])
+    return GroupBatch.join([decode_bits(bits, used) for used, bits in measured_bits(result, manifest, strict=False)])
 
 
 def inspect_result(result: Any, origin: str, manifest: Manifest | None = None) -> Decoded:
     """As `decode_result`, for a result made elsewhere: a manifest that contradicts the result's own is refused."""
     try:
-        listed = list(_measured(result, manifest, strict=True))
+        listed = list(measured_bits(result, manifest, strict=True))
         shuffled = [(used, in_content_order(bits)) for used, bits in listed]
         decoded = Decoded(origin, _decode(shuffled), tuple(used for used, _ in listed), _digest(shuffled))
     except InvalidInputError as error:
@@ -88,7 +88,7 @@ def _digest(circuits: list[tuple[Manifest, Registers]]) -> str:
     return digest.hexdigest()[:32]
 
 
-def _measured(
+def measured_bits(
     result: Any, given: Manifest | None, *, strict: bool
 ) -> Iterator[tuple[Manifest, Mapping[str, NDArray[np.bool_]]]]:
     circuits = _circuits(result)

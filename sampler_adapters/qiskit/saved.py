@@ -19,9 +19,9 @@ from numpy.typing import NDArray
 from monitor_service import InvalidInputError
 from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.executor import executor_pubs
-from sampler_adapters.qiskit.results import Decoded, inspect_result
+from sampler_adapters.qiskit.results import Decoded, inspect_result, measured_bits
 
-__all__ = ["load_result", "read_result"]
+__all__ = ["load_result", "read_result", "save_result"]
 
 MAX_FILE_BYTES = 256 * 2**20
 MAX_INFLATED_BYTES = 128 * 2**20
@@ -122,3 +122,32 @@ def _header(head: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     if min(header[0], default=0) < 0:
         raise InvalidInputError(f"an array has the shape {header[0]}")
     return header
+
+
+def save_result(result: Any, path: str | Path, manifest: Manifest | None = None) -> None:
+    """Save a result's bits with its manifest, in one file that `attach` reads. Qiskit is not needed for either.
+
+    Args:
+        result: Anything that `decode_result` takes, such as what a Sampler's or an Executor's job returns.
+        path: The JSON file, which is written whole or not at all.
+        manifest: By default, the one in each circuit's metadata.
+    """
+    pubs = []
+    for used, registers in measured_bits(result, manifest, strict=False):
+        fields = {name: _bit_array(bits) for name, bits in registers.items()}
+        pub = {"data": _typed("DataBin", {"fields": fields}), "metadata": {"circuit_metadata": used.metadata}}
+        pubs.append(_typed("SamplerPubResult", pub))
+    draft = Path(path).with_name(f".{Path(path).name}.part")
+    draft.write_text(json.dumps(_typed("PrimitiveResult", {"pub_results": pubs, "metadata": {}})), encoding="utf-8")
+    draft.replace(path)
+
+
+def _typed(kind: str, value: Any) -> dict[str, Any]:
+    return {"__type__": kind, "__value__": value}
+
+
+def _bit_array(bits: NDArray[np.bool_]) -> dict[str, Any]:
+    file = io.BytesIO()
+    np.save(file, np.packbits(bits, axis=-1, bitorder="little")[..., ::-1], allow_pickle=False)
+    array = _typed("ndarray", base64.b64encode(zlib.compress(file.getvalue())).decode())
+    return _typed("BitArray", {"array": array, "num_bits": bits.shape[-1]})

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from monitor_service import EventBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.starts import Start
 from sampler_adapters.simulator.kernel import Kernel, Scheme
 from sampler_adapters.simulator.states import States, start_states
 
@@ -47,7 +48,7 @@ def simulate_chain(
     *,
     delta: float = 0.01,
     seed: int,
-    start: ArrayLike | None = None,
+    start: Start | ArrayLike | None = None,
     batch_events: int = 500,
     scheme: Scheme = "aggregate",
     register_qubits: int | None = None,

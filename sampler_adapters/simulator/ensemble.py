@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from monitor_service import GroupBatch
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.starts import Start
 from sampler_adapters.simulator.kernel import Kernel, Scheme
 from sampler_adapters.simulator.states import start_states
 
@@ -15,7 +16,7 @@ def simulate_shots(
     lindbladian: Lindbladian,
     *,
     delta: float = 0.01,
-    start: ArrayLike | None = None,
+    start: Start | ArrayLike | None = None,
     scheme: Scheme = "aggregate",
     register_qubits: int | None = None,
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:

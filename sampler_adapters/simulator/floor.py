@@ -6,8 +6,9 @@ import numpy as np
 
 from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.channel import Channel
 from sampler_adapters.physics.davies import DaviesJumps
-from sampler_adapters.physics.floor import Floor, record_distance, record_moments, stationary_state
+from sampler_adapters.physics.floor import Floor
 from sampler_adapters.simulator.branches import check_rates
 from sampler_adapters.weak_measurement import WeakStep
 from sampler_adapters.weak_measurement.channel import MAX_FLOOR_DIMENSION, step_change, step_damping
@@ -37,11 +38,10 @@ def simulator_floor(lindbladian: Lindbladian, *, delta: float, register_qubits: 
     else:
         change = step_change(damping * rates, math.sqrt(delta) * jumps.operators, delta * lindbladian.coherent_term)
     error = damping**2 * (rates - rates @ rates)
-    state = stationary_state(change + np.outer(np.eye(dimension) / dimension, error.T))
-
-    weights = jumps.record(state)
-    return Floor(
-        record_distance(*record_moments(jumps.offsets, weights, 0.0)) if weights.sum() > 0 else math.inf,
-        float(state.diagonal().real @ lindbladian.energies - lindbladian.gibbs_energy),
-        float(delta * weights.sum()),
-    )
+    return Channel(
+        change=change + np.outer(np.eye(dimension) / dimension, error.T),
+        hamiltonian=np.diag(lindbladian.energies),
+        beta=lindbladian.beta,
+        offsets=jumps.offsets,
+        record=lambda state: delta * jumps.record(state),
+    ).floor()

@@ -42,13 +42,13 @@ class Outcomes(NamedTuple):
     Attributes:
         labels: How many branches are events.
         scale: The root of each level's rate. It keeps a cold system's rare transitions within single precision.
-        weights: Each branch's Σ K†K,
-        lowest: with its least eigenvalue,
-        stacked: and the running sum, from 0, of the greatest.
-        terms: Each branch's operators,
-        rank: and how many each has.
-        depolarising: The place of the branch that has none, if there is one,
-        resets: which leaves one of these states.
+        weights: For each branch, the sum of K†K over its Kraus operators K. Its mean is the branch's weight.
+        lowest: The least eigenvalue of each of those sums.
+        stacked: The running total of their greatest eigenvalues, starting from 0.
+        terms: The Kraus operators of each branch.
+        rank: How many Kraus operators each branch has.
+        depolarising: The place of the branch that has no operators, if there is one.
+        resets: The states, one of which the depolarising branch leaves behind.
     """
 
     labels: int

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,14 +12,18 @@ from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.checks import check_fraction, check_positive
 from sampler_adapters.physics.floor import Floor
+from sampler_adapters.physics.relaxation import lindblad_model
+from sampler_adapters.sampler import Sampler
+from sampler_adapters.samplers.simulator import Simulator
 from sampler_adapters.simulator.floor import simulator_floor
 from sampler_adapters.studies.cost import (
     Cost,
     exchange_window,
     expected_costs,
 )
-from sampler_adapters.studies.course import Course
 from sampler_adapters.studies.floor import estimated_floor
+from sampler_adapters.studies.relaxing import exact_channel
+from sampler_adapters.studies.transient import Transient
 
 _DEFAULT_TOLERANCE: float = RunConfig.model_fields["tolerance"].default
 
@@ -66,11 +70,11 @@ class Calibration:
 
 
 def calibrate(
-    lindbladian: Lindbladian,
+    lindbladian: Lindbladian | Sampler,
     energy_error: float,
     *,
     delta: float = 0.01,
-    start: ArrayLike | None = None,
+    start: Any = None,
     covariance: ArrayLike | None = None,
 ) -> Calibration:
     """The largest tolerance at which an ensemble's sufficient depth has this energy error, whatever its base depth.
@@ -79,11 +83,14 @@ def calibrate(
     off the error first, and its floor off the distance.
 
     Args:
-        lindbladian: The generator that the sampler follows.
+        lindbladian: A `Sampler` on a small system, or the generator that a simulated one follows.
         energy_error: The most by which the mean energy may differ from the Gibbs energy.
-        delta: The Lindblad time δ of a step.
-        start: A state vector or a density matrix. The default is maximally mixed.
+        delta: With a generator, the Lindblad time δ of a step. A sampler has its own step.
+        start: A state vector or a density matrix, or for a sampler any of its starts. The default is maximally mixed.
         covariance: Λ_cal, as from `record_covariance`. The default is the exact Λ*.
+
+    Returns:
+        The settings with their cost, or what stands in the way.
 
     >>> from sampler_adapters.physics import ising
     >>> round(calibrate(Lindbladian(ising(3), beta=1), 0.05).config.tolerance, 3)
@@ -91,16 +98,31 @@ def calibrate(
     """
     check_positive("energy_error", energy_error)
     check_fraction("delta", delta)
+    if isinstance(lindbladian, Sampler) and start is not None:
+        start = lindbladian.start(start).dense
+    if isinstance(lindbladian, Simulator):
+        delta, lindbladian = lindbladian.delta, lindbladian.lindbladian
     return _Calibrator(lindbladian, float(energy_error), float(delta), start, covariance).result()
 
 
 class _Calibrator:
     def __init__(
-        self, lindbladian: Lindbladian, error: float, delta: float, start: ArrayLike | None, given: ArrayLike | None
+        self,
+        source: Lindbladian | Sampler,
+        error: float,
+        delta: float,
+        start: ArrayLike | None,
+        given: ArrayLike | None,
     ) -> None:
-        self._lindbladian, self._error, self._delta = lindbladian, error, delta
-        exact = lindbladian.marginal_covariance
-        settings = {name: value for name, value in lindbladian.settings.items() if name != "labels"}
+        # A channel's unit of time is its step, which cannot be made smaller.
+        self._has_delta = isinstance(source, Lindbladian)
+        if isinstance(source, Lindbladian):
+            model, floor = lindblad_model(source), simulator_floor(source, delta=delta)
+        else:
+            model, floor, delta = exact_channel(source).model(source.settings), source.floor, 1.0
+        self._model, self._error, self._delta = model, error, delta
+        exact = model.marginal_covariance
+        settings = {name: value for name, value in model.settings.items() if name != "labels"}
         self._config = RunConfig(**settings)
         self._covariance = exact if given is None else np.asarray(given, float)
         if given is not None or _whitening(exact).shape[1] == 2:
@@ -110,21 +132,21 @@ class _Calibrator:
         self._noise = float(self._spreads.max(initial=0))
 
         # Rounding in the evolution shows below this.
-        self._resolution = 1e-8 * float(np.ptp(lindbladian.energies))
+        self._resolution = 1e-8 * float(np.ptp(model.energies))
         precision = max(min(error / 100, 1e5 * self._resolution), self._resolution, 1e-300)
-        self._course = Course(lindbladian, start, precision)
-        self._distances = np.linalg.norm(self._course.displacements @ self._metric, axis=1)
-        floor = simulator_floor(lindbladian, delta=delta)
+        self._transient = Transient(model, start, precision)
+        self._distances = np.linalg.norm(self._transient.displacements @ self._metric, axis=1)
         self._estimated = floor is None
         if floor is None:
-            mixed = self._course if start is None else Course(lindbladian, None, precision)
-            self._floor = estimated_floor(lindbladian, delta, mixed, self._metric)
+            assert isinstance(source, Lindbladian)
+            mixed = self._transient if start is None else Transient(model, None, precision)
+            self._floor = estimated_floor(source, delta, mixed, self._metric)
         else:
             self._floor = floor._replace(distance=floor.distance * self._noise)
 
     def result(self) -> Calibration:
         found = Calibration(
-            start_energy_error=float(self._course.energy_errors[0]),
+            start_energy_error=float(self._transient.energy_errors[0]),
             start_distance=float(self._distances[0]),
             calibrated_covariance=self._covariance,
             floor=self._floor,
@@ -152,16 +174,16 @@ class _Calibrator:
     def _match(self, scale: float) -> tuple[float, float]:
         """The tolerance, and the time from which the error holds, at `scale` times δ. The floor is linear in δ."""
         allowed, floor = self._error - scale * abs(self._floor.energy_error), scale * self._floor.distance
-        if allowed <= abs(self._course.energy_errors[-1]):
+        if allowed <= abs(self._transient.energy_errors[-1]):
             return 0.0, math.inf
-        miss = self._course.nearest_miss(allowed, self._metric)
+        miss = self._transient.nearest_miss(allowed, self._metric)
         return (max(_DEFAULT_TOLERANCE, 4 * floor), 0.0) if miss is None else (miss[0] - floor, miss[1])
 
     def _costs(self, config: RunConfig, time: float, scale: float) -> tuple[Cost, Cost]:
         return expected_costs(
-            self._lindbladian,
+            self._model,
             config,
-            self._course,
+            self._transient,
             self._distances,
             delta=scale * self._delta,
             floor=scale * self._floor.distance,
@@ -178,31 +200,34 @@ class _Calibrator:
         return True
 
     def _obstacle_at_any_delta(self) -> Note | None:
-        left = abs(float(self._course.energy_errors[-1]))
+        left = abs(float(self._transient.energy_errors[-1]))
         if left >= max(self._error, self._resolution):
             return Note(
                 "conserved_quantity",
-                f"the energy error is still {left:.3g} at a Lindblad time of {self._course.times[-1]:.1e}: the "
+                f"the energy error is still {left:.3g} at a time of {self._transient.times[-1]:.1e}: the "
                 "couplings conserve a quantity, or nearly; add couplings that change it, or start elsewhere",
             )
         if self._error <= self._resolution:
             return Note("too_costly", f"an error below {self._resolution:.1e} is beyond any run; ask for less")
-        if not self._noise or exchange_window(self._lindbladian) == math.inf:
+        if not self._noise or exchange_window(self._model) == math.inf:
             return Note(
                 "no_energy_exchange",
                 "the record is hardly wider than that of a sampler that exchanges no energy, so the monitor would "
                 "never stop; lower σ_E, or check the couplings",
             )
-        miss = self._course.nearest_miss(self._error, self._metric)
+        miss = self._transient.nearest_miss(self._error, self._metric)
         if miss is not None and miss[0] < 1e-9:
             return Note("blind_record", "the record is on target at a depth where the energy is not; start elsewhere")
         return None
 
     def _below_floor(self, found: Calibration) -> Calibration:
         message = (
-            f"at δ = {self._delta:g} the sampler's floor leaves no room: its stationary energy is off by "
-            f"{self._floor.energy_error:+.2g}, at a distance of {self._floor.distance:.2g}"
+            f"the sampler's floor leaves no room: its stationary energy is off by {self._floor.energy_error:+.2g}, "
+            f"at a distance of {self._floor.distance:.2g}"
         )
+        if not self._has_delta:
+            return replace(found, obstacle=Note("below_floor", f"{message}; a weaker, longer pulse or step lowers it"))
+        message = f"at δ = {self._delta:g} {message}"
         for delta in (float(f"{digit}e-{power}") for power in range(1, 16) for digit in (5, 2, 1)):
             scale = delta / self._delta
             tolerance, time = self._match(scale)
@@ -215,7 +240,7 @@ class _Calibrator:
         return replace(found, obstacle=Note("below_floor", message))
 
     def _warnings(self, tolerance: float | None) -> tuple[Note, ...]:
-        errors, distance = np.abs(self._course.energy_errors), self._distances[0]
+        errors, distance = np.abs(self._transient.energy_errors), self._distances[0]
         warnings = []
         if errors[0] <= self._error:
             message = f"the starting state is already within {self._error:g} of the Gibbs energy"

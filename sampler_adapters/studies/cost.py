@@ -11,19 +11,19 @@ import numpy as np
 from scipy.optimize import brentq
 
 from monitor_service import RunConfig
+from monitor_service.rule.critical import critical_values, tuned_window
+from monitor_service.rule.guards.exchange import events_to_show_exchange
 from sampler_adapters.driver import LEAST_SHOTS
-from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.arrays import Values
-from sampler_adapters.studies.course import Course
+from sampler_adapters.physics.exact import ExactModel
+from sampler_adapters.studies.transient import Transient
 
-# In standard errors at α = 0.05: a pointwise region, and a time-uniform one near where it is tightest.
-CHAIN_REACH, ENSEMBLE_REACH = math.sqrt(6.1), math.sqrt(11.6)
+# The batches of a typical run, beyond which a critical value hardly changes.
+_BATCHES = 200
 # The mean's own noise at a stop. It is below the median length in two dimensions, 1.18, since a run stops when lucky.
 _NOISE = 0.9
 # Along a chain the energy exchanges telescope, so its mESS is about this many times its events. A shot gains less.
 _CHAIN_GAIN = 1.2
-# The guard on energy exchange wants the mean of u² above that of a frozen sampler by this many errors, and this share.
-_EXCHANGE_ERRORS, _EXCHANGE_SHARE = 3.3, 0.01
 
 
 class Cost(NamedTuple):
@@ -36,9 +36,9 @@ class Cost(NamedTuple):
 
 
 def expected_costs(
-    lindbladian: Lindbladian,
+    model: ExactModel,
     config: RunConfig,
-    course: Course,
+    transient: Transient,
     distances: Values,
     *,
     delta: float,
@@ -49,46 +49,40 @@ def expected_costs(
     """Of a chain, and of an ensemble that starts at a good depth.
 
     Args:
-        distances: Those of the course's windows, in the metric of the tolerance, as are `floor` and `noise`.
+        distances: Those of the transient's windows, in the metric of the tolerance, as are `floor` and `noise`.
         noise: The spread of one event.
         time: The least Lindblad time that a shot must reach.
     """
-    least = max(exchange_window(lindbladian), config.min_scale_events)
-    window = max(window_needed(config, floor, noise, CHAIN_REACH) / _CHAIN_GAIN, least)
+    least = max(exchange_window(model), config.min_scale_events)
+    window = max(window_needed(config, floor, noise) / _CHAIN_GAIN, least)
     events = max(window / (1 - config.discard_fraction), least / (1 - config.scale_discard_fraction))
-    steps = math.ceil(events / (delta * lindbladian.transition_rate))
+    steps = math.ceil(events / (delta * model.transition_rate))
     chain = Cost(math.ceil(events), steps, 1, steps)
 
     # Where the transient takes a quarter of the room above the floor. Any shallower, and the shots soar.
     transients = np.maximum.accumulate(distances[::-1])[::-1]
-    ready = (transients <= (config.tolerance - floor) / 4) & (course.times >= time) & (course.window_events >= 1)
+    ready = (transients <= (config.tolerance - floor) / 4) & (transient.times >= time) & (transient.window_events >= 1)
     at = int(ready.argmax()) if ready.any() else len(ready) - 1
     offset = floor + min(float(distances[at]), (config.tolerance - floor) / 4)
-    window = max(window_needed(config, offset, noise, ENSEMBLE_REACH), least)
-    end, in_window, in_shot = course.times[at], course.window_events[at], course.events[at]
+    window = max(window_needed(config.replace(kind="ensemble"), offset, noise), least)
+    end, in_window, in_shot = transient.times[at], transient.window_events[at], transient.events[at]
     if not ready.any() and in_window < 1:
-        # A state that starts settled has a course too short to hold an event.
-        end, in_window, in_shot = 2 / lindbladian.transition_rate, 1.0, 2.0
+        # A state that starts settled has a transient too short to hold an event.
+        end, in_window, in_shot = 2 / model.transition_rate, 1.0, 2.0
     shots, depth = max(math.ceil(window / in_window), LEAST_SHOTS), math.ceil(end / delta)
     return chain, Cost(math.ceil(shots * in_shot), shots * depth, shots, depth)
 
 
-def window_needed(config: RunConfig, offset: float, noise: float, reach: float) -> float:
+def window_needed(config: RunConfig, offset: float, noise: float) -> float:
     """The events in a window that passes, if its true distance is `offset` and one event's spread is `noise`."""
     tolerance = config.tolerance
+    # In standard errors. A time-uniform region is taken where it is tightest.
+    reach = math.sqrt(critical_values(config, _BATCHES, tuned_window(config)).ellipse)
     error = brentq(lambda x: math.hypot(offset / tolerance, _NOISE * x) + reach * x - 1, 0, 1, xtol=1e-15)
     return float((noise / tolerance / max(error, 1e-15)) ** 2)
 
 
-def exchange_window(lindbladian: Lindbladian) -> float:
+def exchange_window(model: ExactModel) -> float:
     """The events that show the monitor that energy is exchanged. Infinite if none do."""
-    if not lindbladian.sigma_e:
-        return 0.0
-    (square, fourth), _ = lindbladian.marginal_covariance
-    u = np.linspace(-10, 10, 20_001) * lindbladian.sigma_e
-    logs = lindbladian.rate.log(u, lindbladian.beta, lindbladian.center)
-    logs = logs - ((u + lindbladian.center) / lindbladian.sigma_e) ** 2 / 2
-    frozen = np.average(u * u, weights=np.exp(logs - logs.max()))
-    if square <= (1 + _EXCHANGE_SHARE) * frozen:
-        return math.inf
-    return float((fourth - square**2) * (_EXCHANGE_ERRORS / (square - frozen)) ** 2)
+    (square, fourth), _ = model.marginal_covariance.tolist()
+    return events_to_show_exchange(RunConfig(**model.settings), square, fourth)

@@ -115,3 +115,16 @@ def _range(values: Values, limits: Values) -> tuple[float, float]:
             )
         ends.append(float(values @ best.x))
     return ends[0], ends[1]
+
+
+def fit_warnings(fit: EnergyDistribution, sigma_e: float) -> dict[str, str]:
+    """What limits the fit, by a code for each."""
+    warnings = {}
+    if sigma_e > fit.level_spacing:
+        warnings["levels_blurred"] = (
+            f"σ_E = {sigma_e:g} exceeds the least level spacing, {fit.level_spacing:.3g}, so neighbouring levels "
+            "blur together in the record; a smaller σ_E helps far more than a longer record"
+        )
+    if fit.resolved < len(fit.energies) - 1:
+        warnings["underdetermined"] = "many distributions fit this record: trust the ranges, not the fitted values"
+    return warnings

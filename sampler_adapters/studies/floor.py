@@ -5,16 +5,16 @@ import numpy as np
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Floor, Lindbladian
 from sampler_adapters.physics.arrays import Values
-from sampler_adapters.studies.course import Course
+from sampler_adapters.studies.transient import Transient
 
 # The estimated floor has the depolarising term only, which is over half of the true one on the models tried.
 _ESTIMATE_MARGIN = 2.0
 
 
-def estimated_floor(lindbladian: Lindbladian, delta: float, mixed: Course, metric: Values) -> Floor:
+def estimated_floor(lindbladian: Lindbladian, delta: float, mixed: Transient, metric: Values) -> Floor:
     """A step depolarises with the probability δ² Tr[(R - R²) ρ] / 4, and the state then relaxes afresh.
 
-    `mixed` is the course from the maximally mixed state, and `metric` takes a displacement to units of spread.
+    `mixed` is the transient from the maximally mixed state, and `metric` takes a displacement to units of spread.
     """
     rates, weights = lindbladian.rate_operator, lindbladian.gibbs_weights
     if np.linalg.eigvalsh(rates)[-1] > 1 + 1e-9:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service import EventBatch, GroupBatch, InvalidInputError
+from monitor_service import EventBatch, GroupBatch, InvalidInputError, RunConfig
 from sampler_adapters.physics.floor import record_moments
 
 # What the rule asks of its own Λ window, and of its batches.
-_LEAST_EVENTS = 200
-_LEAST_UNITS = 10
+_LEAST_EVENTS: int = RunConfig.model_fields["min_scale_events"].default
+_LEAST_UNITS: int = RunConfig.model_fields["min_batches"].default
 
 
 class Settled(NamedTuple):

@@ -11,8 +11,9 @@ from monitor_service import InvalidInputError
 from sampler_adapters.physics import Lindbladian, System
 from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.channel import Channel
 from sampler_adapters.physics.filtered import MAX_JUMP_BYTES
-from sampler_adapters.physics.floor import Floor, record_distance, record_moments, stationary_state
+from sampler_adapters.physics.floor import Floor
 from sampler_adapters.weak_measurement.channel import MAX_FLOOR_DIMENSION, step_change, step_damping
 from sampler_adapters.weak_measurement.register import FrequencyRegister
 
@@ -86,19 +87,25 @@ class WeakStep:
         errors[:, :, 0] -= register.window[:, None, None] / math.sqrt(labels) * self.rate_operator
         return self._damping * errors
 
-    @single_thread
     def floor(self) -> Floor | None:
         """Of this very channel, with its grid and its δ. None beyond 5 qubits."""
+        channel = self.channel()
+        return None if channel is None else channel.floor()
+
+    @single_thread
+    def channel(self) -> Channel | None:
+        """The step, averaged over its outcomes. None beyond 5 qubits."""
         if self.system.dimension > MAX_FLOOR_DIMENSION:
             return None
         others = np.concatenate([self.transitions[:, :, None], self.errors], axis=2)
-        loss = self._damping * self.rate_operator
-        state = stationary_state(step_change(loss, others, self.delta * self.coherent_term))
-        weights: NDArray[np.float64] = np.einsum("awij,awij->w", self.transitions @ state, self.transitions.conj()).real
-        return Floor(
-            record_distance(*record_moments(self.register.omega, weights, self.register.center)),
-            float(state.diagonal().real @ self.energies - self.gibbs_energy),
-            float(weights.sum()),
+        effects = (self.transitions.conj().mT @ self.transitions).sum(axis=0)
+        return Channel(
+            change=step_change(self._damping * self.rate_operator, others, self.delta * self.coherent_term),
+            hamiltonian=np.diag(self.energies),
+            beta=self.register.beta,
+            offsets=self.register.omega - self.register.center,
+            record=lambda state: np.einsum("wij,ji->w", effects, state).real,
+            basis=self.eigenvectors,
         )
 
 

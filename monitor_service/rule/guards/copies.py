@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.rule.groups import GroupBatch
+from monitor_service.rule.guards.guard import Evidence, Guard
 from monitor_service.rule.guards.overlap import MOST_GROUPS, copied_share
 from monitor_service.rule.hashing import mix
-from monitor_service.rule.status import RunWarning
+from monitor_service.rule.status import RunWarning, WarningCode
 
 # Stretches of this many groups with events are compared. Even a coarse register does not repeat one by chance.
 _STRETCH = 48
@@ -19,7 +20,7 @@ _MATERIAL_SHARE = 0.05
 _GROWTH_BETWEEN_COMPARISONS = 2
 
 
-class CopyGuard:
+class CopyGuard(Guard):
     """Estimates the share of groups that repeat earlier ones. Copies narrow the region and add no information."""
 
     def __init__(self) -> None:
@@ -59,32 +60,33 @@ class CopyGuard:
         counts = np.bincount(where, np.concatenate([self._counts, np.ones(len(hashes))]))
         self._hashes, self._counts = kept[:_SAMPLE], counts[:_SAMPLE]
 
-    def warning(self, *, would_stop: bool) -> RunWarning | None:
-        """Must see every checkpoint."""
+    def observe(self, evidence: Evidence) -> None:
+        if evidence.passes or self._groups >= _GROWTH_BETWEEN_COMPARISONS * self._compared_groups:
+            places = np.arange(max(self._groups - MOST_GROUPS, 0), self._groups) % MOST_GROUPS
+            self._shuffled_share = copied_share(self._recent[places], self._recent_kinds[places])
+            self._compared_groups = self._groups
+
+    def warning(self, evidence: Evidence) -> RunWarning | None:
         if not self._stretches:
             return None
         # A value with probability p makes neighbours equal at a rate of at least p².
         by_chance = (self._equal / max(self._free, 1)) ** (_STRETCH / 2) if self._free >= 10 * _STRETCH else 0.0
         if (share := self._stuck / self._events) >= _MATERIAL_SHARE / 5 + 3 * by_chance:
             message = f"omega has one value through {share:.0%} of the events; check the readout"
-            return RunWarning("stuck_readout", message, holds_stop=True)
+            return RunWarning(WarningCode.STUCK_READOUT, message, holds_stop=True)
         # The sample's largest hash tells how many different stretches there are, to about 4%. That finds a short
         # cycle whose few stretches the sample has missed.
         different = (
             len(self._hashes) if len(self._hashes) < _SAMPLE else 1.25 * _SAMPLE * 2.0**64 / self._hashes.item(-1)
         )
         share = max(1 - len(self._counts) / self._counts.sum(), 1 - different / self._stretches)
-        if would_stop or self._groups >= _GROWTH_BETWEEN_COMPARISONS * self._compared_groups:
-            places = np.arange(max(self._groups - MOST_GROUPS, 0), self._groups) % MOST_GROUPS
-            self._shuffled_share = copied_share(self._recent[places], self._recent_kinds[places])
-            self._compared_groups = self._groups
         share = max(share, self._shuffled_share)
         if share < _MATERIAL_SHARE:
             return None
         message = (
             f"about {share:.0%} of the groups repeat earlier ones; give each job a seed of its own, and send it once"
         )
-        return RunWarning("repeated_groups", message, holds_stop=True)
+        return RunWarning(WarningCode.REPEATED_GROUPS, message, holds_stop=True)
 
     def _remember(self, prints: NDArray[np.uint64], kinds: NDArray[np.uint64]) -> None:
         """In a ring, where the latest take the places of the oldest."""

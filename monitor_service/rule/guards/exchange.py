@@ -9,7 +9,9 @@ import math
 from scipy.special import erfcx
 
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.status import RunWarning
+from monitor_service.rule.guards.guard import Evidence, Guard
+from monitor_service.rule.guards.target import is_outside
+from monitor_service.rule.status import RunWarning, WarningCode
 
 # In standard errors: to show an exchange, and to show one after it was found absent. The second is higher because a
 # frozen run is looked at for as long as it goes on.
@@ -38,37 +40,47 @@ def no_exchange_variance(config: RunConfig) -> float | None:
     return variance * (2 / (a * a) if a > 1000 else 1 + a * a - a * math.sqrt(2 / math.pi) / float(erfcx(a / 2**0.5)))
 
 
-class ExchangeWatch:
+def events_to_show_exchange(config: RunConfig, square: float, fourth: float) -> float:
+    """About how many it takes, in a record with these means of u² and u⁴. Infinite if none would do."""
+    if not config.resolution or not (frozen := no_exchange_variance(config)):
+        return 0.0
+    if square <= (1 + _LEAST_EXCESS) * frozen:
+        return math.inf
+    return (fourth - square**2) * (_SHOWN / (square - frozen)) ** 2
+
+
+class ExchangeGuard(Guard):
     def __init__(self, config: RunConfig) -> None:
-        self._frozen = no_exchange_variance(config)
+        self._config = config
+        self._frozen = no_exchange_variance(config) or 0.0
         self._absent = False
+        self._in_doubt = False
 
-    @property
-    def active(self) -> bool:
-        return bool(self._frozen)
-
-    def observe(self, square: float, error: float, *, passed: bool, outside: bool) -> RunWarning | None:
-        """Takes the mean of u² and its standard error. Must see every checkpoint."""
-        frozen = self._frozen
+    def observe(self, evidence: Evidence) -> None:
+        frozen, square, error = self._frozen, evidence.square, evidence.square_error
         # An off-target record has another width for its own reasons, and cannot stop anyway.
-        if not frozen or outside:
-            return None
-        if square - frozen > max((_SHOWN_AFTER_ALL if self._absent else _SHOWN) * error, _LEAST_EXCESS * frozen):
-            self._absent = False
-            return None
-        if error < _LARGEST_ERROR * frozen and square + _SHOWN * error < (1 + _RULED_OUT) * frozen:
+        self._in_doubt = bool(frozen) and not is_outside(self._config, evidence.point)
+        if not self._in_doubt:
+            return
+        errors_needed = _SHOWN_AFTER_ALL if self._absent else _SHOWN
+        if square - frozen > max(errors_needed * error, _LEAST_EXCESS * frozen):
+            self._absent = self._in_doubt = False
+        elif error < _LARGEST_ERROR * frozen and square + _SHOWN * error < (1 + _RULED_OUT) * frozen:
             self._absent = True
-        if not (self._absent or passed):
+
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        if not (self._in_doubt and (self._absent or evidence.passes)):
             return None
+        frozen, square, error = self._frozen, evidence.square, evidence.square_error
         seen = f"the mean of (omega - C)² is {square:.4g} ± {error:.2g}, and the rate alone gives {frozen:.4g}"
         values = {"variance": square, "variance_error": error, "no_exchange_variance": frozen}
         if not self._absent:
             message = f"{seen}; more events are needed to tell this sampler from one that exchanges no energy"
-            return RunWarning("exchange_unconfirmed", message, holds_stop=True, values=values)
+            return RunWarning(WarningCode.EXCHANGE_UNCONFIRMED, message, holds_stop=True, values=values)
         if square + _SHOWN_AFTER_ALL * error < frozen:
             cause = "no sampler with this rate is narrower than that, so check the rate and σ_E"
         else:
             cause = (
                 "the sampler seems to exchange no energy, so the record says nothing of its state; check the couplings"
             )
-        return RunWarning("no_energy_exchange", f"{seen}; {cause}", holds_stop=True, values=values)
+        return RunWarning(WarningCode.NO_ENERGY_EXCHANGE, f"{seen}; {cause}", holds_stop=True, values=values)

@@ -1,12 +1,14 @@
 """A stuck readout or a test pattern: stretches in which the record repeats itself exactly."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from monitor_service.rule.status import RunWarning
-from monitor_service.rule.sums import Record
+from monitor_service.rule.guards.guard import Evidence, Guard
+from monitor_service.rule.status import RunWarning, WarningCode
+from monitor_service.rule.sums import Moments, Record
 
 _LONGEST_PERIOD = 1024
 _PATTERN = 32
@@ -24,16 +26,18 @@ class _Stretch(NamedTuple):
     period: int
 
 
-class RepeatGuard:
+class RepeatGuard(Guard):
     """Probes the record at fixed indices, at most 0.4% of its length apart, and at the checkpoint asked about."""
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, windows: Callable[[], tuple[Moments, Moments]]) -> None:
+        """`windows` gives the latest checkpoint's two: that of the mean, and that of Λ."""
+        self._windows = windows
         self._record = record
         self._stretches: list[_Stretch] = []
         self._next_probe = 2 * _PATTERN
 
-    def warning(self, start: int, end: int) -> RunWarning | None:
-        """For the window from `start` up to `end`. `end` may not go back."""
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        start, end = min(window.start for window in self._windows()), evidence.point.events
         while self._next_probe <= end:
             self._stretches = self._probe(self._next_probe)
             self._next_probe += max(2 * _PATTERN, self._next_probe // 256)
@@ -48,9 +52,11 @@ class RepeatGuard:
             return None
         where = f"from index {worst.start} to {worst.end - 1}"
         if worst.period == 1:
-            return RunWarning("stuck_readout", f"omega has one value {where}; check the readout", holds_stop=True)
+            return RunWarning(
+                WarningCode.STUCK_READOUT, f"omega has one value {where}; check the readout", holds_stop=True
+            )
         return RunWarning(
-            "short_cycle",
+            WarningCode.SHORT_CYCLE,
             f"omega repeats a cycle of {worst.period} values {where}; check for a test pattern or a reused seed",
             holds_stop=True,
         )

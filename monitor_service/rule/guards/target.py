@@ -1,11 +1,12 @@
 """A record that settles away from its target, and what it says about the cause."""
 
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.status import Checkpoint, RunWarning
+from monitor_service.rule.guards.guard import Evidence, Guard
+from monitor_service.rule.status import Checkpoint, RunWarning, WarningCode
 
 _FEWEST_EVENTS = 1000
 # A transient's distance at least halves when the record doubles. One that keeps this share has settled.
-_SETTLED = 0.7
+SETTLED = 0.7
 
 
 def is_outside(config: RunConfig, point: Checkpoint) -> bool:
@@ -16,25 +17,33 @@ def is_outside(config: RunConfig, point: Checkpoint) -> bool:
     return any(offsets[i] - point.half_widths[i] > config.box_tolerances[i] for i in (0, 1))
 
 
-class OffTargetWatch:
+class OffTargetGuard(Guard):
     """A chain is off target once its region has stayed outside, and come no nearer, while its record doubled.
+
+    Args:
+        one_look: The record is judged once. There is then no history, and no repeated looks to allow for.
 
     Attributes:
         standing: Whether it is, at the last checkpoint seen.
     """
 
-    def __init__(self, config: RunConfig) -> None:
+    def __init__(self, config: RunConfig, *, one_look: bool) -> None:
+        self._one_look = one_look
         self.standing = False
         self._config = config
         self._since: tuple[int, float] | None = None
 
-    def observe(self, point: Checkpoint, *, alone: bool) -> None:
-        """Must see every checkpoint. One that is `alone` has no history, and no repeated looks to allow for."""
+    def observe(self, evidence: Evidence) -> None:
+        point = evidence.point
         if point.distance is None or not is_outside(self._config, point):
-            self._since = None
-        elif self._since is None or point.distance < _SETTLED * self._since[1]:
+            self._since, self.standing = None, False
+            return
+        if self._since is None or point.distance < SETTLED * self._since[1]:
             self._since = (point.window, point.distance)
-        self.standing = self._since is not None and (alone or point.window >= max(2 * self._since[0], _FEWEST_EVENTS))
+        self.standing = self._one_look or point.window >= max(2 * self._since[0], _FEWEST_EVENTS)
+
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        return off_target_warning(self._config, evidence.point) if self.standing else None
 
 
 def off_target_warning(config: RunConfig, point: Checkpoint) -> RunWarning:
@@ -57,4 +66,4 @@ def off_target_warning(config: RunConfig, point: Checkpoint) -> RunWarning:
         parts.append(
             "it is centred on -C, so the sign of omega is flipped: it must be positive when the system gains energy"
         )
-    return RunWarning("off_target", "; ".join(parts), values=values)
+    return RunWarning(WarningCode.OFF_TARGET, "; ".join(parts), values=values)

@@ -1,21 +1,26 @@
 """Records with no variance, in one direction or in both."""
 
-from monitor_service.rule.status import Checkpoint, RunWarning
+from monitor_service.rule.guards.guard import Evidence, Guard
+from monitor_service.rule.status import Checkpoint, RunWarning, WarningCode
 
-DEGENERATE_CODES = frozenset({"degenerate", "displaced_without_variance"})
+DEGENERATE_CODES = frozenset({WarningCode.DEGENERATE, WarningCode.DISPLACED_WITHOUT_VARIANCE})
 
 
-def variance_warning(checkpoint: Checkpoint, variance: float) -> RunWarning | None:
-    """`variance` is that of omega in the record itself, which a calibrated Λ would hide."""
+class VarianceGuard(Guard):
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        return _variance_warning(evidence.point, evidence.variance)
+
+
+def _variance_warning(checkpoint: Checkpoint, variance: float) -> RunWarning | None:
     if checkpoint.dimensions == 0 or variance == 0:
         return RunWarning(
-            "degenerate",
+            WarningCode.DEGENERATE,
             "omega is constant in the window, so the record says nothing about equilibrium; check the readout",
             holds_stop=True,
         )
     if checkpoint.dimensions == 1:
         return RunWarning(
-            "reduced_subspace",
+            WarningCode.REDUCED_SUBSPACE,
             "(omega - C)³ is a linear function of omega in this record, as with a coarse register, so Λ is singular; "
             "the rule judges the one direction that has variance",
         )
@@ -23,10 +28,10 @@ def variance_warning(checkpoint: Checkpoint, variance: float) -> RunWarning | No
         # Along a floored direction, a displacement of one floor's width is a distance of 1.
         if checkpoint.distance is None or checkpoint.distance > 1:
             return RunWarning(
-                "displaced_without_variance",
+                WarningCode.DISPLACED_WITHOUT_VARIANCE,
                 "Λ is singular and the mean is off target where the record has no variance, so the run cannot pass; "
                 "check that the frequency grid is symmetric about C",
                 holds_stop=True,
             )
-        return RunWarning("eigenvalue_floor", "Λ is singular, and the radii rest on the eigenvalue floor")
+        return RunWarning(WarningCode.EIGENVALUE_FLOOR, "Λ is singular, and the radii rest on the eigenvalue floor")
     return None

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.geometry import Spread
-from monitor_service.rule.status import RunWarning
+from monitor_service.rule.guards.guard import Evidence, Guard
+from monitor_service.rule.status import RunWarning, WarningCode
 from monitor_service.rule.sums import Moments, Record
 
 # Values are far out beyond this many times the bulk's RMS, which a Gaussian record reaches once in 5e8 events,
@@ -52,7 +53,7 @@ def magnitude_table(u: NDArray[np.float64]) -> Table:
     return np.array([np.bincount(bins, weights, _BINS) for weights in summed], float)
 
 
-def wild_warning(config: RunConfig, table: Table, name: Callable[[float], list[str]]) -> RunWarning | None:
+def _wild_warning(config: RunConfig, table: Table, name: Callable[[float], list[str]]) -> RunWarning | None:
     """`name` describes the worst few events with |u| at or above a bound."""
     (used,) = table[0].nonzero()
     lower_edges = np.sqrt(2.0 ** (used + _LOWEST - 1))
@@ -81,7 +82,7 @@ def wild_warning(config: RunConfig, table: Table, name: Callable[[float], list[s
     if hides:
         effect += ", and the rest is off target"
     return RunWarning(
-        "wild_values",
+        WarningCode.WILD_VALUES,
         f"some values lie far outside the rest: {events}; {effect}. Check the readout",
         holds_stop=bool(hides or (swells and far <= _FEW)),
     )
@@ -114,17 +115,37 @@ def _distance(sums: NDArray[np.float64]) -> float:
     return math.hypot(*scale.whiten((first, third), covariance)[0])
 
 
-class WildGuard:
+class RungWildGuard(Guard):
+    """For one rung of an ensemble.
+
+    Args:
+        table: The rung's `magnitude_table`, which the rung keeps up to date.
+        extremes: Its largest values, as (-|u|, group, u), likewise.
+    """
+
+    def __init__(self, config: RunConfig, table: Table, extremes: list[tuple[float, int, float]]) -> None:
+        self._config, self._table, self._extremes = config, table, extremes
+
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        return _wild_warning(self._config, self._table, self._name)
+
+    def _name(self, bound: float) -> list[str]:
+        center = self._config.target_center
+        return [f"group {at} (omega = {center + u:.6g})" for _, at, u in self._extremes if abs(u) >= bound]
+
+
+class ChainWildGuard(Guard):
     """For a chain's moving window. It makes tables only once the window's extremes or moments call for them."""
 
-    def __init__(self, record: Record, config: RunConfig) -> None:
+    def __init__(self, record: Record, config: RunConfig, scale_window: Callable[[], Moments]) -> None:
+        self._scale_window = scale_window
         self._record = record
         self._config = config
         self._peaks = array("d")
         self._before, self._through = _RunningTable(record), _RunningTable(record)
 
-    def warning(self, window: Moments) -> RunWarning | None:
-        """For a window of sample moments. Neither of its ends may go back."""
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        window = self._scale_window()
         start, end = window.start, window.end
         for low in range(len(self._peaks), end // _BLOCK, 64):
             blocks = self._record.column(low * _BLOCK, min(low + 64, end // _BLOCK) * _BLOCK).reshape(-1, _BLOCK)
@@ -137,7 +158,7 @@ class WildGuard:
         if peak * peak <= _FAR**2 * second and sixth <= 60 * second**3:
             return None
         table = self._through.at(end) - self._before.at(start)
-        return wild_warning(self._config, table, lambda bound: self._name(start, end, peaks, bound))
+        return _wild_warning(self._config, table, lambda bound: self._name(start, end, peaks, bound))
 
     def _name(self, start: int, end: int, peaks: NDArray[np.float64], bound: float) -> list[str]:
         blocks = {*(start // _BLOCK + np.argsort(-peaks, kind="stable")[: NAMED_EVENTS + 1]).tolist(), end // _BLOCK}

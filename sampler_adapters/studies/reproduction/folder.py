@@ -32,7 +32,7 @@ def write_versioned(path: Path, content: dict[str, Any]) -> None:
     write_atomically(path, json.dumps({"version": VERSION} | content, allow_nan=False).encode() + b"\n")
 
 
-class Folder:
+class StudyFolder:
     """Makes the folder, or checks that it holds this same study."""
 
     def __init__(self, path: Path, design: Design) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from monitor_service import InvalidInputError
 from sampler_adapters.studies.reproduction.design import Design
-from sampler_adapters.studies.reproduction.folder import Folder, write_atomically, write_versioned
+from sampler_adapters.studies.reproduction.folder import StudyFolder, write_atomically, write_versioned
 from sampler_adapters.studies.reproduction.summary import Results, summarise
 from sampler_adapters.studies.reproduction.tables import markdown
 from sampler_adapters.studies.reproduction.tasks import Outcome, Task, plan
@@ -38,7 +38,7 @@ def run_study(
     """
     if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
         raise InvalidInputError(f"jobs is {jobs!r}; it must be a whole number from 1", field="jobs")
-    folder, tasks = Folder(output, design), plan(design)
+    folder, tasks = StudyFolder(output, design), plan(design)
     outcomes = {task: outcome for task in tasks if (outcome := folder.load(task)) is not None}
     work = {task: task.weight for task in outcomes}
     total = sum(task.weight for task in tasks)

@@ -5,19 +5,23 @@ import os
 import sys
 import time
 
-from monitor_service.cli.stderr import say
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Status
+from monitor_service.stderr import say
 from monitor_service.views.gauge import gauge
 from monitor_service.views.words import forecast_phrase
 
 _GROWTH = 1.3
 _LONGEST_SILENCE = 10.0
 _BAR_CELLS = 10
+_NOTEBOOK_WIDTH = 110
 
 
 def terminal_width() -> int:
     """That of stderr, or 0 where a line cannot be drawn again."""
+    # A notebook is no terminal, but it does draw a line again.
+    if "ipykernel" in sys.modules:
+        return _NOTEBOOK_WIDTH
     try:
         return 0 if os.environ.get("TERM") == "dumb" else os.get_terminal_size(sys.stderr.fileno()).columns
     except OSError:
@@ -46,10 +50,15 @@ class Progress:
     """Call it with each status. On a terminal it keeps one line up to date.
 
     In a log it prints a line when the record has grown by 30%, or else after ten seconds.
+
+    Args:
+        config: The run's.
+        warnings: Whether to print each new warning. A `Run` logs them by itself.
     """
 
-    def __init__(self, config: RunConfig) -> None:
+    def __init__(self, config: RunConfig, *, warnings: bool = True) -> None:
         self._config = config
+        self._shows_warnings = warnings
         self._events = 0
         self._depth = config.base_depth
         self._printed_at = time.monotonic()
@@ -62,7 +71,7 @@ class Progress:
         else:
             self._log(status)
         for warning in status.warnings:
-            if warning.code not in self._warned:
+            if self._shows_warnings and warning.code not in self._warned:
                 self._warned.add(warning.code)
                 say(f"warning: {warning.code}: {warning.message}")
 

@@ -8,16 +8,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.integrate import simpson, trapezoid
 
-from sampler_adapters.physics import Lindbladian, Relaxation
 from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.exact import ExactModel
 
 _PER_DOUBLING = 8
 # In units of the least time between transitions. What is left after a million of them counts as conserved.
 _EARLIEST, _LATEST = 2.0**-7, 1e6
 
 
-class Course:
+class Transient:
     """A relaxation on a geometric grid of times, followed until the energy error stays below `precision` for good.
 
     Attributes:
@@ -29,17 +29,15 @@ class Course:
     """
 
     @single_thread
-    def __init__(self, lindbladian: Lindbladian, start: ArrayLike | None, precision: float) -> None:
-        relaxation = Relaxation(lindbladian, start)
-        unit = 1 / float(np.linalg.eigvalsh(lindbladian.rate_operator)[-1])
-        gibbs = lindbladian.gibbs_state
+    def __init__(self, model: ExactModel, start: ArrayLike | None, precision: float) -> None:
+        relaxation, unit = model.evolve(start), model.least_wait
         grid: list[float] = []
         for index in count():
             grid.append(unit * _EARLIEST * 2 ** (index / _PER_DOUBLING))
             if index > _PER_DOUBLING and index % _PER_DOUBLING == 0:
                 # The trace distance never rises, so at t/2 it bounds the whole window and all that comes after.
-                left = np.abs(np.linalg.eigvalsh(relaxation.state(grid[-1] / 2) - gibbs)).sum() / 2
-                if left * np.ptp(lindbladian.energies) < precision or grid[-1] > _LATEST * unit:
+                left = np.abs(np.linalg.eigvalsh(relaxation.state(grid[-1] / 2) - model.state_at_rest)).sum() / 2
+                if left * np.ptp(model.energies) < precision or grid[-1] > _LATEST * unit:
                     break
         times = np.array([0.0, *grid])
         rates = np.array([relaxation.transition_rate(time) for time in times])

@@ -1,0 +1,37 @@
+"""What every guard is shown, and what it answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from monitor_service.rule.status import Checkpoint, RunWarning
+
+
+class Evidence(NamedTuple):
+    """What a rule has at a checkpoint. A guard that needs more of the record is given that when it is made.
+
+    Attributes:
+        point: A chain's checkpoint, or that of one rung.
+        variance: That of omega in the record itself, which a calibrated Λ would hide.
+        square: The mean of (omega - C)², and `square_error` its standard error.
+        passes: Whether the run would stop here if no guard held it back.
+    """
+
+    point: Checkpoint
+    variance: float
+    square: float
+    square_error: float
+    passes: bool
+
+
+class Guard(ABC):
+    def observe(self, evidence: Evidence) -> None:  # noqa: B027  Most guards remember nothing.
+        """Is called at every checkpoint, in order, so it must be quick."""
+
+    @abstractmethod
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        """For the checkpoint last observed. It is asked only where the run could stop, or is reported."""
+
+
+def warnings_of(guards: Iterable[Guard], evidence: Evidence) -> tuple[RunWarning, ...]:
+    return tuple(filter(None, (guard.warning(evidence) for guard in guards)))

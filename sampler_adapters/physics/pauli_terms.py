@@ -1,0 +1,83 @@
+"""Sums of Pauli strings at any size. Qubit 0 is the lowest bit, and the last letter of a string."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from monitor_service import InvalidInputError
+from sampler_adapters.physics.arrays import Operators
+
+# Relative to the largest coefficient, so that a Hamiltonian in small units is not erased.
+NEGLIGIBLE = 1e-13
+# From a 2 x 2 block, row by row, to its coefficients of I, X, Y and Z.
+_TO_PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0], [1, 0, 0, -1]]) / 2
+
+
+class Term(NamedTuple):
+    """A coefficient times the Pauli string that has `letters[k]` on `qubits[k]`. The qubits rise."""
+
+    letters: str
+    qubits: tuple[int, ...]
+    coefficient: float
+
+    def string(self, width: int) -> str:
+        letters = dict(zip(self.qubits, self.letters, strict=True))
+        return "".join(letters.get(qubit, "I") for qubit in reversed(range(width)))
+
+    def commutes_with(self, other: "Term") -> bool:
+        theirs = dict(zip(other.qubits, other.letters, strict=True))
+        clashes = sum(
+            theirs.get(qubit, letter) != letter for qubit, letter in zip(self.qubits, self.letters, strict=True)
+        )
+        return clashes % 2 == 0
+
+
+def sparse_form(string: str) -> tuple[str, tuple[int, ...]]:
+    """The letters other than I, and their qubits.
+
+    >>> sparse_form("YIX")
+    ('XY', (0, 2))
+    """
+    if not isinstance(string, str) or not string or string.upper().strip("IXYZ"):
+        raise InvalidInputError(f"{string!r:.40} must be one or more of the letters I, X, Y and Z", field="hamiltonian")
+    acting = [(qubit, letter) for qubit, letter in enumerate(string.upper()[::-1]) if letter != "I"]
+    return "".join(letter for _, letter in acting), tuple(qubit for qubit, _ in acting)
+
+
+def collected(parts: Iterable[tuple[str, Iterable[int], complex]]) -> list[Term]:
+    """The same sum with each string once. It must be Hermitian, so its coefficients must come out real."""
+    sums: dict[tuple[str, tuple[int, ...]], complex] = {}
+    for letters, qubits, coefficient in parts:
+        acting = sorted(
+            (int(qubit), letter) for qubit, letter in zip(qubits, letters.upper(), strict=True) if letter != "I"
+        )
+        places = tuple(qubit for qubit, _ in acting)
+        if len(set(places)) < len(places) or min(places, default=0) < 0 or letters.upper().strip("IXYZ"):
+            raise InvalidInputError(
+                f"the term {letters} on {list(places)} needs the letters X, Y or Z, each on a qubit of its own",
+                field="hamiltonian",
+            )
+        key = "".join(letter for _, letter in acting), places
+        sums[key] = sums.get(key, 0) + complex(coefficient)
+    values = np.array(list(sums.values()), complex)
+    if not np.isfinite(values).all():
+        raise InvalidInputError("hamiltonian must hold finite numbers only", field="hamiltonian")
+    scale = np.abs(values).max(initial=0)
+    if np.abs(values.imag).max(initial=0) > 1e-10 * scale:
+        raise InvalidInputError("hamiltonian is not Hermitian: its coefficients must be real", field="hamiltonian")
+    return [Term(*key, value.real) for key, value in sums.items() if abs(value) > NEGLIGIBLE * scale]
+
+
+def terms_of_matrix(matrix: Operators) -> list[Term]:
+    """Those of a Hermitian matrix on qubits, in the alphabetical order of their strings."""
+    qubits = len(matrix).bit_length() - 1
+    # Each qubit's row bit beside its column bit, the highest qubit first.
+    axes = [axis for qubit in range(qubits) for axis in (qubit, qubits + qubit)]
+    coefficients = matrix.reshape((2,) * (2 * qubits)).transpose(axes).astype(complex)
+    for _ in range(qubits):
+        coefficients = (_TO_PAULIS @ coefficients.reshape(4, -1)).T
+    values = coefficients.ravel().real
+    kept = np.flatnonzero(np.abs(values) > NEGLIGIBLE * np.abs(matrix).max())
+    strings = (np.base_repr(index, 4).zfill(qubits).translate(str.maketrans("0123", "IXYZ")) for index in kept.tolist())
+    return [Term(*sparse_form(string), value) for string, value in zip(strings, values[kept].tolist(), strict=True)]

@@ -1,0 +1,85 @@
+"""What a finished run leaves in the user's hands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from monitor_service import (
+    Checkpoint,
+    EventBatch,
+    GroupBatch,
+    InvalidInputError,
+    MonitorClient,
+    Run,
+    RunConfig,
+    Rung,
+    RunInfo,
+    Status,
+    plot_run,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class RunResult:
+    """A run as it ended. It outlives its monitor. Printed, or shown in a notebook, it is its status.
+
+    Attributes:
+        status: The verdict.
+        info: The run, whose own status also has the histogram and the readings by label if the record was kept.
+        record: Every event, unless it was not asked for.
+        checkpoints: Likewise.
+        seed: The one that repeats it.
+        inherited_stop: Whether the run had stopped before, so that its verdict is not about this call's sampler.
+        skipped: For attached results, why each that was left out was.
+        results: How many were taken.
+        cancelled: The jobs that were cancelled.
+    """
+
+    status: Status
+    info: RunInfo
+    record: EventBatch | GroupBatch | None = None
+    checkpoints: Sequence[Checkpoint] = ()
+    seed: int | None = None
+    inherited_stop: bool = False
+    skipped: dict[str, str] = field(default_factory=dict)
+    results: int = 0
+    cancelled: Sequence[str] = ()
+
+    @property
+    def name(self) -> str:
+        return self.info.name
+
+    @property
+    def config(self) -> RunConfig:
+        return self.info.config
+
+    @property
+    def rungs(self) -> tuple[Rung, ...]:
+        """The table of depths, shallowest first."""
+        return self.status.rungs
+
+    def plot(self, *, views: Sequence[str] = (), title: str = "", output: str | Path | None = None) -> "Figure":
+        """Draw the run. The arguments and the result are those of `plot_run`."""
+        if self.record is None:
+            raise InvalidInputError("this result was made with keep_record=False, so it has nothing to draw")
+        return plot_run(self.info, checkpoints=self.checkpoints, views=views, title=title, output=output)
+
+    def __repr__(self) -> str:
+        return str(self.status)
+
+    def _repr_html_(self) -> str:
+        return self.status._repr_html_()
+
+
+def result_of(client: MonitorClient, run: Run, *, keep_record: bool, **more: Any) -> RunResult:
+    """Of a run that is closed."""
+    name, info = run.info.name, run.info
+    if keep_record:
+        pages: list[Any] = list(client.read_events(name))
+        info = client.get_run(name, detail=True)
+        more |= {"record": type(pages[0]).join(pages), "checkpoints": list(client.read_checkpoints(name))}
+    return RunResult(status=run.status, info=info, inherited_stop=run.inherited_stop, **more)

@@ -1,0 +1,145 @@
+"""Runs a sampler to its stop."""
+
+import logging
+import secrets
+import time
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from monitor_service import (
+    EventBatch,
+    GroupBatch,
+    InvalidInputError,
+    MonitorClient,
+    Progress,
+    Run,
+    RunConfig,
+    Status,
+    UnknownRunError,
+    merge_settings,
+)
+from sampler_adapters.connecting import Monitor, connected
+from sampler_adapters.driver import drive, follow_advice
+from sampler_adapters.physics import Start
+from sampler_adapters.result import RunResult, result_of
+from sampler_adapters.sampler import Sampler
+
+_log = logging.getLogger(__name__)
+
+
+def run_sampler(
+    sampler: Sampler,
+    config: RunConfig | None = None,
+    *,
+    seed: int | None = None,
+    start: Any = None,
+    monitor: Monitor = None,
+    name: str | None = None,
+    if_exists: Any = "resume",
+    store: str | Path | None = None,
+    http: str | None = None,
+    patience: float = 60.0,
+    progress: bool | Callable[[Status], None] = True,
+    keep_record: bool = True,
+    **settings: Any,
+) -> RunResult:
+    """Run a sampler until the monitor says stop, a budget ends, or Ctrl-C is pressed.
+
+    Args:
+        sampler: What to run.
+        config: Saved settings, as from `calibrate`. The sampler adds its own target.
+        seed: Fixes the record. By default it is drawn, or is that of the run resumed.
+        start: The one starting state, as `Sampler.start` takes it. By default it is the sampler's own.
+        monitor: An address or a client. By default a monitor is embedded for the length of the call.
+        name: The run to create or resume. By default a name is made up.
+        if_exists: If that name is taken: "resume", "fail" or "new".
+        store: A SQLite file in which the embedded monitor keeps the run, so that it can be resumed.
+        http: HOST:PORT, where the embedded monitor serves its page and its metrics.
+        patience: Seconds to wait for a monitor that is away.
+        progress: Whether to show a progress bar, or a function to call with each status.
+        keep_record: Whether the result holds the record, which `plot` needs.
+        settings: Fields of `RunConfig`, such as `tolerance` and `max_events`, which override `config`.
+
+    Returns:
+        The verdict, with the record.
+
+    >>> from sampler_adapters import Simulator
+    >>> sampler = Simulator({"ZZ": -1, "XI": -0.5, "IX": -0.5}, beta=1)
+    >>> run_sampler(sampler, tolerance=0.1, seed=1, progress=False).status.converged
+    True
+    """
+    config, first = plan(sampler, config, start, settings)
+    sampler.check(config)
+    announce_floor(sampler, config)
+    with connected(monitor, store, http, patience) as client:
+        if seed is None:
+            seed = _seed_of(client, name if if_exists == "resume" else None)
+        # Made first, so that a sampler that refuses its settings leaves no run behind.
+        source = sampler.chain(seed, first) if config.kind == "chain" else sampler.shots(first)
+        name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if name is None else name
+        with _open(client, name, config, sampler.describe(first), seed, if_exists) as run:
+            batches: Iterable[EventBatch | GroupBatch]
+            if callable(source):
+                limits = {"least_shots": sampler.least_shots, "most_steps": sampler.most_steps}
+                batches = follow_advice(source, run, seed=seed, **limits)
+            else:
+                batches = source
+            _drive(batches, run, Progress(config, warnings=False) if progress is True else progress or None)
+        return result_of(client, run, keep_record=keep_record, seed=seed)
+
+
+def plan(
+    sampler: Sampler, config: RunConfig | None, start: Any, settings: dict[str, Any]
+) -> tuple[RunConfig, Start | None]:
+    """A run's configuration and its start, from the arguments of `run_sampler`."""
+    saved = {} if config is None else config.model_dump(exclude_unset=True, exclude_none=True)
+    return sampler.config(**merge_settings(saved, settings)), None if start is None else sampler.start(start)
+
+
+def announce_floor(sampler: Sampler, config: RunConfig) -> None:
+    _log.info("Floor: %s", sampler.floor_phrase)
+    floor = sampler.floor
+    if floor is not None and config.rule == "ellipsoid" and config.tolerance <= floor.distance:
+        _log.warning(
+            "warning: the tolerance, %g, is below this sampler's floor, %.2g, so the run cannot converge; raise it, or "
+            "make the sampler more exact",
+            config.tolerance,
+            floor.distance,
+        )
+
+
+def _seed_of(client: MonitorClient, name: str | None) -> int:
+    with suppress(UnknownRunError):
+        if name is not None and (seed := client.get_run(name).tags.get("seed", "")).isdecimal():
+            return int(seed)
+    return secrets.randbits(32)
+
+
+def _open(client: MonitorClient, name: str, config: RunConfig, description: str, seed: int, if_exists: Any) -> Run:
+    """Create the run, or resume it if the same sampler made it, in which case a chain's seed replays its record.
+
+    An ensemble takes any number of samplers, each a source named for its seed.
+    """
+    tags = {"sampler": description}
+    if config.kind == "ensemble":
+        run = client.open_run(name, config, tags=tags, source=f"seed-{seed}", if_exists=if_exists)
+    else:
+        tags["seed"] = str(seed)
+        run = client.open_run(name, config, tags=tags, from_start=True, if_exists=if_exists)
+    for key, value in tags.items():
+        if (held := run.info.tags.get(key, value)) != value:
+            run.close()
+            raise InvalidInputError(f"run {name!r} was made with the {key} {held!r}, not {value!r}; use another name")
+    return run
+
+
+def _drive(batches: Iterable[EventBatch | GroupBatch], run: Run, on_status: Callable[[Status], None] | None) -> None:
+    _log.info("Run: %s", run.info.name)
+    if run.status.events and not run.should_stop:
+        _log.info("Resuming after %s events.", f"{run.status.events:,}")
+    try:
+        drive(batches, run, on_status)
+    except KeyboardInterrupt:
+        _log.warning("Interrupted; sending the last events.")

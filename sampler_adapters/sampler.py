@@ -1,0 +1,115 @@
+"""What every protocol offers to the driver, the studies and the commands."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+from monitor_service import EventBatch, InvalidInputError, RunConfig, merge_settings
+from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, ShotSource
+from sampler_adapters.physics import Floor, Start, as_hamiltonian
+from sampler_adapters.physics.channel import Channel
+from sampler_adapters.physics.starts import start_of
+
+
+class Fact(NamedTuple):
+    """Something that a sampler adds to a report: a key and a value for programs, a heading and a phrase for people."""
+
+    key: str
+    value: Any
+    heading: str
+    phrase: str
+
+
+class Sampler(ABC):
+    """A protocol on a system at a temperature. `run_sampler` runs one, and `sampler_command` gives it a command.
+
+    A new protocol gives its `settings`, and `shots` or `chain` or both. The rest is optional.
+
+    Args:
+        hamiltonian: Anything that `as_hamiltonian` takes.
+        beta: The inverse temperature.
+
+    Attributes:
+        name: That of its command, and the stem of a run's made-up name.
+        least_shots: The fewest shots that are worth a batch.
+        most_steps: The most steps in a batch of more shots than that.
+    """
+
+    name: ClassVar[str] = "sampler"
+    least_shots: int = LEAST_SHOTS
+    most_steps: int = MOST_STEPS
+
+    def __init__(self, hamiltonian: Any, *, beta: float) -> None:
+        self.hamiltonian = as_hamiltonian(hamiltonian)
+        self.beta = beta
+
+    @property
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The fields of `RunConfig` that it fixes: its target, and perhaps its rate and its labels."""
+
+    def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
+        """One endless trajectory, which the seed fixes."""
+        raise InvalidInputError(f"{self.name} makes no chain; run it as an ensemble, with --ensemble", field="kind")
+
+    def shots(self, start: Start | None = None) -> ShotSource:
+        """A function of (shots, depth, generator) that makes about that many fresh shots from a start."""
+        raise InvalidInputError(f"{self.name} makes no shots; run it as a chain", field="kind")
+
+    def channel(self) -> Channel | None:
+        """One step as an exact channel, if the system is small enough for that."""
+        return None
+
+    @cached_property
+    def floor(self) -> Floor | None:
+        """How near it can come to equilibrium without noise, if that can be computed."""
+        channel = self.channel()
+        return None if channel is None else channel.floor()
+
+    @property
+    def description(self) -> str:
+        """Tells it from any other sampler, so that a run is resumed only by its own."""
+        return self.describe(None)
+
+    def describe(self, start: Start | None) -> str:
+        return f"{self.name}, {self._model}{self._origin(start)}"
+
+    def start(self, given: Any, name: str | None = None) -> Start:
+        """A start of its system: hot, cold, haar, ground, top, gibbs, bits, a file, a vector or a density matrix."""
+        return start_of(self.hamiltonian, self.beta, given, name)
+
+    def config(self, **settings: Any) -> RunConfig:
+        """A run's configuration: what the sampler knows of itself, overridden by these fields of `RunConfig`."""
+        known = self.settings
+        if "rate" in known and settings.get("rate") not in (None, known["rate"]):
+            raise InvalidInputError(
+                f"this protocol has a {known['rate'].capitalize()} rate; leave --rate out", field="rate"
+            )
+        fields = merge_settings(known, settings)
+        if fields.get("kind") == "ensemble" and fields.get("base_depth") is None:
+            raise InvalidInputError("--ensemble needs --depth STEPS, the depth to start at", field="base_depth")
+        return RunConfig(**fields)
+
+    def check(self, config: RunConfig, *, dry_run: bool = False) -> None:  # noqa: B027  Most samplers can make any run.
+        """Refuse a run that it cannot make, before anything is spent."""
+
+    def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
+        """The size of each circuit that a run would submit at its first depth and at its last."""
+        return ()
+
+    def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
+        """What it adds to the report of a run whose verdict is about this step."""
+        return [Fact("floor", self.floor and self.floor._asdict(), "Floor", self.floor_phrase)]
+
+    @property
+    def floor_phrase(self) -> str:
+        return "not computed for a system this large" if self.floor is None else self.floor.phrase
+
+    @property
+    def _model(self) -> str:
+        return f"{self.hamiltonian.description}, β = {self.beta:g}"
+
+    @staticmethod
+    def _origin(start: Start | None) -> str:
+        return "" if start is None or start.name == "haar" else f", from {start.name}"

@@ -1,0 +1,108 @@
+"""What the samplers that run circuits share."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+from monitor_service import EventBatch, InvalidInputError, RunConfig
+from sampler_adapters.driver import ShotSource
+from sampler_adapters.physics import Start
+from sampler_adapters.physics.checks import check_count
+from sampler_adapters.qiskit.protocol import SamplerCircuit
+from sampler_adapters.sampler import Sampler
+
+_log = logging.getLogger(__name__)
+
+# A job's fixed cost is large, and circuits are slow beside trajectories. On a device it is larger still.
+_LEAST_GROUPS, _LEAST_DEVICE_GROUPS = 40, 1000
+_MOST_STEPS, _MOST_DEVICE_STEPS = 200_000, 10_000_000
+
+
+class CircuitSampler(Sampler):
+    """A sampler whose steps are a `SamplerCircuit`.
+
+    Args:
+        backend: aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any `BackendV2`.
+        instance: The IBM instance, by name or CRN, that has the device.
+        shots_per_schedule: The shots that share one drawn schedule, in an ensemble.
+    """
+
+    def __init__(
+        self, hamiltonian: Any, *, beta: float, backend: Any, instance: str | None, shots_per_schedule: int = 1
+    ) -> None:
+        super().__init__(hamiltonian, beta=beta)
+        check_count("shots_per_schedule", shots_per_schedule)
+        self.backend_name: str = backend if isinstance(backend, str) else backend.name
+        self.shots_per_schedule = shots_per_schedule
+        self._given_backend, self._instance = backend, instance
+        on_device = self._is_device()
+        self.least_shots = (_LEAST_DEVICE_GROUPS if on_device else _LEAST_GROUPS) * shots_per_schedule
+        self.most_steps = _MOST_DEVICE_STEPS if on_device else _MOST_STEPS
+
+    @property
+    @abstractmethod
+    def circuit(self) -> SamplerCircuit:
+        """Its steps, with no start and no final measurement."""
+
+    @cached_property
+    def backend(self) -> Any:
+        """Qiskit's backend. A device is looked up only now."""
+        from sampler_adapters.qiskit.backends import find_backend
+
+        given = self._given_backend
+        return find_backend(given, instance=self._instance) if isinstance(given, str) else given
+
+    def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
+        from sampler_adapters.qiskit.backends import aer_chain
+
+        return aer_chain(self.circuit, seed=seed, start=start, on_cost=self._show)
+
+    def shots(self, start: Start | None = None) -> ShotSource:
+        from sampler_adapters.qiskit.backends import backend_shots
+
+        circuit = self._framed(start)
+        return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
+
+    def check(self, config: RunConfig, *, dry_run: bool = False) -> None:
+        if config.kind == "chain" and self._is_noisy:
+            raise InvalidInputError(
+                "only Aer can carry a state from job to job; on any other backend, add --ensemble --depth STEPS",
+                field="backend",
+            )
+        if self._is_device() and not (dry_run or (config.max_shots and config.max_depth)):
+            raise InvalidInputError("a device needs a budget: give --max-shots and --max-depth", field="max_shots")
+        if config.kind == "chain" and self.shots_per_schedule != 1:
+            raise InvalidInputError("--shots-per-schedule is for --ensemble; a chain is one shot")
+
+    def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
+        from sampler_adapters.qiskit.compiled import Compiled
+
+        for depth in sorted({config.base_depth or 1, config.max_depth or 0} - {0}):
+            cost = Compiled(self._framed(start), self.backend, depth).cost
+            self._show(cost)
+            yield cost
+
+    @property
+    def floor_phrase(self) -> str:
+        return super().floor_phrase + ", before the backend's noise" * (self._is_noisy and self.floor is not None)
+
+    @property
+    def _is_noisy(self) -> bool:
+        return self.backend_name != "aer"
+
+    def _is_device(self) -> bool:
+        if isinstance(self._given_backend, str):
+            return self._given_backend.startswith("ibm_")
+        from sampler_adapters.qiskit.backends import is_device
+
+        return is_device(self._given_backend)
+
+    def _framed(self, start: Start | None) -> SamplerCircuit:
+        from sampler_adapters.qiskit.framed import FramedCircuit
+
+        return self.circuit if start is None else FramedCircuit(self.circuit, start)
+
+    def _show(self, cost: object) -> None:
+        _log.info("Circuit on %s: %s", self.backend_name, cost)

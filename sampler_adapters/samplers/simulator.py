@@ -1,0 +1,96 @@
+"""The paper's sampler as quantum trajectories."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+from monitor_service import EventBatch, InvalidInputError, RunConfig
+from sampler_adapters.driver import ShotSource
+from sampler_adapters.physics import Floor, Lindbladian, Rate, Start
+from sampler_adapters.physics.rates import named_rate
+from sampler_adapters.sampler import Fact, Sampler
+from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
+
+
+class Simulator(Sampler):
+    """Simulate the weak-measurement sampler, on up to 9 qubits.
+
+    Args:
+        hamiltonian: Anything that `as_hamiltonian` takes. A `System` brings its own couplings.
+        beta: The inverse temperature.
+        sigma_e: σ_E, the frequency resolution. 0 is the Davies limit.
+        rate: γ: metropolis, the default, gaussian, glauber or mixture. In Python it may be any `Rate`.
+        rate_width: The width σ_γ of a gaussian or glauber rate. Default: 1.
+        rate_mixture: A mixture's Gaussians, as WIDTH:WEIGHT,..., such as 0.5:1,2:3.
+        delta: δ, the Lindblad time of one step.
+        scheme: aggregate, or direct: the same law, a step at a time.
+        register_qubits: A finite frequency register, with its exact error terms. By default omega is continuous.
+
+    Attributes:
+        lindbladian: The generator that it follows.
+
+    >>> round(Simulator({"ZZ": -1, "XI": -0.5, "IX": -0.5}, beta=1).lindbladian.gibbs_energy, 3)
+    -1.083
+    """
+
+    name = "simulate"
+
+    def __init__(
+        self,
+        hamiltonian: Any,
+        *,
+        beta: float,
+        sigma_e: float = 1.0,
+        rate: str | Rate | None = None,
+        rate_width: float | None = None,
+        rate_mixture: str | None = None,
+        delta: float = 0.01,
+        scheme: str = "aggregate",
+        register_qubits: int | None = None,
+    ) -> None:
+        super().__init__(hamiltonian, beta=beta)
+        if not isinstance(rate, Rate):
+            rate = named_rate(rate, rate_width, rate_mixture)
+        elif rate_width is not None or rate_mixture is not None:
+            raise InvalidInputError("rate_width and rate_mixture are for a rate that is given by name", field="rate")
+        self.lindbladian = Lindbladian(self.hamiltonian.system, beta=beta, sigma_e=sigma_e, rate=rate)
+        self.delta = delta
+        self.register_qubits = register_qubits
+        self._form: dict[str, Any] = {"delta": delta, "scheme": scheme, "register_qubits": register_qubits}
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return simulator_settings(self.lindbladian, register_qubits=self.register_qubits)
+
+    def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
+        return simulate_chain(self.lindbladian, seed=seed, start=start, **self._form)
+
+    def shots(self, start: Start | None = None) -> ShotSource:
+        return simulate_shots(self.lindbladian, start=start, **self._form)
+
+    @cached_property
+    def floor(self) -> Floor | None:
+        return simulator_floor(self.lindbladian, delta=self.delta, register_qubits=self.register_qubits)
+
+    def describe(self, start: Start | None) -> str:
+        words = f"{self.describe_dynamics(start)}, δ = {self.delta:g}"
+        if self.register_qubits is not None:
+            words += f", a register of {self.register_qubits} qubits"
+        # The scheme changes what a seed gives, so a run can be resumed only with its own.
+        return words if self._form["scheme"] == "aggregate" else f"{words}, {self._form['scheme']} scheme"
+
+    def describe_dynamics(self, start: Start | None) -> str:
+        """The Lindbladian and its start, whatever the step."""
+        rate = self.lindbladian.rate
+        words = "" if rate.name == "metropolis" else f", rate {rate.description}"
+        return f"{self._model}, σ_E = {self.lindbladian.sigma_e:g}{words}{self._origin(start)}"
+
+    def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
+        time = self.delta * step if step else None
+        place = "depth" if config.kind == "ensemble" else "checkpoint"
+        energy = self.lindbladian.gibbs_energy
+        return [
+            *super().facts(config, step),
+            Fact("lindblad_time", time, "Lindblad time", f"{time:,.6g} at that {place}" if time else ""),
+            Fact("gibbs_energy", energy, "Gibbs energy", f"{energy:.6g} (exact; the monitor never sees it)"),
+        ]

@@ -1,0 +1,130 @@
+"""A small sampler's exact evolution, as a table."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from monitor_service import InvalidInputError
+from sampler_adapters.physics import Lindbladian, Relaxation
+from sampler_adapters.physics.arrays import Values
+from sampler_adapters.physics.channel import Channel, ChannelEvolution
+from sampler_adapters.physics.checks import check_positive
+from sampler_adapters.physics.exact import ExactEvolution
+from sampler_adapters.sampler import Sampler
+from sampler_adapters.samplers.simulator import Simulator
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelaxationTable:
+    """What `relax` finds. Time is Lindblad time for the simulator, and counts steps for any other sampler.
+
+    Attributes:
+        gibbs_energy: That of the exact Gibbs state.
+        transition_rate: At rest, per unit of time.
+        marginal_covariance: Λ*, which sets the metric of the distances.
+        relaxation_time: The paper's O: the first time at which the energy is within the error. None if it never is.
+        distance_at_relaxation: D_Λ at that time.
+        curves: The columns `time`, `energy_error`, `distance`, and `window_distance`, that of the record in (t/2, t].
+        omega: Values of omega, rising.
+        weights: The record at rest there.
+        is_density: Whether the weights are a density, and not the probabilities of separate lines.
+    """
+
+    gibbs_energy: float
+    transition_rate: float
+    marginal_covariance: Values
+    relaxation_time: float | None
+    distance_at_relaxation: float | None
+    curves: dict[str, list[float]]
+    omega: list[float]
+    weights: list[float]
+    is_density: bool
+
+
+def relax(
+    sampler: Sampler,
+    *,
+    start: Any = None,
+    energy_error: float = 1e-3,
+    until: float | None = None,
+    points: int = 13,
+    density_points: int = 201,
+) -> RelaxationTable:
+    """Evolve a state exactly, and set its energy error beside the distance that the monitor would see.
+
+    Args:
+        sampler: One on a small system.
+        start: As `Sampler.start` takes it. The default is maximally mixed.
+        energy_error: The error that defines the relaxation time.
+        until: The last time. By default it is a little past the relaxation time.
+        points: The times in the table.
+        density_points: The values of omega at which a density is given.
+
+    Returns:
+        The table, with the record at rest.
+
+    >>> from sampler_adapters.physics import ising
+    >>> round(relax(Simulator(ising(3), beta=1)).relaxation_time, 2)
+    23.55
+    """
+    if until is not None:
+        check_positive("until", until)
+    check_positive("energy_error", energy_error)
+    state = None if start is None else sampler.start(start).dense
+    evolution: ExactEvolution
+    if isinstance(sampler, Simulator):
+        lindbladian = sampler.lindbladian
+        evolution, gibbs_energy, rate = (
+            Relaxation(lindbladian, state),
+            lindbladian.gibbs_energy,
+            lindbladian.transition_rate,
+        )
+        (omega, weights), is_density = _lindblad_record(lindbladian, density_points), bool(lindbladian.sigma_e)
+    else:
+        channel = exact_channel(sampler)
+        evolution, gibbs_energy = ChannelEvolution(channel, state), channel.gibbs_energy
+        record, order = channel.record(channel.stationary), channel.offsets.argsort()
+        rate, is_density = float(record.sum()), False
+        omega, weights = channel.offsets[order] + sampler.config().target_center, record[order] / rate
+    time = evolution.relaxation_time(energy_error)
+    if until is None:
+        # A round tenth of that time, so that the table has round times and ends a little past it.
+        tenth = (time or 20 / rate) / 10
+        until = 12 * float(f"{tenth:.2g}")
+    times = np.linspace(0, until, points).tolist()
+    return RelaxationTable(
+        gibbs_energy=gibbs_energy,
+        transition_rate=rate,
+        marginal_covariance=evolution.marginal_covariance,
+        relaxation_time=time,
+        distance_at_relaxation=None if time is None else evolution.distance(time),
+        curves={
+            "time": times,
+            "energy_error": [evolution.energy_error(t) for t in times],
+            "distance": [evolution.distance(t) for t in times],
+            "window_distance": [evolution.distance(t / 2, t) for t in times],
+        },
+        omega=omega.tolist(),
+        weights=weights.tolist(),
+        is_density=is_density,
+    )
+
+
+def exact_channel(sampler: Sampler) -> Channel:
+    if (channel := sampler.channel()) is None:
+        raise InvalidInputError(
+            f"{sampler.name} has no exact channel for a system this large; take fewer qubits, or fewer slices",
+            field="qubits",
+        )
+    return channel
+
+
+def _lindblad_record(lindbladian: Lindbladian, points: int) -> tuple[Values, Values]:
+    """Over four standard deviations about C, or at each Bohr frequency that occurs."""
+    if lindbladian.sigma_e:
+        omega = lindbladian.center + math.sqrt(lindbladian.marginal_covariance[0, 0]) * np.linspace(-4, 4, points)
+        return omega, lindbladian.equilibrium_density(omega)
+    weights = lindbladian.jumps.record(np.diag(lindbladian.gibbs_weights)) / lindbladian.transition_rate
+    return lindbladian.jumps.offsets[weights > 1e-14], weights[weights > 1e-14]
