@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -15,7 +16,7 @@ from monitor_service.client.run import Run
 from monitor_service.errors import InvalidInputError
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.reader import RecordFile
-from monitor_service.records.writer import replacing, write_record
+from monitor_service.records.writer import OPTIONAL_COLUMNS, replacing, write_record
 from monitor_service.rule.config import RunConfig, given_settings
 
 _POLL_SECONDS = 0.1
@@ -101,11 +102,16 @@ def export_run(client: MonitorClient, name: str, output: str | Path | TextIO) ->
     Returns:
         The number of events.
     """
-    with_steps_done = client.get_run(name).config.needs_steps
+    config = client.get_run(name).config
+    # With starts, a later page may have a column that the first lacks.
+    more = None
+    if config.starts or config.goal != "balance":
+        more = [each for each in OPTIONAL_COLUMNS if each != "weight" or config.goal != "balance"]
+    write = partial(write_record, batches=client.read_events(name), with_steps_done=config.needs_steps, more=more)
     if not isinstance(output, str | Path):
-        return write_record(output, client.read_events(name), with_steps_done=with_steps_done)
+        return write(output)
     try:
         with replacing(Path(output)) as file:
-            return write_record(file, client.read_events(name), with_steps_done=with_steps_done)
+            return write(file)
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise InvalidInputError(f"cannot write {output}: {error.strerror}") from None

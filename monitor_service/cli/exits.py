@@ -1,4 +1,4 @@
-"""How a command starts and ends: 0 done or converged, 3 ended without converging, 2 bad input, 1 anything else."""
+"""How a command starts and ends: 0 done or goal met, 3 ended short of the goal, 2 bad input, 1 anything else."""
 
 import io
 import logging
@@ -58,7 +58,7 @@ def run_app(app: typer.Typer) -> None:
 
 
 def finish(status: Status) -> NoReturn:
-    raise typer.Exit(0 if status.converged else 3)
+    raise typer.Exit(0 if status.met_goal else 3)
 
 
 def _show_version(asked: bool) -> None:

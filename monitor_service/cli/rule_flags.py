@@ -8,6 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from monitor_service.records.config_file import read_config
+from monitor_service.records.pairs import read_pairs
 from monitor_service.rule.config import RunConfig, given_settings, merge_settings
 
 #: The fields of `RunConfig` that the user gave.
@@ -49,8 +50,12 @@ def _names(text: str) -> tuple[str, ...]:
 
 #: In the order of the help, with what a newcomer needs first.
 FLAGS = {
+    "goal": Flag(FIRST, str),
     "beta": Flag(FIRST, float),
     "sigma_e": Flag(FIRST, float),
+    "starts": Flag(FIRST, str, metavar="NAME[=ENERGY],..."),
+    "temperature_tolerance": Flag(FIRST, float),
+    "memory_tolerance": Flag(FIRST, float),
     "tolerance": Flag(FIRST, float),
     "kind": Flag(FIRST, bool, "--ensemble", parse=lambda _: "ensemble", lead="Make it an ensemble."),
     "base_depth": Flag(FIRST, int, "--depth", "STEPS"),
@@ -61,6 +66,7 @@ FLAGS = {
     "stop_off_target": Flag(BUDGET, bool, "--stop-off-target"),
     "rate": Flag(SAMPLER, str),
     "rate_width": Flag(SAMPLER, float),
+    "rate_table": Flag(SAMPLER, Path, metavar="FILE", parse=read_pairs),
     "labels": Flag(SAMPLER, str, metavar="NAME,...", parse=_names),
     "envelope_width": Flag(SAMPLER, float),
     "center": Flag(SAMPLER, float),

@@ -15,12 +15,12 @@ from monitor_service.errors import (
     UnsupportedError,
 )
 from monitor_service.limits import MAX_NAME_LENGTH
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.groups import Batch
+from monitor_service.rule.config import GOAL_SETTINGS, RunConfig
+from monitor_service.rule.groups import Batch, GroupBatch
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo, check_name, check_source, check_tags, replaced_run
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.channel import HOLDS, SILENCE_SECONDS
+from monitor_service.wire.channel import GOALS, HOLDS, SILENCE_SECONDS
 from monitor_service.wire.events import batch_to_wire
 from monitor_service.wire.runs import config_to_wire, run_from_wire, status_from_wire
 
@@ -75,6 +75,8 @@ class Link:
     stored: int = 0
 
     def push(self, first_index: int, batch: Batch) -> Status:
+        if isinstance(batch, GroupBatch) and batch.energy is not None and not self.connection.has(GOALS):
+            raise UnsupportedError(f"the monitor at {self.connection.address} is too old for energies; upgrade it")
         request = pb.PushEventsRequest(
             name=self.run.name,
             run_id=self.run.id,
@@ -110,6 +112,8 @@ def open_link(connection: Connection, opening: Opening, deadline: float) -> Link
         raise UnsupportedError(
             f"the monitor at {connection.address} is too old for if_exists={opening.if_exists!r}; upgrade it"
         )
+    if (newer := _newer_settings(opening.config)) and not connection.has(GOALS, deadline):
+        raise UnsupportedError(f"the monitor at {connection.address} is too old for {', '.join(newer)}; upgrade it")
     is_chain = opening.config.kind == "chain"
     request = pb.OpenRunRequest(
         config=config_to_wire(opening.config),
@@ -132,4 +136,16 @@ def open_link(connection: Connection, opening: Opening, deadline: float) -> Link
         log.warning(
             "the monitor at %s is too old to refuse a second sampler on run %r", connection.address, request.name
         )
-    return Link(connection, run_from_wire(opened.run), opening.source, request.writer, opened.next_index)
+    run = run_from_wire(opened.run)
+    # Behind a proxy, the replica that opened the run may be older than the one that listed its features.
+    if ignored := run.config.differences(opening.config):
+        raise UnsupportedError(
+            f"a monitor at {connection.address} has ignored {', '.join(ignored)}; "
+            f"upgrade every replica, and delete run {run.name!r}"
+        )
+    return Link(connection, run, opening.source, request.writer, opened.next_index)
+
+
+def _newer_settings(config: RunConfig) -> list[str]:
+    """Those that are in use, of the settings that a monitor of release 0.1 would pass over."""
+    return [name for name in GOAL_SETTINGS if getattr(config, name) != RunConfig.model_fields[name].default]

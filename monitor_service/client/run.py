@@ -113,11 +113,23 @@ class Run:
         *,
         depth: int,
         shots: int = 1,
+        start: str | None = None,
+        energy: float | None = None,
     ) -> None:
         """Add one complete group to an ensemble, also if it has no event. `GroupBatch` describes the arguments."""
         size = [len(omega) if isinstance(omega, Sized) else 1]
         self.record_batch(
-            GroupBatch(omega, label, step, size=size, depth=depth, shots=shots, first_index=self.next_index)
+            GroupBatch(
+                omega,
+                label,
+                step,
+                size=size,
+                depth=depth,
+                shots=shots,
+                start=start,
+                energy=energy,
+                first_index=self.next_index,
+            )
         )
 
     def record_batch(self, batch: EventBatch | GroupBatch) -> None:

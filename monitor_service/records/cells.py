@@ -16,7 +16,7 @@ _NUMBER = re.compile(
 # All white space, as for NumPy's parser, and the invisible characters that editors leave.
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\x1a"
 _MINUSES = str.maketrans("\u2212\u2013", "--")
-_NAMED = ("label", "group")
+_NAMED = ("label", "group", "start")
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:
@@ -38,6 +38,8 @@ def is_blank(cell: str) -> bool:
 class Cells:
     """Converts the columns of one file. A label or a group is a name if the first in its column is no number.
 
+    A start is always a name, even one such as 0011.
+
     Args:
         labels: The declared labels. With none, names are numbered in the order in which they first come.
     """
@@ -45,7 +47,11 @@ class Cells:
     def __init__(self, labels: Sequence[str]) -> None:
         self.decimal = "."
         self._declared = {name: number for number, name in enumerate(labels)}
-        self._names: dict[str, dict[str, int] | None] = {}
+        self._names: dict[str, dict[str, int] | None] = {"start": {}}
+
+    def names(self, meaning: str) -> list[str]:
+        """By their numbers."""
+        return list(self._names.get(meaning) or ())
 
     def is_named(self, meaning: str) -> bool:
         return self._names.get(meaning) is not None

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.records.writer import replacing
-from monitor_service.rule.config import RunConfig
+from monitor_service.rule.config import GOAL_SETTINGS, RunConfig
 
-_VERSION = 1
+# Version 2 may have the settings of goals. A file without them is written as version 1, which release 0.1 reads too.
+_VERSION = 2
 
 
 def write_config(config: RunConfig, path: str | Path) -> None:
@@ -15,8 +16,9 @@ def write_config(config: RunConfig, path: str | Path) -> None:
     try:
         with replacing(Path(path)) as file:
             fields = config.model_dump(exclude_unset=True, exclude_none=True)
+            version = 2 if fields.keys() & set(GOAL_SETTINGS) else 1
             lines = ",\n".join(f"    {json.dumps(name)}: {json.dumps(value)}" for name, value in fields.items())
-            file.write(f'{{\n  "version": {_VERSION},\n  "config": {{\n{lines}\n  }}\n}}\n')
+            file.write(f'{{\n  "version": {version},\n  "config": {{\n{lines}\n  }}\n}}\n')
     except OSError as error:
         raise InvalidInputError(f"cannot write {path}: {error.strerror}") from None
 
@@ -34,8 +36,8 @@ def read_config(path: str | Path) -> RunConfig:
         or not isinstance(document["config"], dict)
     ):
         raise InvalidInputError(f'{path} must be {{"version": {_VERSION}, "config": {{...}}}}')
-    if document["version"] != _VERSION:
-        raise InvalidInputError(f"{path} has version {document['version']!r}; this release reads {_VERSION}")
+    if document["version"] not in (1, _VERSION):
+        raise InvalidInputError(f"{path} has version {document['version']!r}; this release reads 1 and {_VERSION}")
     try:
         return RunConfig(**document["config"])
     except InvalidInputError as error:

@@ -18,7 +18,11 @@ _ALIASES = {
     "group": ("group", "groupid", "shot", "shotid"),
     "depth": ("depth",),
     "shots": ("shots",),
+    "start": ("start", "startname", "initialstate"),
+    "energy": ("energy", "finalenergy"),
+    "weight": ("weight",),
 }
+_OF_GROUPS_ONLY = ("start", "energy", "weight")
 _MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
 # What pandas and R call a row index.
 _INDEX = re.compile(r"|index|unnamed:?\d+")
@@ -60,6 +64,9 @@ def by_name(names: Sequence[str], dialect: Dialect, *, quiet: bool = False) -> P
             raise InvalidInputError(
                 f"both {names[places[meaning]]!r} and {name!r} could be {meaning}; say which with --columns"
             )
+    if "group" not in places:
+        # In a chain's file these mean something else.
+        places = {meaning: at for meaning, at in places.items() if meaning not in _OF_GROUPS_ONLY}
     asked = {_meaning(pair.partition("=")[0]) for pair in (dialect.columns or "").split(",") if "=" in pair}
     if missing := sorted(({"omega"} | asked) - set(places)):
         raise InvalidInputError(

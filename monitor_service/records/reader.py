@@ -46,7 +46,8 @@ class RecordFile:
         given = dialect or Dialect()
         dialect = replace(given, note=lambda text: given.note(f"{self._name}: {text}"))
         self._note = dialect.note
-        chunks = self._read(path, dialect, Cells(labels), wait)
+        self._cells = Cells(labels)
+        chunks = self._read(path, dialect, self._cells, wait)
         try:
             first = next(chunks)
         except InvalidInputError as error:
@@ -54,11 +55,11 @@ class RecordFile:
         self._chunks = chain([first], chunks)
         self.has_groups = "group" in first.columns
 
-    def batches(self, config: RunConfig) -> Iterator[Batch]:
-        """One or more batches that a run with this configuration accepts."""
+    def batches(self, config: RunConfig | None) -> Iterator[Batch]:
+        """One or more batches that a run with this configuration accepts. With None they need only be valid."""
         is_sorted = False
         try:
-            for batch in _batches(self._chunks, config, self.has_groups):
+            for batch in _batches(self._chunks, config, self.has_groups, self._cells):
                 is_sorted = is_sorted or (isinstance(batch, GroupBatch) and looks_sorted(batch))
                 yield batch
         except InvalidInputError as error:
@@ -93,10 +94,11 @@ def read_record(path: str | Path, *, columns: str | None = None) -> EventBatch |
         The whole record, as one batch.
     """
     record = RecordFile(Path(path), Dialect(columns=columns))
-    return join(list(record.batches(RunConfig(center=0, kind="ensemble" if record.has_groups else "chain"))))
+    return join(list(record.batches(None)))
 
 
-def _batches(chunks: Iterable[Chunk], config: RunConfig, has_groups: bool) -> Iterator[Batch]:
+def _batches(chunks: Iterable[Chunk], given: RunConfig | None, has_groups: bool, cells: Cells) -> Iterator[Batch]:
+    config = given or RunConfig(center=0, kind="ensemble" if has_groups else "chain")
     ensemble = config.kind == "ensemble"
     if ensemble and not has_groups:
         raise InvalidInputError("it has no column group, which an ensemble needs; --columns can name one")
@@ -107,8 +109,10 @@ def _batches(chunks: Iterable[Chunk], config: RunConfig, has_groups: bool) -> It
         first = position.length
         starts = _group_starts(chunk) if ensemble else np.arange(len(chunk.lines))
         try:
-            batch = _groups(chunk, starts, first, config) if ensemble else _events(chunk, first)
-            position = position.after(batch, config)
+            batch = _groups(chunk, starts, first, config, cells.names("start")) if ensemble else _events(chunk, first)
+            # Which starts and weights are allowed is the run's to say.
+            is_free = given is None and isinstance(batch, GroupBatch)
+            position = position.after(batch.replace(start=None, energy=None, weight=None) if is_free else batch, config)  # type: ignore[union-attr]
         except InvalidInputError as error:
             if error.index is None:
                 raise
@@ -121,17 +125,21 @@ def _events(chunk: Chunk, first: int) -> EventBatch:
     return EventBatch(**columns, steps_done=chunk.steps_done, first_index=first)
 
 
-def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConfig) -> GroupBatch:
+def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConfig, names: list[str]) -> GroupBatch:
     none = np.zeros(len(chunk.lines), bool)
     # A row with no omega and no step stands for a group with no event.
     is_event = ~(chunk.blank.get("omega", none) & chunk.blank.get("step", none))
-    events = _filled(chunk, ("omega", "label", "step"), is_event)
+    events = _filled(chunk, ("omega", "label", "step", "weight"), is_event)
     if "step" not in events and is_event.any():
         raise InvalidInputError("it has no column step, which an ensemble needs")
     groups: dict[str, Any] = {"depth": config.base_depth}
-    for name, column in _filled(chunk, ("depth", "shots"), slice(None)).items():
-        groups[name] = column[starts]
-        if (differs := column != column[starts].repeat(np.diff(starts, append=len(column)))).any():
+    columns = _filled(chunk, ("depth", "shots", "start"), slice(None))
+    if "energy" in chunk.columns:
+        columns["energy"] = np.where(chunk.blank.get("energy", none), np.nan, chunk.columns["energy"])
+    for name, column in columns.items():
+        groups[name] = np.array(names)[column[starts].astype(int)] if name == "start" else column[starts]
+        firsts = column[starts].repeat(np.diff(starts, append=len(column)))
+        if (differs := (column != firsts) & ~(np.isnan(column) & np.isnan(firsts))).any():
             raise BadRowError(chunk.lines[differs.argmax()], f"{name} changes within a group")
     if groups["depth"] is None:
         raise InvalidInputError("it has no column depth; give the depth of its shots with --depth")

@@ -22,7 +22,8 @@ def looks_sorted(batch: GroupBatch) -> bool:
     # Any other sort still brings equal groups together.
     features = np.array([batch.size, sums, *events, batch.hashes() % np.uint64(2**20)], float)
     # Groups that were run differently differ for that reason.
-    changes = np.flatnonzero((np.diff(batch.depth) != 0) | (np.diff(batch.shots) != 0)) + 1
+    chosen = [column for column in (batch.depth, batch.shots, batch.start) if column is not None]
+    changes = np.flatnonzero(np.logical_or.reduce([column[1:] != column[:-1] for column in chosen])) + 1
     return any(_neighbours_agree(alike) for alike in np.split(features, changes, axis=1))
 
 

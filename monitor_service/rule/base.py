@@ -7,12 +7,11 @@ from typing import Any
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.forecast import forecast_from, growth_needed
 from monitor_service.rule.groups import Batch
 from monitor_service.rule.guards.variance import DEGENERATE_CODES
 from monitor_service.rule.history import History
 from monitor_service.rule.position import start_position
-from monitor_service.rule.status import Checkpoint, Decision, Forecast, Reason, RunWarning, Status, WarningCode
+from monitor_service.rule.status import Checkpoint, Decision, LabelReading, Reason, RunWarning, Status, WarningCode
 from monitor_service.rule.tally import Tally
 
 
@@ -29,6 +28,8 @@ class Rule(ABC):
         self._tally = Tally(config)
         self._passes = 0
         self._stop: Reason | None = None
+        self._budget: str | None = None
+        self._scope: dict[str, Any] = scope_of(config, compares_energies=False)
 
     @property
     def checkpoints(self) -> Sequence[Checkpoint]:
@@ -40,16 +41,19 @@ class Rule(ABC):
         findings = self._findings()
         degenerate = any(warning.code in DEGENERATE_CODES for warning in findings.get("warnings", ()))
         if self._stop:
-            findings |= {"advice": None, "advised_depth": None, "forecast": None}
+            findings |= {"advice": None, "advised_depth": None, "advised_start": None, "forecast": None}
         return Status(
             decision=Decision.STOP if self._stop else Decision.CONTINUE,
             reason=self._stop or (Reason.DEGENERATE if degenerate else Reason.COLLECTING),
-            **(findings | self.position.counts),
+            goal=self.config.goal,
+            budget=self._budget,
+            **(self._scope | findings | self.position.counts),
         )
 
     def with_detail(self, status: Status) -> Status:
-        """A status with the histogram and the label counts of every event so far."""
-        return replace(status, histogram=self._tally.histogram, label_counts=self._tally.label_counts)
+        """A status with the histogram and the label counts of every event so far, and the readings by label."""
+        counts = {"histogram": self._tally.histogram, "label_counts": self._tally.label_counts}
+        return replace(status, label_readings=self._label_readings(), **counts)  # type: ignore[arg-type]
 
     def push(self, batch: Batch) -> Status:
         """Add the next batch, and return the status. After a stop it is counted and changes nothing else.
@@ -90,20 +94,46 @@ class Rule(ABC):
     def _findings(self) -> dict[str, Any]:
         """The fields of the status that the latest checkpoint gives."""
 
-    def _held(self, warnings: Sequence[RunWarning]) -> bool:
-        return self.config.guards and any(warning.holds_stop for warning in warnings)
+    def _label_readings(self) -> tuple[LabelReading, ...]:
+        return ()
 
-    def _conclude(self, *, passed: bool, off_target: bool) -> None:
-        self._passes = self._passes + 1 if passed else 0
+    def _conclude(self, reason: Reason | None, *, off_target: bool) -> None:
+        """`reason` is that for which this checkpoint would stop the run, if there is one."""
+        self._passes = self._passes + 1 if reason else 0
         if self._passes >= self.config.consecutive_passes:
-            self._stop = Reason.CONVERGED
+            self._stop = reason
         elif off_target and self.config.stop_off_target:
             self._stop = Reason.OFF_TARGET
 
-    def _forecast(self, point: Checkpoint, warnings: Sequence[RunWarning], unit: str, size: int) -> Forecast | None:
-        """`size` is how many of the unit have made the checkpoint's window what it is."""
-        if any(warning.code == WarningCode.OFF_TARGET for warning in warnings):
-            return Forecast(unit, on_course=False)
-        if self._held(warnings) or (growth := growth_needed(self.config, point)) is None:
-            return None
-        return forecast_from(growth, unit, size)
+    def _exhaust(self, budget: str) -> None:
+        if not self._stop:
+            self._stop, self._budget = Reason.BUDGET_EXHAUSTED, budget
+
+
+def scope_of(config: RunConfig, *, compares_energies: bool) -> dict[str, tuple[str, ...]]:
+    """What a stop would rest on, and what it would leave open."""
+    tests = {
+        "balance": "precision" if config.rule == "volume" else "balance",
+        "temperature": "temperature",
+        "steady": "current",
+    }
+    open_points = {
+        "traps": not compares_energies,
+        "temperature": config.goal == "steady",
+        "beta": config.goal != "steady" and config.resolution == 0,
+    }
+    return {
+        "tested": (tests[config.goal], "energy") if compares_energies else (tests[config.goal],),
+        "untested": tuple(name for name, is_open in open_points.items() if is_open),
+    }
+
+
+def standing_warnings(config: RunConfig) -> tuple[RunWarning, ...]:
+    """Those that follow from the configuration alone."""
+    if config.goal != "temperature" or config.resolution:
+        return ()
+    message = (
+        "at σ_E = 0 the record cannot check β: it shows equilibrium at whatever temperature the rate was really built "
+        "for, even an infinite one; compare the energy with a known value, or use σ_E > 0"
+    )
+    return (RunWarning(WarningCode.BETA_UNCHECKED, message),)

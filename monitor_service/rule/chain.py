@@ -3,23 +3,36 @@
 import math
 from typing import Any
 
-from monitor_service.rule.base import Rule
+from monitor_service.rule.base import Rule, standing_warnings
 from monitor_service.rule.cadence import Cadence, Place, budget_end
+from monitor_service.rule.chain_readings import ChainReadings
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
+from monitor_service.rule.forecast import balance_forecast, forecast_from
+from monitor_service.rule.goals.temperature_test import TemperatureTest
 from monitor_service.rule.guards.exchange import ExchangeGuard
-from monitor_service.rule.guards.guard import Evidence, warnings_of
+from monitor_service.rule.guards.guard import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.labels import LabelGuard
 from monitor_service.rule.guards.repeats import RepeatGuard
-from monitor_service.rule.guards.target import OffTargetGuard
+from monitor_service.rule.guards.target import OffTargetGuard, too_far_warning
 from monitor_service.rule.guards.variance import VarianceGuard
 from monitor_service.rule.guards.wild import ChainWildGuard
 from monitor_service.rule.position import ChainPosition
 from monitor_service.rule.region import Estimate, assess
-from monitor_service.rule.status import Checkpoint, Reason
+from monitor_service.rule.status import Checkpoint, Forecast, LabelReading, Reason, RunWarning, Temperature, WarningCode
 from monitor_service.rule.sums import Moments, Record, WindowSums
+from monitor_service.rule.thermometer import Thermometer, temperature_of
 
 _CHUNK = 2**16
+_BALANCE_ONLY = frozenset(
+    {
+        WarningCode.OFF_TARGET,
+        WarningCode.REDUCED_SUBSPACE,
+        WarningCode.EIGENVALUE_FLOOR,
+        WarningCode.DISPLACED_WITHOUT_VARIANCE,
+        WarningCode.EXCHANGE_UNCONFIRMED,
+    }
+)
 
 
 class ChainRule(Rule):
@@ -40,7 +53,9 @@ class ChainRule(Rule):
         self._cadence = Cadence(config)
         self._record = Record()
         self._sums = WindowSums(self._record)
-        self._target = OffTargetGuard(config, one_look=not scheduled)
+        thermometer = Thermometer.of(config)
+        self._readings = None if thermometer is None else ChainReadings(config, thermometer, self._record)
+        self._target = OffTargetGuard(config, self._temperature, one_look=not scheduled)
         self._guards = (
             VarianceGuard(),
             RepeatGuard(self._record, lambda: self._windows),
@@ -57,6 +72,8 @@ class ChainRule(Rule):
     def _take(self, batch: EventBatch, first: int) -> None:
         for start in range(0, len(batch), _CHUNK):
             self._record.extend(batch.omega[start : start + _CHUNK] - self.config.target_center)
+        if self._readings is not None and batch.label is not None:
+            self._readings.add_labels(batch.label)
         if not self._scheduled:
             return
         end = budget_end(self.config, batch, first)
@@ -65,7 +82,7 @@ class ChainRule(Rule):
                 break
             self._check(place)
         if end is not None:
-            self._stop = self._stop or Reason.BUDGET_EXHAUSTED
+            self._exhaust("max_events" if end.events == self.config.max_events else "max_steps")
 
     def _check_end(self) -> None:
         assert isinstance(self.position, ChainPosition)
@@ -95,18 +112,68 @@ class ChainRule(Rule):
         point = assess(config, estimate)
         self._history.add(point)
         self._evidence, self._windows, self._found = _evidence(point, window, scale), (window, scale), None
+        if config.goal == "temperature":
+            test = self._test()
+            self._evidence = self._evidence._replace(passes=test is not None and bool(test.passes.all()))
         for guard in self._guards:
             guard.observe(self._evidence)
-        passed = point.passed and not self._held(self._findings()["warnings"])
-        self._conclude(passed=passed, off_target=self._target.standing)
+        passes = self._evidence.passes and not holds_stop(config, self._warnings())
+        self._conclude(Reason.CONVERGED if passes else None, off_target=self._is_off_target())
 
     def _findings(self) -> dict[str, Any]:
         """Most checkpoints neither pass nor get reported, and skip this work."""
         if self._found is None:
-            point, warnings = self._evidence.point, warnings_of(self._guards, self._evidence)
-            forecast = self._forecast(point, warnings, "events", point.events - self.config.burn_in)
-            self._found = {"checkpoint": point, "warnings": warnings, "forecast": forecast}
+            warnings = self._warnings()
+            self._found = {
+                "checkpoint": self._evidence.point,
+                "warnings": warnings,
+                "forecast": self._forecast(warnings),
+                "temperature": self._temperature(),
+            }
         return dict(self._found)
+
+    def _warnings(self) -> tuple[RunWarning, ...]:
+        warnings = warnings_of(self._guards, self._evidence)
+        if self.config.goal == "balance":
+            return warnings
+        # Those that are about Λ, or about the balance rule's own tolerance, say nothing of the temperature.
+        kept = [warning for warning in warnings if warning.code not in _BALANCE_ONLY]
+        if self._is_off_target():
+            kept.append(too_far_warning(self.config, self._temperature()))
+        if (test := self._test()) is not None and test.not_thermal.all():
+            kept.append(test.thermal_warning((0, 0)))
+        return (*kept, *standing_warnings(self.config))
+
+    def _is_off_target(self) -> bool:
+        if self.config.goal == "balance" or not self._target.standing:
+            return self._target.standing
+        test = self._test()
+        return test is not None and bool((test.too_hot | test.too_cold).all())
+
+    def _forecast(self, warnings: tuple[RunWarning, ...]) -> Forecast | None:
+        point, size = self._evidence.point, self._evidence.events - self.config.burn_in
+        assert point is not None
+        if self.config.goal == "balance":
+            return balance_forecast(self.config, point, warnings, "events", size)
+        if self._is_off_target():
+            return Forecast("events", on_course=False)
+        if (test := self._test()) is None or holds_stop(self.config, warnings):
+            return None
+        need = test.need((0, 0))
+        return forecast_from((max(float(need.least), 1), max(float(need.most), 1)), "events", size)
+
+    def _test(self) -> TemperatureTest | None:
+        return None if self._readings is None else self._readings.test(self._evidence.events)
+
+    def _temperature(self) -> Temperature | None:
+        test = self._test()
+        return None if test is None else temperature_of(test.beta.item(), test.low.item(), test.high.item())
+
+    def _label_readings(self) -> tuple[LabelReading, ...]:
+        point = self._findings().get("checkpoint")
+        if self._readings is None or point is None:
+            return ()
+        return self._readings.label_readings(point.events, (point.step or point.events) / point.events)
 
 
 def _evidence(point: Checkpoint, window: Moments, scale: Moments) -> Evidence:
@@ -114,4 +181,4 @@ def _evidence(point: Checkpoint, window: Moments, scale: Moments) -> Evidence:
     square, fourth = variance + first * first, cross + first * third
     # With no exchange of energy the events are independent, so this is the right error for telling that case apart.
     error = math.sqrt(max(fourth - square * square, 0) / point.window)
-    return Evidence(point, scale.covariance[0][0], square, error, point.passed)
+    return Evidence(point.events, point.passed, point, scale.covariance[0][0], square, error)

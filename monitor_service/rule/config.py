@@ -2,13 +2,24 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.limits import MAX_DECLARED_LABELS, MAX_NAME_LENGTH, MAX_OMEGA, MAX_RUN_EVENTS, MAX_STEP
+from monitor_service.limits import (
+    MAX_DECLARED_LABELS,
+    MAX_NAME_LENGTH,
+    MAX_OMEGA,
+    MAX_RATE_POINTS,
+    MAX_RUN_EVENTS,
+    MAX_STARTS,
+    MAX_STEP,
+)
 from monitor_service.rule.geometry import LEAST_EIGENVALUE, Matrix
+from monitor_service.rule.rates import LogRate, gaussian_rate, metropolis_rate, tabulated_rate
+from monitor_service.rule.starts import Starts
 
 Positive = Annotated[float, Field(gt=0)]
 NotNegative = Annotated[float, Field(ge=0)]
@@ -29,7 +40,7 @@ _ENSEMBLE_DEFAULTS = {
 }
 # The settings that a kind of run has no use for, with the values that they must keep.
 _UNUSED: dict[str, dict[str, Any]] = {
-    "chain": {"base_depth": None, "max_shots": None, "max_depth": None},
+    "chain": {"base_depth": None, "max_shots": None, "max_depth": None, "starts": ()},
     "ensemble": {
         "rule": "ellipsoid",
         "burn_in": 0,
@@ -39,12 +50,16 @@ _UNUSED: dict[str, dict[str, Any]] = {
         "check_every_steps": None,
     },
 }
+#: The settings that release 0.1 lacks.
+GOAL_SETTINGS = ("goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table")
+_TARGET = ("beta", "sigma_e", "envelope_width", "center")
 # A setting, and those that it takes the place of when it overrides them.
 _DISPLACES = {
-    "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width"),
+    "center": ("beta", "sigma_e", "envelope_width", "rate", "rate_width", "rate_table"),
     "sigma_e": ("center", "envelope_width"),
     "envelope_width": ("center", "sigma_e"),
-    "rate": ("rate_width", "no_exchange_variance"),
+    "rate_table": ("rate", "rate_width", "no_exchange_variance"),
+    "rate": ("rate_width", "rate_table", "no_exchange_variance"),
 }
 
 
@@ -72,7 +87,8 @@ def merge_settings(*layers: Mapping[str, Any]) -> dict[str, Any]:
 class RunConfig(BaseModel):
     """What a run is judged by. It cannot change once the run is open.
 
-    Give the target in one of three ways: `beta` with `sigma_e`, `beta` with `envelope_width`, or `center`.
+    Give the target in one of three ways: `beta` with `sigma_e`, `beta` with `envelope_width`, or `center`. The
+    goal `steady` needs none.
 
     >>> RunConfig(beta=1, sigma_e=1).target_center
     -0.5
@@ -91,6 +107,22 @@ class RunConfig(BaseModel):
         default=None, description="σ, the width of a Gaussian pulse, in place of sigma_e, which is then 1/2σ."
     )
     center: float | None = Field(default=None, description="The centre C itself, in place of beta and sigma_e.")
+
+    goal: Literal["balance", "temperature", "steady"] = Field(
+        default="balance",
+        description="What to test: balance, as in the paper; temperature, from every start; or steady, for any device.",
+    )
+    starts: Starts = Field(
+        default=(),
+        max_length=MAX_STARTS,
+        description="The names of an ensemble's starting states, each with its energy where that is known.",
+    )
+    temperature_tolerance: float = Field(
+        default=0.05, ge=1e-4, le=0.9, description="τ. Every start must read within β(1 ± τ)."
+    )
+    memory_tolerance: float = Field(
+        default=0.05, gt=0, lt=1, description="m. The starts must agree to this share of how far apart they began."
+    )
 
     kind: Literal["chain", "ensemble"] = Field(
         default="chain", description="A chain is one long trajectory, and an ensemble many short, independent shots."
@@ -158,6 +190,11 @@ class RunConfig(BaseModel):
     rate_width: Annotated[float, Field(ge=1 / MAX_OMEGA, le=MAX_OMEGA)] | None = Field(
         default=None, description="σ_γ, the width of a Gaussian rate."
     )
+    rate_table: tuple[tuple[float, NotNegative], ...] = Field(
+        default=(),
+        max_length=MAX_RATE_POINTS,
+        description="A custom rate as pairs of ω and γ, with ω rising. ln γ is taken as straight between them.",
+    )
     no_exchange_variance: Positive | None = Field(
         default=None,
         description="The mean of (ω − C)² if no energy were exchanged. By default it follows from the rate.",
@@ -185,6 +222,23 @@ class RunConfig(BaseModel):
         return 0.5 / self.envelope_width if self.envelope_width else self.sigma_e
 
     @property
+    def log_rate(self) -> LogRate | None:
+        """ln γ, if the configuration tells it."""
+        if self.beta is None:
+            return None
+        if self.rate_table:
+            return tabulated_rate(self.rate_table)
+        if self.rate_width is not None:
+            return gaussian_rate(self.beta, self.target_center, self.rate_width)
+        # In the Davies limit only γ(ω) / γ(-ω) matters, and that is the same for every rate.
+        is_known = self.rate == "metropolis" or self.resolution == 0
+        return metropolis_rate(self.beta, self.target_center) if is_known else None
+
+    @property
+    def start_names(self) -> tuple[str, ...]:
+        return tuple(start.name for start in self.starts)
+
+    @property
     def needs_steps(self) -> bool:
         return self.check_every_steps is not None or self.max_steps is not None
 
@@ -203,13 +257,25 @@ class RunConfig(BaseModel):
     def _fill_defaults(cls, fields: Any) -> Any:
         if not isinstance(fields, dict):
             return fields
+        goal = fields.get("goal", "balance")
+        implied: dict[str, Any] = {}
+        if fields.get("starts") or goal == "steady":
+            implied["kind"] = "ensemble"
+        if goal != "balance":
+            implied["time_uniform"] = True
+        if goal == "steady" and all(fields.get(name) is None for name in _TARGET):
+            # The goal has no use for it, but the histogram needs a middle, and a client of release 0.1 a target.
+            fields = fields | {"center": 0.0}
+        if len(fields.get("rate_table") or ()):
+            implied["rate"] = "custom"
+        fields = implied | fields
         if fields.get("kind") == "ensemble":
             return _ENSEMBLE_DEFAULTS | fields
         return {"discard_fraction": 0.0} | fields if fields.get("time_uniform") else fields
 
     @model_validator(mode="after")
     def _check_target(self) -> Self:
-        given = [name for name in ("beta", "sigma_e", "envelope_width", "center") if getattr(self, name) is not None]
+        given = [name for name in _TARGET if getattr(self, name) is not None]
         if given not in (["beta", "sigma_e"], ["beta", "envelope_width"], ["center"]):
             raise InvalidInputError(
                 "give the target as beta with sigma_e, as beta with envelope_width, or as center alone; "
@@ -252,9 +318,41 @@ class RunConfig(BaseModel):
     def _check_rate(self) -> Self:
         if (self.rate == "gaussian") != (self.rate_width is not None):
             raise InvalidInputError('rate_width and rate="gaussian" need each other', field="rate_width")
+        if self.rate_table:
+            self._check_rate_table()
         if self.rate is not None and self.no_exchange_variance is None and (self.rate == "custom" or self.beta is None):
             needs = "" if self.rate == "custom" else "the target as beta with sigma_e or envelope_width, or else "
             raise InvalidInputError(f"rate={self.rate!r} needs {needs}no_exchange_variance", field="rate")
+        return self
+
+    def _check_rate_table(self) -> None:
+        omega, gamma = zip(*self.rate_table, strict=True)
+        if self.rate != "custom" or self.beta is None:
+            raise InvalidInputError('rate_table needs rate="custom", and the target as beta', field="rate_table")
+        if len(omega) < 2 or not all(low < high for low, high in pairwise(omega)) or not any(gamma):
+            raise InvalidInputError(
+                "rate_table needs two or more pairs of omega and γ, with omega rising and some γ above 0",
+                field="rate_table",
+            )
+        if self.no_exchange_variance is None:
+            variance = tabulated_rate(self.rate_table).frozen_variance(self.target_center, self.resolution or 0.0)
+            object.__setattr__(self, "no_exchange_variance", variance)
+
+    @model_validator(mode="after")
+    def _check_goal(self) -> Self:
+        if self.goal == "temperature" and not self.beta:
+            raise InvalidInputError(
+                'goal="temperature" needs a positive beta, with sigma_e or envelope_width', field="beta"
+            )
+        if self.goal == "temperature" and self.log_rate is None:
+            raise InvalidInputError(
+                'goal="temperature" needs the sampler\'s rate: metropolis, gaussian with rate_width, or a rate_table',
+                field="rate",
+            )
+        if self.goal == "steady" and len(self.starts) < 2:
+            raise InvalidInputError('goal="steady" needs two starts or more, as in --starts hot,cold', field="starts")
+        if self.goal != "balance" and self.rule != "ellipsoid":
+            raise InvalidInputError(f'rule={self.rule!r} is for goal="balance"', field="rule")
         return self
 
     @model_validator(mode="after")

@@ -1,38 +1,31 @@
 """The stopping rule for many short, independent shots: how deep must the circuit be, and how many shots show it?"""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from monitor_service.limits import MAX_STEP
-from monitor_service.rule.advice import Recommendation, advise, silence_warning
-from monitor_service.rule.base import Rule
+from monitor_service.rule.advice import silence_warning, still_relaxing_warning
+from monitor_service.rule.base import Rule, scope_of, standing_warnings
 from monitor_service.rule.cadence import next_count
 from monitor_service.rule.config import RunConfig
+from monitor_service.rule.goals.balance import Balance
+from monitor_service.rule.goals.finding import Finding
+from monitor_service.rule.goals.settling import judge_steady, judge_temperature
+from monitor_service.rule.goals.survey import Survey
 from monitor_service.rule.groups import GroupBatch
 from monitor_service.rule.guards.copies import CopyGuard
-from monitor_service.rule.guards.exchange import ExchangeGuard
-from monitor_service.rule.guards.guard import Evidence, warnings_of
+from monitor_service.rule.guards.guard import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.labels import LabelGuard
-from monitor_service.rule.guards.target import is_outside
-from monitor_service.rule.guards.variance import VarianceGuard
-from monitor_service.rule.guards.wild import RungWildGuard
-from monitor_service.rule.region import assess
-from monitor_service.rule.rungs import Ladder, RungSums
-from monitor_service.rule.status import Advice, Checkpoint, Reason, Rung, RunWarning, WarningCode
+from monitor_service.rule.position import start_numbers
+from monitor_service.rule.readings import ReadingSums
+from monitor_service.rule.rungs import Ladder
+from monitor_service.rule.status import Advice, LabelReading, Reading, Reason, Rung, WarningCode
 
+_BUDGETS = ("max_events", "max_steps", "max_shots")
 # Groups are summed in blocks that end at a checkpoint, or at this many events and groups. The record alone sets
 # where, so the sums have the same bits however it was cut into batches.
 _BLOCK = 2**17
-
-
-class _Reading(NamedTuple):
-    sums: RungSums
-    evidence: Evidence
-
-    @property
-    def point(self) -> Checkpoint:
-        return self.evidence.point
 
 
 class EnsembleRule(Rule):
@@ -49,16 +42,22 @@ class EnsembleRule(Rule):
     def __init__(self, config: RunConfig, *, scheduled: bool = True) -> None:
         super().__init__(config, "ensemble", scheduled)
         self._ladder = Ladder(config.base_depth)
-        self._copies = CopyGuard()
-        self._guards = (self._copies, ExchangeGuard(config), LabelGuard(config, self._tally))
+        self._balance = Balance(config) if config.goal == "balance" else None
+        takes_readings = config.goal != "balance" or config.starts or config.log_rate is not None
+        self._readings = ReadingSums(config) if takes_readings else None
+        self._copies = CopyGuard(takes_clicks=config.goal == "steady")
+        self._guards = (self._copies, LabelGuard(config, self._tally))
+        # The latest checkpoint's, until a status needs its tables.
+        self._unreported: tuple[Finding, Survey | None] | None = None
         self._waiting: list[GroupBatch] = []
         self._waiting_load = 0
         self._groups = self._summed_groups = 0
         # Events, steps and shots, as far as the rule has read.
         self._spent = np.zeros(3, np.int64)
-        self._budgets = np.array([b or 2**62 for b in (config.max_events, config.max_steps, config.max_shots)])
+        self._budgets = np.array([getattr(config, budget) or 2**62 for budget in _BUDGETS])
         self._due = config.check_every
         self._found: dict[str, Any] = {"advice": Advice.MORE_SHOTS, "advised_depth": config.base_depth}
+        self._found["advised_start"] = self._start_name(0)
 
     def _take(self, batch: GroupBatch, first: int) -> None:
         spent = self._spent[:, None] + np.array([batch.size, batch.depth * batch.shots, batch.shots]).cumsum(axis=1)
@@ -80,98 +79,120 @@ class EnsembleRule(Rule):
                 self._check_end()
                 self._due = next_count(self._groups, self.config.check_every, self.config.check_growth)
             if end == budget_end:
-                self._stop = self._stop or Reason.BUDGET_EXHAUSTED
+                self._exhaust(_BUDGETS[int((self._spent >= self._budgets).argmax())])
 
     def _sum_waiting(self) -> None:
-        if self._waiting:
-            block = GroupBatch.join(self._waiting)
-            self._ladder.add(block, self._summed_groups, self.config.target_center)
-            self._copies.add(block)
-            self._waiting, self._waiting_load, self._summed_groups = [], 0, self._groups
+        if not self._waiting:
+            return
+        block, windows = GroupBatch.join(self._waiting), self._ladder.windows
+        starts = start_numbers(block, self.config)
+        self._ladder.reach(block)
+        self._copies.add(block, starts)
+        if self._readings is None and block.energy is not None:
+            self._readings = ReadingSums(self.config)
+        for start in range(max(len(self.config.starts), 1)):
+            if (chosen := starts == start).any():
+                part = block if chosen.all() else block.where(chosen)
+                if self._balance is not None:
+                    self._balance.add(start, part, self._summed_groups + chosen.nonzero()[0], windows)
+                if self._readings is not None:
+                    self._readings.add(start, part, windows)
+        self._waiting, self._waiting_load, self._summed_groups = [], 0, self._groups
 
     def _check_end(self) -> None:
         self._sum_waiting()
-        config, rungs = self.config, self._ladder.rungs
         if not self._groups:
             return
-        readings = [self._read(rung) for rung in rungs]
-        points = [None if reading is None else reading.point for reading in readings]
-        depth = min(rungs[-1].depth if rungs else self._ladder.next_depth, config.max_depth or MAX_STEP)
-        self._found = {
-            "rungs": tuple(map(_rung, rungs, points)),
-            "advice": Advice.MORE_SHOTS,
-            "advised_depth": depth,
-        }
-        judged = [reading for reading in readings if reading is not None]
-        if not judged:
-            if (silence := silence_warning(*self._spent.tolist())) is not None:
-                self._found |= {"warnings": (silence,), "advice": None, "advised_depth": None}
-            return
-
-        sufficient = self._sufficient(readings)
-        shown = sufficient or judged[-1]
-        recommendation = Recommendation(Advice.MORE_SHOTS)
-        if sufficient is None:
-            recommendation = advise(config, points, rungs[-1].shots, self._ladder.next_depth)
-        # The rung with the most events tells soonest whether the sampler exchanges energy.
-        widest = max(judged, key=lambda reading: reading.point.window)
-        evidence = widest.evidence._replace(passes=sufficient is not None)
+        config, events = self.config, int(self._spent[0])
+        finding, survey = self._judge(events)
+        evidence = Evidence(events, passes=finding.reason is not None)
         for guard in self._guards:
             guard.observe(evidence)
-        warnings = (*self._rung_warnings(shown), *warnings_of(self._guards, evidence), *recommendation.warnings)
-        passed = sufficient is not None and not self._held(warnings)
+        warnings = (*finding.warnings, *warnings_of(self._guards, evidence), *standing_warnings(config))
+        if (silence := silence_warning(*self._spent.tolist())) is not None:
+            warnings, finding.advice = (silence,), None
+        if finding.advice == Advice.DEEPER and self._ladder.next_depth > (config.max_depth or MAX_STEP):
+            # Advice acts on hints. The run is given up only if the tests themselves show the last depth to fall short.
+            finding.advice, finding.out_of_depth = Advice.MORE_SHOTS, survey is not None and survey.falls_short()
+            if finding.out_of_depth:
+                warnings += (still_relaxing_warning(self._ladder.windows[-1].depth),)
+        if holds_stop(config, warnings):
+            finding.reason = None
+        finding.warnings = warnings
+        if finding.checkpoint is not None and self._balance is not None:
+            self._history.add(finding.checkpoint)
+            self._balance.forecast(finding, warnings)
+        self._unreported = finding, survey
+        self._conclude(
+            finding.reason,
+            off_target=any(warning.code == WarningCode.OFF_TARGET for warning in warnings) and finding.advice is None,
+        )
+        if finding.out_of_depth:
+            self._exhaust("max_depth")
 
-        # More of a record that says nothing about the state would only burn machine time.
-        blind = config.guards and any(warning.code == WarningCode.NO_ENERGY_EXCHANGE for warning in warnings)
-        advice = None if blind else recommendation.advice
-        advised_depths = {Advice.DEEPER: self._ladder.next_depth, Advice.MORE_SHOTS: depth, None: None}
-        self._history.add(shown.point)
-        self._found |= {
-            "checkpoint": shown.point,
-            "warnings": warnings,
-            "sufficient_depth": shown.sums.depth if passed else None,
-            "advice": advice,
-            "advised_depth": advised_depths[advice],
-        }
-        if recommendation.advice != Advice.DEEPER and points[-1] is not None:
-            self._found["forecast"] = self._forecast(points[-1], warnings, "shots", rungs[-1].shots)
-        self._conclude(passed=passed, off_target=recommendation.advice is None)
-        if recommendation.out_of_depth:
-            self._stop = self._stop or Reason.BUDGET_EXHAUSTED
-
-    def _read(self, rung: RungSums) -> _Reading | None:
-        if min(rung.active, 2 * rung.effective_groups) < self.config.min_batches:
-            return None
-        if rung.events < self.config.min_scale_events:
-            return None
-        estimate, square, error = rung.estimate(int(self._spent[0]), self._groups, self.config.calibrated_covariance)
-        point = assess(self.config, estimate)
-        return _Reading(rung, Evidence(point, estimate.window_covariance[0][0], square, error, point.passed))
-
-    def _sufficient(self, readings: list[_Reading | None]) -> _Reading | None:
-        """The shallowest rung that passes, that no guard holds back, and that no deeper rung contradicts."""
-        found = None
-        for rung, reading in zip(reversed(self._ladder.rungs), reversed(readings), strict=True):
-            if reading is None:
-                # Many events in too few groups cannot be judged, and might contradict.
-                if rung.events >= self.config.min_scale_events:
-                    break
-            elif is_outside(self.config, reading.point):
-                break
-            elif reading.point.passed and not self._held(self._rung_warnings(reading)):
-                found = reading
-        return found
-
-    def _rung_warnings(self, reading: _Reading) -> tuple[RunWarning, ...]:
-        guards = (VarianceGuard(), RungWildGuard(self.config, reading.sums.magnitudes, reading.sums.extremes))
-        return warnings_of(guards, reading.evidence)
+    def _judge(self, events: int) -> tuple[Finding, Survey | None]:
+        if not self._ladder.windows:
+            return Finding(start=0), None
+        survey = None if self._readings is None else Survey(self.config, self._readings)
+        if self._balance is not None:
+            finding = self._balance.judge(events, self._groups, self._ladder.next_depth, survey)
+            finding.counts = [self._balance.counts(rung) for rung in range(len(self._ladder.windows))]
+            return finding, survey
+        assert survey is not None
+        finding = (judge_steady if self.config.goal == "steady" else judge_temperature)(self.config, survey)
+        counts = survey.readings.groups, survey.readings.shots, survey.readings.events
+        finding.counts = list(zip(*(each.sum(axis=0).tolist() for each in counts), strict=True))
+        return finding, survey
 
     def _findings(self) -> dict[str, Any]:
+        """Most checkpoints are never reported, and skip this work."""
+        if self._unreported is not None:
+            self._found, self._unreported = self._report(*self._unreported), None
         return dict(self._found)
 
+    def _report(self, finding: Finding, survey: Survey | None) -> dict[str, Any]:
+        depths = [window.depth for window in self._ladder.windows[: len(finding.counts)]]
+        table: list[tuple[Reading, ...]] = [()] * len(depths) if survey is None else survey.table()
+        is_enough = finding.rung is not None and finding.reason in (Reason.CONVERGED, Reason.STEADY)
+        found = {
+            "checkpoint": finding.checkpoint,
+            "warnings": finding.warnings,
+            "forecast": finding.forecast,
+            "rungs": tuple(_rung(finding, rung, depth, table[rung]) for rung, depth in enumerate(depths)),
+            "sufficient_depth": depths[finding.rung or 0] if is_enough else None,
+            **self._advice(finding, depths),
+        }
+        if survey is None:
+            return found
+        scope = scope_of(self.config, compares_energies=survey.energy.applies)
+        if finding.reason == Reason.STEADY and self.config.goal == "temperature":
+            scope["tested"] = ("current", *scope["tested"])
+        if (rung := survey.shown if finding.reason is None else finding.rung) is not None:
+            found |= {"temperature": survey.pooled_temperature(rung), "energy": survey.pooled_energy(rung)}
+        return found | scope
 
-def _rung(sums: RungSums, point: Checkpoint | None) -> Rung:
-    counts = sums.depth, sums.groups, sums.shots, sums.events
-    if point is None:
-        return Rung(*counts, None, None, None, passed=False)
-    return Rung(*counts, point.distance, point.inner_radius, point.outer_radius, point.passed)
+    def _advice(self, finding: Finding, depths: list[int]) -> dict[str, Any]:
+        if finding.advice is None:
+            return {}
+        # The ladder may have grown since the checkpoint, but what it then would have added is the same.
+        deeper = self._ladder.depth_of(len(depths))
+        if finding.advice == Advice.DEEPER:
+            return {"advice": Advice.DEEPER, "advised_depth": deeper, "advised_start": self._start_name(0)}
+        depth = depths[-1 if finding.depth_of is None else finding.depth_of] if depths else deeper
+        return {
+            "advice": Advice.MORE_SHOTS,
+            "advised_depth": min(depth, self.config.max_depth or MAX_STEP),
+            "advised_start": self._start_name(finding.start or 0),
+        }
+
+    def _start_name(self, start: int) -> str | None:
+        return self.config.start_names[start] if self.config.starts else None
+
+    def _label_readings(self) -> tuple[LabelReading, ...]:
+        return () if self._readings is None else self._readings.label_readings()
+
+
+def _rung(finding: Finding, rung: int, depth: int, readings: tuple[Reading, ...]) -> Rung:
+    point = finding.points[rung] if finding.points else None
+    radii = (None, None, None) if point is None else (point.distance, point.inner_radius, point.outer_radius)
+    return Rung(depth, *finding.counts[rung], *radii, finding.passed[rung], readings)

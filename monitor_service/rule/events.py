@@ -124,6 +124,16 @@ def omega_column(values: ArrayLike, first_index: int) -> NDArray[np.float64]:
     return column
 
 
+def real_column(field: str, values: ArrayLike, most: float, first_index: int) -> NDArray[np.float64]:
+    column = _numbers(field, values).astype(np.float64)
+    # Written so that NaN fails the comparison.
+    if not (good := np.abs(column) <= most).all():
+        at = int(good.argmin())
+        raise bad_event(field, first_index + at, f"is {column[at]:g}; it must be a finite number within ±{most:g}")
+    column.flags.writeable = False
+    return column
+
+
 def optional_column(
     field: str, values: ArrayLike | None, length: int, most: int, first_index: int
 ) -> NDArray[np.int64] | None:

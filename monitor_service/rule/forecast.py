@@ -6,13 +6,15 @@ which the sum is within the tolerance, with luck and without.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from monitor_service.limits import MAX_STEP
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.critical import critical_values
 from monitor_service.rule.geometry import Spread
-from monitor_service.rule.status import Checkpoint, Forecast
+from monitor_service.rule.guards.guard import holds_stop
+from monitor_service.rule.status import Checkpoint, Forecast, RunWarning, WarningCode
 
 
 class _Scenario(NamedTuple):
@@ -32,6 +34,17 @@ class _Scenario(NamedTuple):
 _UNLUCKY = _Scenario(1.2, 1.75, 0.2)
 _LUCKY = _Scenario(-2.0, 0.3, -2.6)
 _MOST_GROWTH = 1e12
+
+
+def balance_forecast(
+    config: RunConfig, point: Checkpoint, warnings: Sequence[RunWarning], unit: str, size: int
+) -> Forecast | None:
+    """`size` is how many of the unit have made the checkpoint's window what it is."""
+    if any(warning.code == WarningCode.OFF_TARGET for warning in warnings):
+        return Forecast(unit, on_course=False)
+    if holds_stop(config, warnings) or (growth := growth_needed(config, point)) is None:
+        return None
+    return forecast_from(growth, unit, size)
 
 
 def forecast_from(growth: tuple[float, float], unit: str, size: int) -> Forecast | None:

@@ -1,22 +1,29 @@
 """The groups of an ensemble, as columns."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.limits import MAX_BATCH_EVENTS, MAX_GROUP_SHOTS, MAX_LABEL, MAX_STEP
+from monitor_service.limits import MAX_BATCH_EVENTS, MAX_GROUP_SHOTS, MAX_LABEL, MAX_OMEGA, MAX_STEP
 from monitor_service.rule.events import (
     EventBatch,
     bad_event,
     join_columns,
     omega_column,
     optional_column,
+    real_column,
     whole_column,
 )
 from monitor_service.rule.hashing import mix
+
+#: The columns that have a value for each event, and those that have one for each group.
+EVENT_COLUMNS = ("omega", "label", "step", "weight")
+GROUP_COLUMNS = ("size", "depth", "shots", "start", "energy")
+# What a batch that lacks one of these columns has there, when it is joined to one that has it.
+_ABSENT: dict[str, Any] = {"weight": 1.0, "start": "", "energy": np.nan}
 
 
 class GroupBatch:
@@ -32,6 +39,9 @@ class GroupBatch:
         size: The number of events in each group.
         depth: The steps in each group's shots, or one number for all.
         shots: The shots in each group, or one number for all.
+        start: The name of each group's starting state, or one name for all.
+        energy: The energy measured at the end of each group's shots, as their mean. NaN or None is no measurement.
+        weight: How many events each one stands for. It may be any number, as after a correction for misreading.
         first_index: The index that error messages give to the first group.
 
     >>> batch = GroupBatch([0.3, -1.2, 0.1], step=[7, 40, 12], size=[2, 0, 1], depth=64)
@@ -39,7 +49,7 @@ class GroupBatch:
     (3, array([0.1]))
     """
 
-    __slots__ = ("_ends", "depth", "label", "omega", "shots", "size", "step")
+    __slots__ = ("_ends", "depth", "energy", "label", "omega", "shots", "size", "start", "step", "weight")
 
     def __init__(
         self,
@@ -50,6 +60,9 @@ class GroupBatch:
         size: ArrayLike = (),
         depth: ArrayLike = (),
         shots: ArrayLike = 1,
+        start: ArrayLike | None = None,
+        energy: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
         first_index: int = 0,
     ) -> None:
         self.size = whole_column("size", size, 0, MAX_BATCH_EVENTS, first_index)
@@ -57,20 +70,24 @@ class GroupBatch:
             whole_column(field, [values] * len(self) if np.isscalar(values) else values, 1, most, first_index)  # type: ignore[arg-type]
             for field, values, most in (("depth", depth, MAX_STEP), ("shots", shots, MAX_GROUP_SHOTS))
         )
-        for field, column in (("depth", self.depth), ("shots", self.shots)):
-            if len(column) != len(self):
+        self.start = _names(start, len(self))
+        self.energy = _energies(energy, len(self), first_index)
+        for field in GROUP_COLUMNS:
+            if (column := getattr(self, field)) is not None and len(column) != len(self):
                 raise InvalidInputError(
                     f"the columns are ragged: {field} has {len(column)} values and size has {len(self)}", field=field
                 )
         self._ends = np.concatenate([[0], self.size.cumsum()])
         try:
-            self._take_events(omega, label, step)
+            self._take_events(omega, label, step, weight)
         except InvalidInputError as error:
             if error.index is None:
                 raise
             raise self.blame_group(error, first_index) from None
 
-    def _take_events(self, omega: ArrayLike, label: ArrayLike | None, step: ArrayLike | None) -> None:
+    def _take_events(
+        self, omega: ArrayLike, label: ArrayLike | None, step: ArrayLike | None, weight: ArrayLike | None
+    ) -> None:
         self.omega = omega_column(omega, 0)
         if len(self.omega) != self._ends[-1]:
             raise InvalidInputError(
@@ -80,6 +97,14 @@ class GroupBatch:
         self.label = optional_column("label", label, len(self.omega), MAX_LABEL, 0)
         steps = optional_column("step", () if step is None else step, len(self.omega), MAX_STEP, 0)
         self.step = self.size[:0] if steps is None else steps
+        self.weight = (
+            None if weight is None or not len(self.omega) else real_column("weight", weight, MAX_GROUP_SHOTS, 0)
+        )
+        if self.weight is not None and len(self.weight) != len(self.omega):
+            raise InvalidInputError(
+                f"the columns are ragged: weight has {len(self.weight)} values and omega has {len(self.omega)}",
+                field="weight",
+            )
         depths = self.depth.repeat(self.size)
         if (outside := (self.step < 1) | (self.step > depths)).any():
             at = int(outside.argmax())
@@ -107,29 +132,71 @@ class GroupBatch:
         """Consecutive groups."""
         start, end, _ = part.indices(len(self))
         events = slice(self._ends[start], self._ends[max(start, end)])
-        return type(self)(
-            self.omega[events],
-            None if self.label is None else self.label[events],
-            self.step[events],
-            size=self.size[part],
-            depth=self.depth[part],
-            shots=self.shots[part],
-        )
+        if (start, end) == (0, len(self)):
+            return self
+        columns = {name: column[events if name in EVENT_COLUMNS else part] for name, column in self.columns.items()}
+        return type(self)(**columns)
 
     def __repr__(self) -> str:
-        columns = ", ".join(f"{name}={getattr(self, name)!r}" for name in ("label", "step", "size", "depth", "shots"))
-        return f"GroupBatch({self.omega!r}, {columns})"
+        return f"GroupBatch({', '.join(f'{name}={column!r}' for name, column in self.columns.items())})"
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """Those that it has, by name."""
+        names = (*EVENT_COLUMNS, *GROUP_COLUMNS)
+        return {name: column for name in names if (column := getattr(self, name)) is not None}
+
+    def replace(self, **columns: Any) -> Self:
+        """A copy with some columns changed, as in `batch.replace(start="hot")`."""
+        return type(self)(**self.columns | columns)
+
+    def where(self, chosen: NDArray[np.bool_]) -> Self:
+        """Some of its groups, by a mask."""
+        events = chosen.repeat(self.size)
+        columns = {name: column[events if name in EVENT_COLUMNS else chosen] for name, column in self.columns.items()}
+        return type(self)(**columns)
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
         """The groups of consecutive batches, as one."""
         if len(batches) == 1:
             return batches[0]
-        columns = {
+        columns: dict[str, Any] = {
             name: np.concatenate([np.empty(0, np.int64), *(getattr(batch, name) for batch in batches)])
             for name in ("omega", "step", "size", "depth", "shots")
         }
-        return cls(label=join_columns([batch.label for batch in batches]), **columns)  # type: ignore[arg-type]
+        for name, absent in _ABSENT.items():
+            parts = [getattr(batch, name) for batch in batches]
+            if any(part is not None for part in parts):
+                lengths = (len(batch.omega) if name in EVENT_COLUMNS else len(batch) for batch in batches)
+                filled = [np.full(n, absent) if part is None else part for part, n in zip(parts, lengths, strict=True)]
+                columns[name] = np.concatenate(filled)
+        return cls(label=join_columns([batch.label for batch in batches]), **columns)
+
+
+def _names(start: ArrayLike | None, groups: int) -> NDArray[np.str_] | None:
+    """Empty text is no name."""
+    if start is None or not groups:
+        return None
+    names: NDArray[Any] = np.full(groups, start) if isinstance(start, str) else np.array(start)
+    if names.dtype.kind == "O" and all(isinstance(name, str) for name in names.flat):
+        names = names.astype(str)
+    if names.ndim != 1 or names.dtype.kind != "U":
+        raise InvalidInputError("start must be a name, or one for each group", field="start")
+    names.flags.writeable = False
+    return names if (names != "").any() else None
+
+
+def _energies(energy: ArrayLike | None, groups: int, first_index: int) -> NDArray[np.float64] | None:
+    if energy is None or not groups:
+        return None
+    try:
+        given = np.array(energy, float, ndmin=1)
+    except (TypeError, ValueError):
+        raise InvalidInputError("energy must be one column of real numbers", field="energy") from None
+    real_column("energy", np.where(np.isnan(given), 0, given), MAX_OMEGA, first_index)
+    given.flags.writeable = False
+    return None if np.isnan(given).all() else given
 
 
 #: What a run takes. Its length and its slices count events for a chain, and groups for an ensemble.

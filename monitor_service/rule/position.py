@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_RUN_EVENTS, MAX_STEP
 from monitor_service.rule.config import RunConfig
@@ -63,6 +66,8 @@ class EnsemblePosition(NamedTuple):
     groups: int = 0
     shots: int = 0
     steps: int = 0
+    #: For each start that has had a group, whether its groups have energies.
+    measured: tuple[tuple[str, bool], ...] = ()
 
     @property
     def length(self) -> int:
@@ -96,7 +101,56 @@ class EnsemblePosition(NamedTuple):
             self.groups + len(batch),
             self.shots + int(batch.shots.sum()),
             self.steps + int(batch.depth @ batch.shots),
+            self._measured_after(batch, config, self.groups if first_index is None else first_index),
         )
+
+    def _measured_after(self, batch: GroupBatch, config: RunConfig, first_index: int) -> tuple[tuple[str, bool], ...]:
+        if batch.weight is not None and config.goal == "balance":
+            raise InvalidInputError(
+                "the paper's rule takes no weights, such as a correction for misreading gives; use the goal "
+                "temperature or steady",
+                field="weight",
+            )
+        measured, starts = dict(self.measured), start_numbers(batch, config, first_index)
+        has_energy = np.zeros(len(batch), bool) if batch.energy is None else ~np.isnan(batch.energy)
+        for number, name in enumerate(config.start_names or ("",)):
+            (groups,) = (starts == number).nonzero()
+            if not len(groups):
+                continue
+            expected = measured.setdefault(name, bool(has_energy[groups[0]]))
+            if (odd := has_energy[groups] != expected).any():
+                at = first_index + int(groups[odd.argmax()])
+                problem = "has no energy, but earlier groups" if expected else "has an energy, but no earlier groups"
+                whose = f" of the start {name!r}" if name else ""
+                raise InvalidInputError(
+                    f"group {at} {problem}{whose} have one; give it for all or for none",
+                    field="energy",
+                    index=at,
+                )
+        return tuple(measured.items())
+
+
+def start_numbers(batch: GroupBatch, config: RunConfig, first_index: int = 0) -> NDArray[np.int64]:
+    """The place of each group's start among those declared. With one start or none, a group need not name it."""
+    names = config.start_names
+    numbers = np.full(len(batch), 0 if len(names) <= 1 else -1)
+    if batch.start is not None:
+        numbers[batch.start != ""] = -1
+        for number, name in enumerate(names):
+            numbers[batch.start == name] = number
+    if len(batch) and numbers.min() < 0:
+        at = int(numbers.argmin())
+        given = "" if batch.start is None else str(batch.start[at])
+        problem = f"has the start {given!r:.40}" if given else "names no start"
+        declared = (
+            f"declares {', '.join(map(repr, names))}" if names else "declares none; give them as starts (--starts)"
+        )
+        raise InvalidInputError(
+            f"group {first_index + at} {problem}, and the configuration {declared}",
+            field="start",
+            index=first_index + at,
+        )
+    return numbers
 
 
 Position = ChainPosition | EnsemblePosition

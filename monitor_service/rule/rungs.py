@@ -3,6 +3,7 @@
 import math
 from bisect import insort
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,18 @@ from monitor_service.rule.geometry import Matrix
 from monitor_service.rule.groups import GroupBatch
 from monitor_service.rule.guards.wild import NAMED_EVENTS, magnitude_table
 from monitor_service.rule.region import Estimate
+
+
+class Window(NamedTuple):
+    """The steps of a rung: those after `after`, up to `last`, in the groups that are at least `depth` deep."""
+
+    depth: int
+    after: int
+    last: int
+
+    @property
+    def steps(self) -> int:
+        return self.last - self.after
 
 
 class RungSums:
@@ -26,9 +39,8 @@ class RungSums:
         extremes: The largest values, as (-|u|, group, u).
     """
 
-    def __init__(self, depth: Fraction) -> None:
-        self.depth = math.ceil(depth)
-        self.after, self.last = math.floor(depth / 2), math.floor(depth)
+    def __init__(self, window: Window) -> None:
+        self.depth, self.after, self.last = window
         self.groups = self.active = self.shots = self.events = 0
         self.magnitudes = magnitude_table(np.empty(0))
         self.extremes: list[tuple[float, int, float]] = []
@@ -91,7 +103,7 @@ class Ladder:
     """The rungs t = base * 2^k, from the one that holds step 1 to the deepest that any group reaches."""
 
     def __init__(self, base_depth: int | None) -> None:
-        self.rungs: list[RungSums] = []
+        self.windows: list[Window] = []
         self._next = None if base_depth is None else _lowest_rung(base_depth)
 
     @property
@@ -100,23 +112,31 @@ class Ladder:
         assert self._next is not None
         return math.ceil(self._next)
 
-    def add(self, batch: GroupBatch, first_group: int, center: float) -> None:
+    def depth_of(self, rung: int) -> int:
+        """For a rung that exists, or for the next."""
+        return self.windows[rung].depth if rung < len(self.windows) else self.next_depth
+
+    def reach(self, batch: GroupBatch) -> None:
         self._next = self._next or _lowest_rung(batch.depth.item(0))
         deepest = int(batch.depth.max())
         while self._next <= deepest:
-            self.rungs.append(RungSums(self._next))
+            self.windows.append(Window(math.ceil(self._next), math.floor(self._next / 2), math.floor(self._next)))
             self._next *= 2
-        u, group = batch.omega - center, np.arange(len(batch)).repeat(batch.size)
-        depths = batch.depth[group]
-        for rung in self.rungs:
-            if rung.depth > deepest:
-                break
-            reaches = batch.depth >= rung.depth
-            rung.groups += int(reaches.sum())
-            rung.shots += int(batch.shots @ reaches)
-            (inside,) = ((batch.step > rung.after) & (batch.step <= rung.last) & (depths >= rung.depth)).nonzero()
-            if len(inside):
-                rung.add(u[inside], first_group + group[inside])
+
+
+def add_to_rungs(rungs: list[RungSums], batch: GroupBatch, numbers: NDArray[np.int64], center: float) -> None:
+    """`numbers` are the groups' places in the record."""
+    u, group = batch.omega - center, np.arange(len(batch)).repeat(batch.size)
+    depths, deepest = batch.depth[group], int(batch.depth.max())
+    for rung in rungs:
+        if rung.depth > deepest:
+            break
+        reaches = batch.depth >= rung.depth
+        rung.groups += int(reaches.sum())
+        rung.shots += int(batch.shots @ reaches)
+        (inside,) = ((batch.step > rung.after) & (batch.step <= rung.last) & (depths >= rung.depth)).nonzero()
+        if len(inside):
+            rung.add(u[inside], numbers[group[inside]])
 
 
 def _lowest_rung(base_depth: int) -> Fraction:

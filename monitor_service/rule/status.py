@@ -21,6 +21,8 @@ class Reason(StrEnum):
     BUDGET_EXHAUSTED = "budget_exhausted"
     CANCELLED = "cancelled"
     OFF_TARGET = "off_target"
+    STEADY = "steady"
+    TRAPPED = "trapped"
 
 
 class Advice(StrEnum):
@@ -31,6 +33,7 @@ class Advice(StrEnum):
 class WarningCode(StrEnum):
     """The warnings that this release gives. `RunWarning.code` is a string, since a newer monitor may give others."""
 
+    BETA_UNCHECKED = "beta_unchecked"
     DEGENERATE = "degenerate"
     DISPLACED_WITHOUT_VARIANCE = "displaced_without_variance"
     EIGENVALUE_FLOOR = "eigenvalue_floor"
@@ -39,12 +42,17 @@ class WarningCode(StrEnum):
     MISSING_LABELS = "missing_labels"
     NO_ENERGY_EXCHANGE = "no_energy_exchange"
     NO_EVENTS = "no_events"
+    NOT_THERMAL = "not_thermal"
     OFF_TARGET = "off_target"
     REDUCED_SUBSPACE = "reduced_subspace"
     REPEATED_GROUPS = "repeated_groups"
     SHORT_CYCLE = "short_cycle"
+    STARTS_ALIKE = "starts_alike"
+    STARTS_DIFFER = "starts_differ"
+    STILL_RELAXING = "still_relaxing"
     STUCK_READOUT = "stuck_readout"
     UNREADABLE = "unreadable"
+    UNRECORDED_HEAT = "unrecorded_heat"
     WILD_VALUES = "wild_values"
 
 
@@ -124,12 +132,75 @@ class Checkpoint:
 
 
 @dataclass(frozen=True)
+class Temperature:
+    """The inverse temperature that a record reads, with its interval. An end that the record leaves open is None."""
+
+    beta: float
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True)
+class Energy:
+    """The mean energy at a depth, with its interval.
+
+    Attributes:
+        basis: "ledger", the starting energy plus the heat of every event, or "measured", at the ends of the shots.
+    """
+
+    value: float
+    low: float
+    high: float
+    basis: str
+
+
+@dataclass(frozen=True)
+class Current:
+    """The heat current, which is the sum of omega per step and shot, with its interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one start shows in one rung. `start` is empty where none is declared."""
+
+    start: str
+    groups: int
+    shots: int
+    events: int
+    temperature: Temperature | None
+    energy: Energy | None
+    current: Current | None
+
+
+@dataclass(frozen=True)
+class LabelReading:
+    """What the events of one label show, in an ensemble's deepest rung or in the later part of a chain.
+
+    Attributes:
+        stands_out: Whether its temperature, or else its current, clearly differs from those of the other labels.
+    """
+
+    label: int
+    events: int
+    temperature: Temperature | None
+    current: Current | None
+    stands_out: bool
+
+
+@dataclass(frozen=True)
 class Rung:
     """An ensemble's events from the second half of one depth. The radii are None until there are enough.
 
     Attributes:
         depth: In steps.
         groups: Those that are at least this deep, and `shots` their shots.
+        outer_radius: Under the goal `balance`. Of several starts it is the greatest, and so are the other two.
+        passed: Whether this depth passes the goal's tests.
+        readings: One for each start, where the run takes readings.
     """
 
     depth: int
@@ -140,6 +211,7 @@ class Rung:
     inner_radius: float | None
     outer_radius: float | None
     passed: bool
+    readings: tuple[Reading, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -147,7 +219,7 @@ class Forecast:
     """How much more a run is likely to need, counted from its latest checkpoint.
 
     Attributes:
-        unit: "events" for a chain; "shots", at the advised depth, for an ensemble.
+        unit: "events" for a chain; "shots", at the advised depth and from the advised start, for an ensemble.
         on_course: False if the run is not heading for the target. There is then no range.
         low: The range's lower end.
         high: Its upper end. None while the record allows that the run never passes.
@@ -193,6 +265,15 @@ class Status:
         rungs: Its table of depths, shallowest first.
         histogram: Of every event. Only on request.
         label_counts: The events with label 0, 1, ... Only on request. Labels from 10,000 up share the last count.
+        goal: The run's.
+        temperature: Of the deciding rung, or else the deepest, or of a chain's window. Where the starts disagree, its
+            interval spans theirs.
+        energy: Likewise. A ledger that leaks gives none.
+        advised_start: The start that needs those shots, where several are declared.
+        budget: The setting whose budget ran out, such as `max_shots`.
+        tested: What a stop at this status would rest on: `balance`, `precision`, `temperature`, `current`, `energy`.
+        untested: What it would leave open: `traps`, `temperature`, or `beta` where the record cannot check the rate's.
+        label_readings: Only on request.
     """
 
     decision: Decision = Decision.CONTINUE
@@ -210,9 +291,25 @@ class Status:
     rungs: tuple[Rung, ...] = ()
     histogram: Histogram | None = None
     label_counts: tuple[int, ...] = ()
+    goal: str = "balance"
+    temperature: Temperature | None = None
+    energy: Energy | None = None
+    advised_start: str | None = None
+    budget: str | None = None
+    tested: tuple[str, ...] = ()
+    untested: tuple[str, ...] = ()
+    label_readings: tuple[LabelReading, ...] = ()
+
+    def __str__(self) -> str:
+        """The verdict in words."""
+        from monitor_service.rule.verdict import as_text  # It needs the types of this module.
+
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        return ""
+        from monitor_service.rule.verdict import as_html
+
+        return as_html(self)
 
     @property
     def should_stop(self) -> bool:
@@ -221,6 +318,11 @@ class Status:
     @property
     def converged(self) -> bool:
         return self.reason == Reason.CONVERGED
+
+    @property
+    def met_goal(self) -> bool:
+        """Whether the run has converged, or is steady where that was its goal."""
+        return self.reason == (Reason.STEADY if self.goal == "steady" else Reason.CONVERGED)
 
     @property
     def acceptance_rate(self) -> float | None:

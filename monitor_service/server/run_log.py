@@ -7,7 +7,7 @@ import numpy as np
 from monitor_service.errors import ContradictionError
 from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, GroupBatch, head_within, join
+from monitor_service.rule.groups import EVENT_COLUMNS, GROUP_COLUMNS, Batch, GroupBatch, head_within, join
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.reading import checked_batch, checked_entries
 
@@ -102,19 +102,20 @@ class RunLog:
 
 
 def _first_difference(sent: Batch, held: Batch, fields: tuple[str, ...]) -> _Difference | None:
+    """Two NaNs, which stand for no measurement, are the same."""
     found: list[_Difference] = []
     for field in fields:
         ours, theirs = getattr(sent, field), getattr(held, field)
         if ours is None or theirs is None:
             if ours is not theirs:
                 found.append((0, field, "none" if ours is None else ours[0], "none" if theirs is None else theirs[0]))
-        elif (wrong := np.flatnonzero(ours != theirs)).size:
+        elif (wrong := np.flatnonzero((ours != theirs) & ((ours == ours) | (theirs == theirs)))).size:
             found.append((int(wrong[0]), field, ours[wrong[0]], theirs[wrong[0]]))
     return min(found, key=lambda difference: difference[0], default=None)
 
 
 def _group_difference(sent: GroupBatch, held: Batch) -> _Difference | None:
-    outer = _first_difference(sent, held, ("size", "depth", "shots"))
+    outer = _first_difference(sent, held, GROUP_COLUMNS)
     same = len(sent) if outer is None else outer[0]
-    inner = _first_difference(sent[:same], held[:same], _EVENT_COLUMNS)
+    inner = _first_difference(sent[:same], held[:same], EVENT_COLUMNS)
     return outer if inner is None else (int(sent.size.cumsum().searchsorted(inner[0], side="right")), *inner[1:])

@@ -2,9 +2,10 @@
 
 A payload is a CRC-32 of the rest, then each column in turn: a byte for its number, a byte for its NumPy type code, a
 32-bit length, and the values. All is little-endian. Whole numbers take the narrowest signed type that holds them,
-and a chain's steps are held as differences.
+and a chain's steps are held as differences. A group's start is a place in `names`, which is a JSON list in ASCII.
 """
 
+import json
 import struct
 import zlib
 from typing import Any
@@ -16,7 +17,20 @@ from monitor_service.rule.events import EventBatch
 from monitor_service.rule.groups import Batch, GroupBatch
 
 # A column's number is its place here.
-_COLUMNS = ("omega", "label", "step", "first_step", "steps_done", "size", "depth", "shots")
+_COLUMNS = (
+    "omega",
+    "label",
+    "step",
+    "first_step",
+    "steps_done",
+    "size",
+    "depth",
+    "shots",
+    "energy",
+    "weight",
+    "start",
+    "names",
+)
 _HEADER = struct.Struct("<BcI")
 _WHOLE_TYPES = (("b", 2**7), ("h", 2**15), ("i", 2**31), ("q", 2**63))
 
@@ -25,6 +39,10 @@ def encode(batch: Batch) -> bytes:
     columns: dict[str, NDArray[Any] | None] = {"omega": batch.omega, "label": batch.label}
     if isinstance(batch, GroupBatch):
         columns |= {"step": batch.step, "size": batch.size, "depth": batch.depth, "shots": batch.shots}
+        columns |= {"energy": batch.energy, "weight": batch.weight}
+        if batch.start is not None:
+            names, columns["start"] = np.unique(batch.start, return_inverse=True)
+            columns["names"] = np.frombuffer(json.dumps(names.tolist()).encode("ascii"), np.int8)
     else:
         if batch.step is not None:
             columns |= {"first_step": batch.step[:1], "step": batch.step[1:] - batch.step[:-1]}
@@ -52,6 +70,8 @@ def decode(payload: bytes) -> Batch | None:
         number, code, length = _HEADER.unpack_from(payload, at)
         column = columns[_COLUMNS[number]] = np.frombuffer(payload, f"<{code.decode()}", length, at + _HEADER.size)
         at += _HEADER.size + column.nbytes
+    if "names" in columns:
+        columns["start"] = np.array(json.loads(columns.pop("names").tobytes()))[columns["start"]]
     if "size" in columns:
         return GroupBatch(**columns)
     if "step" in columns:

@@ -10,6 +10,13 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class Goal(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    GOAL_UNSPECIFIED: _ClassVar[Goal]
+    GOAL_BALANCE: _ClassVar[Goal]
+    GOAL_TEMPERATURE: _ClassVar[Goal]
+    GOAL_STEADY: _ClassVar[Goal]
+
 class Kind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
     KIND_UNSPECIFIED: _ClassVar[Kind]
@@ -35,6 +42,10 @@ class Decision(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     DECISION_UNSPECIFIED: _ClassVar[Decision]
     DECISION_CONTINUE: _ClassVar[Decision]
     DECISION_STOP: _ClassVar[Decision]
+GOAL_UNSPECIFIED: Goal
+GOAL_BALANCE: Goal
+GOAL_TEMPERATURE: Goal
+GOAL_STEADY: Goal
 KIND_UNSPECIFIED: Kind
 KIND_CHAIN: Kind
 KIND_ENSEMBLE: Kind
@@ -51,7 +62,7 @@ DECISION_CONTINUE: Decision
 DECISION_STOP: Decision
 
 class RunConfig(_message.Message):
-    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels", "rate", "rate_width", "no_exchange_variance", "kind", "base_depth", "max_shots", "max_depth", "time_uniform", "time_uniform_events", "consecutive_passes", "stop_off_target")
+    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels", "rate", "rate_width", "no_exchange_variance", "kind", "base_depth", "max_shots", "max_depth", "time_uniform", "time_uniform_events", "consecutive_passes", "stop_off_target", "goal", "temperature_tolerance", "memory_tolerance", "starts", "rate_table")
     BETA_FIELD_NUMBER: _ClassVar[int]
     SIGMA_E_FIELD_NUMBER: _ClassVar[int]
     ENVELOPE_WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -85,6 +96,11 @@ class RunConfig(_message.Message):
     TIME_UNIFORM_EVENTS_FIELD_NUMBER: _ClassVar[int]
     CONSECUTIVE_PASSES_FIELD_NUMBER: _ClassVar[int]
     STOP_OFF_TARGET_FIELD_NUMBER: _ClassVar[int]
+    GOAL_FIELD_NUMBER: _ClassVar[int]
+    TEMPERATURE_TOLERANCE_FIELD_NUMBER: _ClassVar[int]
+    MEMORY_TOLERANCE_FIELD_NUMBER: _ClassVar[int]
+    STARTS_FIELD_NUMBER: _ClassVar[int]
+    RATE_TABLE_FIELD_NUMBER: _ClassVar[int]
     beta: float
     sigma_e: float
     envelope_width: float
@@ -118,7 +134,20 @@ class RunConfig(_message.Message):
     time_uniform_events: int
     consecutive_passes: int
     stop_off_target: bool
-    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., rate: _Optional[_Union[Rate, str]] = ..., rate_width: _Optional[float] = ..., no_exchange_variance: _Optional[float] = ..., kind: _Optional[_Union[Kind, str]] = ..., base_depth: _Optional[int] = ..., max_shots: _Optional[int] = ..., max_depth: _Optional[int] = ..., time_uniform: _Optional[bool] = ..., time_uniform_events: _Optional[int] = ..., consecutive_passes: _Optional[int] = ..., stop_off_target: _Optional[bool] = ...) -> None: ...
+    goal: Goal
+    temperature_tolerance: float
+    memory_tolerance: float
+    starts: _containers.RepeatedCompositeFieldContainer[Start]
+    rate_table: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., rate: _Optional[_Union[Rate, str]] = ..., rate_width: _Optional[float] = ..., no_exchange_variance: _Optional[float] = ..., kind: _Optional[_Union[Kind, str]] = ..., base_depth: _Optional[int] = ..., max_shots: _Optional[int] = ..., max_depth: _Optional[int] = ..., time_uniform: _Optional[bool] = ..., time_uniform_events: _Optional[int] = ..., consecutive_passes: _Optional[int] = ..., stop_off_target: _Optional[bool] = ..., goal: _Optional[_Union[Goal, str]] = ..., temperature_tolerance: _Optional[float] = ..., memory_tolerance: _Optional[float] = ..., starts: _Optional[_Iterable[_Union[Start, _Mapping]]] = ..., rate_table: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class Start(_message.Message):
+    __slots__ = ("name", "energy")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    energy: float
+    def __init__(self, name: _Optional[str] = ..., energy: _Optional[float] = ...) -> None: ...
 
 class EventBatch(_message.Message):
     __slots__ = ("omega", "label", "step", "steps_done")
@@ -133,23 +162,29 @@ class EventBatch(_message.Message):
     def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., steps_done: _Optional[int] = ...) -> None: ...
 
 class GroupBatch(_message.Message):
-    __slots__ = ("omega", "label", "step", "size", "depth", "shots")
+    __slots__ = ("omega", "label", "step", "size", "depth", "shots", "start", "energy", "weight")
     OMEGA_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
     SIZE_FIELD_NUMBER: _ClassVar[int]
     DEPTH_FIELD_NUMBER: _ClassVar[int]
     SHOTS_FIELD_NUMBER: _ClassVar[int]
+    START_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_FIELD_NUMBER: _ClassVar[int]
+    WEIGHT_FIELD_NUMBER: _ClassVar[int]
     omega: _containers.RepeatedScalarFieldContainer[float]
     label: _containers.RepeatedScalarFieldContainer[int]
     step: _containers.RepeatedScalarFieldContainer[int]
     size: _containers.RepeatedScalarFieldContainer[int]
     depth: _containers.RepeatedScalarFieldContainer[int]
     shots: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ...) -> None: ...
+    start: _containers.RepeatedScalarFieldContainer[str]
+    energy: _containers.RepeatedScalarFieldContainer[float]
+    weight: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts")
+    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts", "label_readings", "goal", "temperature", "energy", "advised_start", "budget", "tested", "untested")
     DECISION_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
@@ -165,6 +200,14 @@ class Status(_message.Message):
     RUNGS_FIELD_NUMBER: _ClassVar[int]
     HISTOGRAM_FIELD_NUMBER: _ClassVar[int]
     LABEL_COUNTS_FIELD_NUMBER: _ClassVar[int]
+    LABEL_READINGS_FIELD_NUMBER: _ClassVar[int]
+    GOAL_FIELD_NUMBER: _ClassVar[int]
+    TEMPERATURE_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_FIELD_NUMBER: _ClassVar[int]
+    ADVISED_START_FIELD_NUMBER: _ClassVar[int]
+    BUDGET_FIELD_NUMBER: _ClassVar[int]
+    TESTED_FIELD_NUMBER: _ClassVar[int]
+    UNTESTED_FIELD_NUMBER: _ClassVar[int]
     decision: Decision
     reason: str
     events: int
@@ -180,7 +223,79 @@ class Status(_message.Message):
     rungs: _containers.RepeatedCompositeFieldContainer[Rung]
     histogram: Histogram
     label_counts: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ...) -> None: ...
+    label_readings: _containers.RepeatedCompositeFieldContainer[LabelReading]
+    goal: str
+    temperature: Temperature
+    energy: Energy
+    advised_start: str
+    budget: str
+    tested: _containers.RepeatedScalarFieldContainer[str]
+    untested: _containers.RepeatedScalarFieldContainer[str]
+    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ..., label_readings: _Optional[_Iterable[_Union[LabelReading, _Mapping]]] = ..., goal: _Optional[str] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., advised_start: _Optional[str] = ..., budget: _Optional[str] = ..., tested: _Optional[_Iterable[str]] = ..., untested: _Optional[_Iterable[str]] = ...) -> None: ...
+
+class Temperature(_message.Message):
+    __slots__ = ("beta", "low", "high")
+    BETA_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    beta: float
+    low: float
+    high: float
+    def __init__(self, beta: _Optional[float] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
+
+class Energy(_message.Message):
+    __slots__ = ("value", "low", "high", "basis")
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    BASIS_FIELD_NUMBER: _ClassVar[int]
+    value: float
+    low: float
+    high: float
+    basis: str
+    def __init__(self, value: _Optional[float] = ..., low: _Optional[float] = ..., high: _Optional[float] = ..., basis: _Optional[str] = ...) -> None: ...
+
+class Current(_message.Message):
+    __slots__ = ("value", "low", "high")
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    value: float
+    low: float
+    high: float
+    def __init__(self, value: _Optional[float] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
+
+class Reading(_message.Message):
+    __slots__ = ("start", "groups", "shots", "events", "temperature", "energy", "current")
+    START_FIELD_NUMBER: _ClassVar[int]
+    GROUPS_FIELD_NUMBER: _ClassVar[int]
+    SHOTS_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    TEMPERATURE_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_FIELD_NUMBER: _ClassVar[int]
+    CURRENT_FIELD_NUMBER: _ClassVar[int]
+    start: str
+    groups: int
+    shots: int
+    events: int
+    temperature: Temperature
+    energy: Energy
+    current: Current
+    def __init__(self, start: _Optional[str] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., events: _Optional[int] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., current: _Optional[_Union[Current, _Mapping]] = ...) -> None: ...
+
+class LabelReading(_message.Message):
+    __slots__ = ("label", "events", "temperature", "current", "stands_out")
+    LABEL_FIELD_NUMBER: _ClassVar[int]
+    EVENTS_FIELD_NUMBER: _ClassVar[int]
+    TEMPERATURE_FIELD_NUMBER: _ClassVar[int]
+    CURRENT_FIELD_NUMBER: _ClassVar[int]
+    STANDS_OUT_FIELD_NUMBER: _ClassVar[int]
+    label: int
+    events: int
+    temperature: Temperature
+    current: Current
+    stands_out: bool
+    def __init__(self, label: _Optional[int] = ..., events: _Optional[int] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., current: _Optional[_Union[Current, _Mapping]] = ..., stands_out: _Optional[bool] = ...) -> None: ...
 
 class Forecast(_message.Message):
     __slots__ = ("unit", "on_course", "low", "high")
@@ -195,7 +310,7 @@ class Forecast(_message.Message):
     def __init__(self, unit: _Optional[str] = ..., on_course: _Optional[bool] = ..., low: _Optional[int] = ..., high: _Optional[int] = ...) -> None: ...
 
 class Rung(_message.Message):
-    __slots__ = ("depth", "groups", "shots", "events", "distance", "inner_radius", "outer_radius", "passed")
+    __slots__ = ("depth", "groups", "shots", "events", "distance", "inner_radius", "outer_radius", "passed", "readings")
     DEPTH_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     SHOTS_FIELD_NUMBER: _ClassVar[int]
@@ -204,6 +319,7 @@ class Rung(_message.Message):
     INNER_RADIUS_FIELD_NUMBER: _ClassVar[int]
     OUTER_RADIUS_FIELD_NUMBER: _ClassVar[int]
     PASSED_FIELD_NUMBER: _ClassVar[int]
+    READINGS_FIELD_NUMBER: _ClassVar[int]
     depth: int
     groups: int
     shots: int
@@ -212,7 +328,8 @@ class Rung(_message.Message):
     inner_radius: float
     outer_radius: float
     passed: bool
-    def __init__(self, depth: _Optional[int] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., events: _Optional[int] = ..., distance: _Optional[float] = ..., inner_radius: _Optional[float] = ..., outer_radius: _Optional[float] = ..., passed: _Optional[bool] = ...) -> None: ...
+    readings: _containers.RepeatedCompositeFieldContainer[Reading]
+    def __init__(self, depth: _Optional[int] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., events: _Optional[int] = ..., distance: _Optional[float] = ..., inner_radius: _Optional[float] = ..., outer_radius: _Optional[float] = ..., passed: _Optional[bool] = ..., readings: _Optional[_Iterable[_Union[Reading, _Mapping]]] = ...) -> None: ...
 
 class Histogram(_message.Message):
     __slots__ = ("center", "bin_width", "counts", "below", "above")

@@ -12,7 +12,9 @@ ROUTING_HEADER = "gibbs-run"
 
 #: Creation keys, writers and KeepRun.
 HOLDS = "holds"
-FEATURES = (HOLDS,)
+#: Goals, starts, energies, weights and a rate as a table.
+GOALS = "goals"
+FEATURES = (HOLDS, GOALS)
 #: A chain's holder that is silent for this long has died. A client calls twice a second, and within two seconds of a
 #: restart of the monitor.
 SILENCE_SECONDS = 5.0

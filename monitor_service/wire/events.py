@@ -14,7 +14,7 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.limits import MAX_BATCH_EVENTS
+from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH
 from monitor_service.rule.events import EventBatch
 from monitor_service.rule.groups import Batch, GroupBatch
 from monitor_service.v1 import monitor_pb2 as pb
@@ -30,8 +30,10 @@ _LENGTH_DELIMITED = 2
 def batch_to_wire(batch: Batch) -> dict[str, Any]:
     """The field, `events` or `groups`, that carries a batch in a request or a response."""
     message = pb.EventBatch(steps_done=batch.steps_done) if isinstance(batch, EventBatch) else pb.GroupBatch()
-    columns = {field.name: getattr(batch, field.name) for field in message.DESCRIPTOR.fields if field.is_repeated}
+    columns = {field.name: getattr(batch, field.name) for field in message.DESCRIPTOR.fields if _is_packed(field)}
     message.MergeFromString(_pack(type(message), **columns))
+    if isinstance(batch, GroupBatch) and isinstance(message, pb.GroupBatch) and batch.start is not None:
+        message.start.extend((batch.start[:1] if (batch.start == batch.start[0]).all() else batch.start).tolist())
     return {"events" if isinstance(batch, EventBatch) else "groups": message}
 
 
@@ -46,7 +48,12 @@ def batch_from_wire(carrier: pb.PushEventsRequest | pb.ListEventsResponse, first
                 field=field,
             )
     if carrier.HasField("groups"):
-        return GroupBatch(**_unpack(groups), first_index=first_index)
+        if max(map(len, groups.start), default=0) > MAX_NAME_LENGTH or len(groups.start) > MAX_BATCH_EVENTS:
+            raise InvalidInputError(
+                f"start needs a name of at most {MAX_NAME_LENGTH} characters for each group", field="start"
+            )
+        start = groups.start[0] if len(groups.start) == 1 else list(groups.start) or None
+        return GroupBatch(**_unpack(groups), start=start, first_index=first_index)
     return EventBatch(**_unpack(events), steps_done=events.steps_done, first_index=first_index)
 
 
@@ -65,7 +72,11 @@ def _unpack(message: Message) -> dict[str, NDArray[Any]]:
     message.DiscardUnknownFields()
     raw_fields: Any = UnknownFieldSet(Empty.FromString(message.SerializeToString()))
     fields = ((message.DESCRIPTOR.fields_by_number[raw.field_number], raw) for raw in raw_fields)
-    return {field.name: np.frombuffer(raw.data, _DTYPES[field.type]) for field, raw in fields if field.is_repeated}
+    return {field.name: np.frombuffer(raw.data, _DTYPES[field.type]) for field, raw in fields if _is_packed(field)}
+
+
+def _is_packed(field: Any) -> bool:
+    return bool(field.is_repeated and field.type in _DTYPES)
 
 
 def _varint(value: int) -> bytes:

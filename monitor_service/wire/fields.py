@@ -1,12 +1,13 @@
 """Messages whose fields have the names of a domain type's attributes, converted by those names.
 
-An enum's value RULE_BOX is the word "box". A field named ...covariance is a 2 x 2 matrix, row by row. A field that is
-not set is None.
+An enum's value RULE_BOX is the word "box". A field named ...covariance is a 2 x 2 matrix, row by row, and one named
+...table is a list of pairs. A field that is not set is None.
 """
 
 from collections.abc import Callable, Mapping
 from datetime import UTC
 from functools import cache
+from itertools import zip_longest
 from typing import Any, TypeVar
 
 from google.protobuf.descriptor import FieldDescriptor
@@ -55,6 +56,8 @@ def _field_decoder(field: FieldDescriptor) -> Decode | None:
         return lambda number, _: _word(field, number)
     if field.name.endswith("covariance"):
         return lambda values, _: (tuple(values[:2]), tuple(values[2:]))
+    if field.name.endswith("table"):
+        return lambda values, _: tuple(zip_longest(values[::2], values[1::2]))
     if field.message_type is None:
         return (lambda values, _: tuple(values)) if field.is_repeated else None
     if _is_map(field):
@@ -92,8 +95,8 @@ def _encoder(descriptor: Any) -> Callable[[object], dict[str, Any]]:
 def _field_encoder(field: FieldDescriptor) -> Convert | None:
     if field.enum_type is not None:
         return {_word(field, value.number): value.number for value in field.enum_type.values}.__getitem__
-    if field.name.endswith("covariance"):
-        return lambda matrix: (*matrix[0], *matrix[1])
+    if field.name.endswith(("covariance", "table")):
+        return lambda rows: [value for row in rows for value in row]
     if field.message_type is None or _is_map(field) or _is_time(field):
         return None
     encode = _encoder(field.message_type)

@@ -4,7 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.status import Checkpoint, Decision, Forecast, Histogram, Rung, RunWarning, Status
+from monitor_service.rule.starts import DeclaredStart
+from monitor_service.rule.status import (
+    Checkpoint,
+    Current,
+    Decision,
+    Energy,
+    Forecast,
+    Histogram,
+    LabelReading,
+    Reading,
+    Rung,
+    RunWarning,
+    Status,
+    Temperature,
+)
 from monitor_service.run_info import RunInfo
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.fields import from_message, to_message
@@ -14,8 +28,8 @@ def _config(**fields: Any) -> RunConfig:
     return RunConfig(**{name: value for name, value in fields.items() if value not in (None, ())})
 
 
-def _status(decision: str, **fields: Any) -> Status:
-    return Status(decision=Decision(decision), **fields)
+def _status(decision: str, goal: str, **fields: Any) -> Status:
+    return Status(decision=Decision(decision), goal=goal or "balance", **fields)
 
 
 _TYPES: dict[str, Callable[..., Any]] = {
@@ -25,6 +39,12 @@ _TYPES: dict[str, Callable[..., Any]] = {
     "Forecast": Forecast,
     "Histogram": Histogram,
     "Rung": Rung,
+    "Start": DeclaredStart,
+    "Temperature": Temperature,
+    "Energy": Energy,
+    "Current": Current,
+    "Reading": Reading,
+    "LabelReading": LabelReading,
     "RunWarning": RunWarning,
     "RunInfo": RunInfo,
 }

@@ -23,7 +23,9 @@ _GROWTH_BETWEEN_COMPARISONS = 2
 class CopyGuard(Guard):
     """Estimates the share of groups that repeat earlier ones. Copies narrow the region and add no information."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, takes_clicks: bool = False) -> None:
+        """With `takes_clicks`, omega may have one value, and so may many groups in a row, with nothing amiss."""
+        self._takes_clicks = takes_clicks
         self._prints = np.empty(0, np.uint64)
         self._values = np.empty(0)
         self._hashes = np.empty(0, np.uint64)
@@ -34,12 +36,14 @@ class CopyGuard(Guard):
         self._groups = self._compared_groups = 0
         self._shuffled_share = 0.0
 
-    def add(self, batch: GroupBatch) -> None:
+    def add(self, batch: GroupBatch, start_numbers: NDArray[np.int64]) -> None:
         starts = (batch.size.cumsum() - batch.size)[batch.size > 0]
         if not len(starts):
             return
         new_prints = batch.hashes()[batch.size > 0]
-        self._remember(new_prints, _kinds(batch)[batch.size > 0])
+        self._remember(new_prints, _kinds(batch, start_numbers)[batch.size > 0])
+        if self._takes_clicks and 2 * (new_prints[1:] == new_prints[:-1]).sum() >= len(new_prints) - 1:
+            return
         prints = np.concatenate([self._prints, new_prints])
         # A group has a value only if all its events do. A fixed start can settle the first event of every shot.
         least, greatest = (extreme.reduceat(batch.omega, starts) for extreme in (np.minimum, np.maximum))
@@ -68,10 +72,11 @@ class CopyGuard(Guard):
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
         if not self._stretches:
-            return None
+            return _copy_warning(self._shuffled_share)
         # A value with probability p makes neighbours equal at a rate of at least p².
         by_chance = (self._equal / max(self._free, 1)) ** (_STRETCH / 2) if self._free >= 10 * _STRETCH else 0.0
-        if (share := self._stuck / self._events) >= _MATERIAL_SHARE / 5 + 3 * by_chance:
+        share = self._stuck / self._events
+        if not self._takes_clicks and share >= _MATERIAL_SHARE / 5 + 3 * by_chance:
             message = f"omega has one value through {share:.0%} of the events; check the readout"
             return RunWarning(WarningCode.STUCK_READOUT, message, holds_stop=True)
         # The sample's largest hash tells how many different stretches there are, to about 4%. That finds a short
@@ -80,13 +85,7 @@ class CopyGuard(Guard):
             len(self._hashes) if len(self._hashes) < _SAMPLE else 1.25 * _SAMPLE * 2.0**64 / self._hashes.item(-1)
         )
         share = max(1 - len(self._counts) / self._counts.sum(), 1 - different / self._stretches)
-        share = max(share, self._shuffled_share)
-        if share < _MATERIAL_SHARE:
-            return None
-        message = (
-            f"about {share:.0%} of the groups repeat earlier ones; give each job a seed of its own, and send it once"
-        )
-        return RunWarning(WarningCode.REPEATED_GROUPS, message, holds_stop=True)
+        return _copy_warning(max(share, self._shuffled_share))
 
     def _remember(self, prints: NDArray[np.uint64], kinds: NDArray[np.uint64]) -> None:
         """In a ring, where the latest take the places of the oldest."""
@@ -95,8 +94,15 @@ class CopyGuard(Guard):
         self._recent[places], self._recent_kinds[places] = prints[-MOST_GROUPS:], kinds[-MOST_GROUPS:]
 
 
-def _kinds(batch: GroupBatch) -> NDArray[np.uint64]:
-    return mix(mix(batch.depth.astype(np.uint64)) + batch.shots.astype(np.uint64))
+def _copy_warning(share: float) -> RunWarning | None:
+    if share < _MATERIAL_SHARE:
+        return None
+    message = f"about {share:.0%} of the groups repeat earlier ones; give each job a seed of its own, and send it once"
+    return RunWarning(WarningCode.REPEATED_GROUPS, message, holds_stop=True)
+
+
+def _kinds(batch: GroupBatch, starts: NDArray[np.int64]) -> NDArray[np.uint64]:
+    return mix(mix(mix(batch.depth.astype(np.uint64)) + batch.shots.astype(np.uint64)) + starts.astype(np.uint64))
 
 
 def _stretch_hashes(prints: NDArray[np.uint64]) -> NDArray[np.uint64]:

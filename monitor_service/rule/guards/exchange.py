@@ -59,7 +59,7 @@ class ExchangeGuard(Guard):
     def observe(self, evidence: Evidence) -> None:
         frozen, square, error = self._frozen, evidence.square, evidence.square_error
         # An off-target record has another width for its own reasons, and cannot stop anyway.
-        self._in_doubt = bool(frozen) and not is_outside(self._config, evidence.point)
+        self._in_doubt = bool(frozen) and evidence.point is not None and not is_outside(self._config, evidence.point)
         if not self._in_doubt:
             return
         errors_needed = _SHOWN_AFTER_ALL if self._absent else _SHOWN

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Checkpoint, RunWarning
 
 
@@ -11,17 +12,19 @@ class Evidence(NamedTuple):
     """What a rule has at a checkpoint. A guard that needs more of the record is given that when it is made.
 
     Attributes:
-        point: A chain's checkpoint, or that of one rung.
+        events: Those of the record so far.
+        passes: Whether the run would stop here if no guard held it back.
+        point: A chain's checkpoint, or that of one rung. An ensemble has one only under the goal `balance`.
         variance: That of omega in the record itself, which a calibrated Λ would hide.
         square: The mean of (omega - C)², and `square_error` its standard error.
-        passes: Whether the run would stop here if no guard held it back.
     """
 
-    point: Checkpoint
-    variance: float
-    square: float
-    square_error: float
+    events: int
     passes: bool
+    point: Checkpoint | None = None
+    variance: float = 0.0
+    square: float = 0.0
+    square_error: float = 0.0
 
 
 class Guard(ABC):
@@ -35,3 +38,7 @@ class Guard(ABC):
 
 def warnings_of(guards: Iterable[Guard], evidence: Evidence) -> tuple[RunWarning, ...]:
     return tuple(filter(None, (guard.warning(evidence) for guard in guards)))
+
+
+def holds_stop(config: RunConfig, warnings: Iterable[RunWarning]) -> bool:
+    return config.guards and any(warning.holds_stop for warning in warnings)

@@ -17,7 +17,7 @@ class LabelGuard(Guard):
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
         # The tally has the whole batch, and the checkpoint may lie within that.
-        events, first_seen = evidence.point.events, self._tally.first_seen
+        events, first_seen = evidence.events, self._tally.first_seen
         if not first_seen or events < _EVENTS_PER_LABEL * len(self._labels) or min(first_seen.values()) >= events:
             return None
         if len(first_seen) == len(self._labels) and max(first_seen.values()) < events:

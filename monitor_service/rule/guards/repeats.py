@@ -37,7 +37,7 @@ class RepeatGuard(Guard):
         self._next_probe = 2 * _PATTERN
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
-        start, end = min(window.start for window in self._windows()), evidence.point.events
+        start, end = min(window.start for window in self._windows()), evidence.events
         while self._next_probe <= end:
             self._stretches = self._probe(self._next_probe)
             self._next_probe += max(2 * _PATTERN, self._next_probe // 256)

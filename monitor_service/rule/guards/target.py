@@ -1,10 +1,17 @@
 """A record that settles away from its target, and what it says about the cause."""
 
+from collections.abc import Callable
+
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.guards.guard import Evidence, Guard
-from monitor_service.rule.status import Checkpoint, RunWarning, WarningCode
+from monitor_service.rule.status import Checkpoint, RunWarning, Temperature, WarningCode
+
+#: Gives a record's temperature, where the run takes one. It is called only when a warning needs it.
+TemperatureReading = Callable[[], Temperature | None] | None
 
 _FEWEST_EVENTS = 1000
+# A large system hardly changes until each of its jumps has had some turns.
+_EVENTS_PER_LABEL = 30
 # A transient's distance at least halves when the record doubles. One that keeps this share has settled.
 SETTLED = 0.7
 
@@ -17,36 +24,46 @@ def is_outside(config: RunConfig, point: Checkpoint) -> bool:
     return any(offsets[i] - point.half_widths[i] > config.box_tolerances[i] for i in (0, 1))
 
 
+def is_nearer(point: Checkpoint, earlier: Checkpoint) -> bool:
+    """Whether the record is clearly nearer to the target than it was, as it is while a sampler is still cooling."""
+    return point.outer_radius is not None and point.outer_radius < (earlier.inner_radius or 0.0)
+
+
 class OffTargetGuard(Guard):
     """A chain is off target once its region has stayed outside, and come no nearer, while its record doubled.
 
     Args:
         one_look: The record is judged once. There is then no history, and no repeated looks to allow for.
+        reading: Gives the chain's temperature.
 
     Attributes:
         standing: Whether it is, at the last checkpoint seen.
     """
 
-    def __init__(self, config: RunConfig, *, one_look: bool) -> None:
-        self._one_look = one_look
+    def __init__(self, config: RunConfig, reading: TemperatureReading, *, one_look: bool) -> None:
         self.standing = False
-        self._config = config
-        self._since: tuple[int, float] | None = None
+        self._config, self._reading, self._one_look = config, reading, one_look
+        self._fewest_events = max(_FEWEST_EVENTS, _EVENTS_PER_LABEL * len(config.labels))
+        self._since: Checkpoint | None = None
 
     def observe(self, evidence: Evidence) -> None:
-        point = evidence.point
-        if point.distance is None or not is_outside(self._config, point):
+        point, since = evidence.point, self._since
+        if point is None or point.distance is None or not is_outside(self._config, point):
             self._since, self.standing = None, False
             return
-        if self._since is None or point.distance < SETTLED * self._since[1]:
-            self._since = (point.window, point.distance)
-        self.standing = self._one_look or point.window >= max(2 * self._since[0], _FEWEST_EVENTS)
+        if since is None or point.distance < SETTLED * (since.distance or 0.0) or is_nearer(point, since):
+            self._since = since = point
+        self.standing = self._one_look or point.window >= max(2 * since.window, self._fewest_events)
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
-        return off_target_warning(self._config, evidence.point) if self.standing else None
+        return (
+            off_target_warning(self._config, evidence.point, self._reading)
+            if self.standing and evidence.point
+            else None
+        )
 
 
-def off_target_warning(config: RunConfig, point: Checkpoint) -> RunWarning:
+def off_target_warning(config: RunConfig, point: Checkpoint, reading: TemperatureReading) -> RunWarning:
     center, mean, error = config.target_center, point.mean[0], point.half_widths[0]
     values = {"energy_flow": mean - center, "energy_flow_error": error}
     parts = [f"the record stays outside the tolerance, at a distance of {point.distance:.3g}"]
@@ -57,13 +74,43 @@ def off_target_warning(config: RunConfig, point: Checkpoint) -> RunWarning:
         )
     else:
         parts.append(f"its mean fits C, but it is skewed towards {'high' if point.mean[1] > 0 else 'low'} omega")
-    if variance := (config.resolution or 0.0) ** 2:
-        values |= {"implied_beta": -2 * mean / variance, "implied_beta_error": 2 * error / variance}
-        implied = f"{values['implied_beta']:.3g} ± {values['implied_beta_error']:.2g}"
-        parts.append(f"its centre implies β = {implied}, where the configuration has {config.beta:g}")
+    if config.log_rate is not None:
+        if (temperature := reading() if reading else None) is not None:
+            values |= _implied(temperature)
+            parts.append(_reads(config, temperature))
+    elif variance := (config.resolution or 0.0) ** 2:
+        # The mean alone points the wrong way for a state that is out of equilibrium: a hot one reads colder.
+        offset, spread = mean - center, point.marginal_covariance[0][0]
+        if abs(point.mean[1] - 3 * offset * spread - offset**3) <= point.half_widths[1]:
+            values |= {"implied_beta": -2 * mean / variance, "implied_beta_error": 2 * error / variance}
+            parts.append(f"it is symmetric, as a sampler built for β = {values['implied_beta']:.3g} would leave it")
+        parts.append("name the sampler's rate, with --rate, to read its temperature")
     if mean * center < 0 and abs(mean + center) <= max(1.5 * error, 0.1 * abs(center)):
         values["sign_flipped"] = 1.0
         parts.append(
             "it is centred on -C, so the sign of omega is flipped: it must be positive when the system gains energy"
         )
     return RunWarning(WarningCode.OFF_TARGET, "; ".join(parts), values=values)
+
+
+def too_far_warning(config: RunConfig, temperature: Temperature | None) -> RunWarning:
+    """For the goal `temperature` with one start, which cannot show that the sampler is steady."""
+    seen = "it is too far off to be read" if temperature is None else _reads(config, temperature)
+    return RunWarning(
+        WarningCode.OFF_TARGET,
+        f"the temperature stays outside the tolerance: {seen}; with a hot and a cold start, the run could say whether "
+        "it has settled there",
+        values={} if temperature is None else _implied(temperature),
+    )
+
+
+def _implied(temperature: Temperature) -> dict[str, float]:
+    ends = [end for end in (temperature.low, temperature.high) if end is not None]
+    return {
+        "implied_beta": temperature.beta,
+        "implied_beta_error": max(abs(end - temperature.beta) for end in ends or [temperature.beta]),
+    }
+
+
+def _reads(config: RunConfig, temperature: Temperature) -> str:
+    return f"it reads β = {temperature.beta:.3g}, where the configuration has {config.beta:g}"

@@ -8,7 +8,7 @@ DEGENERATE_CODES = frozenset({WarningCode.DEGENERATE, WarningCode.DISPLACED_WITH
 
 class VarianceGuard(Guard):
     def warning(self, evidence: Evidence) -> RunWarning | None:
-        return _variance_warning(evidence.point, evidence.variance)
+        return None if evidence.point is None else _variance_warning(evidence.point, evidence.variance)
 
 
 def _variance_warning(checkpoint: Checkpoint, variance: float) -> RunWarning | None:
