@@ -6,7 +6,7 @@ import numpy as np
 
 from sampler_adapters.simulator import simulate_shots
 from sampler_adapters.studies import calibrate
-from tests.studies.test_calibration import CASES, ISING, run_chain, run_ensemble, sampler_errors
+from testbed.calibrated import CASES, ISING, run_chain, run_ensemble, sampler_errors
 
 RUNS = 15
 # Starts that are far too shallow, as shares of the least depth, whose ladders have rungs that could pass wrongly.

@@ -4,7 +4,7 @@ import numpy as np
 
 from monitor_service import InvalidInputError
 from sampler_adapters.studies import energy_distribution
-from tests.studies.test_energies import covers, uniform, walked
+from testbed.levels import covers, uniform, walked
 
 CHAINS, PROPOSALS = 150, 10_000
 # Qubits and σ_E.

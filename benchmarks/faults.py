@@ -7,8 +7,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.timing import print_machine
-from tests.faults.harness import CRASH, DROP, FORK, KILL, TERM, fault_run
-from tests.postgres import Postgres
+from testbed.faults.harness import CRASH, DROP, FORK, KILL, TERM, fault_run
+from testbed.postgres import Postgres
 
 COLUMNS = (KILL, CRASH, DROP, TERM, FORK, "failed pushes", "runs", "stops", "events", "statuses")
 

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.timing import CONFIG, batches, print_machine
 from monitor_service import MonitorClient
-from tests.processes import ServerProcess
+from testbed.processes import ServerProcess
 
 BATCH = 10_000
 

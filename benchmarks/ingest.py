@@ -13,7 +13,7 @@ from benchmarks.timing import CONFIG, batches, print_machine
 from monitor_service import MonitorClient
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.events import batch_to_wire
-from tests.processes import ServerProcess
+from testbed.processes import ServerProcess
 
 # Events in a batch, and in the run. Checkpoints are densest early on, so the run's length matters.
 CASES = [(100, 200_000), (10_000, 1_000_000), (10_000, 10_000_000)]

@@ -16,7 +16,7 @@ from optuna.storages import GrpcStorageProxy, RDBStorage, run_grpc_proxy_server
 
 from benchmarks.timing import CONFIG, batches
 from monitor_service import MonitorClient
-from tests.processes import ServerProcess, free_port
+from testbed.processes import ServerProcess, free_port
 
 ROUNDS, SECONDS = 3, 1.0
 # Short trials and few of them, which favours Optuna: its cost grows with both.

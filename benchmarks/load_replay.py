@@ -9,7 +9,7 @@ from benchmarks.timing import CONFIG, batches
 from monitor_service import MonitorClient
 from monitor_service.server.registry import Registry
 from monitor_service.store.places import open_store
-from tests.processes import ServerProcess
+from testbed.processes import ServerProcess
 
 LARGE = 3_000_000
 

@@ -14,8 +14,8 @@ from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
 from monitor_service.wire.events import batch_to_wire
 from monitor_service.wire.runs import config_to_wire
-from tests.processes import ServerProcess
-from tests.server.calls import fetch
+from testbed.calls import fetch
+from testbed.processes import ServerProcess
 
 BATCH = 100
 # Enough for a checkpoint, so that every run has all of its series in the scrape.

@@ -16,8 +16,8 @@ from benchmarks.timing import CONFIG, batches, print_machine
 from monitor_service import EventBatch, MonitorClient
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.events import batch_to_wire
-from tests.processes import ServerProcess
-from tests.server.calls import fetch
+from testbed.calls import fetch
+from testbed.processes import ServerProcess
 
 SIZES = [100, 10_000]
 PAIRS = 6

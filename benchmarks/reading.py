@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.timing import batches, print_machine
 from monitor_service.records.writer import write_record
-from tests.processes import command
+from testbed.processes import command
 
 ROWS = 10_000_000
 LOADTXT = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=1)"

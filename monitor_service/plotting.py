@@ -12,7 +12,8 @@ from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig, given_settings
 from monitor_service.rule.status import Checkpoint
 from monitor_service.run_info import RunInfo
-from monitor_service.views.charts import Chart, charts
+from monitor_service.views.charts import charts
+from monitor_service.views.marks import Chart
 from monitor_service.views.thinning import thin
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ import time
 
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Status
+from monitor_service.rule.verdict import forecast_phrase
 from monitor_service.stderr import say
-from monitor_service.views.gauge import gauge
-from monitor_service.views.words import forecast_phrase
+from monitor_service.views.gauge import gauge, standing
 
 _GROWTH = 1.3
 _LONGEST_SILENCE = 10.0
@@ -30,6 +30,8 @@ def terminal_width() -> int:
 
 def status_line(status: Status, config: RunConfig, *, bar: bool) -> str:
     point = status.checkpoint
+    if config.goal != "balance":
+        return _goal_line(status, config)
     if point is None:
         return f"{status.events:>9,} events  too few for a checkpoint"
     parts = [f"{point.events:>9,} events"]
@@ -44,6 +46,14 @@ def status_line(status: Status, config: RunConfig, *, bar: bool) -> str:
     if status.forecast is not None:
         parts.append(forecast_phrase(status.forecast))
     return "  ".join(parts)
+
+
+def _goal_line(status: Status, config: RunConfig) -> str:
+    size = f"{status.events:>9,} events"
+    if status.rungs:
+        size = f"{status.shots:>9,} shots  depth {status.rungs[-1].depth:>7,}"
+    forecast = "" if status.forecast is None else forecast_phrase(status.forecast)
+    return "  ".join(filter(None, [size, standing(status, config), forecast]))
 
 
 class Progress:
@@ -88,7 +98,8 @@ class Progress:
             print(f"\r{line:<{width}}", end="\n" * status.should_stop, file=sys.stderr, flush=True)
 
     def _log(self, status: Status) -> None:
-        grown = status.checkpoint is not None and status.events >= _GROWTH * self._events
+        is_judged = status.checkpoint is not None or self._config.goal != "balance"
+        grown = is_judged and status.events >= _GROWTH * self._events
         deeper = status.advised_depth != self._depth
         if grown or deeper or status.should_stop or time.monotonic() - self._printed_at >= _LONGEST_SILENCE:
             self._events, self._depth, self._printed_at = status.events, status.advised_depth, time.monotonic()

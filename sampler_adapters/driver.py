@@ -1,11 +1,12 @@
 """Joins any source of events to a run."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import cycle
 
 import numpy as np
 
-from monitor_service import EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, Status
+from monitor_service import Advice, EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, RunConfig, Status
 
 LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
@@ -20,6 +21,14 @@ def drive(
 
     The source is asked for a batch only once the last has been answered, so no machine time is spent after a stop,
     and a seeded source gives the same record every time.
+
+    Args:
+        source: Batches of the run's kind.
+        run: An open run.
+        on_status: Is called with the status after each batch.
+
+    Returns:
+        The last status.
     """
     batches = iter(source)
     while not run.should_stop and (batch := next(batches, None)) is not None:
@@ -31,7 +40,7 @@ def drive(
 
 
 def follow_advice(
-    sample: ShotSource,
+    sample: ShotSource | Mapping[str, ShotSource],
     run: Run | EnsembleRule,
     *,
     seed: int,
@@ -44,31 +53,55 @@ def follow_advice(
     would help.
 
     Args:
-        sample: Makes about this many shots, of this depth, with this generator.
+        sample: Makes about this many shots, of this depth, with this generator. For a run that declares its starts,
+            one such function for each, by name.
         run: An ensemble whose configuration has a `base_depth`: a monitor's run, or a bare rule.
         seed: Each batch's generator depends on it and on the batch's index, so a resumed run repeats no shot.
         least_shots: The fewest shots in a batch, budgets allowing.
         most_steps: A batch with more than the fewest shots has at most this many steps in all.
+
+    Returns:
+        Batches, each made only when it is asked for.
     """
     config = run.config if isinstance(run, EnsembleRule) else run.info.config
     if config.base_depth is None:
         raise InvalidInputError(
             "following advice needs base_depth (--depth), the depth to start at", field="base_depth"
         )
-    depth = config.base_depth
+    sources = dict(sample) if isinstance(sample, Mapping) else {"": sample}
+    if set(sources) != set(config.start_names or ("",)):
+        needed = f"a source for each of {', '.join(config.start_names)}, by name" if config.starts else "one source"
+        raise InvalidInputError(f"this run needs {needed}", field="starts")
+    depth, turns = config.base_depth, cycle(sources)
     while (status := run.status).advice is not None:
-        depth = max(depth, status.advised_depth or 0)
-        done = next((rung.shots for rung in status.rungs if rung.depth == depth), 0)
-        # At most double what this depth has, since the advice may change; near the end, only what is sure to be needed.
-        shots = done
-        if status.forecast is not None and status.forecast.low is not None:
-            shots = min(done, max(status.forecast.low, done // 8))
-        shots = max(least_shots, min(shots, most_steps // depth))
-        if config.max_shots is not None:
-            shots = min(shots, config.max_shots - (status.shots or 0))
-        if config.max_steps is not None:
-            shots = min(shots, math.ceil((config.max_steps - (status.steps or 0)) / depth))
-        if config.max_events is not None and status.acceptance_rate:
-            shots = min(shots, math.ceil((config.max_events - status.events) / status.acceptance_rate / depth))
+        # Every start must go deeper, and the advice stays the same until the next checkpoint.
+        start = next(turns) if status.advice == Advice.DEEPER else status.advised_start or ""
+        # An energy that is measured may need more shots at a depth that was passed.
+        depth = max(config.base_depth if config.starts else depth, status.advised_depth or 0)
+        shots = max(least_shots, min(_wanted_shots(status, depth, start), most_steps // depth))
         index = run.position.length if isinstance(run, EnsembleRule) else run.next_index
-        yield sample(shots, depth, np.random.default_rng([seed, index]))
+        shots = _within_budgets(shots, depth, status, config)
+        batch = sources[start](shots, depth, np.random.default_rng([seed, index]))
+        yield batch.replace(start=start) if start or batch.start is not None else batch
+
+
+def _wanted_shots(status: Status, depth: int, start: str) -> int:
+    """At most double what this depth has, since the advice may change; near the end, only what is sure to be needed."""
+    rung = next((rung for rung in status.rungs if rung.depth == depth), None)
+    if rung is None:
+        return 0
+    done = next((reading.shots for reading in rung.readings if start and reading.start == start), rung.shots)
+    if status.forecast is None or status.forecast.low is None:
+        # Starts take turns, so each adds less at a time.
+        return done // 2 if start else done
+    return min(done, max(status.forecast.low, done // 8))
+
+
+def _within_budgets(shots: int, depth: int, status: Status, config: RunConfig) -> int:
+    if config.max_shots is not None:
+        shots = min(shots, config.max_shots - (status.shots or 0))
+    if config.max_steps is not None:
+        shots = min(shots, math.ceil((config.max_steps - (status.steps or 0)) / depth))
+    if config.max_events is not None and status.acceptance_rate:
+        shots = min(shots, math.ceil((config.max_events - status.events) / status.acceptance_rate / depth))
+    return shots

@@ -3,7 +3,7 @@
 import logging
 import secrets
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,10 @@ from monitor_service import (
     RunConfig,
     Status,
     UnknownRunError,
-    merge_settings,
 )
 from sampler_adapters.connecting import Monitor, connected
 from sampler_adapters.driver import drive, follow_advice
-from sampler_adapters.physics import Start
+from sampler_adapters.planning import plan
 from sampler_adapters.result import RunResult, result_of
 from sampler_adapters.sampler import Sampler
 
@@ -60,7 +59,9 @@ def run_sampler(
         patience: Seconds to wait for a monitor that is away.
         progress: Whether to show a progress bar, or a function to call with each status.
         keep_record: Whether the result holds the record, which `plot` needs.
-        settings: Fields of `RunConfig`, such as `tolerance` and `max_events`, which override `config`.
+        settings: Fields of `RunConfig`, such as `goal` and `max_steps`, which override `config`. Here `starts` lists
+            what `start` takes, or maps names to that. A goal other than `balance` implies an ensemble from a hot and
+            a cold start.
 
     Returns:
         The verdict, with the record.
@@ -70,18 +71,19 @@ def run_sampler(
     >>> run_sampler(sampler, tolerance=0.1, seed=1, progress=False).status.converged
     True
     """
-    config, first = plan(sampler, config, start, settings)
+    planned = plan(sampler, config, start, **settings)
+    config, first = planned.config, planned.start
     sampler.check(config)
     announce_floor(sampler, config)
     with connected(monitor, store, http, patience) as client:
         if seed is None:
             seed = _seed_of(client, name if if_exists == "resume" else None)
         # Made first, so that a sampler that refuses its settings leaves no run behind.
-        source = sampler.chain(seed, first) if config.kind == "chain" else sampler.shots(first)
+        source = sampler.chain(seed, first) if config.kind == "chain" else planned.shots(sampler)
         name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if name is None else name
         with _open(client, name, config, sampler.describe(first), seed, if_exists) as run:
             batches: Iterable[EventBatch | GroupBatch]
-            if callable(source):
+            if not isinstance(source, Iterator):
                 limits = {"least_shots": sampler.least_shots, "most_steps": sampler.most_steps}
                 batches = follow_advice(source, run, seed=seed, **limits)
             else:
@@ -90,18 +92,14 @@ def run_sampler(
         return result_of(client, run, keep_record=keep_record, seed=seed)
 
 
-def plan(
-    sampler: Sampler, config: RunConfig | None, start: Any, settings: dict[str, Any]
-) -> tuple[RunConfig, Start | None]:
-    """A run's configuration and its start, from the arguments of `run_sampler`."""
-    saved = {} if config is None else config.model_dump(exclude_unset=True, exclude_none=True)
-    return sampler.config(**merge_settings(saved, settings)), None if start is None else sampler.start(start)
-
-
 def announce_floor(sampler: Sampler, config: RunConfig) -> None:
     _log.info("Floor: %s", sampler.floor_phrase)
     floor = sampler.floor
-    if floor is not None and config.rule == "ellipsoid" and config.tolerance <= floor.distance:
+    if (
+        floor is not None
+        and (config.goal, config.rule) == ("balance", "ellipsoid")
+        and config.tolerance <= floor.distance
+    ):
         _log.warning(
             "warning: the tolerance, %g, is below this sampler's floor, %.2g, so the run cannot converge; raise it, or "
             "make the sampler more exact",

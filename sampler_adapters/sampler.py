@@ -32,11 +32,15 @@ class Sampler(ABC):
 
     Attributes:
         name: That of its command, and the stem of a run's made-up name.
+        default_goal: That of a run which names none.
+        first_depth: Where a run with starts begins, unless it says.
         least_shots: The fewest shots that are worth a batch.
         most_steps: The most steps in a batch of more shots than that.
     """
 
     name: ClassVar[str] = "sampler"
+    default_goal: str = "balance"
+    first_depth: int = 4
     least_shots: int = LEAST_SHOTS
     most_steps: int = MOST_STEPS
 
@@ -49,6 +53,11 @@ class Sampler(ABC):
     def settings(self) -> dict[str, Any]:
         """The fields of `RunConfig` that it fixes: its target, and perhaps its rate and its labels."""
 
+    @property
+    def rate_table(self) -> tuple[tuple[float, float], ...]:
+        """Its true rate, if `settings` names none or only a near one. A run with a goal or starts is told it."""
+        return ()
+
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
         """One endless trajectory, which the seed fixes."""
         raise InvalidInputError(f"{self.name} makes no chain; run it as an ensemble, with --ensemble", field="kind")
@@ -56,6 +65,10 @@ class Sampler(ABC):
     def shots(self, start: Start | None = None) -> ShotSource:
         """A function of (shots, depth, generator) that makes about that many fresh shots from a start."""
         raise InvalidInputError(f"{self.name} makes no shots; run it as a chain", field="kind")
+
+    def measured_shots(self, start: Start) -> ShotSource:
+        """The same for a run that declares its starts. A protocol that can, measures the energy as each shot ends."""
+        return self.shots(start)
 
     def channel(self) -> Channel | None:
         """One step as an exact channel, if the system is small enough for that."""
@@ -86,6 +99,9 @@ class Sampler(ABC):
             raise InvalidInputError(
                 f"this protocol has a {known['rate'].capitalize()} rate; leave --rate out", field="rate"
             )
+        takes_readings = settings.get("goal", "balance") != "balance" or settings.get("starts")
+        if takes_readings and (table := self.rate_table):
+            known = known | {"rate": "custom", "rate_width": None, "rate_table": table}
         fields = merge_settings(known, settings)
         if fields.get("kind") == "ensemble" and fields.get("base_depth") is None:
             raise InvalidInputError("--ensemble needs --depth STEPS, the depth to start at", field="base_depth")

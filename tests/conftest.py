@@ -6,8 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from monitor_service import EmbeddedMonitor, MonitorClient
-from tests.postgres import Postgres
-from tests.processes import ServerProcess
+from testbed.postgres import Postgres
+from testbed.processes import ServerProcess
 from tests.release.code import NO_HISTORY, unpack_release
 
 settings.register_profile(

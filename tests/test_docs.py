@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 from monitor_service import RunConfig
 from monitor_service.cli.app import app as monitor_app
 from sampler_adapters.cli.app import app as sample_app
-from tests.processes import SCRIPTS
-from tests.streams import gaussian
+from testbed.processes import SCRIPTS
+from testbed.streams import gaussian
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}

@@ -6,6 +6,7 @@ from grafana_foundation_sdk.models.dashboard import VariableRefresh, VariableSor
 from deploy.grafana.panels import SOURCE, board, graph, tile
 
 UID = "gibbs-run"
+_MEET = "The starts meet once they are forgotten."
 
 # A name is arbitrary text, and no Grafana format escapes all that can end one of PromQL's strings. So a query never
 # holds the name itself, only its percent-encoded form.
@@ -30,6 +31,10 @@ def _moment(moment: str) -> dict[str, str]:
     return {"estimate": mean, "low": f"{mean} - {half}", "high": f"{mean} + {half}", "target": target}
 
 
+def _by_rung(reading: str) -> dict[str, str]:
+    return {"{{start}}, depth {{depth}}": _value(f"rung_{reading}", by="run, depth, start")}
+
+
 def one_run() -> Dashboard:
     runs = (
         QueryVariable("run")
@@ -51,6 +56,9 @@ def one_run() -> Dashboard:
     depths = {"advised": _value("advised_depth_steps"), "sufficient": _value("sufficient_depth_steps")}
     rung_radii = {"depth {{depth}}": _value("rung_outer_radius", by="run, depth"), **tolerance}
     rung_distances = {"depth {{depth}}": _value("rung_distance", by="run, depth"), **tolerance}
+    next_start = {"{{start}}": _value("advised_start", by="run, start")}
+    beta = {"{{bound}}": _value("beta", by="run, bound"), "target": _value("beta_target")}
+    energy = {"{{bound}}": _value("energy", by="run, bound")}
     return (
         board("Gibbs monitor: one run", UID)
         .with_variable(runs)
@@ -62,6 +70,15 @@ def one_run() -> Dashboard:
         .with_panel(tile("Implied β", {"β": _value("implied_beta")}, empty="only when off target"))
         .with_panel(graph("R_Λ and the tolerance", "A run passes once R_Λ is below it.", radii, log=True, width=16))
         .with_panel(graph("Forecast", "What the run is likely to need still.", forecast))
+        .with_row(Row("Temperature and energy"))
+        .with_panel(tile("Goal", {"{{goal}}": _value("goal", by="run, goal")}, words=True).span(8))
+        .with_panel(tile("Next shots from", next_start, words=True).span(8))
+        .with_panel(tile("Heating by noise, a step", {"heating": _value("heating_per_step")}).span(8))
+        .with_panel(graph("β that the record reads", "With its interval.", beta, width=12))
+        .with_panel(graph("Energy", "With its interval. A ledger that leaks gives none.", energy, width=12))
+        .with_panel(graph("β by depth and start", _MEET, _by_rung("beta")))
+        .with_panel(graph("Energy by depth and start", _MEET, _by_rung("energy")))
+        .with_panel(graph("Current by depth and start", _MEET, _by_rung("current")))
         .with_row(Row("Record"))
         .with_panel(graph("Mean of ω", "With its Bonferroni interval. The target is C.", _moment("first")))
         .with_panel(graph("Mean of (ω − C)³", "With its Bonferroni interval. The target is 0.", _moment("third")))

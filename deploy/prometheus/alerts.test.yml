@@ -93,3 +93,31 @@ tests:
         exp_alerts:
           - exp_labels: {job: gibbs-monitor, severity: critical}
             exp_annotations: {summary: Prometheus cannot scrape any monitor.}
+
+  - name: a trap is told at once, and a steady run only if it was asked for a temperature
+    interval: 1m
+    input_series:
+      - {series: 'gibbs_monitor_reason{run="stuck", reason="trapped"}', values: 1x10}
+      - {series: 'gibbs_monitor_reason{run="noisy", reason="steady"}', values: 1x10}
+      - {series: 'gibbs_monitor_goal{run="noisy", goal="temperature"}', values: 1x10}
+      - {series: 'gibbs_monitor_reason{run="fine", reason="steady"}', values: 1x10}
+      - {series: 'gibbs_monitor_goal{run="fine", goal="steady"}', values: 1x10}
+      - {series: 'gibbs_monitor_warning{run="coin", code="starts_alike"}', values: 1x10}
+      - {series: 'gibbs_monitor_decision{run="coin"}', values: 0x10}
+    alert_rule_test:
+      - eval_time: 1m
+        alertname: GibbsRunTrapped
+        exp_alerts:
+          - exp_labels: {run: stuck, severity: warning}
+            exp_annotations: {summary: "stuck is stuck: its starts have settled apart."}
+      - eval_time: 1m
+        alertname: GibbsRunSettledElsewhere
+        exp_alerts:
+          - exp_labels: {run: noisy, severity: info}
+            exp_annotations: {summary: "noisy has settled, but not in the Gibbs state that was asked for."}
+      - {eval_time: 4m, alertname: GibbsRunBlind}
+      - eval_time: 6m
+        alertname: GibbsRunBlind
+        exp_alerts:
+          - exp_labels: {run: coin, severity: warning}
+            exp_annotations: {summary: "The record of coin cannot tell its starts apart. Check its ancillas."}

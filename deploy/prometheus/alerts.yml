@@ -30,6 +30,30 @@ groups:
         annotations:
           summary: "{{ $labels.run }} has too little variance to be judged. Check its readout."
 
+      - alert: GibbsRunTrapped
+        # It lasts until the run leaves the metrics.
+        expr: max by (run) (gibbs_monitor_reason{reason="trapped"})
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.run }} is stuck: its starts have settled apart."
+
+      - alert: GibbsRunSettledElsewhere
+        expr: |
+          max by (run) (gibbs_monitor_reason{reason="steady"})
+          and on (run) gibbs_monitor_goal{goal="temperature"}
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.run }} has settled, but not in the Gibbs state that was asked for."
+
+      - alert: GibbsRunBlind
+        expr: |
+          max by (run) (gibbs_monitor_warning{code="starts_alike"})
+          and on (run) max by (run) (gibbs_monitor_decision) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The record of {{ $labels.run }} cannot tell its starts apart. Check its ancillas."
+
   - name: gibbs-service
     rules:
       - alert: GibbsStoreErrors

@@ -7,9 +7,10 @@ from typing import Any
 
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.status import Histogram, Status
+from monitor_service.rule.verdict import Rows, depth_table, interval_phrase
 from monitor_service.run_info import RunInfo
 from monitor_service.views.text import printable
-from monitor_service.views.words import Rows, number
+from monitor_service.views.words import number
 
 
 def status_json(status: Status) -> dict[str, Any]:
@@ -42,17 +43,30 @@ def print_rows(rows: Iterable[tuple[str, ...]]) -> None:
 def print_report(rows: Rows, status: Status, config: RunConfig) -> None:
     """The rows, and then the tables that the status has."""
     print_rows(rows)
-    if status.rungs:
+    if (config.starts or config.goal != "balance") and (table := depth_table(status)):
+        print()
+        print_rows(table)
+    if status.rungs and config.goal == "balance":
         print()
         print_rows([("DEPTH", "SHOTS", "EVENTS", "DISTANCE", "INNER", "R_Λ", ""), *_rung_rows(status)])
     if status.label_counts:
         print()
-        names = config.labels or range(len(status.label_counts))
-        counts = zip(names, status.label_counts, strict=True)
-        print_rows([("LABEL", "EVENTS"), *((str(name), f"{n:,}") for name, n in counts if n or config.labels)])
+        print_rows(_label_rows(status, config))
     if status.histogram is not None:
         print()
         print_rows([("|ω − C|", "BELOW C", "ABOVE C"), *_histogram_rows(status.histogram)])
+
+
+def _label_rows(status: Status, config: RunConfig) -> Iterable[tuple[str, ...]]:
+    readings = {reading.label: reading for reading in status.label_readings}
+    yield "LABEL", "EVENTS", *(("β", "CURRENT", "") if readings else ())
+    for label, count in enumerate(status.label_counts):
+        cells = ["-", "-", ""] if readings else []
+        if (reading := readings.get(label)) is not None:
+            values = (interval_phrase(each) if each else "-" for each in (reading.temperature, reading.current))
+            cells = [*values, "stands out" * reading.stands_out]
+        if count or config.labels:
+            yield config.labels[label] if config.labels else str(label), f"{count:,}", *cells
 
 
 def _rung_rows(status: Status) -> Iterable[tuple[str, ...]]:

@@ -53,7 +53,7 @@ FLAGS = {
     "goal": Flag(FIRST, str),
     "beta": Flag(FIRST, float),
     "sigma_e": Flag(FIRST, float),
-    "starts": Flag(FIRST, str, metavar="NAME[=ENERGY],..."),
+    "starts": Flag(FIRST, str, metavar="NAME,..."),
     "temperature_tolerance": Flag(FIRST, float),
     "memory_tolerance": Flag(FIRST, float),
     "tolerance": Flag(FIRST, float),

@@ -12,9 +12,11 @@ from monitor_service.cli.options import Detail, Json, RunName, monitor_client
 from monitor_service.cli.report import print_json, print_report, print_rows, run_json
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.records.config_file import write_config
+from monitor_service.rule.verdict import advice_phrase
 from monitor_service.run_info import RunInfo
 from monitor_service.stderr import say
 from monitor_service.transfer import export_run
+from monitor_service.views.gauge import depth_phrase
 from monitor_service.views.words import describe, number
 
 _connected = with_groups(client=monitor_client)
@@ -28,7 +30,8 @@ def runs(client: MonitorClient, as_json: Json = False) -> None:
     if as_json:
         print_json({"runs": [run_json(run) for run in found]})
     elif found:
-        print_rows([("NAME", "DECISION", "REASON", "EVENTS", "R_Λ", "LAST EVENT", "WARNINGS"), *map(_row, found)])
+        heads = "NAME", "DECISION", "REASON", "EVENTS", "R_Λ", "LAST EVENT", "WARNINGS", "DEPTH", "ADVICE"
+        print_rows([heads, *map(_row, found)])
     else:
         print("There are no runs.")
 
@@ -102,7 +105,9 @@ def _row(run: RunInfo) -> tuple[str, ...]:
     state = run.status
     radius = number(state.checkpoint.outer_radius) if state.checkpoint else "-"
     codes = ",".join(warning.code for warning in state.warnings)
-    return run.name, state.decision, state.reason, f"{state.events:,}", radius, _time(run.last_event_at), codes
+    advice = "" if state.advice is None else advice_phrase(state)
+    progress = f"{state.events:,}", radius, _time(run.last_event_at)
+    return run.name, state.decision, state.reason, *progress, codes, depth_phrase(state), advice
 
 
 def _time(moment: datetime | None) -> str:

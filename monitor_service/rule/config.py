@@ -115,7 +115,7 @@ class RunConfig(BaseModel):
     starts: Starts = Field(
         default=(),
         max_length=MAX_STARTS,
-        description="The names of an ensemble's starting states, each with its energy where that is known.",
+        description="An ensemble's starting states, as in hot,cold. A monitor takes energies too: hot=0,cold=-200.",
     )
     temperature_tolerance: float = Field(
         default=0.05, ge=1e-4, le=0.9, description="τ. Every start must read within β(1 ± τ)."

@@ -165,7 +165,12 @@ class EnsembleRule(Rule):
         if survey is None:
             return found
         scope = scope_of(self.config, compares_energies=survey.energy.applies)
-        if finding.reason == Reason.STEADY and self.config.goal == "temperature":
+        if finding.reason == Reason.TRAPPED and survey.have_settled_apart(finding.rung or 0):
+            scope = {
+                "tested": ("rest", "energy" if survey.energy.is_trapped(finding.rung or 0) else "current"),
+                "untested": (),
+            }
+        elif finding.reason == Reason.STEADY and self.config.goal == "temperature":
             scope["tested"] = ("current", *scope["tested"])
         if (rung := survey.shown if finding.reason is None else finding.rung) is not None:
             found |= {"temperature": survey.pooled_temperature(rung), "energy": survey.pooled_energy(rung)}

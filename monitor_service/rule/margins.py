@@ -19,7 +19,9 @@ _LEAST_RATIO = 0.5
 HINT_ERRORS = 2.5
 
 
-def errors_needed(config: RunConfig, units: ArrayLike, error: ArrayLike, limit: ArrayLike, *, sides: int = 1) -> Values:
+def errors_needed(
+    config: RunConfig, units: ArrayLike, error: ArrayLike, limit: ArrayLike, *, sides: ArrayLike = 1
+) -> Values:
     """The multiple of a standard error that chance exceeds with probability α, on one side or on either.
 
     For a time-uniform run it is the one-sided normal-mixture boundary of Howard, Ramdas, McAuliffe and Sekhon,
@@ -28,8 +30,9 @@ def errors_needed(config: RunConfig, units: ArrayLike, error: ArrayLike, limit: 
     Args:
         units: The independent groups or batches behind each error.
         limit: What each reading is compared with, which sets where the boundary is tightest.
+        sides: The ways in which chance could mislead, among which α is shared.
     """
-    alpha, degrees = config.alpha / sides, np.maximum(np.asarray(units, float) - 1, 2)
+    alpha, degrees = config.alpha / np.asarray(sides), np.maximum(np.asarray(units, float) - 1, 2)
     if not config.time_uniform:
         return np.asarray(-stdtrit(degrees, alpha) * np.ones(np.shape(error)))
     with np.errstate(all="ignore"):

@@ -30,7 +30,7 @@ class Readings(NamedTuple):
         scores: The mean of ψ per shot in the rung's window, with a last axis for the trial temperatures.
         fast_scores: The same with each event weighted by u², which reads the high frequencies.
         current: The sum of omega per step and shot, and `flux` that of |omega|.
-        heat: The heat per shot in the window.
+        heat: The heat per shot in the window, if the rate is known.
         energy: At the rung's depth: measured where the start's groups have one, and otherwise from the ledger.
         is_ledger: By start.
         is_measured: By start.
@@ -129,7 +129,7 @@ class ReadingSums:
             fast_scores=scores.at((..., slice(trials, 2 * trials))) if trials else None,
             current=Means(omega.value / steps, omega.error / steps, omega.units),
             flux=window.value[..., _FLUX] / steps,
-            heat=per_shot(window, _HEAT).only(is_ledger[:, None]),
+            heat=per_shot(window, _HEAT).only(np.array(self._rate is not None)),
             energy=energy._replace(value=energy.value + np.where(is_measured, references, origins)[:, None]),
             is_ledger=is_ledger,
             is_measured=is_measured,

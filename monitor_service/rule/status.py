@@ -271,7 +271,8 @@ class Status:
         energy: Likewise. A ledger that leaks gives none.
         advised_start: The start that needs those shots, where several are declared.
         budget: The setting whose budget ran out, such as `max_shots`.
-        tested: What a stop at this status would rest on: `balance`, `precision`, `temperature`, `current`, `energy`.
+        tested: What a stop at this status would rest on: `balance`, `precision`, `temperature`, `current`, `rest`,
+            `energy`.
         untested: What it would leave open: `traps`, `temperature`, or `beta` where the record cannot check the rate's.
         label_readings: Only on request.
     """

@@ -8,7 +8,7 @@ Scores are summed at a few trial temperatures, so that no event need be kept, an
 """
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.margins import errors_needed
@@ -62,7 +62,7 @@ class Thermometer:
         """How far the mean score moves when the temperature moves by its tolerance."""
         return np.asarray(np.abs(scores.value[..., self.low] - scores.value[..., self.high]) / 2)
 
-    def margins(self, scores: Means, *, sides: int = 1) -> Values:
+    def margins(self, scores: Means, *, sides: ArrayLike = 1) -> Values:
         """What chance can add to each mean score. The last axis runs over the trial temperatures."""
         at_target = scores.at((..., self.target))
         needed = errors_needed(self._config, at_target.units, at_target.error, self.score_limit(scores), sides=sides)

@@ -21,6 +21,7 @@ _TESTS = {
     "precision": "the estimate's precision, wherever it lies",
     "temperature": "the temperature that the record reads, under the rate that was declared",
     "current": "the heat current, between the starts and against twice the depth",
+    "rest": "that each start's heat current has come to rest",
     "energy": "the energy, between the starts",
 }
 _OPEN_POINTS = {
@@ -32,7 +33,7 @@ _MEANINGS: dict[str, str] = {
     Reason.DEGENERATE: "the record has too little variance to be judged",
     Reason.CANCELLED: "the run was cancelled before the tolerance was met",
     Reason.OFF_TARGET: "the record has settled outside the tolerance",
-    Reason.TRAPPED: "the starts have settled at different energies, so the sampler is stuck",
+    Reason.TRAPPED: "the starts have settled apart, so the sampler is stuck at the depths that were run",
     "unreadable": "the store cannot give its record",
     "loading": "its record is being read from the store",
 }
@@ -183,7 +184,7 @@ def interval_phrase(reading: Temperature | Energy | Current) -> str:
 def as_text(status: Status) -> str:
     rows = _rows(status)
     width = max(len(heading) for heading, _ in rows)
-    return "\n".join([_headline(status), *(f"  {heading:<{width}}  {phrase}" for heading, phrase in rows)])
+    return "\n".join([headline(status), *(f"  {heading:<{width}}  {phrase}" for heading, phrase in rows)])
 
 
 def as_html(status: Status) -> str:
@@ -191,10 +192,10 @@ def as_html(status: Status) -> str:
         cells = ("".join(f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in row) for row in rows)
         return f"<table>{''.join(f'<tr>{row}</tr>' for row in cells)}</table>" if rows else ""
 
-    return f"<p><strong>{html.escape(_headline(status))}</strong></p>{table(_rows(status))}{table(depth_table(status))}"
+    return f"<p><strong>{html.escape(headline(status))}</strong></p>{table(_rows(status))}{table(depth_table(status))}"
 
 
-def _headline(status: Status) -> str:
+def headline(status: Status) -> str:
     state, clause = standing_reason(status).replace("_", " ").capitalize(), meaning(status)
     return " ".join(filter(None, [f"{state}: {clause}." if clause else f"{state}.", answer(status)]))
 

@@ -37,7 +37,7 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "condition_number": ("The condition number of a covariance, in standardised coordinates.", ("matrix",)),
     "on_course": ("1 if the run is heading for the target, 0 if it is not.", ()),
     "forecast_remaining": ("The ends of the range of events or shots still needed.", ("bound", "unit")),
-    "implied_beta": ("The inverse temperature that an off-target record's centre implies.", ()),
+    "implied_beta": ("The inverse temperature that an off-target record reads.", ()),
     "groups_total": ("An ensemble's groups.", ()),
     "shots_total": ("An ensemble's shots.", ()),
     "advice": ("Always 1; its label is what an ensemble should do next.", ("advice",)),
@@ -46,8 +46,18 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "rung_distance": ("The distance from the target at a depth.", ("depth",)),
     "rung_outer_radius": ("The outer radius at a depth.", ("depth",)),
     "rung_inner_radius": ("The inner radius at a depth.", ("depth",)),
+    "goal": ("Always 1; its label is the run's goal.", ("goal",)),
+    "advised_start": ("Always 1; its label is the start that needs the next shots.", ("start",)),
+    "beta": ("The inverse temperature that the record reads, and the ends of its interval.", ("bound",)),
+    "beta_target": ("The inverse temperature that was asked for.", ()),
+    "energy": ("The energy, and the ends of its interval.", ("bound", "basis")),
+    "heating_per_step": ("The heat that something unrecorded, such as noise, adds in a step.", ()),
+    "rung_beta": ("The inverse temperature that a start reads at a depth.", ("depth", "start")),
+    "rung_energy": ("A start's energy at a depth.", ("depth", "start")),
+    "rung_current": ("A start's heat current at a depth.", ("depth", "start")),
 }
 _MOMENTS = ("first", "third")
+_BOUNDS = ("estimate", "low", "high")
 
 Sample = tuple[str, float | None, *tuple[str, ...]]
 
@@ -67,7 +77,7 @@ class RunCollector(Collector):
             for name, (text, labels) in _FAMILIES.items()
         }
         for run in runs[:MAX_METRIC_RUNS]:
-            for name, value, *labels in chain(_samples(run), _ensemble_samples(run.status)):
+            for name, value, *labels in chain(_samples(run), _ensemble_samples(run.status), _reading_samples(run)):
                 if value is not None:
                     families[name].add_metric([run.name, *labels], value)
         yield from families.values()
@@ -96,7 +106,7 @@ def _samples(run: RunInfo) -> Iterator[Sample]:
     yield "steps_total", status.steps
     yield "acceptance_rate", status.acceptance_rate
     yield "last_event_timestamp_seconds", run.last_event_at.timestamp() if run.last_event_at else None
-    yield "tolerance", None if config.box_tolerances else config.tolerance
+    yield "tolerance", None if config.box_tolerances or config.goal != "balance" else config.tolerance
     for at, moment in enumerate(_MOMENTS):
         yield "moment_target", (config.target_center, 0.0)[at], moment
         yield "moment_tolerance", config.box_tolerances[at] if config.box_tolerances else None, moment
@@ -120,3 +130,25 @@ def _ensemble_samples(status: Status) -> Iterator[Sample]:
     for rung in status.rungs:
         for name in ("distance", "outer_radius", "inner_radius"):
             yield f"rung_{name}", getattr(rung, name), str(rung.depth)
+
+
+def _reading_samples(run: RunInfo) -> Iterator[Sample]:
+    status = run.status
+    yield "goal", 1, run.config.goal
+    yield "beta_target", run.config.beta
+    if status.advised_start is not None:
+        yield "advised_start", 1, status.advised_start
+    if (temperature := status.temperature) is not None:
+        for bound, value in zip(_BOUNDS, (temperature.beta, temperature.low, temperature.high), strict=True):
+            yield "beta", value, bound
+    if (energy := status.energy) is not None:
+        for bound, value in zip(_BOUNDS, (energy.value, energy.low, energy.high), strict=True):
+            yield "energy", value, bound, energy.basis
+    for warning in status.warnings:
+        yield "heating_per_step", warning.values.get("heating_per_step")
+    for rung in status.rungs:
+        for reading in rung.readings:
+            place = str(rung.depth), reading.start
+            yield "rung_beta", reading.temperature.beta if reading.temperature else None, *place
+            yield "rung_energy", reading.energy.value if reading.energy else None, *place
+            yield "rung_current", reading.current.value if reading.current else None, *place

@@ -85,7 +85,8 @@ class PostgresStore(SqlStore):
 
     def _execute(self, statement: str, *values: object) -> list[Any]:
         # A connection that lay idle through a restart fails once. Every statement is safe to run twice.
-        again = getattr(self._local, "connection", None) is None
+        # One that was being made at the time may fail too.
+        tries_left = 2 if getattr(self._local, "connection", None) is None else 0
         while True:
             connection = None
             try:
@@ -96,11 +97,11 @@ class PostgresStore(SqlStore):
                 # The run was deleted while this statement ran.
                 return []
             except psycopg.Error as error:
-                if not (again and connection is not None and connection.closed):
+                if not (tries_left and connection is not None and connection.closed):
                     raise self._explain(error) from None
                 # The pool's other connections are as old.
                 self._pool.drain()
-                again = False
+                tries_left -= 1
 
     @contextmanager
     def _connection(self) -> Iterator[psycopg.Connection[Any]]:

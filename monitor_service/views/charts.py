@@ -1,47 +1,31 @@
-"""A run's charts, as axes and marks. The page and the figures only put them on a surface."""
+"""Which charts a run has, and those of the balance rule."""
 
 import math
 from collections.abc import Iterable, Sequence
 from itertools import groupby
-from typing import Literal, NamedTuple
 
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.geometry import Matrix, Vector
 from monitor_service.rule.status import Checkpoint, Status
-from monitor_service.views.axes import MOST_TICKS, Axis, linear_axis, log_axis
+from monitor_service.views.axes import Axis, linear_axis, log_axis
 from monitor_service.views.gauge import displacement, gauge
-
-Path = list[Vector]
+from monitor_service.views.marks import Chart, Mark, Path, depth_axis
+from monitor_service.views.reading_charts import label_charts, reading_charts
 
 _ELLIPSE_POINTS = 72
 # A time-uniform radius starts huge. The axis ends this many times above the limit, lest the rest look flat.
 _HEADROOM = 300
 
 
-class Mark(NamedTuple):
-    """`role` sets the colour. A mark with no label stays out of the legend."""
-
-    shape: Literal["line", "dashes", "area", "dots", "cross"]
-    role: Literal["record", "tolerance", "contrast", "aside"]
-    label: str
-    paths: list[Path]
-
-
-class Chart(NamedTuple):
-    """With nothing to draw it has no axes, and the caption says why."""
-
-    name: str
-    title: str
-    caption: str
-    x: Axis | None = None
-    y: Axis | None = None
-    marks: Sequence[Mark] = ()
-
-
 def charts(status: Status, config: RunConfig, history: Sequence[Checkpoint]) -> list[Chart]:
     """From a status with its histogram, and some of the checkpoints, in order."""
-    found = [_history(status.checkpoint, config, history), _region(status.checkpoint, config), _histogram(status)]
-    return [*found, _depth(status, config)] if config.kind == "ensemble" else found
+    found = reading_charts(status, config)
+    if config.goal != "balance":
+        return [*found, _histogram(status), *label_charts(status, config)]
+    found += [_history(status.checkpoint, config, history), _region(status.checkpoint, config), _histogram(status)]
+    if config.kind == "ensemble":
+        found.append(_depth(status, config))
+    return found + label_charts(status, config)
 
 
 def _history(latest: Checkpoint | None, config: RunConfig, history: Sequence[Checkpoint]) -> Chart:
@@ -120,9 +104,7 @@ def _depth(status: Status, config: RunConfig) -> Chart:
     title, rungs = "Distance against depth", [rung for rung in status.rungs if rung.outer_radius]
     if not rungs:
         return Chart("depth", title, "No depth can be judged yet.")
-    depths = [rung.depth for rung in rungs]
-    labelled = depths[:: -math.ceil(len(depths) / MOST_TICKS)]
-    x = log_axis("Depth in steps", depths)._replace(ticks=[(depth, f"{depth:,}") for depth in reversed(labelled)])
+    x = depth_axis([rung.depth for rung in rungs])
     distances = [max(rung.distance or 0.0, config.tolerance / 30) for rung in rungs]
     top = min(max(rung.outer_radius or 0.0 for rung in rungs), 30 * max(*distances, config.tolerance))
     y = log_axis("Distance", [*distances, top, config.tolerance / 2, config.tolerance])

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from monitor_service.rule.status import Checkpoint
+from monitor_service.rule.verdict import advice_phrase
 from monitor_service.run_info import RunInfo
-from monitor_service.views.charts import Chart, charts
-from monitor_service.views.gauge import gauge
+from monitor_service.views.charts import charts
+from monitor_service.views.gauge import depth_phrase, standing
+from monitor_service.views.marks import Chart
 from monitor_service.views.words import checkpoint_rows, progress_rows, verdict
 
 
@@ -16,14 +18,19 @@ def run_summary(run: RunInfo) -> dict[str, Any]:
         "name": run.name,
         "kind": run.config.kind,
         "events": f"{status.events:,}",
-        "gauge": gauge(status.checkpoint, run.config).phrase if status.checkpoint else "",
+        "gauge": standing(status, run.config),
+        "depth": depth_phrase(status),
+        "advice": advice_phrase(status) if run.config.kind == "ensemble" and not status.should_stop else "",
         "warnings": [(warning.code, warning.message) for warning in status.warnings],
         "last_event_at": run.last_event_at.isoformat() if run.last_event_at else None,
     }
 
 
 def run_detail(run: RunInfo, history: Sequence[Checkpoint]) -> dict[str, Any]:
-    settings = run.config.model_dump(exclude_defaults=True, exclude={"labels"})
+    settings = run.config.model_dump(exclude_defaults=True, exclude={"labels", "rate_table"})
+    if run.config.starts:
+        starts = run.config.starts
+        settings["starts"] = ", ".join(name if energy is None else f"{name} = {energy:.6g}" for name, energy in starts)
     return run_summary(run) | {
         "progress": progress_rows(run.status, run.config),
         "checkpoint": checkpoint_rows(run.status, run.config),

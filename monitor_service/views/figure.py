@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from string import ascii_lowercase
 from textwrap import fill
 from typing import Any
 
@@ -11,7 +12,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from monitor_service.views.charts import Chart, Mark
+from monitor_service.views.marks import Chart, Mark
 
 # From Okabe and Ito's palette, which survives colour blindness.
 _COLOURS = {"record": "#0072b2", "tolerance": "#009e73", "contrast": "#d55e00", "aside": "#8a8f98"}
@@ -57,11 +58,14 @@ def _styled() -> Iterator[None]:
 def draw(charts: Sequence[Chart], title: str) -> RunFigure:
     with _styled():
         names = [chart.name for chart in charts]
-        rows = [names[:1] * 2, names[1:]] if len(names) == 3 else [names[k : k + 2] for k in range(0, len(names), 2)]
+        if len(names) % 2 and len(names) > 1:
+            # One panel takes a whole row: a chain's history, or else the last.
+            names = [names[0], *names] if names[0] == "history" else [*names, names[-1]]
+        rows = [names[k : k + 2] for k in range(0, len(names), 2)]
         figure = RunFigure((_PANEL_WIDTH * len(rows[0]), _PANEL_HEIGHT * len(rows)), layout="constrained")
         mosaic: Any = rows
         panels = figure.subplot_mosaic(mosaic)
-        for letter, chart in zip("abcd", charts, strict=False):
+        for letter, chart in zip(ascii_lowercase, charts, strict=False):
             panels[chart.name].set_title(f"({letter}) " * (len(charts) > 1) + chart.title, loc="left", fontsize=9)
             _draw_chart(panels[chart.name], chart)
         if title:
@@ -76,7 +80,9 @@ def _draw_chart(panel: Axes, chart: Chart) -> None:
         return
     for letter, axis in (("x", chart.x), ("y", chart.y)):
         panel.set(**{f"{letter}scale": "log" if axis.log else "linear"})
-        getattr(panel, f"set_{letter}ticks")([tick for tick, _ in axis.ticks], [text for _, text in axis.ticks])
+        getattr(panel, f"set_{letter}ticks")(
+            [tick for tick, _ in axis.ticks], [_typeset(text) for _, text in axis.ticks]
+        )
         panel.set(**{f"{letter}lim": (axis.low, axis.high), f"{letter}label": _typeset(axis.label)})
     panel.minorticks_off()
     for mark in chart.marks:
@@ -97,4 +103,5 @@ def _draw_mark(panel: Axes, mark: Mark) -> None:
 
 
 def _typeset(label: str) -> str:
-    return label.replace("R_Λ", r"$R_\Lambda$")
+    """A dollar sign in a user's name for a start or a label must not begin a formula."""
+    return label.replace("$", r"\$").replace("R_Λ", r"$R_\Lambda$")

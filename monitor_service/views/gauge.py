@@ -4,7 +4,8 @@ import math
 from typing import NamedTuple
 
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.status import Checkpoint
+from monitor_service.rule.status import Checkpoint, Status
+from monitor_service.rule.verdict import interval_phrase
 from monitor_service.views.words import number
 
 
@@ -35,3 +36,19 @@ def gauge(point: Checkpoint | None, config: RunConfig) -> Gauge:
 
 def displacement(point: Checkpoint, config: RunConfig) -> tuple[float, float]:
     return point.mean[0] - config.target_center, point.mean[1]
+
+
+def standing(status: Status, config: RunConfig) -> str:
+    """In a few characters, the reading that the run's goal is about. Empty while there is none."""
+    if config.goal == "balance":
+        return gauge(status.checkpoint, config).phrase if status.checkpoint else ""
+    if config.goal == "temperature" and status.temperature is not None:
+        return f"β = {interval_phrase(status.temperature)}"
+    return "" if status.energy is None else f"E = {interval_phrase(status.energy)}"
+
+
+def depth_phrase(status: Status) -> str:
+    """The depth that is enough, or else the deepest so far."""
+    if status.sufficient_depth is not None:
+        return f"{status.sufficient_depth:,} is enough"
+    return f"{status.rungs[-1].depth:,}" if status.rungs else ""

@@ -1,13 +1,15 @@
 """The one decoder under every reader of measured bits."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import GroupBatch, InvalidInputError
+from sampler_adapters.bits.fields import BitField
 from sampler_adapters.bits.flips import as_bits, flip_group
-from sampler_adapters.bits.manifest import BitField, Manifest
+from sampler_adapters.bits.manifest import Manifest
 from sampler_adapters.bits.order import content_order
 
 Registers = Mapping[str, NDArray[np.bool_]]
@@ -39,8 +41,25 @@ def in_content_order(registers: Registers) -> Registers:
 
 
 def decode_as_listed(registers: Registers, manifest: Manifest) -> GroupBatch:
-    if manifest.after is None:
-        return _weak_measurements(registers, manifest)
+    has_schedules, readout = manifest.has_schedules, manifest.energy
+    if readout is None:
+        groups = _flips(registers, manifest) if has_schedules else _weak_measurements(registers, manifest)
+    elif has_schedules:
+        groups = readout.joined(_flips(registers, manifest), readout.shares(registers[readout.name]).mean(axis=1))
+    else:
+        shares, bases = readout.shares(registers[readout.name]), len(readout.bases)
+        in_turn = {name: _in_turn(bits, bases) for name, bits in registers.items()}
+        groups = readout.joined(_weak_measurements(in_turn, manifest), _in_turn(shares, bases))
+    return groups if manifest.start is None else groups.replace(start=manifest.start)
+
+
+def _in_turn(by_set: NDArray[Any], bases: int) -> NDArray[Any]:
+    """From sets of parameters that take the bases in turn, to shots that do."""
+    return by_set.reshape(-1, bases, *by_set.shape[1:]).swapaxes(1, 2).reshape(-1, bases, *by_set.shape[2:])
+
+
+def _flips(registers: Registers, manifest: Manifest) -> GroupBatch:
+    assert manifest.after is not None
     after = _read(registers, manifest.after, manifest.steps)
     if len(after) != len(manifest.schedules):
         raise InvalidInputError(

@@ -5,44 +5,26 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
+from pydantic import Field, ValidationError, field_serializer, field_validator, model_validator
 
 from monitor_service import InvalidInputError, RunConfig
+from sampler_adapters.bits.energy import EnergyReadout
+from sampler_adapters.bits.fields import BitField, Count, Frozen
 
 METADATA_KEY = "gibbs_monitor"
-VERSION = 1
-
-Count = Annotated[int, Field(ge=0)]
-
-
-class _Frozen(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+VERSION = 2
+# The fields that version 1 lacks. A manifest without them is written as version 1, which older releases read.
+_SINCE_VERSION_2 = ("start", "energy")
 
 
-class BitField(_Frozen):
-    """A whole number that is measured at every step.
-
-    Its bit k, from the least significant, at step s, from 0, is clbit `offset + s * stride + k` of a register.
-    `stride` is `width` by default.
-    """
-
-    name: str = Field(description="The register's.")
-    width: int = Field(default=1, ge=1, le=31)
-    offset: Count = 0
-    stride: Count | None = None
-
-    def start(self, step: Any) -> Any:
-        return self.offset + step * (self.width if self.stride is None else self.stride)
-
-
-class Condition(_Frozen):
+class Condition(Frozen):
     """A field has a value."""
 
     field: BitField
     equals: Count
 
 
-class Schedule(_Frozen):
+class Schedule(Frozen):
     """The classical draws of a one-ancilla shot, by round: Ω, the coupling's label, and the ancilla's first bit."""
 
     frequency: tuple[float, ...]
@@ -50,7 +32,7 @@ class Schedule(_Frozen):
     before: tuple[Literal[0, 1], ...] | None = None
 
 
-class Manifest(_Frozen):
+class Manifest(Frozen):
     """`docs/attaching.md` describes the format. Use `parse` or `read` on anything that a user wrote.
 
     Attributes:
@@ -66,9 +48,11 @@ class Manifest(_Frozen):
         after: For the one-ancilla protocol, the ancilla's bit at the end of a round,
         before: and at the start, if that is measured and not in the schedule.
         schedules: One for each set of parameters that the circuit was run with, in order.
+        start: The name of the state that its shots start in.
+        energy: How the energy is measured at their end.
     """
 
-    version: Literal[1]
+    version: Literal[1, 2]
     protocol: Literal["weak_measurement", "one_ancilla"]
     steps: int = Field(ge=1)
     registers: dict[str, Annotated[int, Field(ge=1)]]
@@ -83,6 +67,10 @@ class Manifest(_Frozen):
     before: BitField | None = None
     schedules: tuple[Schedule, ...] = ()
 
+    # `attach` names a run for the text of its manifest, which must stay what it was for version 1.
+    start: str | None = Field(default=None, repr=False)
+    energy: EnergyReadout | None = Field(default=None, repr=False)
+
     @classmethod
     def parse(cls, document: Any, origin: str = "the manifest") -> Self:
         """From JSON text, or from what that decodes to."""
@@ -94,7 +82,9 @@ class Manifest(_Frozen):
             problems = error.errors()
         for problem in problems:
             if problem["loc"] == ("version",) and problem["type"] != "missing":
-                raise InvalidInputError(f"{origin} has version {problem['input']!r}; this release reads {VERSION}")
+                raise InvalidInputError(
+                    f"{origin} has version {problem['input']!r}; this release reads up to {VERSION}"
+                )
         where = ".".join(map(str, problems[0]["loc"]))
         raise InvalidInputError(f"{origin}: {where and where + ': '}{problems[0]['msg'].removeprefix('Value error, ')}")
 
@@ -108,6 +98,11 @@ class Manifest(_Frozen):
 
     def write(self, path: str | Path) -> None:
         Path(path).write_text(self.model_dump_json(exclude_defaults=True, indent=1), encoding="utf-8")
+
+    @property
+    def has_schedules(self) -> bool:
+        """Whether shots share classical draws, and so make one group."""
+        return self.after is not None
 
     @property
     def metadata(self) -> dict[str, Any]:
@@ -134,6 +129,12 @@ class Manifest(_Frozen):
         if unknown := sorted(self.settings.keys() - RunConfig.model_fields.keys()):
             raise ValueError(f"settings has {unknown[0]!r}, which is not a setting")
         RunConfig(**self.settings)
+        if self.version == 1 and (newer := [name for name in _SINCE_VERSION_2 if getattr(self, name) is not None]):
+            raise ValueError(f"{newer[0]} needs version 2")
+        if self.energy is not None:
+            reach = max((max(clbits, default=0) for basis in self.energy.bases for _, clbits in basis), default=0)
+            if reach >= self.registers.get(self.energy.name, 0):
+                raise ValueError(f"the energy needs {reach + 1} bits of the register {self.energy.name!r}")
         fields = [self.frequency, self.label, self.after, self.before, *(condition.field for condition in self.accept)]
         for field in filter(None, fields):
             if field.name not in self.registers:

@@ -12,7 +12,8 @@ from sampler_adapters.cli.model import model_options
 from sampler_adapters.cli.protocol import SHARED, build, protocol_options
 from sampler_adapters.cli.session import Session
 from sampler_adapters.physics import Hamiltonian
-from sampler_adapters.running import announce_floor, plan, run_sampler
+from sampler_adapters.planning import plan
+from sampler_adapters.running import announce_floor, run_sampler
 from sampler_adapters.sampler import Fact, Sampler
 
 _run_option = option_panel("What to test")
@@ -21,7 +22,7 @@ StartFlag = Annotated[
     _run_option("The one starting state: hot, cold, haar, ground, top, gibbs, bits such as 011, or a file."),
 ]
 # A sampler says these of itself.
-_KNOWN = (*SHARED, "center", "labels", "no_exchange_variance")
+_KNOWN = (*SHARED, "center", "labels", "no_exchange_variance", "rate_table")
 
 
 def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
@@ -67,17 +68,18 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
             raise InvalidInputError(f"--shots-per-schedule is for one-ancilla and bath; {kind.name} has no schedule")
         sampler, settings = build(kind, hamiltonian, options, settings)
         arguments = session.begin()
-        config, first = plan(sampler, None, start, settings)
+        config, first, starts = plan(sampler, None, start, **settings)
         if dry_run:
             sampler.check(config, dry_run=True)
             announce_floor(sampler, config)
-            circuits = [size._asdict() for size in sampler.sizes(config, first)]
+            circuits = [size._asdict() for size in sampler.sizes(config, starts[0] if starts else first)]
             if session.as_json:
                 print_json({"floor": sampler.floor and sampler.floor._asdict(), "circuits": circuits})
             return
         result = run_sampler(sampler, seed=seed, start=first, **arguments, **settings)
         point = result.status.checkpoint
-        facts = [Fact("seed", result.seed, "", ""), *sampler.facts(config, point.step if point else None)]
+        step = result.status.sufficient_depth or (point.step if point else None)
+        facts = [Fact("seed", result.seed, "", ""), *sampler.facts(config, step)]
         session.report(result, f"{sampler.describe(first)}, seed {result.seed}", facts)
 
     command.__name__ = kind.name.replace("-", "_")

@@ -65,9 +65,10 @@ def _option(parameter: inspect.Parameter, text: str) -> inspect.Parameter:
     types = get_args(parameter.annotation) or (parameter.annotation,)
     value_type = next((each for each in types if each in (bool, int, float, str)), str)
     default = _DEFAULT_BETA if parameter.name == "beta" else parameter.default
-    if default not in (None, parameter.empty):
+    if default is not False and default not in (None, parameter.empty):
         text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
     panel = "Model" if parameter.name == "beta" else "Backend" if parameter.name in _BACKEND else "Protocol"
-    option = typer.Option(help=text, rich_help_panel=panel, show_default=False)
+    names = [f"--{parameter.name.replace('_', '-')}"] * (value_type is bool)
+    option = typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
     annotation: Any = Annotated[value_type | None, option]
     return inspect.Parameter(parameter.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

@@ -75,6 +75,11 @@ class OneAncilla:
         """The probability that the ancilla starts in 1."""
         return expit(-self.beta * frequency)
 
+    def log_rate(self, omega: NDArray[np.float64]) -> NDArray[np.float64]:
+        """ln γ, for the protocol's own rate γ(ω) = (g(ω) + g(-ω)) / (1 + e^(βω)), where g is the prior of Ω."""
+        up, down = (-(((each - self.prior_center) / self.rate_width) ** 2) / 2 for each in (omega, -omega))
+        return np.asarray(np.logaddexp(up, down) - np.logaddexp(0, self.beta * omega))
+
     def draw(self, shape: int | tuple[int, ...], labels: int, rng: np.random.Generator) -> Draws:
         """Independent rounds, for a system with this many couplings."""
         frequency = rng.normal(self.prior_center, self.rate_width, shape)

@@ -53,12 +53,13 @@ def one_ancilla_chain(
 
 
 def one_ancilla_shots(
-    evolution: Evolution, *, start: Start | ArrayLike | None = None
+    evolution: Evolution, *, start: Start | ArrayLike | None = None, with_energy: bool = False
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator). Each shot draws its own schedule, and so is a group of its own.
 
     Args:
         start: The state vector that every shot starts from. By default each has a Haar-random one.
+        with_energy: Give each group the mean energy of its last state, which varies less than a measurement would.
     """
     starts = _starts(evolution.system.dimension, start)
 
@@ -76,7 +77,8 @@ def one_ancilla_shots(
             flips.append((flipped, events.omega, label[flipped], np.full(len(flipped), step)))
         shot, *columns = map(np.concatenate, zip(*flips, strict=True))
         omega, label, steps = (column[shot.argsort(kind="stable")] for column in columns)
-        return GroupBatch(omega, label, steps, size=np.bincount(shot, minlength=shots), depth=depth)
+        energy = np.vecdot(states, states @ evolution.system.hamiltonian.T).real if with_energy else None
+        return GroupBatch(omega, label, steps, size=np.bincount(shot, minlength=shots), depth=depth, energy=energy)
 
     @single_thread
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:

@@ -3,6 +3,7 @@
 from sampler_adapters.physics.files import read_system
 from sampler_adapters.physics.floor import Floor
 from sampler_adapters.physics.hamiltonian import Hamiltonian
+from sampler_adapters.physics.lattices import mixed_field_ising, xxz
 from sampler_adapters.physics.lindbladian import Lindbladian
 from sampler_adapters.physics.models import fully_connected, ising
 from sampler_adapters.physics.operators import as_hamiltonian
@@ -29,7 +30,9 @@ __all__ = [
     "ising",
     "local_couplings",
     "metropolis",
+    "mixed_field_ising",
     "pauli_sum",
     "read_system",
     "uniform_couplings",
+    "xxz",
 ]

@@ -90,7 +90,7 @@ class Hamiltonian:
         if self._matrix is None:
             if not self.is_small:
                 raise InvalidInputError(
-                    f"this needs a matrix, and {self.qubits} qubits are too large for memory; the limit is "
+                    f"this needs a matrix of {self.qubits} qubits, too large for memory; the limit is "
                     f"{MAX_QUBITS}. System-bath rounds (gibbs-sample bath) take any size",
                     field="qubits",
                 )

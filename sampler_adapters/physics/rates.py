@@ -12,6 +12,8 @@ from scipy.special import log_ndtr, logsumexp
 from monitor_service import InvalidInputError
 from sampler_adapters.physics.arrays import Values
 
+_TABLE_ERROR, _MOST_TABLE_POINTS, _LEAST_LOG = 3e-4, 2000, -600.0
+
 
 @dataclass(frozen=True)
 class Rate:
@@ -135,3 +137,20 @@ def _log_gaussian(u: Values, beta: float, width: float) -> Values:
 def _check_width(width: float) -> None:
     if not isinstance(width, Real) or not 1e-30 <= width <= 1e30:
         raise InvalidInputError(f"the rate's width is {width!r}; it must be positive", field="rate_width")
+
+
+def tabulate(log_rate: Callable[[Values], Values], low: float, high: float) -> tuple[tuple[float, float], ...]:
+    """A rate as `RunConfig.rate_table` takes it: pairs of ω and γ, so close that ln γ is straight between them."""
+    omega = np.linspace(low, high, 33)
+    while True:
+        logs = np.maximum(log_rate(omega), _LEAST_LOG)
+        middles = (omega[:-1] + omega[1:]) / 2
+        misses = np.abs(np.maximum(log_rate(middles), _LEAST_LOG) - (logs[:-1] + logs[1:]) / 2)
+        # Far down its tails a rate has no events, and need not be as exact.
+        allowed = _TABLE_ERROR * (1 + (logs.max() - np.maximum(logs[:-1], logs[1:])) ** 2 / 10)
+        is_rough = (misses > allowed) & (np.diff(omega) > 1e-9 * (high - low))
+        if not is_rough.any() or len(omega) + is_rough.sum() > _MOST_TABLE_POINTS:
+            # Rounded, so that another machine's last digits do not make it another configuration.
+            pairs = zip(omega.tolist(), np.exp(logs).tolist(), strict=True)
+            return tuple((float(f"{at:.12g}"), float(f"{gamma:.9g}")) for at, gamma in pairs)
+        omega = np.sort(np.concatenate([omega, middles[is_rough]]))

@@ -25,6 +25,8 @@ __all__ = ["Attachment"]
 _log = logging.getLogger(__name__)
 
 _TAGS = {"sampler": "attach", "shot_order": "by content"}
+# A sampler's job does not carry these, so a job that is attached to the sampler's run takes them from there.
+_GOAL = {"goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table"}
 
 
 class Attachment:
@@ -57,15 +59,18 @@ class Attachment:
         self._first: tuple[str, dict[str, Any]] | None = None
         self._schedules: set[int] = set()
         self._depth: int | None = None
+        self._goal: dict[str, Any] = {}
         self._earlier: StoredGroups | None = None
-        self._existed = self.inherited_stop = False
+        self._existed = self._is_a_samplers = self.inherited_stop = False
         if if_exists != "resume":
             return
         with suppress(UnknownRunError):
             held = client.get_run(name)
             # Jobs end in any order, so after a restart the first result may be of another depth.
             self._depth = held.config.base_depth
+            self._goal = held.config.model_dump(include=_GOAL, exclude_defaults=True)
             self._existed, self.inherited_stop = True, held.status.should_stop
+            self._is_a_samplers = held.tags.get("sampler", "attach") != "attach"
             if not _TAGS.items() <= held.tags.items():
                 self._earlier = StoredGroups(page for page in client.read_events(name) if isinstance(page, GroupBatch))
 
@@ -114,6 +119,8 @@ class Attachment:
 
     def _store(self, result: Decoded, config: RunConfig) -> Status:
         digest, groups = result.digest, result.groups
+        if self._is_a_samplers and not config.starts:
+            groups = groups.replace(start=None)
         listed = result.listed_digest if self._existed else None
         if listed and result.as_listed and self._open(config, listed).next_index:
             digest, groups = listed, result.as_listed()
@@ -136,5 +143,7 @@ class Attachment:
 
     def _config(self, manifest: Manifest) -> RunConfig:
         self._depth = self._depth or manifest.settings.get("base_depth") or manifest.steps
-        layers = (manifest.settings, {"base_depth": self._depth}, self._settings, {"kind": "ensemble"})
-        return RunConfig(**merge_settings(*layers))
+        own = manifest.settings | self._goal
+        if "rate_table" in self._goal:
+            own |= {"rate": "custom", "rate_width": None}
+        return RunConfig(**merge_settings(own, {"base_depth": self._depth}, self._settings, {"kind": "ensemble"}))

@@ -132,9 +132,9 @@ def backend_shots(
 
     @cache
     def most_shots(depth: int, shared: int) -> int:
-        drawn, manifest = sampler.draw(depth, 1, np.random.default_rng(0))
+        _, manifest = sampler.draw(depth, 1, np.random.default_rng(0))
         room = job_room(compile_for(depth).circuit, manifest)
-        return MAX_JOB_SHOTS if drawn is None else min(MAX_JOB_SHOTS, shared * room.most_schedules)
+        return MAX_JOB_SHOTS if not manifest.has_schedules else min(MAX_JOB_SHOTS, shared * room.most_schedules)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         compiled, shared = compile_for(depth), min(shots_per_schedule, shots, MAX_JOB_SHOTS)
@@ -142,7 +142,9 @@ def backend_shots(
             shots = min(shots, most_shots(depth, shared))
         drawn, manifest = sampler.draw(depth, shots // shared, rng)
         compiled.circuit.metadata = manifest.metadata
-        pub = (compiled.circuit, compiled.values(drawn), shots if drawn is None else shared)
+        # With no schedule, the shots are spread over the bases of the energy, if that is measured.
+        each = shared if manifest.has_schedules else max(shots // (1 if drawn is None else len(drawn)), 1)
+        pub = (compiled.circuit, compiled.values(drawn), each)
         try:
             job = _primitive(backend, _job_seed(rng)).run([pub])
             if is_device(backend):

@@ -97,7 +97,7 @@ def measured_bits(
     # One manifest's schedules may be spread over several circuits, as Aer spreads a sweep.
     for manifest, alike in groupby(circuits, lambda circuit: _manifest(circuit, given, strict)):
         parts = [as_registers(_bits(circuit, manifest), manifest) for circuit in alike]
-        if not manifest.schedules or len(parts) == 1:
+        if not (manifest.has_schedules or manifest.energy) or len(parts) == 1:
             yield from ((manifest, part) for part in parts)
         elif len({bits.shape[1] for part in parts for bits in part.values()}) > 1:
             raise InvalidInputError("circuits that share a manifest's schedules have different numbers of shots")

@@ -102,7 +102,7 @@ class CircuitSampler(Sampler):
     def _framed(self, start: Start | None) -> SamplerCircuit:
         from sampler_adapters.qiskit.framed import FramedCircuit
 
-        return self.circuit if start is None else FramedCircuit(self.circuit, start)
+        return self.circuit if start is None else FramedCircuit(self.circuit, start, self.hamiltonian)
 
     def _show(self, cost: object) -> None:
         _log.info("Circuit on %s: %s", self.backend_name, cost)

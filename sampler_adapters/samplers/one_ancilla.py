@@ -17,6 +17,7 @@ from sampler_adapters.one_ancilla import (
 from sampler_adapters.one_ancilla.channel import round_channel
 from sampler_adapters.physics import Floor, Start
 from sampler_adapters.physics.channel import Channel
+from sampler_adapters.physics.rates import tabulate
 from sampler_adapters.samplers.circuits import CircuitSampler
 
 if TYPE_CHECKING:
@@ -100,6 +101,11 @@ class OneAncillaSampler(CircuitSampler):
     def settings(self) -> dict[str, Any]:
         return run_settings(self.evolution)
 
+    @cached_property
+    def rate_table(self) -> tuple[tuple[float, float], ...]:
+        reach = 10 * self.protocol.rate_width - self.protocol.prior_center - 10 * self.protocol.center
+        return tabulate(self.protocol.log_rate, -reach, reach)
+
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
         return (
             one_ancilla_chain(self.evolution, seed=seed, start=start) if self._in_numpy else super().chain(seed, start)
@@ -107,6 +113,9 @@ class OneAncillaSampler(CircuitSampler):
 
     def shots(self, start: Start | None = None) -> ShotSource:
         return one_ancilla_shots(self.evolution, start=start) if self._in_numpy else super().shots(start)
+
+    def measured_shots(self, start: Start) -> ShotSource:
+        return one_ancilla_shots(self.evolution, start=start, with_energy=True) if self._in_numpy else self.shots(start)
 
     def channel(self) -> Channel | None:
         return round_channel(self.evolution)

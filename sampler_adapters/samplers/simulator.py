@@ -1,13 +1,16 @@
 """The paper's sampler as quantum trajectories."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Floor, Lindbladian, Rate, Start
-from sampler_adapters.physics.rates import named_rate
+from sampler_adapters.physics.rates import named_rate, tabulate
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
 
@@ -25,12 +28,13 @@ class Simulator(Sampler):
         delta: δ, the Lindblad time of one step.
         scheme: aggregate, or direct: the same law, a step at a time.
         register_qubits: A finite frequency register, with its exact error terms. By default omega is continuous.
+        ledger: Measure no energy at the ends of the shots, so that the monitor must add it up from the record.
 
     Attributes:
         lindbladian: The generator that it follows.
 
     >>> round(Simulator({"ZZ": -1, "XI": -0.5, "IX": -0.5}, beta=1).lindbladian.gibbs_energy, 3)
-    -1.083
+    -1.051
     """
 
     name = "simulate"
@@ -47,6 +51,7 @@ class Simulator(Sampler):
         delta: float = 0.01,
         scheme: str = "aggregate",
         register_qubits: int | None = None,
+        ledger: bool = False,
     ) -> None:
         super().__init__(hamiltonian, beta=beta)
         if not isinstance(rate, Rate):
@@ -54,7 +59,9 @@ class Simulator(Sampler):
         elif rate_width is not None or rate_mixture is not None:
             raise InvalidInputError("rate_width and rate_mixture are for a rate that is given by name", field="rate")
         self.lindbladian = Lindbladian(self.hamiltonian.system, beta=beta, sigma_e=sigma_e, rate=rate)
-        self.delta = delta
+        self.delta, self._ledger = delta, ledger
+        # About one unit of Lindblad time.
+        self.first_depth = 2 ** math.ceil(-math.log2(delta)) if 0 < delta <= 1 else 1
         self.register_qubits = register_qubits
         self._form: dict[str, Any] = {"delta": delta, "scheme": scheme, "register_qubits": register_qubits}
 
@@ -62,11 +69,24 @@ class Simulator(Sampler):
     def settings(self) -> dict[str, Any]:
         return simulator_settings(self.lindbladian, register_qubits=self.register_qubits)
 
+    @cached_property
+    def rate_table(self) -> tuple[tuple[float, float], ...]:
+        rate, beta, sigma_e = self.lindbladian.rate, self.beta, self.lindbladian.sigma_e
+        if rate.name != "custom" or not sigma_e:
+            return ()
+        center = -beta * sigma_e**2 / 2
+        # Every event, and its mirror image at the coldest temperature that the monitor tries.
+        reach = float(np.ptp(self.lindbladian.energies)) + 8 * sigma_e - 10 * center
+        return tabulate(lambda omega: rate.log(omega - center, beta, center), center - reach, center + reach)
+
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
         return simulate_chain(self.lindbladian, seed=seed, start=start, **self._form)
 
     def shots(self, start: Start | None = None) -> ShotSource:
         return simulate_shots(self.lindbladian, start=start, **self._form)
+
+    def measured_shots(self, start: Start) -> ShotSource:
+        return simulate_shots(self.lindbladian, start=start, with_energy=not self._ledger, **self._form)
 
     @cached_property
     def floor(self) -> Floor | None:

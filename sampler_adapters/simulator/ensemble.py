@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from monitor_service import GroupBatch
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.starts import Start
 from sampler_adapters.simulator.kernel import Kernel, Scheme
-from sampler_adapters.simulator.states import start_states
+from sampler_adapters.simulator.states import States, start_states
 
 
 def simulate_shots(
@@ -19,6 +20,7 @@ def simulate_shots(
     start: Start | ArrayLike | None = None,
     scheme: Scheme = "aggregate",
     register_qubits: int | None = None,
+    with_energy: bool = False,
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator) that simulates fresh shots, each a group of its own.
 
@@ -30,6 +32,10 @@ def simulate_shots(
         scheme: "aggregate" takes a run of decays whole, and "direct" a step at a time. They have the same law.
         register_qubits: The size of a finite frequency register, simulated with its exact error terms. By default
             omega is continuous and an error depolarises.
+        with_energy: Measure the energy at the end of each shot.
+
+    Returns:
+        That function.
 
     >>> from sampler_adapters.physics import ising
     >>> sample = simulate_shots(Lindbladian(ising(3), beta=1))
@@ -42,6 +48,14 @@ def simulate_shots(
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         events = kernel.advance(starts(shots, rng), depth, rng)
         size = np.bincount(events.trajectory, minlength=shots)
-        return GroupBatch(events.omega, events.label, events.step, size=size, depth=depth)
+        energy = _measured(lindbladian, events.states, rng) if with_energy else None
+        return GroupBatch(events.omega, events.label, events.step, size=size, depth=depth, energy=energy)
 
     return sample
+
+
+def _measured(lindbladian: Lindbladian, states: States, rng: np.random.Generator) -> Values:
+    """An energy level for each state, by Born's rule."""
+    running = (states.real**2 + states.imag**2).cumsum(axis=1)
+    levels = (running[:, :-1] < rng.random((len(states), 1)) * running[:, -1:]).sum(axis=1)
+    return np.asarray(lindbladian.energies[levels])

@@ -12,8 +12,8 @@ from monitor_service import EnsembleRule, GroupBatch, InvalidInputError, RunConf
 from sampler_adapters.bits import Manifest, decode_bits
 from sampler_adapters.qiskit.results import decode_result, inspect_result
 from sampler_adapters.qiskit.sameness import SeedWatch
+from testbed.streams import codes, columns
 from tests.attach.samples import manifest, memory_of, result_of, save
-from tests.streams import codes, columns
 
 RULE = RunConfig(kind="ensemble", center=0, base_depth=8, tolerance=0.1)
 

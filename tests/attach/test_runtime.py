@@ -18,8 +18,8 @@ from sampler_adapters.qiskit import backends, limits, runtime
 from sampler_adapters.qiskit.one_ancilla import OneAncillaCircuit
 from sampler_adapters.qiskit.results import decode_result
 from sampler_adapters.qiskit.saved import parse_result
+from testbed.streams import columns
 from tests.attach.samples import manifest, result
-from tests.streams import columns
 
 
 def executor_answer(seed, version="v2.0", *, sampler=True, twirled=False):

@@ -4,8 +4,8 @@ from dataclasses import asdict
 import pytest
 
 from monitor_service import EventBatch
-from tests.processes import free_port, run_command
-from tests.streams import CONFIG, full_record, gaussian, offline
+from testbed.processes import free_port, run_command
+from testbed.streams import CONFIG, full_record, gaussian, offline
 
 TARGET = ("--beta", 1, "--sigma-e", 1)
 

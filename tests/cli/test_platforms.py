@@ -12,7 +12,7 @@ import pytest
 from monitor_service import RunConfig
 from monitor_service.store.disks import file_uri, network_file_system
 from monitor_service.store.sqlite import SqliteStore
-from tests.processes import ServerProcess, run_command, running, wait_for
+from testbed.processes import ServerProcess, run_command, running, wait_for
 
 
 def test_a_label_cannot_write_to_the_terminal(monitor, client):

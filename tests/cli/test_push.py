@@ -6,8 +6,8 @@ import pytest
 
 from monitor_service import UnknownRunError
 from monitor_service.records.writer import write_record
-from tests.processes import run_command, running, wait_for
-from tests.streams import CONFIG, ENSEMBLE, columns, full_record, offline, shots, stored
+from testbed.processes import run_command, running, wait_for
+from testbed.streams import CONFIG, ENSEMBLE, columns, full_record, offline, shots, stored
 
 RECORD = full_record(3000)
 LINES = ["omega,label,step\n", *(f"{o!r},{a},{s}\n" for o, a, s in zip(*columns(RECORD), strict=True))]

@@ -6,8 +6,8 @@ from contextlib import suppress
 import pytest
 
 from monitor_service import UnknownRunError
-from tests.processes import run_command, running, wait_for
-from tests.streams import columns, stored
+from testbed.processes import run_command, running, wait_for
+from testbed.streams import columns, stored
 
 
 def simulate(*arguments):
@@ -95,7 +95,7 @@ def test_bad_input_is_exit_code_2(flags, message):
 
 
 def test_an_ensemble_converges_and_its_export_checks_to_the_same_status(monitor, tmp_path):
-    rule = ("--beta", 1, "--sigma-e", 1, "--tolerance", 0.06, "--depth", 100, "--json")
+    rule = ("--beta", 1, "--sigma-e", 1, "--tolerance", 0.06, "--depth", 100, "--rate", "metropolis", "--json")
     done = simulate("--ensemble", "--monitor", monitor.address, "--run", "shots", "--seed", 2, *rule)
     status = json.loads(done.stdout)
     assert (done.returncode, status["advice"]) == (0, None)

@@ -5,7 +5,7 @@ import signal
 import pytest
 
 from monitor_service import AsyncMonitorClient, AsyncRun, MonitorClient, Run, UnknownRunError
-from tests.streams import CONFIG, NEVER, columns, full_record, offline
+from testbed.streams import CONFIG, NEVER, columns, full_record, offline
 
 RECORD = full_record(4000)
 

@@ -9,8 +9,8 @@ from contextlib import contextmanager
 import pytest
 
 from monitor_service import MonitorClient, MonitorError
-from tests.processes import wait_for
-from tests.streams import NEVER, stored
+from testbed.processes import wait_for
+from testbed.streams import NEVER, stored
 
 START = """
 import multiprocessing, os, signal, sys, time

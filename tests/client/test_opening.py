@@ -21,8 +21,8 @@ from monitor_service import (
     UnsupportedError,
 )
 from monitor_service.server import handlers, holds
-from tests.processes import ServerProcess, free_port, run_command, wait_for
-from tests.streams import CONFIG, ENSEMBLE, NEVER, columns, full_record, shots, stored
+from testbed.processes import ServerProcess, free_port, run_command, wait_for
+from testbed.streams import CONFIG, ENSEMBLE, NEVER, columns, full_record, shots, stored
 
 RECORD = full_record(3000)
 LOOSE = CONFIG.replace(tolerance=0.2)

@@ -15,9 +15,9 @@ from monitor_service import (
     UnavailableError,
     UnknownRunError,
 )
-from tests.processes import free_port, wait_for
-from tests.server.calls import scrape
-from tests.streams import CONFIG, NEVER, columns, full_record, gaussian, offline, stored
+from testbed.calls import scrape
+from testbed.processes import free_port, wait_for
+from testbed.streams import CONFIG, NEVER, columns, full_record, gaussian, offline, stored
 
 RECORD = full_record(5000)
 

@@ -15,11 +15,11 @@ import yaml
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from monitor_service import Credentials, MonitorClient, UnauthenticatedError
+from testbed.calls import fetch
+from testbed.postgres import execute
+from testbed.processes import command, free_port, wait_for
+from testbed.streams import CONFIG, full_record
 from tests.deploy.programs import DEPLOY, listening, succeeds
-from tests.postgres import execute
-from tests.processes import command, free_port, wait_for
-from tests.server.calls import fetch
-from tests.streams import CONFIG, full_record
 
 DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
 SERVICES = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]

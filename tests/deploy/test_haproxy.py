@@ -7,10 +7,10 @@ from contextlib import ExitStack
 import pytest
 
 from monitor_service import MonitorClient
+from testbed.calls import scrape
+from testbed.processes import ServerProcess, free_port, needs
+from testbed.streams import CONFIG, columns, full_record, offline, stored
 from tests.deploy.programs import DEPLOY, listening
-from tests.processes import ServerProcess, free_port, needs
-from tests.server.calls import scrape
-from tests.streams import CONFIG, columns, full_record, offline, stored
 
 LOOSE = CONFIG.replace(tolerance=0.1)
 RECORD = full_record(4000)

@@ -10,9 +10,9 @@ import pytest
 
 from monitor_service.errors import UnavailableError
 from monitor_service.wire.refusals import error_to_wire
+from testbed.processes import needs
+from testbed.streams import CONFIG, offline, stored
 from tests.deploy.programs import ROOT
-from tests.processes import needs
-from tests.streams import CONFIG, offline, stored
 
 EXAMPLE = ROOT / "examples/node"
 

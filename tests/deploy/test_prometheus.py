@@ -15,10 +15,10 @@ import yaml
 
 from deploy.grafana.generate import FOLDER, rendered
 from monitor_service import Credentials, EventBatch, MonitorClient
+from testbed.calls import fetch
+from testbed.processes import ServerProcess, free_port, needs, wait_for
+from testbed.streams import CONFIG, ENSEMBLE, full_record, shots
 from tests.deploy.programs import DEPLOY, listening, succeeds
-from tests.processes import ServerProcess, free_port, needs, wait_for
-from tests.server.calls import fetch
-from tests.streams import CONFIG, ENSEMBLE, full_record, shots
 
 CHAIN = 'β=1 "a\\b" it\'s {x}|.* $y `z`'
 RUNS = (CHAIN, "ensemble", "finished ensemble", "hot")

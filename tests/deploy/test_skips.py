@@ -9,7 +9,7 @@ import pytest
 from tests.deploy.programs import ROOT
 
 CASES = """
-from tests.processes import needs
+from testbed.processes import needs
 def test_program(): needs("a-program-that-nobody-has")
 def test_data(reference): pass
 """

@@ -6,9 +6,9 @@ import pytest
 
 from monitor_service import EmbeddedMonitor, MonitorClient
 from monitor_service.store.places import open_store
-from tests.faults.audit import audit
-from tests.faults.harness import CRASH, DROP, FORK, KILL, TERM, fault_run
-from tests.streams import NEVER, full_record
+from testbed.faults.audit import audit
+from testbed.faults.harness import CRASH, DROP, FORK, KILL, TERM, fault_run
+from testbed.streams import NEVER, full_record
 
 
 def test_replicas_keep_every_event_and_decision_through_kills_crashes_and_lost_answers(tmp_path, postgres):

@@ -5,8 +5,8 @@ from contextlib import closing
 from monitor_service import MonitorClient
 from monitor_service.server.registry import Registry
 from monitor_service.store.places import open_store
-from tests.processes import ServerProcess
-from tests.streams import CONFIG, ENSEMBLE, NEVER, full_record, offline, shots
+from testbed.processes import ServerProcess
+from testbed.streams import CONFIG, ENSEMBLE, NEVER, full_record, offline, shots
 
 RECORD = full_record(4000)
 LOOSE = CONFIG.replace(tolerance=0.1)

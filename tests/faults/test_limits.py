@@ -21,10 +21,10 @@ from monitor_service import EventBatch, MonitorClient
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
 from monitor_service.wire.events import batch_to_wire
-from tests.faults.small_server import RUN_EVENTS, SOURCES
-from tests.processes import ServerProcess, wait_for
-from tests.server.calls import fetch, open_run, refused
-from tests.streams import NEVER, full_record, gaussian, offline
+from testbed.calls import fetch, open_run, refused
+from testbed.faults.small_server import RUN_EVENTS, SOURCES
+from testbed.processes import ServerProcess, wait_for
+from testbed.streams import NEVER, full_record, gaussian, offline
 
 # The cap counts reserved memory, of which the stacks of 128 HTTP threads alone take 1 GiB.
 MEMORY_CAP = 2560 * 2**20
@@ -37,7 +37,7 @@ ABOVE_1E40 = math.nextafter(1e40, math.inf)
 @pytest.fixture(scope="module")
 def capped(tmp_path_factory):
     store, root = tmp_path_factory.mktemp("limits") / "runs.db", Path(__file__).parents[2]
-    program = [sys.executable, "-m", "tests.faults.small_server"]
+    program = [sys.executable, "-m", "testbed.faults.small_server"]
     server = ServerProcess(store, "--max-pending", PENDING, program=program, cwd=root).start()
     resource.prlimit(server.process.pid, resource.RLIMIT_DATA, (MEMORY_CAP, MEMORY_CAP))
     yield server

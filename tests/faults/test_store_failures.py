@@ -11,9 +11,9 @@ from monitor_service import EmbeddedMonitor, GapError, MonitorClient, StoreError
 from monitor_service.client.opening import Link
 from monitor_service.server.registry import Registry
 from monitor_service.store.places import open_store
-from tests.postgres import execute
-from tests.processes import run_command, wait_for
-from tests.streams import CONFIG, NEVER, columns, full_record, offline, stored
+from testbed.postgres import execute
+from testbed.processes import run_command, wait_for
+from testbed.streams import CONFIG, NEVER, columns, full_record, offline, stored
 
 RECORD = full_record(6000)
 LOOSE = CONFIG.replace(tolerance=0.08)

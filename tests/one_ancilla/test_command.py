@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tests.processes import run_command
+from testbed.processes import run_command
 
 DEMO = ("--model", "ising", "--qubits", 2, "--beta", 1, "--tolerance", 0.1, "--seed", 0, "--json")
 

@@ -11,7 +11,7 @@ from monitor_service import InvalidInputError
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.reader import RecordFile
 from monitor_service.rule.groups import join
-from tests.streams import CONFIG, columns, full_record
+from testbed.streams import CONFIG, columns, full_record
 
 RECORD = full_record(60)
 OMEGA, LABEL, STEP = EXPECTED = columns(RECORD)

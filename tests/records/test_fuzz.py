@@ -8,8 +8,8 @@ from unittest import mock
 
 from monitor_service import InvalidInputError
 from monitor_service.records import delimited
+from testbed.streams import CONFIG, ENSEMBLE, columns
 from tests.records.test_formats import SAME, read, table
-from tests.streams import CONFIG, ENSEMBLE, columns
 
 SEEDS = [content if isinstance(content, bytes) else content.encode() for content in SAME.values()]
 SEEDS += [table("omega,label,step,group,depth", "{0!r},X{1},{1}1,{3},64").encode(), table(row="{0!r},,").encode()]

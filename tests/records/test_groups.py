@@ -6,7 +6,7 @@ from monitor_service import InvalidInputError
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import write_record
 from monitor_service.rule.groups import join
-from tests.streams import CONFIG, ENSEMBLE, columns, shots
+from testbed.streams import CONFIG, ENSEMBLE, columns, shots
 
 
 def read(tmp_path, text, config=ENSEMBLE):

@@ -6,7 +6,7 @@ import pytest
 from monitor_service import GroupBatch, InvalidInputError, read_record
 from monitor_service.records.writer import write_record
 from sampler_adapters.physics import read_system
-from tests.streams import shots
+from testbed.streams import shots
 
 OMEGA = [-1.3019, -1.8244, -0.7484, 0.636]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import ServerProcess
+from testbed.processes import ServerProcess
 
 RELEASE = "f7335ec"
 ROOT = Path(__file__).parents[2]

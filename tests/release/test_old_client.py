@@ -4,7 +4,7 @@ import json
 
 from monitor_service import write_config
 from monitor_service.records.writer import write_record
-from tests.streams import CONFIG, ENSEMBLE, columns, full_record, offline, shots, stored
+from testbed.streams import CONFIG, ENSEMBLE, columns, full_record, offline, shots, stored
 
 CHAIN = CONFIG.replace(tolerance=0.1)
 PROGRAM = """

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from monitor_service import ChainRule, EventBatch, InvalidInputError, RunConfig
+from testbed.streams import CONFIG, NEVER, full_record, gaussian, offline
 from tests.rule import literal
-from tests.streams import CONFIG, NEVER, full_record, gaussian, offline
 
 seeds = st.integers(0, 2**32)
 rules = st.sampled_from(

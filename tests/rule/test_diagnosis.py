@@ -6,7 +6,7 @@ from scipy.integrate import quad
 
 from monitor_service import EventBatch, RunConfig
 from monitor_service.rule.guards.exchange import no_exchange_variance
-from tests.streams import CONFIG, NEVER, codes, full_record, gaussian, offline
+from testbed.streams import CONFIG, NEVER, codes, full_record, gaussian, offline
 
 
 def off_target(config, omega):

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from monitor_service import EnsembleRule, EventBatch, GroupBatch, InvalidInputError
+from testbed.streams import ENSEMBLE, codes, offline, shots
 from tests.rule import literal
-from tests.streams import ENSEMBLE, codes, offline, shots
 
 seeds = st.integers(0, 2**32)
 ENDLESS = ENSEMBLE.replace(tolerance=1e-3, time_uniform=False)

@@ -7,7 +7,7 @@ from scipy import stats
 from monitor_service import ChainRule, RunConfig
 from sampler_adapters.physics import Lindbladian, System, ising
 from sampler_adapters.simulator import simulate_chain
-from tests.streams import CONFIG, NEVER, codes, gaussian, offline
+from testbed.streams import CONFIG, NEVER, codes, gaussian, offline
 
 ABOUT_ZERO = RunConfig(center=0)
 

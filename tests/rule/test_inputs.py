@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from monitor_service import EventBatch, InvalidInputError, RunConfig
-from tests.streams import CONFIG
+from testbed.streams import CONFIG
 
 
 @pytest.mark.parametrize(

@@ -20,9 +20,9 @@ from monitor_service import (
 from monitor_service.server.access import Access, Tokens, read_tokens
 from monitor_service.server.address import Address
 from monitor_service.server.dispatch import SERVICE
-from tests.processes import ServerProcess, run_command
-from tests.server.calls import fetch
-from tests.streams import CONFIG
+from testbed.calls import fetch
+from testbed.processes import ServerProcess, run_command
+from testbed.streams import CONFIG
 
 READ, WRITE, WRONG = "reader-0123456789abcdef", "writer-0123456789abcdef", "nobody-0123456789abcdef"
 WRITES = {"OpenRun", "KeepRun", "PushEvents", "StreamEvents", "CancelRun", "DeleteRun"}

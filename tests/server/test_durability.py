@@ -14,9 +14,9 @@ from monitor_service.store.sqlite import SqliteStore
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
 from monitor_service.wire.runs import status_to_bytes
-from tests.processes import free_port, run_command, wait_for
-from tests.server.calls import open_run, push_request, refused, scrape
-from tests.streams import CONFIG, NEVER, columns, full_record, offline, stored
+from testbed.calls import open_run, push_request, refused, scrape
+from testbed.processes import free_port, run_command, wait_for
+from testbed.streams import CONFIG, NEVER, columns, full_record, offline, stored
 
 RECORD = full_record(120_000)
 

@@ -4,8 +4,8 @@ import pytest
 
 from monitor_service import GroupBatch, InvalidInputError, MonitorClient, UnavailableError
 from monitor_service.v1 import monitor_pb2 as pb
-from tests.server.calls import open_run, refused, scrape
-from tests.streams import CONFIG, ENSEMBLE, columns, offline, shots, stored
+from testbed.calls import open_run, refused, scrape
+from testbed.streams import CONFIG, ENSEMBLE, columns, offline, shots, stored
 
 RECORD = shots(1200)
 

@@ -7,8 +7,8 @@ import pytest
 
 from monitor_service import EventBatch
 from monitor_service.v1 import monitor_pb2 as pb
-from tests.server.calls import fetch, refused, scrape
-from tests.streams import CONFIG, full_record
+from testbed.calls import fetch, refused, scrape
+from testbed.streams import CONFIG, full_record
 
 
 def feed(client, name, batch, config=CONFIG):

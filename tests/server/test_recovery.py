@@ -11,10 +11,10 @@ import pytest
 from monitor_service import EmbeddedMonitor, MonitorClient, StoreError, UnavailableError
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.channel import SERVER_OPTIONS, client_options
-from tests.postgres import Postgres
-from tests.processes import ServerProcess
-from tests.server.calls import fetch
-from tests.streams import CONFIG, NEVER, columns, full_record, offline, stored
+from testbed.calls import fetch
+from testbed.postgres import Postgres
+from testbed.processes import ServerProcess
+from testbed.streams import CONFIG, NEVER, columns, full_record, offline, stored
 
 LOOSE = CONFIG.replace(tolerance=0.2)
 

@@ -6,9 +6,9 @@ from contextlib import ExitStack
 import pytest
 
 from monitor_service import EmbeddedMonitor, MonitorClient, UnknownRunError
-from tests.processes import wait_for
-from tests.server.calls import scrape
-from tests.streams import CONFIG, ENSEMBLE, NEVER, columns, full_record, offline, shots, stored
+from testbed.calls import scrape
+from testbed.processes import wait_for
+from testbed.streams import CONFIG, ENSEMBLE, NEVER, columns, full_record, offline, shots, stored
 
 RECORD = full_record(4000)
 LOOSE = CONFIG.replace(tolerance=0.1)

@@ -8,9 +8,9 @@ from monitor_service import EmbeddedMonitor, EventBatch, MonitorClient, Unavaila
 from monitor_service.server.run_log import RunLog
 from monitor_service.store.sqlite import SqliteStore
 from monitor_service.v1 import monitor_pb2 as pb
-from tests.processes import ServerProcess, wait_for
-from tests.server.calls import open_run, push_request, refused, scrape
-from tests.streams import NEVER, full_record, gaussian, offline
+from testbed.calls import open_run, push_request, refused, scrape
+from testbed.processes import ServerProcess, wait_for
+from testbed.streams import NEVER, full_record, gaussian, offline
 
 RECORD = full_record(3000)
 

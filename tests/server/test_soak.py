@@ -6,10 +6,10 @@ import psutil
 
 from monitor_service import MonitorClient
 from monitor_service.store.postgres import MAX_CONNECTIONS
-from tests.postgres import execute
-from tests.processes import ServerProcess, wait_for
-from tests.server.calls import fetch
-from tests.streams import NEVER, full_record
+from testbed.calls import fetch
+from testbed.postgres import execute
+from testbed.processes import ServerProcess, wait_for
+from testbed.streams import NEVER, full_record
 
 RECORD = full_record(2000)
 # The workers and the database's pool start their threads and connections as they are needed, up to their bounds.

@@ -9,7 +9,7 @@ from monitor_service import EnsembleRule, EventBatch, RunConfig
 from sampler_adapters import drive, follow_advice
 from sampler_adapters.physics import Lindbladian, System, ising
 from sampler_adapters.simulator import simulate_chain, simulate_shots
-from tests.streams import CONFIG, codes, offline
+from testbed.streams import CONFIG, codes, offline
 
 # The 3-qubit Ising chain at β = 1, from the maximally mixed state: the exact distance of each window, by its depth.
 EXACT = {100: 0.1297, 200: 0.1085, 400: 0.0757, 800: 0.0366, 1600: 0.0088, 3200: 0.0006}

@@ -10,9 +10,9 @@ import pytest
 
 from monitor_service import EmbeddedMonitor, GapError, MonitorClient
 from monitor_service.store.sql import SCHEMA_VERSION
-from tests.postgres import execute
-from tests.processes import run_command, wait_for
-from tests.streams import CONFIG, ENSEMBLE, NEVER, columns, full_record, offline, shots, stored
+from testbed.postgres import execute
+from testbed.processes import run_command, wait_for
+from testbed.streams import CONFIG, ENSEMBLE, NEVER, columns, full_record, offline, shots, stored
 
 FORMATS = Path(__file__).with_name("formats")
 

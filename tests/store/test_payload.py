@@ -3,7 +3,7 @@ import pytest
 
 from monitor_service import EventBatch
 from monitor_service.store.payload import decode, encode
-from tests.streams import columns
+from testbed.streams import columns
 
 
 @pytest.mark.parametrize("size", [0, 127, 128, 2**15 - 1, 2**15, 2**31 - 1, 2**31, 2**52])

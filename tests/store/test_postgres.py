@@ -5,7 +5,7 @@ import pytest
 
 from monitor_service import InvalidInputError, StoreError, UnavailableError
 from monitor_service.store.places import open_store
-from tests.postgres import execute
+from testbed.postgres import execute
 
 
 def test_replicas_can_start_at_once_on_an_empty_database(postgres):

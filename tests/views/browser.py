@@ -7,8 +7,8 @@ import subprocess
 from contextlib import contextmanager, suppress
 from urllib.request import Request
 
-from tests.processes import free_port, needs, wait_for
-from tests.server.calls import fetch
+from testbed.calls import fetch
+from testbed.processes import free_port, needs, wait_for
 
 FLAGS = [
     "--headless",

@@ -3,7 +3,7 @@
 import numpy as np
 
 from monitor_service import EventBatch, RunConfig
-from tests.streams import CONFIG, ENSEMBLE, full_record, shots
+from testbed.streams import CONFIG, ENSEMBLE, full_record, shots
 
 STATES = {
     "empty": (CONFIG, EventBatch(), "Collecting: the record is too short"),

@@ -9,7 +9,7 @@ from monitor_service.views.charts import charts
 from monitor_service.views.gauge import gauge
 from monitor_service.views.thinning import thin
 from monitor_service.views.words import verdict
-from tests.streams import offline
+from testbed.streams import offline
 from tests.views.states import STATES
 
 

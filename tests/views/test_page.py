@@ -7,8 +7,8 @@ from contextlib import closing
 import pytest
 
 from monitor_service import Credentials, MonitorClient
-from tests.processes import ServerProcess
-from tests.streams import CONFIG, full_record
+from testbed.processes import ServerProcess
+from testbed.streams import CONFIG, full_record
 from tests.views.browser import chromium
 from tests.views.states import STATES, send
 

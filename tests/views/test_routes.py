@@ -7,8 +7,8 @@ import pytest
 from monitor_service import EmbeddedMonitor, EventBatch, MonitorClient
 from monitor_service.views.documents import run_detail
 from monitor_service.views.thinning import thin
-from tests.server.calls import fetch
-from tests.streams import CONFIG, full_record
+from testbed.calls import fetch
+from testbed.streams import CONFIG, full_record
 from tests.views.states import send
 
 

@@ -14,8 +14,8 @@ from typer.testing import CliRunner
 
 from monitor_service.cli import Progress
 from monitor_service.cli.app import app
-from tests.processes import command
-from tests.streams import CONFIG, full_record, offline
+from testbed.processes import command
+from testbed.streams import CONFIG, full_record, offline
 from tests.views.states import STATES, send
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.processes import run_command
+from testbed.processes import run_command
 
 pytest.importorskip("qiskit_aer")
 

@@ -6,7 +6,7 @@ from monitor_service import Checkpoint, EventBatch, Forecast, Histogram, RunConf
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.events import batch_from_wire, batch_to_wire
 from monitor_service.wire.runs import config_from_wire, config_to_wire, status_from_bytes, status_to_bytes
-from tests.streams import CONFIG, columns, full_record, offline
+from testbed.streams import CONFIG, columns, full_record, offline
 
 
 @pytest.mark.parametrize("kind", [RunConfig, Checkpoint, RunInfo, RunWarning, Status, Forecast, Histogram, Rung])

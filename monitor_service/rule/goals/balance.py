@@ -119,7 +119,8 @@ class Balance:
         finding.passed = (np.array(finding.passed) & energy.passes).tolist()
         sufficient = [rung for rung in balanced if energy.passes[rung] and not energy.fails[rung:].any()]
         finding.warnings = tuple(energy.warnings(sufficient[0] if sufficient else deepest))
-        if not sufficient and deepest in balanced and energy.is_trapped(deepest):
+        is_trapped = (deepest in balanced and energy.is_trapped(deepest)) or survey.have_settled_apart(deepest)
+        if not sufficient and is_trapped:
             finding.reason, finding.rung = Reason.TRAPPED, deepest
         return sufficient
 
@@ -151,12 +152,14 @@ class Balance:
             finding.start = survey.neediest_start()
             warnings = tuple(filter(None, [current.warning()]))
             return Recommendation(None if current.is_hopeless else Advice.MORE_SHOTS, warnings)
+        if survey.seem_settled_apart(deepest):
+            finding.depth_of, finding.start = survey.most_blurred()
+            return Recommendation(Advice.MORE_SHOTS)
         # Starts that still differ are still relaxing, however level each may seem.
         if (chosen.advice is None and current.is_moving(deepest)) or (chosen.advice and energy.wants_depth(deepest)):
             return Recommendation(Advice.DEEPER)
         if is_balanced and energy.applies:
-            finding.depth_of = energy.blurred_rung(deepest)
-            finding.start = int(np.nan_to_num(survey.readings.energy.error[:, finding.depth_of]).argmax())
+            finding.depth_of, finding.start = survey.most_blurred()
         return chosen
 
     def _rung_warnings(self, judged: _Judged) -> tuple[RunWarning, ...]:

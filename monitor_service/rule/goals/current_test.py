@@ -3,9 +3,11 @@
 import numpy as np
 
 from monitor_service.rule.config import RunConfig
+from monitor_service.rule.goals.gaps import has_lasting_gap, may_be_closing
 from monitor_service.rule.goals.need import Need, need_of, shared
 from monitor_service.rule.margins import HINT_ERRORS, errors_needed
 from monitor_service.rule.means import Means, any_start
+from monitor_service.rule.rates import Values
 from monitor_service.rule.readings import Readings
 from monitor_service.rule.status import RunWarning, WarningCode
 
@@ -16,6 +18,8 @@ _SPREAD_ERRORS = 3.0
 _ALIKE, _HOPELESS = 0.2, 0.05
 # Shots with fewer events than this in their last half may have had no time to show anything.
 _EVENTS_PER_SHOT = 2.0
+# The share of the spread that one start must have covered by itself, before level currents can mean a trap.
+_TRAVEL = 0.3
 
 
 class CurrentTest:
@@ -28,14 +32,8 @@ class CurrentTest:
     """
 
     def __init__(self, config: RunConfig, readings: Readings) -> None:
-        self._readings, current = readings, readings.current
-        known = ~np.isnan(current.value)
-        margin = _SPREAD_ERRORS * current.error
-        highest, lowest = (
-            (current.value - margin).max(initial=-np.inf, where=known),
-            (current.value + margin).min(initial=np.inf, where=known),
-        )
-        self.spread = max(float(highest - lowest), 0.0)
+        self._config, self._readings, current = config, readings, readings.current
+        self.spread = float(_spread(current, axis=None))
         self._limit = config.memory_tolerance * self.spread
         self._gaps = Means(*(np.concatenate([part[:, :-1], part[:, 1:]]) for part in current)).gaps()
         gap, error, units = self._gaps
@@ -51,6 +49,37 @@ class CurrentTest:
             return True
         gap, error, _ = self._gaps.at((..., rung - 1))
         return bool((gap - HINT_ERRORS * error > self._limit / 2).any())
+
+    def is_drifting(self, rung: int) -> bool:
+        """Whether some start's own current seems to have moved by over half of the limit since the rung before."""
+        if not rung:
+            return True
+        drift, error, _ = self._drift(rung)
+        return bool((drift - HINT_ERRORS * error > self._limit / 2).any())
+
+    def has_moved(self) -> bool:
+        """Whether some start's current has come a good part of the way. In a large system none has, at first."""
+        return bool(self.spread and (_spread(self._readings.current, axis=1) > _TRAVEL * self.spread).any())
+
+    def has_each_settled(self, rung: int) -> bool:
+        """Whether each start's own current is clearly level, whatever the others' are."""
+        if not rung or not self.has_moved():
+            return False
+        drift, error, units = self._drift(rung)
+        return bool((drift + error * errors_needed(self._config, units, error, self._limit) < self._limit).all())
+
+    def is_trapped(self, rung: int) -> bool:
+        """Whether the starts' currents clearly differ, and the gap has clearly not shrunk over two doublings."""
+        return has_lasting_gap(self._config, self._readings.current.gaps(), self._limit, rung)
+
+    def seems_stuck(self, rung: int) -> bool:
+        """Whether the starts seem to have come to rest apart, so that more shots are a better bet than depth."""
+        is_at_rest = self.has_moved() and not self.is_drifting(rung)
+        return is_at_rest and self.is_moving(rung) and not may_be_closing(self._readings.current.gaps(), rung)
+
+    def _drift(self, rung: int) -> Means:
+        before, now = (self._readings.current.at((..., each)) for each in (rung - 1, rung))
+        return Means(np.abs(now.value - before.value), np.hypot(now.error, before.error), now.units)
 
     def seems_level(self, rung: int) -> bool:
         """Whether this rung and the one before it agree as they stand, with no allowance for their errors."""
@@ -90,3 +119,10 @@ class CurrentTest:
             "coupled to the system and read correctly, and that the starts are far apart",
             values={"likeness": likeness},
         )
+
+
+def _spread(current: Means, axis: int | None) -> Values:
+    known, margin = ~np.isnan(current.value), _SPREAD_ERRORS * current.error
+    highest = (current.value - margin).max(axis, initial=-np.inf, where=known)
+    lowest = (current.value + margin).min(axis, initial=np.inf, where=known)
+    return np.asarray(np.maximum(highest - lowest, 0))

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.goals.current_test import CurrentTest
+from monitor_service.rule.goals.gaps import KEPT, has_lasting_gap, may_be_closing
 from monitor_service.rule.goals.need import Need, greatest, need_of, shared
 from monitor_service.rule.margins import HINT_ERRORS, errors_needed
 from monitor_service.rule.means import Means, any_start, every_start
@@ -12,16 +13,14 @@ from monitor_service.rule.rates import Values
 from monitor_service.rule.readings import Readings
 from monitor_service.rule.status import RunWarning, WarningCode
 
-# A gap that has clearly kept this share over two doublings of the depth has not shrunk.
-_KEPT = 0.7
-
 
 class EnergyTest:
     """Its arrays are by rung.
 
     Attributes:
         limits: `memory_tolerance` times the range of the starting energies and those up to the rung.
-        leaks: Whether heat flows that the record does not show. The ledger then gives no energy, and no trap.
+        leaks: Whether heat flows that the record does not show.
+        is_void: Whether a start depends on a ledger that leaks, which gives no energy, and no trap.
         applies: Whether there are energies from several starts to compare.
         passes: They clearly agree, and a ledger is clearly closed. True throughout where the test does not apply.
         differ: They clearly do not.
@@ -29,19 +28,20 @@ class EnergyTest:
     """
 
     def __init__(self, config: RunConfig, readings: Readings, current: CurrentTest) -> None:
-        self._config, self._readings = config, readings
+        self._config, self._readings, self._current = config, readings, current
         self.limits = config.memory_tolerance * _ranges(config, readings.energy)
         heat = readings.heat
         self._heat_margins = self._margins(heat)
-        self.is_open = np.abs(heat.value) - self._heat_margins > self.limits
+        is_flowing = (np.abs(heat.value) - self._heat_margins > self.limits) & (self.limits > 0)
+        self.is_open = is_flowing & readings.is_ledger[:, None]
         is_closed = (np.abs(heat.value) + self._heat_margins < self.limits) | ~readings.is_ledger[:, None]
-        flows = (self.is_open * np.sign(np.nan_to_num(heat.value)))[readings.is_ledger]
-        is_one_way = (np.abs(flows.sum(axis=0)) == len(flows)) & (len(flows) > 0)
+        is_one_way = np.abs((is_flowing * np.sign(np.nan_to_num(heat.value))).sum(axis=0)) == len(is_flowing)
         # Relaxation makes heat flow too, but then the current differs between starts or between depths. It takes two
         # starts to know that, since a large system's current hardly changes at first.
         deepest = int(np.flatnonzero(~np.isnan(readings.current.value).any(axis=0)).max(initial=0))
         self._leak_rung = deepest
         self.leaks = len(config.starts) > 1 and bool(is_one_way[deepest]) and current.seems_level(deepest)
+        self.is_void = self.leaks and bool(readings.is_ledger.any())
 
         self._compared = readings.is_measured | (readings.is_ledger & (not self.leaks))
         self.applies = bool(self._compared.sum() > 1)
@@ -57,40 +57,33 @@ class EnergyTest:
 
     def is_trapped(self, rung: int) -> bool:
         """Whether the energies clearly differ, and the gap has clearly not shrunk over two doublings."""
-        if rung < 2 or not self.differ[rung] or self.is_open[self._compared, rung].any():
+        if not self.applies or self.is_open[self._compared, rung].any():
             return False
-        excess, error = self._kept(rung)
-        margin = error * errors_needed(
-            self._config, self._gaps.units[:, rung], error, (1 - _KEPT) * self._gaps.value[:, rung]
-        )
-        is_wide = self._gaps.value[:, rung] - self._gap_margins[:, rung] > self.limits[rung]
-        return bool((is_wide & (excess > margin)).any())
+        return has_lasting_gap(self._config, self._gaps, self.limits[rung], rung)
+
+    def seems_apart(self, rung: int) -> bool:
+        """Whether the energies seem to differ by over half of the limit."""
+        gap, error, _ = self._gaps.at((..., rung))
+        return bool((gap - HINT_ERRORS * error > self.limits[rung] / 2).any())
 
     def wants_depth(self, rung: int) -> bool:
         """Whether the energies still seem to be on their way, so that more shots at this depth would be wasted."""
         if not self.applies:
             return False
-        heat = self._readings.heat.at((self._compared, rung))
-        is_flowing = np.abs(heat.value) - HINT_ERRORS * heat.error > self.limits[rung] / 2
-        # Heat that goes the same way from every start may be a small leak, which a greater depth would only make worse.
-        is_one_way = abs(np.sign(np.nan_to_num(heat.value)).sum()) == len(heat.value) and is_flowing.all()
-        if self.is_open[self._compared, rung].any() or (is_flowing.any() and not is_one_way):
+        heat, half = self._readings.heat.at((self._compared & self._readings.is_ledger, rung)), self.limits[rung] / 2
+        unlike, error, _ = heat.gaps()
+        # Heat that goes the same way from every start may be a leak, which a greater depth would only make worse.
+        is_flowing = (np.abs(heat.value) - HINT_ERRORS * heat.error > half).any() and self._current.is_drifting(rung)
+        if is_flowing or self.is_open[self._compared, rung].any() or (unlike - HINT_ERRORS * error > half).any():
             return True
-        gap, error, _ = self._gaps.at((..., rung))
-        if not (gap - HINT_ERRORS * error > self.limits[rung] / 2).any():
-            return False
-        if rung < 2 or np.isnan(self._gaps.value[:, rung - 2]).any():
-            return True
-        excess, error = self._kept(rung)
-        # Unless it is clearly there to stay, a gap is followed down: a deeper shot costs less than a sharper estimate.
-        return not (excess > error).any()
+        return self.seems_apart(rung) and may_be_closing(self._gaps, rung)
 
     def blurred_rung(self, rung: int) -> int:
         """Of this rung and the one two doublings up, the one whose measured gap is less sure."""
-        if rung < 2 or not (self.differ[rung] and self._readings.is_measured.any()):
+        if rung < 2 or not (self.applies and self.differ[rung] and self._readings.is_measured.any()):
             return rung
         earlier, later = self._gaps.error[:, rung - 2].max(), self._gaps.error[:, rung].max()
-        return rung - 2 if _KEPT * earlier > later else rung
+        return rung - 2 if KEPT * earlier > later else rung
 
     def need(self, rung: int) -> Need | None:
         if not self.applies:
@@ -112,8 +105,8 @@ class EnergyTest:
             heating = -float(np.nanmean(self._readings.heat.value[:, self._leak_rung])) / window.steps
             message = (
                 f"something that is not recorded, such as noise, {'heats' if heating > 0 else 'cools'} the system by "
-                f"{abs(heating):.3g} a step, so the ledger gives no energy; measure the energy at the end of each shot"
-            )
+                f"{abs(heating):.3g} a step"
+            ) + ", so the ledger gives no energy; measure the energy at the end of each shot" * self.is_void
             found.append(RunWarning(WarningCode.UNRECORDED_HEAT, message, values={"heating_per_step": heating}))
         if self.applies and self.differ[rung]:
             energies = zip(self._config.start_names, self._readings.energy.value[:, rung].tolist(), strict=True)
@@ -126,11 +119,6 @@ class EnergyTest:
 
     def _margins(self, means: Means) -> Values:
         return means.error * errors_needed(self._config, means.units, means.error, self.limits)
-
-    def _kept(self, rung: int) -> tuple[Values, Values]:
-        """By how much each gap exceeds its kept share of the earlier one, with the error of that."""
-        now, earlier = self._gaps.at((..., rung)), self._gaps.at((..., rung - 2))
-        return now.value - _KEPT * earlier.value, np.hypot(now.error, _KEPT * earlier.error)
 
 
 def _ranges(config: RunConfig, energy: Means) -> Values:

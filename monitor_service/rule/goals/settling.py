@@ -1,5 +1,6 @@
 """The goals `temperature` and `steady`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,9 @@ from monitor_service.rule.goals.survey import Survey
 from monitor_service.rule.goals.temperature_test import TemperatureTest
 from monitor_service.rule.guards.target import too_far_warning
 from monitor_service.rule.means import any_start, every_start
-from monitor_service.rule.status import Advice, Forecast, Reason, RunWarning
+from monitor_service.rule.status import Advice, Forecast, Reason, RunWarning, WarningCode
+
+_PLENTY_OF_EVENTS = 100_000
 
 
 def judge_temperature(config: RunConfig, survey: Survey) -> Finding:
@@ -22,25 +25,28 @@ def judge_temperature(config: RunConfig, survey: Survey) -> Finding:
     temperature, energy, rung = survey.temperature, survey.energy, survey.shown
     assert temperature is not None
     is_at_target = every_start(temperature.passes & ~temperature.not_thermal)
-    passed = is_at_target & energy.passes & (not energy.leaks)
+    passed = is_at_target & energy.passes & (not energy.is_void)
     finding = Finding(passed=passed.tolist())
     if rung is None:
         return _collect(finding, survey)
     contradicts = any_start(temperature.fails) | energy.fails
     if (sufficient := first_uncontradicted(passed, contradicts)) is not None:
         return _stop(finding, survey, Reason.CONVERGED, sufficient)
-    if is_at_target[rung] and energy.is_trapped(rung):
+    if (is_at_target[rung] and energy.is_trapped(rung)) or survey.have_settled_apart(rung):
         return _stop(finding, survey, Reason.TRAPPED, rung)
     has_starts = len(config.starts) > 1
-    is_elsewhere = temperature.has_settled_outside(rung) or energy.leaks or temperature.not_thermal[:, rung].all()
+    is_elsewhere = temperature.has_settled_outside(rung) or energy.is_void or temperature.not_thermal[:, rung].all()
     if has_starts and is_elsewhere and (settled := _settled(survey, rung)) is not None:
         return _stop(finding, survey, *settled)
     finding.warnings = (*energy.warnings(rung), *_thermal_warnings(temperature, rung))
+    finding.warnings += tuple(_silent_starts(config, survey, temperature, rung))
     if survey.shown != survey.deepest or np.isnan(survey.readings.scores.value[:, rung]).any():  # type: ignore[union-attr]
         return _collect(finding, survey)
     if not has_starts:
         return _advise_one_start(config, finding, survey, temperature)
-    if temperature.fails[:, rung].any() or energy.leaks or np.isnan(temperature.beta[:, rung]).all():
+    if survey.seem_settled_apart(rung):
+        return _sharpen(finding, survey)
+    if temperature.fails[:, rung].any() or energy.is_void or np.isnan(temperature.beta[:, rung]).all():
         return _advise_steady(finding, survey, wants_depth=temperature.is_changing(rung) and not is_elsewhere)
     if (temperature.is_far(rung) and temperature.is_changing(rung)) or energy.wants_depth(rung):
         finding.advice = Advice.DEEPER
@@ -71,7 +77,8 @@ def _settled(survey: Survey, deepest: int) -> tuple[Reason, int] | None:
     is_level = np.logical_or.accumulate(survey.current.passes)
     if (rung := first_uncontradicted(is_level & survey.energy.passes, survey.energy.fails)) is not None:
         return Reason.STEADY, rung
-    return (Reason.TRAPPED, deepest) if is_level[deepest] and survey.energy.is_trapped(deepest) else None
+    is_trapped = (is_level[deepest] and survey.energy.is_trapped(deepest)) or survey.have_settled_apart(deepest)
+    return (Reason.TRAPPED, deepest) if is_trapped else None
 
 
 def _stop(finding: Finding, survey: Survey, reason: Reason, rung: int) -> Finding:
@@ -90,6 +97,18 @@ def _thermal_warnings(temperature: TemperatureTest, rung: int) -> list[RunWarnin
     return [temperature.thermal_warning((0, rung))] if is_news else []
 
 
+def _silent_starts(config: RunConfig, survey: Survey, temperature: TemperatureTest, rung: int) -> Iterator[RunWarning]:
+    events = survey.readings.events[:, rung]
+    is_silent = np.isnan(temperature.beta[:, rung]) & ~temperature.fails[:, rung] & (events >= _PLENTY_OF_EVENTS)
+    for start in np.flatnonzero(is_silent)[:1].tolist():
+        whose = f" from the start {config.start_names[start]!r}" if config.starts else ""
+        yield RunWarning(
+            WarningCode.NO_ENERGY_EXCHANGE,
+            f"{events[start]:,} events{whose} show no exchange of energy, so they read no temperature; the state may "
+            "be frozen, or too cold for the record to tell",
+        )
+
+
 def _collect(finding: Finding, survey: Survey) -> Finding:
     """While some start has too little in the deepest rung to be read."""
     finding.start = survey.neediest_start()
@@ -105,6 +124,8 @@ def _advise_steady(finding: Finding, survey: Survey, *, wants_depth: bool = Fals
         finding.advice = Advice.DEEPER if current.is_too_shallow_to_tell() else Advice.MORE_SHOTS
         finding.advice = None if current.is_hopeless else finding.advice
         return _collect(finding, survey)
+    if survey.seem_settled_apart(rung):
+        return _sharpen(finding, survey)
     is_level = bool(current.passes.any())
     if wants_depth or (not is_level and current.is_moving(rung)) or energy.wants_depth(rung):
         finding.advice = Advice.DEEPER
@@ -125,16 +146,21 @@ def _advise_one_start(config: RunConfig, finding: Finding, survey: Survey, tempe
     return _more_shots(finding, survey, [temperature.need((..., rung))], others_pass=False)
 
 
+def _sharpen(finding: Finding, survey: Survey) -> Finding:
+    """What is left to show is that a gap stays."""
+    finding.depth_of, finding.start = survey.most_blurred()
+    return finding
+
+
 def _more_shots(finding: Finding, survey: Survey, needs: list[Need | None], others_pass: bool) -> Finding:
     rung, energy = survey.deepest, survey.energy
     if others_pass and energy.differ[rung]:
-        # What is left to show is that the gap stays.
-        finding.depth_of = energy.blurred_rung(rung)
-        finding.start = int(np.nan_to_num(survey.readings.energy.error[:, finding.depth_of]).argmax())
-        return finding
+        return _sharpen(finding, survey)
     # A gap that is there to stay never passes, so it must not draw all the shots to one start.
     need = greatest([each for each in (needs[:1] if energy.differ[rung] else needs) if each is not None])
-    start = int(need.likely.argmax()) if np.isfinite(need.likely).all() else survey.neediest_start()
+    start = int(need.likely.argmax())
+    if not np.isfinite(need.likely).all() or survey.is_far_ahead(start):
+        start = survey.neediest_start()
     growth = max(float(need.least[start]), 1), max(float(need.most[start]), 1)
     finding.start, finding.forecast = start, forecast_from(growth, "shots", int(survey.readings.shots[start, rung]))
     return finding

@@ -15,6 +15,8 @@ from monitor_service.rule.readings import ReadingSums
 from monitor_service.rule.status import Current, Energy, Reading, Temperature
 from monitor_service.rule.thermometer import temperature_of
 
+_MOST_LEAD = 4
+
 
 class Survey:
     """The tests are made when they are first asked for.
@@ -49,6 +51,31 @@ class Survey:
     def neediest_start(self) -> int:
         """The one with the fewest shots in the deepest rung."""
         return int(self.readings.shots[:, -1].argmin())
+
+    def have_settled_apart(self, rung: int) -> bool:
+        """Whether each start is at rest, with a lasting gap in energy or in current."""
+        if len(self._config.starts) < 2 or not self.current.has_each_settled(rung):
+            return False
+        return self.energy.is_trapped(rung) or self.current.is_trapped(rung)
+
+    def seem_settled_apart(self, rung: int) -> bool:
+        """Whether more shots at this depth are likely to show that."""
+        if len(self._config.starts) < 2 or not self.current.has_moved() or self.current.is_drifting(rung):
+            return False
+        return (self.energy.seems_apart(rung) or self.current.seems_stuck(rung)) and not self.energy.wants_depth(rung)
+
+    def most_blurred(self) -> tuple[int, int]:
+        """The rung and the start where more shots would do most to show whether a gap stays."""
+        rung = self.energy.blurred_rung(self.deepest)
+        start = int(np.nan_to_num(self.readings.energy.error[:, rung]).argmax())
+        if rung == self.deepest and (not self.energy.seems_apart(rung) or self.is_far_ahead(start)):
+            return rung, self.neediest_start()
+        return rung, start
+
+    def is_far_ahead(self, start: int) -> bool:
+        """A start that can never pass must not draw all the shots, since the other tests need them from every start."""
+        shots = self.readings.shots[:, -1]
+        return bool(shots[start] > _MOST_LEAD * shots.min())
 
     def falls_short(self) -> bool:
         """Whether the deepest rung clearly fails one of the tests."""
@@ -104,6 +131,11 @@ class Survey:
         gaps = each.gaps()
         if (gaps.value > self._margins(gaps, test.limits[rung])).any():
             low, high = (each.value - margins).min(), (each.value + margins).max()
+        if test.applies and test.passes[rung] and not readings.is_measured[known].any():
+            # What still flows in a closed ledger may be a small leak, which has flowed for twice the window.
+            heat, error, _ = readings.heat.at((known, rung)).pooled(readings.shots[known, rung].astype(float))
+            leak = 2 * np.sign(heat) * max(abs(heat) - error, 0)
+            low, high = min(low, low - leak), max(high, high - leak)
         basis = "measured" if readings.is_measured[known].all() else "ledger"
         return Energy(float(pooled.value), float(low), float(high), basis)
 

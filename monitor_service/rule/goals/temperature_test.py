@@ -12,7 +12,7 @@ from monitor_service.rule.thermometer import Thermometer
 
 
 class TemperatureTest:
-    """Its arrays are by start and rung, or by whatever the scores' leading axes are.
+    """Its arrays are by start and rung. A chain has one of each.
 
     Attributes:
         passes: The reading is clearly within the tolerance.
@@ -22,7 +22,9 @@ class TemperatureTest:
 
     def __init__(self, thermometer: Thermometer, scores: Means, fast_scores: Means) -> None:
         self._thermometer, self._scores = thermometer, scores
-        self._margins = margins = thermometer.margins(scores)
+        # Any rung may pass by chance, so they share α: half for the deepest, a quarter for the next, and so on.
+        sides = 2.0 ** np.arange(scores.value.shape[-2], 0, -1)
+        self._margins = margins = thermometer.margins(scores, sides=sides)
         least, most = scores.value - margins, scores.value + margins
         self.passes = (least[..., thermometer.low] > 0) & (most[..., thermometer.high] < 0)
         self.too_hot, self.too_cold = most[..., thermometer.low] < 0, least[..., thermometer.high] > 0

@@ -1,5 +1,6 @@
 """A record that settles away from its target, and what it says about the cause."""
 
+import math
 from collections.abc import Callable
 
 from monitor_service.rule.config import RunConfig
@@ -74,16 +75,15 @@ def off_target_warning(config: RunConfig, point: Checkpoint, reading: Temperatur
         )
     else:
         parts.append(f"its mean fits C, but it is skewed towards {'high' if point.mean[1] > 0 else 'low'} omega")
-    if config.log_rate is not None:
-        if (temperature := reading() if reading else None) is not None:
-            values |= _implied(temperature)
-            parts.append(_reads(config, temperature))
-    elif variance := (config.resolution or 0.0) ** 2:
-        # The mean alone points the wrong way for a state that is out of equilibrium: a hot one reads colder.
-        offset, spread = mean - center, point.marginal_covariance[0][0]
-        if abs(point.mean[1] - 3 * offset * spread - offset**3) <= point.half_widths[1]:
-            values |= {"implied_beta": -2 * mean / variance, "implied_beta_error": 2 * error / variance}
-            parts.append(f"it is symmetric, as a sampler built for β = {values['implied_beta']:.3g} would leave it")
+    variance = (config.resolution or 0.0) ** 2
+    # The mean alone points the wrong way for a state that is out of equilibrium: a hot one reads colder.
+    if variance and _is_symmetric(point, center, must_rule_out_tilt=config.log_rate is not None):
+        values |= {"implied_beta": -2 * mean / variance, "implied_beta_error": 2 * error / variance}
+        parts.append(f"it is symmetric, as a sampler built for β = {values['implied_beta']:.3g} would leave it")
+    elif (temperature := reading() if reading else None) is not None:
+        values |= _implied(temperature)
+        parts.append(_reads(config, temperature))
+    if variance and config.log_rate is None:
         parts.append("name the sampler's rate, with --rate, to read its temperature")
     if mean * center < 0 and abs(mean + center) <= max(1.5 * error, 0.1 * abs(center)):
         values["sign_flipped"] = 1.0
@@ -102,6 +102,24 @@ def too_far_warning(config: RunConfig, temperature: Temperature | None) -> RunWa
         "it has settled there",
         values={} if temperature is None else _implied(temperature),
     )
+
+
+def _is_symmetric(point: Checkpoint, center: float, *, must_rule_out_tilt: bool) -> bool:
+    """Whether the record is symmetric about its own mean, as that of a sampler built for another β is.
+
+    A state at another temperature tilts the record instead, which skews it by its shift times κ₄ / κ₂.
+    """
+    shift, third = point.mean[0] - center, point.mean[1]
+    (variance, cross), _ = point.marginal_covariance
+    skew = third - 3 * shift * variance - shift**3
+    fourth = cross + shift * third - 4 * shift * skew - 6 * shift**2 * variance - shift**4
+    (first_first, first_third), (_, third_third) = point.long_run_covariance
+    slope = 3 * (variance + shift**2)
+    error = math.sqrt(max(third_third - 2 * slope * first_third + slope**2 * first_first, 0) / point.window)
+    # The variance has an error too.
+    margin = 3 * math.hypot(error, 3 * shift * math.sqrt(max(fourth - variance**2, 0) / point.window))
+    tilt = shift * (fourth - 3 * variance**2) / variance if variance else 0.0
+    return abs(skew) <= margin and (not must_rule_out_tilt or abs(skew - tilt) > margin)
 
 
 def _implied(temperature: Temperature) -> dict[str, float]:

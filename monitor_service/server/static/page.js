@@ -32,13 +32,14 @@ function card(title, ...children) {
 }
 
 function listView({ runs, next }) {
-  const heads = ["Run", "State", "Events", "Against the tolerance", "Last event"];
+  const heads = ["Run", "State", "Events", "Reading", "Depth", "Last event"];
   const row = (run) => html(
     "tr", run.tone,
     html("td", "", anchor(run.name, { run: run.name }), run.kind === "ensemble" && html("small", "", "ensemble")),
     html("td", "", html("span", "state", run.state), ...run.warnings.map(([code]) => html("small", "", code))),
     html("td", "", run.events),
     html("td", "", ...phrase(run.gauge)),
+    html("td", "", run.depth, run.advice && html("small", "", run.advice)),
     html("td", "", run.last_event_at && when(run.last_event_at)),
   );
   const head = html("thead", "", html("tr", "", ...heads.map((text) => html("th", "", text))));

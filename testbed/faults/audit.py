@@ -5,8 +5,8 @@ from collections import Counter
 from monitor_service.rule.groups import join
 from monitor_service.rule.kinds import new_rule
 from monitor_service.store.reading import checked_entries
-from tests.faults.samplers import length
-from tests.streams import columns
+from testbed.faults.samplers import length
+from testbed.streams import columns
 
 
 def audit(store, samplers):

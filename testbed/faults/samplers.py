@@ -2,8 +2,8 @@
 
 from monitor_service import MonitorClient, UnavailableError
 from monitor_service.wire.runs import status_from_wire
-from tests.faults.proxy import Proxy
-from tests.streams import CONFIG, ENSEMBLE, full_record, shots
+from testbed.faults.proxy import Proxy
+from testbed.streams import CONFIG, ENSEMBLE, full_record, shots
 
 # Each stops part of the way through its record, so that faults come before, at and after the decision.
 CHAIN_RULE = CONFIG.replace(tolerance=0.08)

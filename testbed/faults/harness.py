@@ -6,11 +6,11 @@ from collections import Counter
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 
 from monitor_service.store.places import open_store
-from tests.faults.audit import audit
-from tests.faults.processes import fork_workers, terminate_a_sampler
-from tests.faults.samplers import cast, length
-from tests.postgres import execute
-from tests.processes import ServerProcess, wait_for
+from testbed.faults.audit import audit
+from testbed.faults.processes import fork_workers, terminate_a_sampler
+from testbed.faults.samplers import cast, length
+from testbed.postgres import execute
+from testbed.processes import ServerProcess, wait_for
 
 KILL, CRASH, DROP = "kill -9", "database crash", "lost answer"
 TERM, FORK = "SIGTERM", "forked pool"

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psycopg
 
-from tests.processes import free_port, needs
+from testbed.processes import free_port, needs
 
 
 class Postgres:

@@ -7,7 +7,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from monitor_service.v1 import monitor_pb2 as pb
-from tests.streams import columns
+from testbed.streams import columns
 
 fetch = build_opener(ProxyHandler({})).open
 

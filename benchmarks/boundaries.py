@@ -1,0 +1,89 @@
+"""False stops of the goals, on records that lie exactly on a tolerance. Prints rows of docs/error-rates.md.
+
+Every rung is on the boundary at once, which is the worst case. The last column is a control: the same record with no
+offset, and the median share of it that was needed to stop.
+"""
+
+import sys
+from collections.abc import Callable
+
+import numpy as np
+
+from benchmarks.pool import print_row, trials
+from monitor_service import ChainRule, EnsembleRule, EventBatch, GroupBatch, RunConfig, Status
+from testbed.held import SETTINGS, flowing_shots, thermal_events, thermal_shots
+
+RUNS, CONTROLS = 1000, 40
+DEPTH, GROUPS, TAU = 16, 400, 0.1
+
+
+def judge(by_start: dict[str, GroupBatch], **settings: object) -> Status:
+    """The starts take turns, 10 groups at a time."""
+    rule = EnsembleRule(RunConfig(base_depth=DEPTH, **{"starts": list(by_start)} | settings))
+    turns = range(0, min(map(len, by_start.values())), 10)
+    named = [groups.replace(start=name) for name, groups in by_start.items()]
+    return rule.push(GroupBatch.join([groups[first : first + 10] for first in turns for groups in named]))
+
+
+def temperature(side: int) -> Callable[[float, np.random.Generator], Status]:
+    def run(offset: float, rng: np.random.Generator) -> Status:
+        groups = thermal_shots(GROUPS, DEPTH, 1 + TAU * side * offset, rng, tries=25)
+        return judge({"only": groups}, **SETTINGS, goal="temperature", temperature_tolerance=TAU)
+
+    return run
+
+
+def chain(offset: float, rng: np.random.Generator) -> Status:
+    omega, is_taken = thermal_events(100_000, 1 - TAU * offset, rng)
+    config = RunConfig(**SETTINGS, goal="temperature", temperature_tolerance=TAU, check_growth=0.05)
+    return ChainRule(config).push(EventBatch(omega[is_taken]))
+
+
+def measured_energy(offset: float, rng: np.random.Generator) -> Status:
+    """The range is 10, so the limit is 0.5. The currents agree from the second step on."""
+    groups = {}
+    for name, first, energy in (("hot", -5.0, -5 + 0.5 * offset), ("cold", 5.0, -5.0)):
+        currents = np.concatenate([[first], np.zeros(DEPTH - 1)])
+        groups[name] = flowing_shots(GROUPS, currents, 0.01, rng).replace(energy=rng.normal(energy, 0.6, GROUPS))
+    return judge(groups, goal="steady", starts="hot=0,cold=-10")
+
+
+def ledger(offset: float, rng: np.random.Generator) -> Status:
+    """The gap is the limit at every depth from the second step on."""
+    groups = {}
+    for name, first in (("hot", -5 + 0.5 * offset), ("cold", 5.0)):
+        groups[name] = flowing_shots(GROUPS, np.concatenate([[first], np.zeros(DEPTH - 1)]), 0.3, rng)
+    return judge(groups, goal="steady", starts="hot=0,cold=-10", beta=1, sigma_e=0)
+
+
+def current(offset: float, rng: np.random.Generator) -> Status:
+    """The spread is 10, and the gap is the limit in every later step."""
+    groups = {}
+    for name, first, later in (("hot", -5.0, -0.5 * offset), ("cold", 5.0, 0.0)):
+        groups[name] = flowing_shots(GROUPS, np.concatenate([[first], np.full(DEPTH - 1, later)]), 1.0, rng)
+    return judge(groups, goal="steady")
+
+
+ROWS = {
+    "Temperature at β(1 − τ), one start": temperature(-1),
+    "Temperature at β(1 + τ), one start": temperature(1),
+    "Temperature at β(1 − τ), a chain": chain,
+    "Measured energies, m times the range apart": measured_energy,
+    "Ledgers, m times the range apart": ledger,
+    "Currents, m times the spread apart": current,
+}
+
+
+def trial(name: str, offset: float, seed: int) -> tuple[bool, int]:
+    """Whether it met its goal, and its events by then."""
+    status = ROWS[name](offset, np.random.default_rng([seed, int(offset)]))
+    return status.met_goal, status.checkpoint.events if status.checkpoint else sum(rung.events for rung in status.rungs)
+
+
+if __name__ == "__main__":
+    runs = int(sys.argv[1]) if sys.argv[1:] else RUNS
+    for name in ROWS:
+        stops, lengths = zip(*trials(trial, [(name, 1.0, seed) for seed in range(runs)]), strict=True)
+        inside, needs = zip(*trials(trial, [(name, 0.0, seed) for seed in range(CONTROLS)]), strict=True)
+        share = np.median(needs) / max(lengths)
+        print_row(name, f"{sum(stops)} of {runs:,}", f"{sum(inside)} of {CONTROLS}, after {share:.0%}")

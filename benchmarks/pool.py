@@ -1,0 +1,17 @@
+"""Runs the many seeded trials of a study on every core."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+
+def trials(trial: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
+    with ProcessPoolExecutor(os.cpu_count(), initializer=threadpool_limits, initargs=(1,)) as pool:
+        return [future.result() for future in [pool.submit(trial, *case) for case in cases]]
+
+
+def print_row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)

@@ -1,0 +1,57 @@
+"""From a sampler and a user's settings to a run's configuration and its starts."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from monitor_service import InvalidInputError, RunConfig, merge_settings
+from sampler_adapters.driver import ShotSource
+from sampler_adapters.physics import Start
+from sampler_adapters.sampler import Sampler
+
+
+class Plan(NamedTuple):
+    """`starts` are those that the configuration declares. Where it declares none, `start` is the only one."""
+
+    config: RunConfig
+    start: Start | None
+    starts: tuple[Start, ...]
+
+    def shots(self, sampler: Sampler) -> ShotSource | dict[str, ShotSource]:
+        """What `follow_advice` takes."""
+        return {start.name: sampler.measured_shots(start) for start in self.starts} or sampler.shots(self.start)
+
+
+def plan(sampler: Sampler, config: RunConfig | None = None, start: Any = None, **settings: Any) -> Plan:
+    """The arguments are those of `run_sampler`."""
+    saved = {} if config is None else config.model_dump(exclude_unset=True, exclude_none=True)
+    fields = merge_settings(saved, {name: value for name, value in settings.items() if value is not None})
+    goal = fields.setdefault("goal", sampler.default_goal)
+    given = fields.pop("starts", None)
+    if start is not None and "starts" in settings and given is not None:
+        raise InvalidInputError("give either --start or --starts", field="starts")
+    if goal != "balance" and fields.get("kind") != "chain" and given is None:
+        given = ["hot", "cold"] if start is None else [start]
+    if given is None or (isinstance(given, str | tuple | list) and not len(given)):
+        return Plan(sampler.config(**fields), None if start is None else sampler.start(start), ())
+    starts = tuple(_starts(sampler, given))
+    fields["starts"] = [(each.name, each.energy) for each in starts]
+    fields.setdefault("base_depth", sampler.first_depth)
+    return Plan(sampler.config(**fields), None, starts)
+
+
+def _starts(sampler: Sampler, given: Any) -> list[Start]:
+    if isinstance(given, Mapping):
+        return [sampler.start(state, name) for name, state in given.items()]
+    if isinstance(given, str):
+        if "=" in given:
+            raise InvalidInputError(
+                "a sampler knows its starts' energies; give names alone, as in hot,cold", field="starts"
+            )
+        return [sampler.start(word.strip()) for word in given.split(",")]
+    # A saved configuration has each name with its energy.
+    words = [each[0] if isinstance(each, tuple) and isinstance(each[0], str) else each for each in given]
+    is_named = [isinstance(word, str | Start) or hasattr(word, "__fspath__") for word in words]
+    return [
+        sampler.start(word, None if named else f"start {number}")
+        for number, (word, named) in enumerate(zip(words, is_named, strict=True), 1)
+    ]

@@ -1,0 +1,1 @@
+"""The fault run: samplers and servers under kills, crashes and lost answers."""
