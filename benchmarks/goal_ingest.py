@@ -1,5 +1,6 @@
-"""The rule's speed under each goal beside that under `balance`, and its memory as the groups grow."""
+"""A server's speed under each goal beside that under `balance`, and its memory as the groups grow."""
 
+import logging
 import tempfile
 import time
 import tracemalloc
@@ -39,6 +40,8 @@ def seconds(client: MonitorClient, config: RunConfig) -> float:
 
 def held_bytes(config: RunConfig, count: int) -> int:
     record = batches(config, count)
+    # Whatever is imported on first use does not count.
+    EnsembleRule(config).push(record[0])
     tracemalloc.start()
     rule = EnsembleRule(config)
     for batch in record:
@@ -50,9 +53,13 @@ def held_bytes(config: RunConfig, count: int) -> int:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder, ServerProcess(Path(folder) / "runs.db") as server:
-        with MonitorClient(server.address) as client:
-            times = np.min([[seconds(client, config) for config in CONFIGS.values()] for _ in range(3)], axis=0)
+    logging.disable()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ServerProcess(Path(folder) / "runs.db") as server,
+        MonitorClient(server.address) as client,
+    ):
+        times = np.min([[seconds(client, config) for config in CONFIGS.values()] for _ in range(3)], axis=0)
     for (name, config), taken in zip(CONFIGS.items(), times, strict=True):
         print_row(
             name, f"{times[0] / taken:.2f}", *(f"{held_bytes(config, count) / 1e6:.1f} MB" for count in (200, 800))
