@@ -2,12 +2,16 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 BIN := .venv/bin
 STUBS_TO ?= .
 RELEASED := proto/released.binpb
+DEMO := --beta 1 --sigma-e 0.5 --goal temperature --seed 1
 NODE_MODULES := examples/node/node_modules/.installed
 
 .PHONY: demo test lint stubs dashboards released-contract benchmarks clean
 
 demo: .venv/.base
-	$(BIN)/gibbs-sample simulate --model ising --qubits 3 --beta 1 --tolerance 0.02 --seed 1
+	@echo "A healthy sampler:"
+	$(BIN)/gibbs-sample simulate --model xxz --lattice chain --qubits 4 $(DEMO)
+	@echo; echo "The same chain, coupled through Z alone, which is stuck:"
+	$(BIN)/gibbs-sample simulate --model xxz --lattice chain --qubits 4 --couplings examples/z-only.txt $(DEMO); test $$? = 3
 
 test: .venv/.test $(if $(shell command -v npm),$(NODE_MODULES))
 	$(BIN)/pytest --numprocesses 4 --dist worksteal
@@ -40,7 +44,7 @@ released-contract: .venv/.dev
 	$(BIN)/python -m tests.release.surface
 
 benchmarks: .venv/.benchmarks
-	for name in checkpoint ingest growth reading load page trajectories; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in checkpoint ingest goal_ingest growth reading load page trajectories; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 clean:
 	rm -rf .venv build dist examples/node/node_modules

@@ -62,9 +62,14 @@ def attach(
         instance: The account's instance, by name or CRN, that has the jobs.
         keep: The folder for the results of private jobs, since reading deletes them.
         read_private: Take a session's or a tag's private jobs too.
-        monitor: As for `run_sampler`, and so are `if_exists`, `store`, `http`, `patience` and `keep_record`.
+        monitor: An address or a client. By default a monitor is embedded for the length of the call.
         name: The run to create or resume. By default the same call gives the same name, so that a restart finds it.
+        if_exists: If that name is taken: "resume", "fail" or "new".
+        store: A SQLite file in which the embedded monitor keeps the run.
+        http: HOST:PORT, where the embedded monitor serves its page and its metrics.
+        patience: Seconds to wait for a monitor that is away.
         progress: Whether to show a progress bar.
+        keep_record: Whether the result holds the record, which `plot` needs.
         settings: Fields of `RunConfig`, which override the manifests'.
 
     Returns:

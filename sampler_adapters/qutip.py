@@ -22,6 +22,9 @@ def ensemble_from_mcsolve(result: Any, omega: ArrayLike, label: ArrayLike | None
             omega is NaN, such as one for noise, makes no event.
         label: The jump label of each operator.
         delta: The time that counts as one step. Time past the last whole step is left out.
+
+    Returns:
+        Groups for `Run.record_batch`.
     """
     check_positive("delta", delta)
     if getattr(result, "col_times", None) is None:
@@ -53,9 +56,19 @@ def ensemble_from_mcsolve(result: Any, omega: ArrayLike, label: ArrayLike | None
 def chain_from_mcsolve(
     result: Any, omega: ArrayLike, label: ArrayLike | None = None, *, delta: float, steps_before: int = 0
 ) -> EventBatch:
-    """The events of a result with one trajectory. The arguments are those of `ensemble_from_mcsolve`.
+    """The events of a result with one trajectory.
 
     To go on with a chain, start from its final state, and give the last batch's `steps_done` as `steps_before`.
+
+    Args:
+        result: What `mcsolve` returned.
+        omega: As for `ensemble_from_mcsolve`.
+        label: Likewise.
+        delta: Likewise.
+        steps_before: The steps of this chain that came earlier.
+
+    Returns:
+        The next batch of the chain.
     """
     shot = ensemble_from_mcsolve(result, omega, label, delta=delta)
     if len(shot) != 1:

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 from monitor_service import EventBatch, GroupBatch, RunConfig
 from monitor_service.rule.groups import join
 from monitor_service.rule.kinds import new_rule
+from testbed.held import SETTINGS, thermal_shots
 
 CONFIG = RunConfig(beta=1, sigma_e=1)
 NEVER = CONFIG.replace(tolerance=1e-9)
@@ -52,3 +53,22 @@ def stored(client, name):
 
 def codes(status):
     return {warning.code for warning in status.warnings}
+
+
+HOSTILE_START = '<b>$c"o,ld$'
+TWO_STARTS = RunConfig(**SETTINGS, goal="temperature", starts={"hot": 0, HOSTILE_START: -1}, base_depth=8)
+
+
+def two_start_shots(groups, seed=0):
+    """This many from each start of `TWO_STARTS`, with every column."""
+    rng, parts = np.random.default_rng(seed), []
+    for start in TWO_STARTS.start_names:
+        made = thermal_shots(groups, 8, 1.0, rng)
+        by_event = {"label": rng.integers(3, size=len(made.omega)), "weight": rng.choice([1, 0.9], len(made.omega))}
+        parts.append(made.replace(start=start, energy=rng.normal(-0.7, 0.6, groups), **by_event))
+    return GroupBatch.join(parts)
+
+
+def same_groups(first, second):
+    listed = [{name: column.tolist() for name, column in batch.columns.items()} for batch in (first, second)]
+    return listed[0] == listed[1]

@@ -12,7 +12,8 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
-from monitor_service import RunConfig
+from docs.generate import rendered
+from monitor_service import Reason, WarningCode
 from monitor_service.cli.app import app as monitor_app
 from sampler_adapters.cli.app import app as sample_app
 from testbed.processes import SCRIPTS
@@ -69,9 +70,17 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_has_every_page_command_and_setting():
-    readme, commands, settings = (PAGES[page].read_text() for page in ("README.md", "commands.md", "configuration.md"))
+def test_the_reference_has_every_page_and_command():
+    readme, commands = (PAGES[page].read_text() for page in ("README.md", "commands.md"))
     names = [each.callback.__name__.replace("_", "-") for app in APPS.values() for each in app.registered_commands]
     assert [page for page in PAGES if page != "README.md" and f"(docs/{page})" not in readme] == []
     assert [name for name in names if f"`{name}" not in commands] == []
-    assert [field for field in RunConfig.model_fields if f"`{field}`" not in settings] == []
+
+
+def test_the_table_of_settings_is_current():
+    assert PAGES["configuration.md"].read_text() == rendered(), "run 'python -m docs.generate'"
+
+
+def test_every_reason_and_warning_is_explained():
+    text = "".join(path.read_text() for path in PAGES.values())
+    assert [code for code in (*Reason, *WarningCode) if f"`{code}`" not in text] == []

@@ -12,7 +12,12 @@ _VERSION = 2
 
 
 def write_config(config: RunConfig, path: str | Path) -> None:
-    """Save a configuration for `read_config`, and for the commands' `--config`."""
+    """Save a configuration for `read_config`, and for the commands' `--config`.
+
+    Args:
+        config: What to save.
+        path: The JSON file to write.
+    """
     try:
         with replacing(Path(path)) as file:
             fields = config.model_dump(exclude_unset=True, exclude_none=True)
@@ -24,6 +29,14 @@ def write_config(config: RunConfig, path: str | Path) -> None:
 
 
 def read_config(path: str | Path) -> RunConfig:
+    """Read a configuration file.
+
+    Args:
+        path: A file that `write_config` or a command has saved.
+
+    Returns:
+        The configuration.
+    """
     try:
         document = json.loads(Path(path).read_bytes())
     except OSError as error:

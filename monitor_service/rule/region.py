@@ -15,7 +15,7 @@ _LARGEST_RADIUS = 1e70
 
 
 class Estimate(NamedTuple):
-    """What a rule has measured of Y = (u, u³); `Checkpoint` describes the fields that it shares."""
+    """What a rule has measured of Y = (u, u³), the paper's Eq. (16). `Checkpoint` describes most of the fields."""
 
     events: int
     step: int | None
@@ -30,7 +30,10 @@ class Estimate(NamedTuple):
 
 
 def assess(config: RunConfig, estimate: Estimate) -> Checkpoint:
-    """Build the regions about an estimate and apply the configured rule."""
+    """Build the regions about an estimate and apply the configured rule.
+
+    The paper's Eq. (20) is the confidence ellipsoid, Eq. (21) the tolerance ellipsoid, and Eq. (22) the box rule.
+    """
     events, step, batches, batch_size, window, displacement, long_run, window_covariance, marginal, groups = estimate
     mean = (config.target_center + displacement[0], displacement[1])
     line_critical, critical, box_critical = critical_values(config, batches, window)

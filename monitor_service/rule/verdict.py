@@ -102,7 +102,7 @@ def scope_rows(status: Status) -> Rows:
         open_points = [_OPEN_POINTS.get(code, code) for code in status.untested]
         if "energy" in status.tested and status.reason != Reason.TRAPPED:
             open_points.append("a trap that holds every start alike")
-        rows.append(("Not tested", "; ".join([*open_points, "the state itself, which is never measured"])))
+        rows.append(("Not tested", "; ".join([*open_points, "anything else about the state"])))
     if (step := _next_step(status)) is not None:
         rows.append(("Next" if status.should_stop else "Advice", step))
     if status.forecast is not None:

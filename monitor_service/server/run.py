@@ -137,8 +137,11 @@ class ServedRun:
 
     def describe(self) -> RunInfo:
         with self._lock:
-            if self._rule is None and (info := self.info or self._use_summary()):
-                return info
+            if self._rule is None:
+                # A run that is not in memory is described without a replay, if that can be done.
+                known = self.info or self._use_summary()
+                if known is not None:
+                    return known
         with self._loaded():
             return self._latest()
 

@@ -28,6 +28,9 @@ def decode_bits(
             order; or one such matrix for each register, by name. Leading axes run over sets of parameters.
         manifest: Where each field is, and what its values mean.
         keep_order: Leave the shots as they are listed, to match groups with rows. Do not give those to a run.
+
+    Returns:
+        Groups for `Run.record_batch`.
     """
     registers = as_registers(bits, manifest)
     return decode_as_listed(registers if keep_order else in_content_order(registers), manifest)

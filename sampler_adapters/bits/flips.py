@@ -30,6 +30,9 @@ def flip_events(
         after: and at its end.
         steps_before: The rounds of this chain that came earlier.
 
+    Returns:
+        The next batch of the chain.
+
     >>> flip_events([0.7, 0.2, -1.5], [0, 1, 1], before=[1, 0, 0], after=[0, 0, 1]).omega
     array([0.7, 1.5])
     """
@@ -42,7 +45,14 @@ def flip_events(
 def flip_group(frequency: ArrayLike, label: ArrayLike | None, before: ArrayLike, after: ArrayLike) -> GroupBatch:
     """One group of an ensemble, from all the shots that share a schedule.
 
-    The arguments are those of `flip_events`, but `after`, and perhaps `before`, has a row for each shot.
+    Args:
+        frequency: Ω of each round, as for `flip_events`.
+        label: The coupling of each round, or None.
+        before: The ancilla's first bit by round, or by shot and round.
+        after: Its last bit, by shot and round.
+
+    Returns:
+        A batch of one group.
     """
     end, start = np.atleast_2d(as_bits("after", after)), as_bits("before", before)
     frequency = EventBatch(frequency, label).omega

@@ -13,10 +13,17 @@ _option = option_panel("Model")
 
 
 def model_options(
-    model: Annotated[str | None, _option("ising, a periodic chain and the default, or fully-connected.")] = None,
+    model: Annotated[
+        str | None, _option("The paper's ising, the default, or fully-connected; or mixed-field or xxz, on a lattice.")
+    ] = None,
     qubits: Annotated[int | None, _option("The number of qubits. Default: 3.")] = None,
     coupling: Annotated[float | None, _option("J, the strength of each bond. Default: 1.")] = None,
-    field: Annotated[float | None, _option("h, the transverse field. Default: 0.5.")] = None,
+    field: Annotated[float | None, _option("h, the transverse field. Default: 0.5, or 1 for mixed-field.")] = None,
+    lattice: Annotated[
+        str | None, _option("chain, ring, square or torus, or the graph of a device such as fake_fez. Default: ring.")
+    ] = None,
+    longitudinal_field: Annotated[float | None, _option("g, the field along Z. Default: 0.5, or 0 for xxz.")] = None,
+    anisotropy: Annotated[float | None, _option("Δ, for xxz. Default: 0.5.")] = None,
     hamiltonian: Annotated[
         Path | None, _option("In place of a model: a file of Pauli strings, or a matrix.", metavar="FILE")
     ] = None,
@@ -26,9 +33,10 @@ def model_options(
     ] = None,
 ) -> Hamiltonian:
     given = {"name": model, "qubits": qubits, "coupling": coupling, "field": field}
+    given |= {"lattice": lattice, "longitudinal_field": longitudinal_field, "anisotropy": anisotropy}
     chosen = {name: value for name, value in given.items() if value is not None}
     if hamiltonian is not None and chosen:
-        raise InvalidInputError("--hamiltonian takes the place of --model, --qubits, --coupling and --field")
+        raise InvalidInputError("--hamiltonian takes the place of --model, --qubits, --coupling and the other numbers")
     found = named_model(**chosen) if hamiltonian is None else read_hamiltonian(hamiltonian)  # type: ignore[arg-type]
     if couplings is None:
         return found

@@ -23,7 +23,14 @@ _MOST_NODES = 20_001
 
 @single_thread
 def averaged_channel(evolution: Evolution) -> Amplitudes:
-    """The paper's Φ_α, as a matrix that acts on `ρ.ravel()` in the computational basis."""
+    """The paper's Φ_α: a round, averaged over its draws.
+
+    Args:
+        evolution: A round of the protocol on a system.
+
+    Returns:
+        A matrix that acts on `ρ.ravel()`, in the computational basis.
+    """
     if not evolution.tabulated:
         raise InvalidInputError("the averaged channel needs a smaller system (at most 4 qubits), or fewer slices")
     size = evolution.system.dimension
@@ -35,7 +42,14 @@ def averaged_channel(evolution: Evolution) -> Amplitudes:
 
 
 def one_ancilla_floor(evolution: Evolution) -> Floor | None:
-    """The floor of the averaged channel's stationary state, or None if the system is too large."""
+    """How far the averaged channel's stationary state is from equilibrium.
+
+    Args:
+        evolution: A round of the protocol on a system.
+
+    Returns:
+        The floor, or None if the system is too large.
+    """
     channel = round_channel(evolution)
     if channel is None:
         return None
@@ -69,7 +83,14 @@ def round_channel(evolution: Evolution) -> Channel | None:
 
 
 def run_settings(evolution: Evolution) -> dict[str, Any]:
-    """The fields of `RunConfig` that the sampler fixes."""
+    """The fields of `RunConfig` that the sampler fixes.
+
+    Args:
+        evolution: A round of the protocol on a system.
+
+    Returns:
+        Keywords for `RunConfig`.
+    """
     protocol = evolution.protocol
     return {
         "beta": protocol.beta,

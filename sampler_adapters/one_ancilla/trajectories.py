@@ -26,7 +26,12 @@ def one_ancilla_chain(
     """One endless trajectory, with a round as its step.
 
     Args:
+        evolution: A round of the protocol on a system.
+        seed: Fixes the record.
         start: A state vector in the computational basis. By default it is Haar-random.
+
+    Returns:
+        Its batches.
     """
     rng, size = np.random.default_rng(seed), evolution.system.dimension
     state = _starts(size, start)(1, rng)[0]
@@ -58,8 +63,12 @@ def one_ancilla_shots(
     """A function of (shots, depth, generator). Each shot draws its own schedule, and so is a group of its own.
 
     Args:
+        evolution: A round of the protocol on a system.
         start: The state vector that every shot starts from. By default each has a Haar-random one.
         with_energy: Give each group the mean energy of its last state, which varies less than a measurement would.
+
+    Returns:
+        That function, for `follow_advice`.
     """
     starts = _starts(evolution.system.dimension, start)
 

@@ -19,7 +19,7 @@ from sampler_adapters.physics.system import System
 
 
 class Lindbladian:
-    """L(ρ) = -i[B, ρ] + Σ_a ∫ dω γ(ω) Â_a(ω) ρ Â_a(ω)† - {R, ρ} / 2.
+    """L(ρ) = -i[B, ρ] + Σ_a ∫ dω γ(ω) Â_a(ω) ρ Â_a(ω)† - {R, ρ} / 2, the paper's Eq. (5).
 
     Every operator and state is a matrix in the energy eigenbasis.
 

@@ -1,20 +1,31 @@
 """The paper's two families of transverse-field Ising models, with qubit 0 as the lowest bit (Qiskit's order)."""
 
+import inspect
 from collections.abc import Iterable
 from itertools import combinations
 from numbers import Real
+from typing import Any
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics.checks import check_count
 from sampler_adapters.physics.hamiltonian import Hamiltonian
+from sampler_adapters.physics.lattices import mixed_field_ising, xxz
 from sampler_adapters.physics.paulis import local_couplings, pauli_sum
 from sampler_adapters.physics.system import MAX_QUBITS, System
 
 
 def ising(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> System:
-    """The periodic chain H = -(J Σ Z_i Z_{i+1} + h Σ X_i) / n, coupled through X_i / √(2n) and Z_i / √(2n).
+    """The periodic chain H = -(J Σ Z_i Z_{i+1} + h Σ X_i) / n, the paper's Eq. (24).
 
     The sum always has n bonds: 2 qubits are bonded twice, and 1 qubit is bonded to itself, which adds the constant -J.
+
+    Args:
+        qubits: n, at most 9.
+        coupling: J.
+        field: h.
+
+    Returns:
+        The Hamiltonian with its couplings, X_i / √(2n) and Z_i / √(2n).
 
     >>> ising(2).labels
     ('X0', 'Z0', 'X1', 'Z1')
@@ -24,16 +35,39 @@ def ising(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> System:
 
 
 def fully_connected(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> System:
-    """H = -(J Σ_{i<j} Z_i Z_j + h Σ X_i) / n, with the couplings of `ising`."""
+    """H = -(J Σ_{i<j} Z_i Z_j + h Σ X_i) / n, the paper's Eq. (25).
+
+    Args:
+        qubits: n, at most 9.
+        coupling: J.
+        field: h.
+
+    Returns:
+        The Hamiltonian, with the couplings of `ising`.
+    """
     _check(qubits, coupling, field)
     return _transverse_field(qubits, _all_pairs(qubits), coupling, field)
 
 
-def named_model(name: str = "ising", qubits: int = 3, *, coupling: float = 1.0, field: float = 0.5) -> Hamiltonian:
-    """One of the paper's families at any size, with the words that describe it."""
+def named_model(name: str = "ising", qubits: int = 3, **options: Any) -> Hamiltonian:
+    """A built-in model at any size, as the commands spell it. The options are those of its function."""
+    makers: dict[str, Any] = {
+        "ising": ising,
+        "fully-connected": fully_connected,
+        "mixed-field": mixed_field_ising,
+        "xxz": xxz,
+    }
+    if name not in makers:
+        raise InvalidInputError(f"model is {name!r}; it must be one of {', '.join(makers)}", field="model")
+    if unknown := [option for option in options if option not in inspect.signature(makers[name]).parameters]:
+        raise InvalidInputError(f"--{unknown[0].replace('_', '-')} does not apply to {name}", field=unknown[0])
+    if name in ("ising", "fully-connected"):
+        return _papers_model(name, qubits, **options)
+    return (xxz if name == "xxz" else mixed_field_ising)(qubits, **options)
+
+
+def _papers_model(name: str, qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> Hamiltonian:
     families = {"ising": (ising, _ring), "fully-connected": (fully_connected, _all_pairs)}
-    if name not in families:
-        raise InvalidInputError(f"model is {name!r}; it must be {' or '.join(families)}", field="model")
     dense, bonds = families[name]
     check_count("qubits", qubits)
     description = f"{name}, {qubits} qubits, J = {coupling:g}, h = {field:g}"

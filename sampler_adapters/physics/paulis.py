@@ -17,6 +17,12 @@ _MOST_UNIFORM_QUBITS = 4
 def pauli_sum(terms: Iterable[tuple[complex, str]]) -> Operators:
     """The matrix of Σ coefficient × string. It is real where it can be.
 
+    Args:
+        terms: Pairs of a coefficient and a string, whose last letter is qubit 0.
+
+    Returns:
+        The dense matrix.
+
     >>> pauli_sum([(2, "IZ")]).diagonal()
     array([ 2., -2.,  2., -2.])
     """
@@ -37,7 +43,14 @@ def pauli_sum(terms: Iterable[tuple[complex, str]]) -> Operators:
 
 
 def local_couplings(qubits: int) -> tuple[Operators, list[str]]:
-    """The paper's: X_i / √(2n) and Z_i / √(2n), with the labels X0, Z0, X1, ..."""
+    """The paper's: X_i / √(2n) and Z_i / √(2n), with the labels X0, Z0, X1, ...
+
+    Args:
+        qubits: n.
+
+    Returns:
+        A stack of matrices, and their labels.
+    """
     sites = [(letter, i) for i in range(qubits) for letter in "XZ"]
     strings = ["I" * (qubits - 1 - i) + letter + "I" * i for letter, i in sites]
     couplings = np.array([pauli_sum([(1 / math.sqrt(len(sites)), string)]) for string in strings])
@@ -45,7 +58,14 @@ def local_couplings(qubits: int) -> tuple[Operators, list[str]]:
 
 
 def uniform_couplings(qubits: int) -> tuple[Operators, list[str]]:
-    """Every Pauli string over 2^n, which meets the paper's uniform prior: Σ A†XA = Tr(X) / d."""
+    """Every Pauli string over 2^n, which meets the paper's uniform prior, Eq. (39): Σ A†XA = Tr(X) / d.
+
+    Args:
+        qubits: n.
+
+    Returns:
+        A stack of matrices, and their labels.
+    """
     if qubits > _MOST_UNIFORM_QUBITS:
         raise InvalidInputError(
             f"all {4**qubits:,} Pauli strings on {qubits} qubits are too large for memory; the limit is "

@@ -1,4 +1,4 @@
-"""Transition rates γ. Each is a function of u = ω - C and β that obeys the reflection identity γ(-u) = e^(βu) γ(u)."""
+"""Transition rates γ, as functions of u = ω - C and β. Each obeys γ(-u) = e^(βu) γ(u), the paper's Eq. (13)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -33,18 +33,37 @@ class Rate:
 
 
 def metropolis() -> Rate:
-    """γ = exp(-β max(u, 0))."""
+    """γ = exp(-β max(u, 0)), the paper's Eq. (7).
+
+    Returns:
+        The rate, for a `Lindbladian` or a `Simulator`.
+    """
     return Rate("Metropolis", lambda u, beta, _: -beta * np.maximum(u, 0), "metropolis")
 
 
 def gaussian(width: float) -> Rate:
-    """γ = exp(-(ω + ω_γ)² / 2σ_γ²), with σ_γ = `width` and ω_γ = β(σ_γ² + σ_E²)/2, as detailed balance needs."""
+    """γ = exp(-(ω + ω_γ)² / 2σ_γ²), the paper's Eq. (8), with ω_γ = β(σ_γ² + σ_E²)/2 as detailed balance needs.
+
+    Args:
+        width: σ_γ.
+
+    Returns:
+        The rate, for a `Lindbladian` or a `Simulator`.
+    """
     _check_width(width)
     return Rate(f"Gaussian of width {width:g}", lambda u, beta, _: _log_gaussian(u, beta, width), "gaussian", width)
 
 
 def gaussian_mixture(widths: Sequence[float], weights: Sequence[float] | None = None) -> Rate:
-    """The weighted mean of Gaussian rates. The weights are equal by default."""
+    """The weighted mean of Gaussian rates.
+
+    Args:
+        widths: The σ_γ of each.
+        weights: Any positive numbers. They are equal by default.
+
+    Returns:
+        The rate, for a `Lindbladian` or a `Simulator`.
+    """
     shares = np.ones(len(widths)) if weights is None else np.asarray(weights, float)
     if not len(widths) or shares.shape != (len(widths),) or not (np.isfinite(shares) & (shares > 0)).all():
         raise InvalidInputError("a mixture needs one or more widths, and a positive weight for each", field="rate")
@@ -65,6 +84,12 @@ def glauber(width: float) -> Rate:
 
     It is the mixture of all Gaussian rates wider than w = `width`, with the weight β dσ_γ / √(2π):
     γ = Φ(-u/w - βw/2) + exp(-βu) Φ(u/w - βw/2).
+
+    Args:
+        width: w.
+
+    Returns:
+        The rate, for a `Lindbladian` or a `Simulator`.
     """
     _check_width(width)
 
@@ -76,7 +101,15 @@ def glauber(width: float) -> Rate:
 
 
 def custom_rate(function: Callable[[Values], ArrayLike], description: str = "custom") -> Rate:
-    """A user's γ(ω), for arrays of ω. A `Lindbladian` checks it against the reflection identity at its β and σ_E."""
+    """A user's γ(ω), for arrays of ω. A `Lindbladian` checks it against the reflection identity at its β and σ_E.
+
+    Args:
+        function: γ for an array of ω, from 0 to 1.
+        description: What a run calls it.
+
+    Returns:
+        The rate, for a `Lindbladian` or a `Simulator`.
+    """
 
     def log(u: Values, _: float, center: float) -> Values:
         with np.errstate(all="ignore"):

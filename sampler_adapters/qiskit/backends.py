@@ -39,7 +39,11 @@ def find_backend(name: str, *, instance: str | None = None) -> Any:
     """`aer`, a fake device such as `fake_manila`, or a device such as `ibm_fez` of the saved IBM Quantum account.
 
     Args:
+        name: The backend's.
         instance: The name or CRN of the account's instance that has the device.
+
+    Returns:
+        A `BackendV2`.
     """
     if name == "aer":
         return AerSimulator()
@@ -117,9 +121,13 @@ def backend_shots(
     device, or a fake one, is cut down to what IBM's limits allow.
 
     Args:
+        sampler: The circuit of a step.
         backend: Any `BackendV2`.
         shots_per_schedule: For a circuit with a schedule, the shots that share one, and so make one group.
         on_cost: Is told the size of each depth's circuit before any shot of it is submitted.
+
+    Returns:
+        That function.
     """
     check_count("shots_per_schedule", shots_per_schedule)
 

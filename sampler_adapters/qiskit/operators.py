@@ -18,7 +18,14 @@ _NEGLIGIBLE = 1e-13
 
 
 def pauli_operator(source: System | ArrayLike) -> SparsePauliOp:
-    """A system's Hamiltonian, or any matrix on qubits, as a sum of Pauli strings."""
+    """A system's Hamiltonian, or any matrix on qubits, as a sum of Pauli strings.
+
+    Args:
+        source: A `System`, or a matrix.
+
+    Returns:
+        A `SparsePauliOp`.
+    """
     matrix = source.hamiltonian if isinstance(source, System) else finite_array("matrix", source)
     qubits = max(matrix.size.bit_length() // 2, 1)
     if matrix.shape != (2**qubits, 2**qubits):
@@ -45,6 +52,13 @@ def hermitian_terms(hamiltonian: SparsePauliOp) -> SparsePauliOp:
 
 
 def system_from(hamiltonian: SparsePauliOp) -> System:
-    """The Hamiltonian with the paper's couplings, X_i / √(2n) and Z_i / √(2n), in the order X0, Z0, X1, ..."""
+    """The Hamiltonian with the paper's couplings, X_i / √(2n) and Z_i / √(2n), in the order X0, Z0, X1, ...
+
+    Args:
+        hamiltonian: A `SparsePauliOp`.
+
+    Returns:
+        A dense `System`.
+    """
     terms = hermitian_terms(hamiltonian)
     return System(pauli_sum((c, string) for string, c in terms.to_list()), *local_couplings(terms.num_qubits))

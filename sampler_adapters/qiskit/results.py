@@ -56,12 +56,24 @@ def decode_result(result: Any, manifest: Manifest | None = None) -> GroupBatch:
         result: A Sampler's or an Executor's result or one pub of it, a backend's `Result`, a list of memory strings,
             or counts. Each circuit's shots are shuffled, as by `decode_bits`, and must never be joined into a chain.
         manifest: By default, the one in each circuit's metadata.
+
+    Returns:
+        Groups for `Run.record_batch`.
     """
     return GroupBatch.join([decode_bits(bits, used) for used, bits in measured_bits(result, manifest, strict=False)])
 
 
 def inspect_result(result: Any, origin: str, manifest: Manifest | None = None) -> Decoded:
-    """As `decode_result`, for a result made elsewhere: a manifest that contradicts the result's own is refused."""
+    """As `decode_result`, for a result made elsewhere: a manifest that contradicts the result's own is refused.
+
+    Args:
+        result: As for `decode_result`.
+        origin: The file or job that it came from, for messages.
+        manifest: By default, the one in each circuit's metadata.
+
+    Returns:
+        Its groups, with what an `Attachment` needs to count it once.
+    """
     try:
         listed = list(measured_bits(result, manifest, strict=True))
         shuffled = [(used, in_content_order(bits)) for used, bits in listed]

@@ -35,6 +35,9 @@ def saved_account(instance: str | None = None) -> Any:
 
     Args:
         instance: The name or CRN of an instance. Runtime lists the jobs of one instance only.
+
+    Returns:
+        A `QiskitRuntimeService`.
     """
     try:
         service = qiskit_ibm_runtime.QiskitRuntimeService(instance=instance)

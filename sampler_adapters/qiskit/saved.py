@@ -30,7 +30,15 @@ _HEADER_BYTES = 2**14
 
 
 def read_result(path: str | Path, manifest: Manifest | None = None) -> Decoded:
-    """Decode a file by the manifest beside it, or else the one given, or else its own."""
+    """Decode a file by the manifest beside it, or else the one given, or else its own.
+
+    Args:
+        path: As for `load_result`.
+        manifest: For a result that has none beside it.
+
+    Returns:
+        What an `Attachment` takes.
+    """
     beside = manifest_beside(Path(path))
     return inspect_result(load_result(path), str(path), Manifest.read(beside) if beside.exists() else manifest)
 
@@ -41,7 +49,14 @@ def manifest_beside(path: Path) -> Path:
 
 
 def load_result(path: str | Path) -> Any:
-    """A stand-in for the saved result, which `decode_result` takes."""
+    """Read a saved result, with NumPy alone.
+
+    Args:
+        path: A JSON file, from `save_result` or from Runtime.
+
+    Returns:
+        A stand-in for the result, which `decode_result` takes.
+    """
     try:
         with Path(path).open("rb") as file:
             # In pieces, since one read would reserve the whole limit.

@@ -66,6 +66,9 @@ def simulate_chain(
         register_qubits: The size of a finite frequency register, simulated with its exact error terms. By default
             omega is continuous and an error depolarises.
 
+    Returns:
+        Its batches, without end.
+
     >>> from sampler_adapters.physics import ising
     >>> batch = next(simulate_chain(Lindbladian(ising(3), beta=1), seed=0))
     >>> len(batch), batch.steps_done == int(batch.step[-1])

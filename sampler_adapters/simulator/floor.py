@@ -18,7 +18,15 @@ __all__ = ["simulator_floor"]
 
 @single_thread
 def simulator_floor(lindbladian: Lindbladian, *, delta: float, register_qubits: int | None = None) -> Floor | None:
-    """The floor of `simulate_chain` and `simulate_shots` with these settings, or None beyond 5 qubits.
+    """How near `simulate_chain` and `simulate_shots` can come to equilibrium with these settings.
+
+    Args:
+        lindbladian: The generator that the sampler follows.
+        delta: The Lindblad time δ of a step.
+        register_qubits: The size of a finite frequency register, if it has one.
+
+    Returns:
+        The floor, or None beyond 5 qubits.
 
     >>> from sampler_adapters.physics import ising
     >>> round(simulator_floor(Lindbladian(ising(3), beta=1), delta=0.01).energy_error, 4)

@@ -60,6 +60,15 @@ def energy_distribution(
 ) -> EnergyDistribution:
     """Fits the last 80% of a chain, or the steps (depth/2, depth] of an ensemble, by default its deepest.
 
+    Args:
+        record: A chain's events, or an ensemble's groups.
+        lindbladian: The sampler that made it.
+        alpha: One minus the confidence of the intervals, which hold all at once.
+        depth: The rung of an ensemble to fit.
+
+    Returns:
+        The probability of each energy level, with intervals.
+
     Raises:
         InvalidInputError: If the couplings are not a uniform prior, or no state of this model gives such a record.
     """

@@ -44,6 +44,14 @@ def settled_events(record: EventBatch | GroupBatch, discard_fraction: float, dep
 
 
 def record_covariance(record: EventBatch | GroupBatch, center: float) -> NDArray[np.float64]:
-    """Λ_cal from the second half of a chain, or from the second half of an ensemble's deepest shots."""
+    """Λ_cal from the second half of a chain, or from the second half of an ensemble's deepest shots.
+
+    Args:
+        record: A chain's events, or an ensemble's groups.
+        center: C.
+
+    Returns:
+        The covariance of (ω, (ω - C)³), for `calibrated_covariance`.
+    """
     omega = settled_events(record, 0.5).omega
     return record_moments(omega, np.ones(len(omega)), center)[1]

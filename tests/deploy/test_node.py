@@ -1,6 +1,7 @@
 """The Node example, which has only the .proto."""
 
 import json
+import math
 import os
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -23,9 +24,9 @@ def sampler():
     if not (EXAMPLE / "node_modules/@grpc/grpc-js").exists():
         pytest.skip("the Node example's packages are not installed: run 'npm install' in examples/node")
     environment = {name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")}
-    command = [node, "--random-seed=1", EXAMPLE / "sampler.js"]
-    return lambda *arguments: subprocess.run(
-        [*command, *arguments], capture_output=True, text=True, timeout=120, env=environment
+    options = {"capture_output": True, "text": True, "timeout": 120, "env": environment}
+    return lambda *arguments, script="sampler.js": subprocess.run(
+        [node, "--random-seed=1", EXAMPLE / script, *arguments], **options
     )
 
 
@@ -76,6 +77,14 @@ def test_it_ends_on_a_refusal_that_no_retry_can_mend(sampler, monitor, client):
     assert done.returncode == 1
     assert "ALREADY_EXISTS" in done.stderr
     assert "tolerance" in done.stderr
+
+
+def test_it_sends_starts_and_energies_and_reads_the_temperature(sampler, monitor, client):
+    done = sampler(monitor.address, "spin", script="starts.js")
+    assert done.returncode == 0, done.stderr
+    answer, record = json.loads(done.stdout), stored(client, "spin")
+    assert (answer["beta"], answer["energy"]) == pytest.approx((1, -math.tanh(1)), abs=0.05)
+    assert (set(record.start), set(record.energy)) == ({"hot", "cold"}, {-1, 1})
 
 
 def test_the_docs_quote_the_example_as_it_is():

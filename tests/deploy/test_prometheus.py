@@ -10,18 +10,22 @@ from contextlib import suppress
 from urllib.error import HTTPError
 from urllib.parse import urlencode
 
+import numpy as np
 import pytest
 import yaml
 
 from deploy.grafana.generate import FOLDER, rendered
-from monitor_service import Credentials, EventBatch, MonitorClient
+from monitor_service import Credentials, EventBatch, MonitorClient, RunConfig
+from sampler_adapters import run_sampler
 from testbed.calls import fetch
+from testbed.held import flowing_shots
 from testbed.processes import ServerProcess, free_port, needs, wait_for
-from testbed.streams import CONFIG, ENSEMBLE, full_record, shots
+from testbed.streams import CONFIG, ENSEMBLE, TWO_STARTS, full_record, shots, two_start_shots
+from testbed.systems import TRAPPED, lattice
 from tests.deploy.programs import DEPLOY, listening, succeeds
 
 CHAIN = 'β=1 "a\\b" it\'s {x}|.* $y `z`'
-RUNS = (CHAIN, "ensemble", "finished ensemble", "hot")
+RUNS = (CHAIN, "ensemble", "finished ensemble", "hot", "two starts", "noisy")
 
 
 def queries(name):
@@ -115,7 +119,16 @@ def test_every_panel_and_alert_has_data_during_live_runs(scraped):
     ):
         with client.open_run(name, config) as run:
             run.record_batch(batch)
-    wait_for(lambda: time.sleep(0.1) or len(ask('gibbs_monitor_reason{reason="degenerate"}')) == 2)
+    with client.open_run("two starts", TWO_STARTS) as run:
+        run.record_batch(two_start_shots(300))
+    with client.open_run("alike", RunConfig(goal="steady", starts="a,b")) as run:
+        for start in "ab":
+            run.record_batch(
+                flowing_shots(300, np.ones(8), 0.5, np.random.default_rng(ord(start))).replace(start=start)
+            )
+    for name, sampler in (("noisy", lattice(4, 0.35, noise=0.1)), ("stuck", TRAPPED["The same, by its ledger"]())):
+        run_sampler(sampler, goal="temperature", monitor=client, name=name, seed=0, progress=False)
+    wait_for(lambda: time.sleep(0.1) or len(ask('gibbs_monitor_reason{reason="trapped"}')) == 2)
 
     assert [pair for pair in queries("gibbs-all-runs.json") if not ask(interpolate(pair[1], ""))] == []
 
@@ -139,4 +152,10 @@ def test_every_panel_and_alert_has_data_during_live_runs(scraped):
         for selector in re.findall(r"(?:gibbs_monitor_\w+|\bup)(?:\{.*?\})?", rule["expr"]):
             assert ask(selector), selector
     holding = {(rule["alert"], labels.get("run")) for rule in rules for labels in ask(rule["expr"])}
-    assert holding == {("GibbsRunOffTarget", "hot"), ("GibbsRunDegenerate", "flat")}
+    assert holding == {
+        ("GibbsRunOffTarget", "hot"),
+        ("GibbsRunDegenerate", "flat"),
+        ("GibbsRunTrapped", "stuck"),
+        ("GibbsRunSettledElsewhere", "noisy"),
+        ("GibbsRunBlind", "alike"),
+    }

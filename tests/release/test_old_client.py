@@ -2,9 +2,9 @@
 
 import json
 
-from monitor_service import write_config
+from monitor_service import RunConfig, write_config
 from monitor_service.records.writer import write_record
-from testbed.streams import CONFIG, ENSEMBLE, columns, full_record, offline, shots, stored
+from testbed.streams import CONFIG, ENSEMBLE, TWO_STARTS, columns, full_record, offline, shots, stored, two_start_shots
 
 CHAIN = CONFIG.replace(tolerance=0.1)
 PROGRAM = """
@@ -53,5 +53,8 @@ def test_the_released_client_makes_every_call_and_hears_the_right_verdicts(relea
 
 def test_the_released_client_can_list_a_store_with_runs_of_any_kind(release, monitor, client):
     client.open_run("chain", CHAIN).close()
+    client.open_run("steady", RunConfig(goal="steady", starts="hot,cold")).close()
+    with client.open_run("temperature", TWO_STARTS) as run:
+        run.record_batch(two_start_shots(50))
     listing = "print([run.name for run in monitor_service.MonitorClient(sys.argv[1]).list_runs()])"
-    assert release.run(listing, monitor.address) == "['chain']\n"
+    assert release.run(listing, monitor.address) == "['chain', 'steady', 'temperature']\n"

@@ -12,7 +12,18 @@ from monitor_service import EmbeddedMonitor, GapError, MonitorClient
 from monitor_service.store.sql import SCHEMA_VERSION
 from testbed.postgres import execute
 from testbed.processes import run_command, wait_for
-from testbed.streams import CONFIG, ENSEMBLE, NEVER, columns, full_record, offline, shots, stored
+from testbed.streams import (
+    CONFIG,
+    ENSEMBLE,
+    NEVER,
+    TWO_STARTS,
+    columns,
+    full_record,
+    offline,
+    shots,
+    stored,
+    two_start_shots,
+)
 
 FORMATS = Path(__file__).with_name("formats")
 
@@ -23,6 +34,7 @@ def fill(place):
         "open ω": (NEVER, full_record(450, 1)),
         "cancelled": (CONFIG.replace(rule="box", box_tolerances=(0.01, 0.01)), full_record(10, 2)),
         "shots": (ENSEMBLE, shots(80)),
+        "starts": (TWO_STARTS, two_start_shots(20)),
     }
     with EmbeddedMonitor(store=place) as monitor, MonitorClient(monitor.address) as client:
         for name, (config, batch) in runs.items():
@@ -42,7 +54,7 @@ def test_a_sqlite_store_is_copied_whole_into_postgresql(postgres, tmp_path):
     path, url = tmp_path / "runs.db", postgres.new_database()
     fill(path)
     first, again = (run_command("gibbs-monitor", "copy-store", path, url) for _ in range(2))
-    assert ("Copied 4 runs" in first.stdout, "4 were there already" in again.stdout) == (True, True)
+    assert ("Copied 5 runs" in first.stdout, "5 were there already" in again.stdout) == (True, True)
     assert postgres.password not in first.stdout + first.stderr
     assert contents(url) == contents(path)
 

@@ -112,7 +112,7 @@ class EnergyTest:
             energies = zip(self._config.start_names, self._readings.energy.value[:, rung].tolist(), strict=True)
             listed = ", ".join(f"{energy:.4g} from {name!r}" for name, energy in energies if not np.isnan(energy))
             depth = self._readings.windows[rung].depth
-            message = f"at a depth of {depth:,} the energy is {listed}: the start is not forgotten"
+            message = f"at a depth of {depth:,} the energy is {listed}: the start is not forgotten there"
             values = {"energy_gap": float(np.nanmax(self._gaps.value[:, rung]))}
             found.append(RunWarning(WarningCode.STARTS_DIFFER, message, values=values))
         return found

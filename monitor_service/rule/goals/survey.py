@@ -132,9 +132,9 @@ class Survey:
         if (gaps.value > self._margins(gaps, test.limits[rung])).any():
             low, high = (each.value - margins).min(), (each.value + margins).max()
         if test.applies and test.passes[rung] and not readings.is_measured[known].any():
-            # What still flows in a closed ledger may be a small leak, which has flowed for twice the window.
-            heat, error, _ = readings.heat.at((known, rung)).pooled(readings.shots[known, rung].astype(float))
-            leak = 2 * np.sign(heat) * max(abs(heat) - error, 0)
+            # What flows the same way from every start may be a small leak, which has flowed for twice the window.
+            heat, error, _ = readings.heat.at((known, rung))
+            leak = 2 * (max((heat - error).min(), 0) + min((heat + error).max(), 0))
             low, high = min(low, low - leak), max(high, high - leak)
         basis = "measured" if readings.is_measured[known].all() else "ledger"
         return Energy(float(pooled.value), float(low), float(high), basis)

@@ -35,6 +35,9 @@ def run_study(
         jobs: How many processes; by default one for each core. With more than one, a script must call this under
             `if __name__ == "__main__":`, since each process imports it afresh.
         on_advance: Called at the start, and then often.
+
+    Returns:
+        What `results.json` holds.
     """
     if jobs is not None and (not isinstance(jobs, Integral) or jobs < 1):
         raise InvalidInputError(f"jobs is {jobs!r}; it must be a whole number from 1", field="jobs")

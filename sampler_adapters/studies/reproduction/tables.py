@@ -12,6 +12,14 @@ Columns = dict[str, Callable[[CaseResult], str]]
 
 
 def markdown(results: Results) -> str:
+    """A study's results as tables.
+
+    Args:
+        results: What `run_study` returns.
+
+    Returns:
+        The text of `results.md`.
+    """
     design = results.design
     rising, apart = results.rising_series()
     series = len(results.scales) * len(design.qubits)
