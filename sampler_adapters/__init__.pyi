@@ -9,6 +9,7 @@ from .qiskit.saved import save_result as save_result
 from .result import RunResult as RunResult
 from .running import run_sampler as run_sampler
 from .sampler import Sampler as Sampler
+from .samplers.bath import Bath as Bath
 from .samplers.one_ancilla import OneAncillaSampler as OneAncillaSampler
 from .samplers.simulator import Simulator as Simulator
 from .samplers.weak_measurement import WeakMeasurement as WeakMeasurement

@@ -9,5 +9,13 @@ __all__ = ["MissingExtraError", "needs_extra"]
 
 needs_extra = partial(
     _needs_extra,
-    {"qiskit": "qiskit", "qiskit_aer": "qiskit", "qiskit_ibm_runtime": "ibm", "qutip": "qutip", "matplotlib": "plot"},
+    {
+        "qiskit": "qiskit",
+        "qiskit_aer": "qiskit",
+        "qiskit_ibm_runtime": "ibm",
+        "qutip": "qutip",
+        "cirq": "cirq",
+        "rustworkx": "qiskit",
+        "matplotlib": "plot",
+    },
 )

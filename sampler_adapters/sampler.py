@@ -114,6 +114,10 @@ class Sampler(ABC):
         """The size of each circuit that a run would submit at its first depth and at its last."""
         return ()
 
+    def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
+        """What a dry run shows beside those sizes."""
+        return []
+
     def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
         """What it adds to the report of a run whose verdict is about this step."""
         return [Fact("floor", self.floor and self.floor._asdict(), "Floor", self.floor_phrase)]

@@ -13,7 +13,7 @@ from monitor_service.client.spool import UNMENDABLE
 from monitor_service.client.waiting import WaitingSpool
 from monitor_service.errors import MonitorError, UnavailableError, UnknownRunError
 from monitor_service.rule.groups import load
-from monitor_service.rule.status import Status
+from monitor_service.rule.status import Status, WarningCode
 from monitor_service.run_info import RunInfo
 from monitor_service.views.text import printable
 
@@ -213,7 +213,9 @@ class Sender:
 
     def _log_new_warnings(self) -> None:
         for warning in self.status.warnings:
-            if warning.code not in self._warned:
+            # Starts differ at first in every healthy run.
+            is_early = warning.code == WarningCode.STARTS_DIFFER and not self.status.should_stop
+            if warning.code not in self._warned and not is_early:
                 self._warned.add(warning.code)
                 log.warning("warning: %s: %s (run %r)", warning.code, printable(warning.message), self.run.name)
 

@@ -156,8 +156,11 @@ class ReadingSums:
         (kept,) = (depth[group] >= np.append(depths, np.inf)[rung]).nonzero()
         group, rung = group[kept], rung[kept]
         features = self._features(batch.omega[events][kept])
+        # An event that stands for many counts as many.
+        copies = None
         if batch.weight is not None:
             features *= batch.weight[events][kept, None]
+            copies = np.rint(batch.weight[events][kept].clip(0))
 
         is_used = np.zeros(sizes.size, bool)
         is_used[cell := group * rungs + rung] = True
@@ -165,7 +168,7 @@ class ReadingSums:
         totals = summed_by((is_used.cumsum() - 1)[cell], len(cells), features)
         sums.window.add_totals(cells % rungs, shots[cells // rungs], totals)
         sums.counts += np.column_stack(
-            [np.bincount(rung, minlength=rungs), np.bincount(cells % rungs, minlength=rungs)]
+            [np.bincount(rung, copies, rungs).astype(np.int64), np.bincount(cells % rungs, minlength=rungs)]
         )
         heat = np.zeros(sizes.shape)
         heat.ravel()[cells] = totals[:, _HEAT]

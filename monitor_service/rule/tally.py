@@ -16,6 +16,8 @@ _FINE_BINS = 1024
 # What is shown: fine bins merged into at most 2 * 25 + 1, which cover all but a thousandth of the events.
 _SHOWN_BINS = 25
 _COVERED = 0.999
+# An event counts as this many parts, so that weights add up exactly, in any order.
+_PARTS = 256
 
 
 class Tally:
@@ -28,7 +30,7 @@ class Tally:
     def __init__(self, config: RunConfig) -> None:
         self._config = config
         self._events = 0
-        self._first = np.empty(0)
+        self._first = self._first_parts = np.empty(0)
         self._width: float | None = None
         self._fine = np.zeros(2 * _FINE_BINS + 3, np.int64)
         self._labels: NDArray[np.int64] | None = None
@@ -39,12 +41,17 @@ class Tally:
         if batch.label is not None:
             self._add_labels(batch.label)
         self._events += len(u)
+        weight = getattr(batch, "weight", None)
+        parts = None if weight is None else np.rint(weight * _PARTS)
         if self._width is None:
+            parts = np.concatenate([self._first_parts, np.full(len(u), _PARTS) if parts is None else parts])
             self._first = u = np.concatenate([self._first, u])
+            self._first_parts = parts
             if len(u) < _FIRST_EVENTS:
                 return
-            self._width, self._first = self._fine_width(u[:_FIRST_EVENTS]), np.empty(0)
-        self._fine += _count(u, self._width)
+            self._width = self._fine_width(u[:_FIRST_EVENTS])
+            self._first = self._first_parts = np.empty(0)
+        self._fine += _count(u, self._width, parts)
 
     @property
     def label_counts(self) -> tuple[int, ...]:
@@ -53,7 +60,8 @@ class Tally:
     @property
     def histogram(self) -> Histogram:
         width = self._width or self._fine_width(self._first)
-        counts = self._fine if self._width else _count(self._first, width)
+        parts = self._fine if self._width else _count(self._first, width, self._first_parts)
+        counts = np.maximum(parts + _PARTS // 2, 0) // _PARTS
         fine, middle = counts[1:-1], _FINE_BINS
         outwards = (fine[middle:] + np.concatenate([[0], fine[:middle][::-1]])).cumsum()
         reach = int(outwards.searchsorted(_COVERED * outwards[-1]))
@@ -85,7 +93,8 @@ class Tally:
         return 2.0 ** math.ceil(math.log2(min(max(reach or 1.0, 1e-200), 1e200) / 128))
 
 
-def _count(u: NDArray[np.float64], width: float) -> NDArray[np.int64]:
+def _count(u: NDArray[np.float64], width: float, parts: NDArray[np.float64] | None) -> NDArray[np.int64]:
     """Rounding to the nearest bin treats u and -u alike. The two end bins take all that is beyond."""
     bins = np.rint(u / width).clip(-_FINE_BINS - 1, _FINE_BINS + 1).astype(np.int64)
-    return np.bincount(bins + _FINE_BINS + 1, minlength=2 * _FINE_BINS + 3)
+    counts = np.bincount(bins + _FINE_BINS + 1, parts, minlength=2 * _FINE_BINS + 3).astype(np.int64)
+    return counts * _PARTS if parts is None else counts

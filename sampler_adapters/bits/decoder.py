@@ -39,6 +39,8 @@ def decode_bits(
 def in_content_order(registers: Registers) -> Registers:
     """With the shots of each set of parameters in their `content_order`."""
     joined = np.concatenate(list(registers.values()), axis=2)
+    if joined.shape[1] == 1:
+        return registers
     orders = np.array([content_order(shots) for shots in joined])
     return {name: bits[np.arange(len(bits))[:, None], orders] for name, bits in registers.items()}
 
@@ -63,6 +65,9 @@ def _in_turn(by_set: NDArray[Any], bases: int) -> NDArray[Any]:
 
 def _flips(registers: Registers, manifest: Manifest) -> GroupBatch:
     assert manifest.after is not None
+    if manifest.rounds is not None:
+        clbits = manifest.after.start(np.arange(manifest.steps))[:, None] + np.arange(manifest.rounds.ancillas)
+        return manifest.rounds.groups(registers[manifest.after.name][..., clbits])
     after = _read(registers, manifest.after, manifest.steps)
     if len(after) != len(manifest.schedules):
         raise InvalidInputError(

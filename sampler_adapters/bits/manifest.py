@@ -10,11 +10,12 @@ from pydantic import Field, ValidationError, field_serializer, field_validator, 
 from monitor_service import InvalidInputError, RunConfig
 from sampler_adapters.bits.energy import EnergyReadout
 from sampler_adapters.bits.fields import BitField, Count, Frozen
+from sampler_adapters.bits.packed import PackedRounds
 
 METADATA_KEY = "gibbs_monitor"
 VERSION = 2
 # The fields that version 1 lacks. A manifest without them is written as version 1, which older releases read.
-_SINCE_VERSION_2 = ("start", "energy")
+_SINCE_VERSION_2 = ("start", "energy", "rounds")
 
 
 class Condition(Frozen):
@@ -50,10 +51,11 @@ class Manifest(Frozen):
         schedules: One for each set of parameters that the circuit was run with, in order.
         start: The name of the state that its shots start in.
         energy: How the energy is measured at their end.
+        rounds: For system-bath rounds, the schedules. Ancilla k's bit is k clbits after that of `after`.
     """
 
     version: Literal[1, 2]
-    protocol: Literal["weak_measurement", "one_ancilla"]
+    protocol: Literal["weak_measurement", "one_ancilla", "bath"]
     steps: int = Field(ge=1)
     registers: dict[str, Annotated[int, Field(ge=1)]]
     settings: dict[str, Any]
@@ -70,6 +72,7 @@ class Manifest(Frozen):
     # `attach` names a run for the text of its manifest, which must stay what it was for version 1.
     start: str | None = Field(default=None, repr=False)
     energy: EnergyReadout | None = Field(default=None, repr=False)
+    rounds: PackedRounds | None = Field(default=None, repr=False)
 
     @classmethod
     def parse(cls, document: Any, origin: str = "the manifest") -> Self:
@@ -131,6 +134,8 @@ class Manifest(Frozen):
         RunConfig(**self.settings)
         if self.version == 1 and (newer := [name for name in _SINCE_VERSION_2 if getattr(self, name) is not None]):
             raise ValueError(f"{newer[0]} needs version 2")
+        if self.rounds is not None and self.protocol != "bath":
+            raise ValueError("rounds is for the bath protocol")
         if self.energy is not None:
             reach = max((max(clbits, default=0) for basis in self.energy.bases for _, clbits in basis), default=0)
             if reach >= self.registers.get(self.energy.name, 0):
@@ -143,9 +148,22 @@ class Manifest(Frozen):
                 raise ValueError(f"{self.steps} steps need {end} bits of {field.name!r}, which has fewer")
         if self.protocol == "weak_measurement":
             self._check_weak_measurement()
-        else:
+        elif self.protocol == "one_ancilla":
             self._check_one_ancilla()
+        else:
+            self._check_bath()
         return self
+
+    def _check_bath(self) -> None:
+        if self.accept or self.frequency or self.grid or self.label or self.before or self.schedules:
+            raise ValueError("the bath protocol takes only after and rounds")
+        if self.after is None or self.rounds is None or self.after.width != 1:
+            raise ValueError("the bath protocol needs rounds, and an after that is one bit wide")
+        if self.steps > 1 and self.after.start(1) - self.after.start(0) < self.rounds.ancillas:
+            raise ValueError(f"after needs a stride of {self.rounds.ancillas} or more, for as many ancillas")
+        if (end := self.after.start(self.steps - 1) + self.rounds.ancillas) > self.registers[self.after.name]:
+            raise ValueError(f"{self.steps} steps need {end} bits of {self.after.name!r}, which has fewer")
+        self.rounds.arrays(self.steps)
 
     def _check_weak_measurement(self) -> None:
         if self.after or self.before or self.schedules:

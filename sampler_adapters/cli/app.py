@@ -3,6 +3,7 @@
 from monitor_service.cli import new_app, run_app
 from sampler_adapters.cli import attach, calibrate, energies, relax, reproduce
 from sampler_adapters.cli.command import sampler_command
+from sampler_adapters.samplers.bath import Bath
 from sampler_adapters.samplers.one_ancilla import OneAncillaSampler
 from sampler_adapters.samplers.simulator import Simulator
 from sampler_adapters.samplers.weak_measurement import WeakMeasurement
@@ -11,6 +12,7 @@ app = new_app("Runs a quantum Gibbs sampler against a monitor, until it is told 
 app.command()(sampler_command(Simulator))
 app.command()(sampler_command(OneAncillaSampler))
 app.command()(sampler_command(WeakMeasurement))
+app.command()(sampler_command(Bath))
 app.command()(attach.attach)
 app.command()(relax.relax)
 app.command()(calibrate.calibrate)

@@ -7,7 +7,15 @@ from typing import Annotated, Any
 import typer
 
 from monitor_service import InvalidInputError
-from monitor_service.cli import CHAIN_SETTINGS, RuleSettings, option_panel, print_json, rule_options, with_groups
+from monitor_service.cli import (
+    CHAIN_SETTINGS,
+    RuleSettings,
+    option_panel,
+    print_json,
+    print_rows,
+    rule_options,
+    with_groups,
+)
 from sampler_adapters.cli.model import model_options
 from sampler_adapters.cli.protocol import SHARED, build, protocol_options
 from sampler_adapters.cli.session import Session
@@ -72,9 +80,16 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         if dry_run:
             sampler.check(config, dry_run=True)
             announce_floor(sampler, config)
-            circuits = [size._asdict() for size in sampler.sizes(config, starts[0] if starts else first)]
+            shown = starts[0] if starts else first
+            circuits, sizes = (
+                [size._asdict() for size in sampler.sizes(config, shown)],
+                sampler.size_facts(config, shown),
+            )
             if session.as_json:
-                print_json({"floor": sampler.floor and sampler.floor._asdict(), "circuits": circuits})
+                floor = sampler.floor and sampler.floor._asdict()
+                print_json({"floor": floor, "circuits": circuits} | {fact.key: fact.value for fact in sizes})
+            else:
+                print_rows((fact.heading, fact.phrase) for fact in sizes)
             return
         result = run_sampler(sampler, seed=seed, start=first, **arguments, **settings)
         point = result.status.checkpoint

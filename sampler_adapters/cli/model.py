@@ -1,7 +1,8 @@
 """The options that name a system."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from monitor_service import InvalidInputError
 from monitor_service.cli import option_panel
@@ -37,7 +38,17 @@ def model_options(
     chosen = {name: value for name, value in given.items() if value is not None}
     if hamiltonian is not None and chosen:
         raise InvalidInputError("--hamiltonian takes the place of --model, --qubits, --coupling and the other numbers")
-    found = named_model(**chosen) if hamiltonian is None else read_hamiltonian(hamiltonian)  # type: ignore[arg-type]
+    found = _built_in(chosen) if hamiltonian is None else read_hamiltonian(hamiltonian)
     if couplings is None:
         return found
     return found.with_couplings(None if couplings == "uniform" else with_couplings(found.matrix, couplings))
+
+
+def _built_in(options: dict[str, Any]) -> Hamiltonian:
+    if not options.get("lattice", "").startswith(("fake_", "ibm_")):
+        return named_model(**options)
+    from sampler_adapters.qiskit.backends import find_backend
+    from sampler_adapters.qiskit.layout import device_model
+
+    model, device = partial(named_model, options.pop("name", "ising")), find_backend(options.pop("lattice"))
+    return device_model(model, device, options.pop("qubits", 3), **options)

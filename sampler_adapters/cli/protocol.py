@@ -14,7 +14,7 @@ from sampler_adapters.sampler import Sampler
 
 #: Parameters of a sampler that are fields of `RunConfig` too, so that a configuration file can give them.
 SHARED = ("beta", "sigma_e", "envelope_width", "rate", "rate_width")
-_BACKEND = ("backend", "instance", "shots_per_schedule")
+_BACKEND = ("backend", "instance", "shots_per_schedule", "misread", "bond_dimension")
 _DEFAULT_BETA = 1.0
 
 
@@ -42,6 +42,8 @@ def build(
         raise InvalidInputError(f"--{unknown[0].replace('_', '-')} does not apply to {kind.name}", field=unknown[0])
     if "envelope_width" in settings and "envelope_width" not in taken and "sigma_e" in taken:
         settings.setdefault("sigma_e", 0.5 / settings.pop("envelope_width"))
+    if "sigma_e" in settings and "sigma_e" not in taken and "envelope_width" in taken and settings["sigma_e"]:
+        settings.setdefault("envelope_width", 0.5 / settings.pop("sigma_e"))
     shared = {name: settings.pop(name) for name in SHARED if name in taken and name in settings}
     return kind(hamiltonian, **{"beta": _DEFAULT_BETA} | shared | options), settings
 

@@ -2,33 +2,21 @@
 
 import math
 from functools import cached_property
-from numbers import Integral
 
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service import InvalidInputError
+from sampler_adapters.bath.rounds import checked_slices
 from sampler_adapters.one_ancilla.protocol import OneAncilla
 from sampler_adapters.physics import System
 from sampler_adapters.physics.blas import single_thread
 
 Amplitudes = NDArray[np.complex128]
 
-MAX_SLICES = 10_000
 # In labels × slices² × dimension³. The defaults take 7e8 at 4 qubits, a few seconds, and ten times that at 5.
 _MOST_TABLE_WORK = 1.5e9
 # The averaged channel has dimension⁴ entries.
 _LARGEST_TABLE = 16
-
-
-def checked_slices(slices: float) -> int:
-    if not isinstance(slices, Integral) or not 1 <= slices <= MAX_SLICES:
-        raise InvalidInputError(
-            f"a round would have {slices!r} slices; it needs a whole number from 1 to {MAX_SLICES:,}, and the default "
-            "grows with envelope_width and with the width of the spectrum",
-            field="slices",
-        )
-    return int(slices)
 
 
 class Evolution:

@@ -1,26 +1,11 @@
-"""The protocol's parameters, and its classical draws."""
+"""The paper's case of system-bath rounds."""
 
-import math
-from numbers import Real
-from typing import NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
-from scipy.special import expit
-
-from monitor_service import InvalidInputError
+from sampler_adapters.bath import GaussianPulse, Rounds
+from sampler_adapters.bath.rounds import balanced_prior
+from sampler_adapters.physics.checks import checked_number
 
 
-class Draws(NamedTuple):
-    """By round: Ω, the coupling's label and its sign, and the ancilla's first bit."""
-
-    frequency: NDArray[np.float64]
-    label: NDArray[np.int64]
-    sign: NDArray[np.int64]
-    before: NDArray[np.int64]
-
-
-class OneAncilla:
+class OneAncilla(Rounds):
     """A round evolves under H - Ω Z / 2 + α f(t) (A ⊗ |1⟩⟨0| + A† ⊗ |0⟩⟨1|), from -T to T.
 
     Args:
@@ -49,45 +34,13 @@ class OneAncilla:
         rate_width: float | None = None,
         cutoff: float = 5.0,
     ) -> None:
-        self.beta = _within("beta", beta, 0)
-        self.envelope_width = _within("envelope_width", envelope_width, 1e-9)
-        self.strength = _within("strength", strength, 1e-9)
-        self.rate_width = _within("rate_width", math.sqrt(2 / max(beta, 1)) if rate_width is None else rate_width, 1e-9)
-        self.cutoff = _within("cutoff", cutoff, 1)
+        self.envelope_width = checked_number("envelope_width", envelope_width, 1e-9)
+        self.cutoff = checked_number("cutoff", cutoff, 1)
+        pulse = GaussianPulse(2 * self.cutoff * self.envelope_width, strength, self.envelope_width)
+        prior = balanced_prior(beta, self.envelope_width, rate_width)
+        super().__init__(beta=beta, shape=pulse, splittings=prior)
+        self.strength, self.rate_width, self.prior_center = pulse.strength, prior.width, prior.center
         self.center = 0.0 - self.beta / (8 * self.envelope_width**2)
-        self.prior_center = self.center - self.beta * self.rate_width**2 / 2
 
     def __str__(self) -> str:
         return f"σ = {self.envelope_width:g}, α = {self.strength:g}, σ_γ = {self.rate_width:g}, T = {self.cutoff:g}σ"
-
-    @property
-    def duration(self) -> float:
-        """2T."""
-        return 2 * self.cutoff * self.envelope_width
-
-    def pulse(self, slices: int) -> NDArray[np.float64]:
-        """α f(t) dt at the middle of each of some equal slices of a round."""
-        dt, width = self.duration / slices, self.envelope_width
-        times = dt * (np.arange(slices) - (slices - 1) / 2)
-        return np.exp(-((times / width) ** 2) / 4) * (self.strength * dt / math.sqrt(width * math.sqrt(2 * math.pi)))
-
-    def excitation(self, frequency: NDArray[np.float64]) -> NDArray[np.float64]:
-        """The probability that the ancilla starts in 1."""
-        return expit(-self.beta * frequency)
-
-    def log_rate(self, omega: NDArray[np.float64]) -> NDArray[np.float64]:
-        """ln γ, for the protocol's own rate γ(ω) = (g(ω) + g(-ω)) / (1 + e^(βω)), where g is the prior of Ω."""
-        up, down = (-(((each - self.prior_center) / self.rate_width) ** 2) / 2 for each in (omega, -omega))
-        return np.asarray(np.logaddexp(up, down) - np.logaddexp(0, self.beta * omega))
-
-    def draw(self, shape: int | tuple[int, ...], labels: int, rng: np.random.Generator) -> Draws:
-        """Independent rounds, for a system with this many couplings."""
-        frequency = rng.normal(self.prior_center, self.rate_width, shape)
-        label, sign = rng.integers(labels, size=shape), rng.choice([-1, 1], shape)
-        return Draws(frequency, label, sign, (rng.random(shape) < self.excitation(frequency)).astype(np.int64))
-
-
-def _within(name: str, value: float, least: float) -> float:
-    if not isinstance(value, Real) or not least <= value <= 1e9:
-        raise InvalidInputError(f"{name} is {value!r}; it must be a number from {least:g} to 1e9", field=name)
-    return float(value)

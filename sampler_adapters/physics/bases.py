@@ -7,8 +7,8 @@ import numpy as np
 from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.pauli_terms import Term
 
-# The θ and λ of the gate U(θ, 0, λ) after which Z reads each Pauli.
-_TURNS = {"X": (np.pi / 2, np.pi), "Y": (np.pi / 2, np.pi / 2), "Z": (0.0, 0.0)}
+#: The θ and λ of the gate U(θ, 0, λ) after which Z reads each Pauli.
+TURNS = {"X": (np.pi / 2, np.pi), "Y": (np.pi / 2, np.pi / 2), "Z": (0.0, 0.0)}
 
 
 class Basis(NamedTuple):
@@ -19,7 +19,7 @@ class Basis(NamedTuple):
 
     def angles(self, qubits: int) -> Values:
         """For each qubit, θ and λ."""
-        return np.array([_TURNS[self.letters.get(qubit, "Z")] for qubit in range(qubits)])
+        return np.array([TURNS[self.letters.get(qubit, "Z")] for qubit in range(qubits)])
 
 
 def measurement_bases(terms: list[Term]) -> list[Basis]:

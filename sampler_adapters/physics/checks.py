@@ -19,3 +19,9 @@ def check_fraction(field: str, value: float) -> None:
 def check_count(field: str, value: int) -> None:
     if not isinstance(value, Integral) or value < 1:
         raise InvalidInputError(f"{field} is {value!r}; it must be a whole number from 1", field=field)
+
+
+def checked_number(name: str, value: float, least: float) -> float:
+    if not isinstance(value, Real) or not least <= value <= 1e9:
+        raise InvalidInputError(f"{name} is {value!r}; it must be a number from {least:g} to 1e9", field=name)
+    return float(value)

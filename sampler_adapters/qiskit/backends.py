@@ -17,6 +17,7 @@ from sampler_adapters.physics.checks import check_count
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.qiskit.compiled import CircuitCost, Compiled
 from sampler_adapters.qiskit.limits import MAX_JOB_SHOTS, job_room
+from sampler_adapters.qiskit.mps import check_truncation, is_mps, mps_backend
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.results import decode_result
 
@@ -36,7 +37,7 @@ _log = logging.getLogger(__name__)
 
 
 def find_backend(name: str, *, instance: str | None = None) -> Any:
-    """`aer`, a fake device such as `fake_manila`, or a device such as `ibm_fez` of the saved IBM Quantum account.
+    """`aer`, `aer_mps`, a fake device such as `fake_manila`, or one such as `ibm_fez` of the saved IBM account.
 
     Args:
         name: The backend's.
@@ -47,8 +48,10 @@ def find_backend(name: str, *, instance: str | None = None) -> Any:
     """
     if name == "aer":
         return AerSimulator()
+    if name == "aer_mps":
+        return mps_backend()
     if not name.startswith(("fake_", "ibm_")):
-        raise InvalidInputError(f"backend is {name!r}; it must be aer, fake_NAME or ibm_NAME", field="backend")
+        raise InvalidInputError(f"backend is {name!r}; it must be aer, aer_mps, fake_NAME or ibm_NAME", field="backend")
     with needs_extra():
         from qiskit_ibm_runtime import fake_provider
     if name.startswith("fake_"):
@@ -136,12 +139,15 @@ def backend_shots(
         compiled = Compiled(sampler, backend, depth)
         if on_cost is not None:
             on_cost(compiled.cost)
+        if is_mps(backend):
+            check_truncation(compiled, sampler, backend)
         return compiled
 
     @cache
     def most_shots(depth: int, shared: int) -> int:
         _, manifest = sampler.draw(depth, 1, np.random.default_rng(0))
         room = job_room(compile_for(depth).circuit, manifest)
+        _log.info("A job of that depth: %s", room)
         return MAX_JOB_SHOTS if not manifest.has_schedules else min(MAX_JOB_SHOTS, shared * room.most_schedules)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
@@ -153,15 +159,20 @@ def backend_shots(
         # With no schedule, the shots are spread over the bases of the energy, if that is measured.
         each = shared if manifest.has_schedules else max(shots // (1 if drawn is None else len(drawn)), 1)
         pub = (compiled.circuit, compiled.values(drawn), each)
-        try:
-            job = _primitive(backend, _job_seed(rng)).run([pub])
-            if is_device(backend):
-                _log.warning("submitted job %s; if this process ends first, attach can take its result", job.job_id())
-            return decode_result(_result_of(job, backend), manifest)
-        except QiskitError as error:
-            raise MonitorError(f"the job on {backend.name} failed: {error.message}") from None
+        return decode_result(run_pubs([pub], backend, _job_seed(rng)), manifest)
 
     return sample
+
+
+def run_pubs(pubs: list[Any], backend: Any, seed: int) -> Any:
+    """One job's result."""
+    try:
+        job = _primitive(backend, seed).run(pubs)
+        if is_device(backend):
+            _log.warning("submitted job %s; if this process ends first, attach can take its result", job.job_id())
+        return _result_of(job, backend)
+    except QiskitError as error:
+        raise MonitorError(f"the job on {backend.name} failed: {error.message}") from None
 
 
 def is_device(backend: Any) -> bool:

@@ -10,11 +10,13 @@ from sampler_adapters.extras import needs_extra
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 
 with needs_extra():
-    from qiskit import transpile
+    from qiskit import QuantumCircuit, QuantumRegister, transpile
     from qiskit.transpiler import TranspilerError
     from qiskit_aer import AerSimulator
 
 __all__ = ["CircuitCost"]
+
+_MPS_GATES = ["u", "h", "sx", "sxdg", "rx", "ry", "rz", "cx", "rxx", "ryy", "rzz", "measure", "reset"]
 
 
 class CircuitCost(NamedTuple):
@@ -46,10 +48,17 @@ class Compiled:
             )
         # An ideal simulator gains nothing from optimisation, and a chain needs its qubits and its state left alone.
         ideal = isinstance(backend, AerSimulator) and backend.coupling_map is None
+        layout, placed = getattr(sampler, "layout", None), source
+        if ideal and layout is not None:
+            placed = QuantumCircuit(QuantumRegister(len(layout)), *source.cregs).compose(source, layout)
+        # Aer declares a width that its matrix-product method does not have.
+        is_unbounded = ideal and backend.options.method == "matrix_product_state"
+        target = {"basis_gates": _MPS_GATES} if is_unbounded else {"backend": backend}
         try:
             self.circuit = transpile(
-                source,
-                backend,
+                placed,
+                **target,
+                initial_layout=None if ideal else layout,
                 optimization_level=0 if ideal else 1,
                 qubits_initially_zero=not ideal,
                 seed_transpiler=0,
@@ -64,6 +73,10 @@ class Compiled:
         self.cost = CircuitCost(
             steps, source.num_qubits, self.circuit.depth(), widths.count(2), sum(w > 2 for w in widths)
         )
+
+    @property
+    def two_qubit_depth(self) -> int:
+        return int(self.circuit.depth(lambda gate: len(gate.qubits) == 2 and not gate.is_directive()))
 
     def values(self, drawn: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
         """Drawn parameter values, for the parameters that transpilation has left."""

@@ -27,9 +27,15 @@ class JobRoom(NamedTuple):
     schedule_bytes: int
     most_schedules: int
 
+    def __str__(self) -> str:
+        return (
+            f"{self.circuit_bytes / 1e6:.3g} MB and {self.schedule_bytes / 1e3:.3g} kB for each schedule, "
+            f"of which IBM's limits allow {self.most_schedules:,}"
+        )
+
 
 def job_room(circuit: Any, manifest: Manifest) -> JobRoom:
-    """For a transpiled circuit, and its manifest with one schedule.
+    """For a transpiled circuit, and its manifest with one schedule, or one for each basis of the energy.
 
     Whether each set of parameters counts towards the limit on instructions is not published, so here it does.
 
@@ -45,7 +51,10 @@ def job_room(circuit: Any, manifest: Manifest) -> JobRoom:
                 by_qubit[qubit] += _INSTRUCTIONS.get(gate.name, _OTHER_INSTRUCTIONS)
     busiest = max(by_qubit.values(), default=1)
     circuit_bytes = _GATE_BYTES * len(circuit.data)
-    schedule_bytes = _VALUE_BYTES * circuit.num_parameters + len(json.dumps(manifest.metadata))
+    own = manifest.model_dump(mode="json", include={"schedules", "rounds"}, exclude_defaults=True)
+    circuit_bytes += len(json.dumps(manifest.metadata))
+    sets = len(manifest.energy.bases) if manifest.energy else 1
+    schedule_bytes = _VALUE_BYTES * circuit.num_parameters + len(json.dumps(own)) // sets
     for used, limit, what in (
         (busiest, MAX_QUBIT_INSTRUCTIONS, "control instructions on one qubit"),
         (two_qubit_gates, MAX_TWO_QUBIT_GATES, "two-qubit gates"),

@@ -97,6 +97,8 @@ def _digest(circuits: list[tuple[Manifest, Registers]]) -> str:
             digest.update(repr(bits[name].shape).encode() + np.packbits(bits[name]).tobytes())
         for schedule in manifest.schedules:
             digest.update(np.array(schedule.frequency, "<f8").tobytes())
+        if manifest.rounds is not None:
+            digest.update((manifest.rounds.frequency + manifest.rounds.before).encode())
     return digest.hexdigest()[:32]
 
 

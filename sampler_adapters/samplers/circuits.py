@@ -6,12 +6,15 @@ from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.checks import check_count
+from sampler_adapters.planning import plan
 from sampler_adapters.qiskit.protocol import SamplerCircuit
-from sampler_adapters.sampler import Sampler
+from sampler_adapters.sampler import Fact, Sampler
 
 _log = logging.getLogger(__name__)
 
@@ -37,6 +40,7 @@ class CircuitSampler(Sampler):
         self.backend_name: str = backend if isinstance(backend, str) else backend.name
         self.shots_per_schedule = shots_per_schedule
         self._given_backend, self._instance = backend, instance
+        self._sized: dict[tuple[Start | None, int], Any] = {}
         on_device = self._is_device()
         self.least_shots = (_LEAST_DEVICE_GROUPS if on_device else _LEAST_GROUPS) * shots_per_schedule
         self.most_steps = _MOST_DEVICE_STEPS if on_device else _MOST_STEPS
@@ -77,12 +81,50 @@ class CircuitSampler(Sampler):
             raise InvalidInputError("--shots-per-schedule is for --ensemble; a chain is one shot")
 
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
-        from sampler_adapters.qiskit.compiled import Compiled
-
         for depth in sorted({config.base_depth or 1, config.max_depth or 0} - {0}):
-            cost = Compiled(self._framed(start), self.backend, depth).cost
+            cost = self._compiled(start, depth).cost
             self._show(cost)
             yield cost
+
+    def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
+        if not self.backend_name.startswith(("fake_", "ibm_")):
+            return []
+        from sampler_adapters.qiskit.limits import job_room
+
+        depth = config.max_depth or config.base_depth or 1
+        manifest = self._framed(start).draw(depth, 1, np.random.default_rng(0))[1]
+        room = job_room(self._compiled(start, depth).circuit, manifest)
+        return [Fact("job", room._asdict(), f"A job of {depth:,} steps", str(room))]
+
+    def pubs(self, depth: int, schedules: int, *, seed: int, **settings: Any) -> list[tuple[Any, Any, int]]:
+        """A job to submit yourself, for `save_result` and `attach` to take back.
+
+        Args:
+            depth: The steps in each shot.
+            schedules: How many to draw for each start. Each is run `shots_per_schedule` times.
+            seed: Fixes them. Give each job another.
+            settings: As for `run_sampler`, such as `goal` and `starts`. The manifests carry them.
+
+        Returns:
+            For each start, a pub for a Sampler: the transpiled circuit with its manifest, its values and its shots.
+        """
+        from sampler_adapters.qiskit.compiled import Compiled
+
+        settings = {"kind": "ensemble", "base_depth": 1} | settings
+        config, first, starts = plan(self, **settings)
+        # The depth is left out, so that jobs of different depths belong to one run.
+        carried = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude={"base_depth"})
+        self._prepare()
+        rng, pubs = np.random.default_rng(seed), []
+        for start in starts or (first,):
+            framed = self._framed(start)
+            compiled = Compiled(framed, self.backend, depth)
+            values, manifest = framed.draw(depth, schedules, rng)
+            named = manifest.start if starts else None
+            compiled.circuit.metadata = manifest.model_copy(update={"settings": carried, "start": named}).metadata
+            self._show(compiled.cost)
+            pubs.append((compiled.circuit, compiled.values(values), self.shots_per_schedule))
+        return pubs
 
     @property
     def floor_phrase(self) -> str:
@@ -98,6 +140,16 @@ class CircuitSampler(Sampler):
         from sampler_adapters.qiskit.backends import is_device
 
         return is_device(self._given_backend)
+
+    def _prepare(self) -> None:
+        """Find out what the manifests need to know of the backend."""
+
+    def _compiled(self, start: Start | None, depth: int) -> Any:
+        from sampler_adapters.qiskit.compiled import Compiled
+
+        if (start, depth) not in self._sized:
+            self._sized[start, depth] = Compiled(self._framed(start), self.backend, depth)
+        return self._sized[start, depth]
 
     def _framed(self, start: Start | None) -> SamplerCircuit:
         from sampler_adapters.qiskit.framed import FramedCircuit

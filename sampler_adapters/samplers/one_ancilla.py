@@ -17,7 +17,6 @@ from sampler_adapters.one_ancilla import (
 from sampler_adapters.one_ancilla.channel import round_channel
 from sampler_adapters.physics import Floor, Start
 from sampler_adapters.physics.channel import Channel
-from sampler_adapters.physics.rates import tabulate
 from sampler_adapters.samplers.circuits import CircuitSampler
 
 if TYPE_CHECKING:
@@ -103,8 +102,7 @@ class OneAncillaSampler(CircuitSampler):
 
     @cached_property
     def rate_table(self) -> tuple[tuple[float, float], ...]:
-        reach = 10 * self.protocol.rate_width - self.protocol.prior_center - 10 * self.protocol.center
-        return tabulate(self.protocol.log_rate, -reach, reach)
+        return self.protocol.rate_table()
 
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
         return (

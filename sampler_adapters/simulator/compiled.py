@@ -4,19 +4,17 @@ A state is two real rows, its real and imaginary parts, in double precision and 
 products with operators are in single precision. Numba renews its cache when this file changes, and not for `vectors`.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from sampler_adapters.physics.panels import PANEL_NODES
+from sampler_adapters.simulator.compiling import cached, inner
 from sampler_adapters.simulator.strips import LANES, STRIP, Singles, Strips
 from sampler_adapters.simulator.tables import Decay, Doubles, Omega, Outcomes
 from sampler_adapters.simulator.vectors import load, spread, store, sum_strips, total
 
-F = TypeVar("F", bound=Callable[..., Any])
 Integers = NDArray[np.int64]
 
 # After this many rejected proposals, every branch is weighed. The law is the same either way.
@@ -24,24 +22,7 @@ _PROPOSALS = 8
 _NODES = len(PANEL_NODES)
 
 
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-
-
-def _cached(function: F) -> F:
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        # There is nowhere to write a cache, as in a read-only container.
-        return cast(F, numba.njit(**_OPTIONS)(function))
-
-
-def _inner(function: F) -> F:
-    # These allocate nothing. Counting the references to their arguments would take longer than a small product.
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(F, numba.njit(**options, **_OPTIONS)(function))
-
-
-@_inner
+@inner
 def _prepare(state: Doubles, operand: Singles) -> None:
     """The left factor of a product. A complex operator is its real part above its imaginary part, which meets iψ."""
     width = state.shape[1]
@@ -54,7 +35,7 @@ def _prepare(state: Doubles, operand: Singles) -> None:
             store(operand, (1, width + j), real)
 
 
-@_inner
+@inner
 def _multiply(operand: Singles, operators: Strips, which: int, image: Singles) -> None:
     for column in range(operators.starts.shape[1] - 1):
         start, end = operators.starts[which, column], operators.starts[which, column + 1]
@@ -62,7 +43,7 @@ def _multiply(operand: Singles, operators: Strips, which: int, image: Singles) -
         sum_strips(operators.values[start:end], operators.rows[start:end], operand[0], operand[1], top, bottom)
 
 
-@_inner
+@inner
 def _overlap(left: NDArray[Any], right: NDArray[Any], start: int, width: int) -> float:
     """The real part of the inner product of two states that begin at this column."""
     sums = spread(0)
@@ -71,7 +52,7 @@ def _overlap(left: NDArray[Any], right: NDArray[Any], start: int, width: int) ->
     return total(sums)  # type: ignore[no-any-return]
 
 
-@_inner
+@inner
 def _normalise(source: Doubles, target: Doubles) -> bool:
     """Leaves `target` alone, and says so, if `source` is 0."""
     norm = _overlap(source, source, 0, source.shape[1])
@@ -84,7 +65,7 @@ def _normalise(source: Doubles, target: Doubles) -> bool:
     return True
 
 
-@_inner
+@inner
 def _choose(weights: Doubles, count: int, uniform: float) -> int:
     """An index below `count`, in proportion to the weights. It counts, since a branch would be mispredicted."""
     whole = 0.0
@@ -97,7 +78,7 @@ def _choose(weights: Doubles, count: int, uniform: float) -> int:
     return chosen
 
 
-@_inner
+@inner
 def _decay(decay: Decay, state: Doubles, most: int, threshold: float, operand: Singles, image: Singles) -> int:
     """Applies Eⁿ, for the largest n ≤ `most` with ‖Eⁿψ‖² > `threshold`.
 
@@ -128,13 +109,13 @@ def _decay(decay: Decay, state: Doubles, most: int, threshold: float, operand: S
     return steps
 
 
-@_inner
+@inner
 def _weigh(outcomes: Outcomes, branch: int, operand: Singles, image: Singles) -> float:
     _multiply(operand, outcomes.weights, branch, image)
     return max(_overlap(operand, image, 0, len(outcomes.scale)), 0.0)
 
 
-@_inner
+@inner
 def _branch(outcomes: Outcomes, operand: Singles, image: Singles, masses: Doubles, rng: np.random.Generator) -> int:
     """Draws a branch by rejection. Most proposals fall under the branch's least weight, and need no product."""
     count = len(outcomes.lowest)
@@ -150,7 +131,7 @@ def _branch(outcomes: Outcomes, operand: Singles, image: Singles, masses: Double
     return _choose(masses, count, rng.random())
 
 
-@_inner
+@inner
 def _component(terms: Singles, rank: int, width: int, masses: Doubles, rng: np.random.Generator) -> tuple[int, int]:
     """Draws a part and a level, in proportion to the sum over the terms of that entry's square."""
     blocks = 2 * width // LANES
@@ -165,7 +146,7 @@ def _component(terms: Singles, rank: int, width: int, masses: Doubles, rng: np.r
     return block & 1, (block >> 1) * LANES + _choose(masses[blocks + block * LANES :], LANES, rng.random())
 
 
-@_inner
+@inner
 def _panel(omega: Omega, factors: Doubles, ends: Doubles, uniform: float) -> int:
     """Draws a panel from the density (Σ_k factors_k u_k)²."""
     place, target = 0, 0.0
@@ -187,7 +168,7 @@ def _panel(omega: Omega, factors: Doubles, ends: Doubles, uniform: float) -> int
     return place
 
 
-@_inner
+@inner
 def _polynomial(coefficients: Doubles, position: float) -> float:
     value = 0.0
     for power in range(_NODES):
@@ -195,7 +176,7 @@ def _polynomial(coefficients: Doubles, position: float) -> float:
     return value
 
 
-@_inner
+@inner
 def _position(omega: Omega, panel: int, factors: Doubles, coefficients: Doubles, rng: np.random.Generator) -> float:
     """Draws from the density (Σ_k factors_k u_k)² on a panel, as a place from -1 to 1, by rejection."""
     bound = 0.0
@@ -213,7 +194,7 @@ def _position(omega: Omega, panel: int, factors: Doubles, coefficients: Doubles,
             return position
 
 
-@_inner
+@inner
 def _continuous(
     omega: Omega, terms: Singles, after: Doubles, factors: Doubles, masses: Doubles, rng: np.random.Generator
 ) -> float:
@@ -238,7 +219,7 @@ def _continuous(
     return omega.values[panel] + omega.half_widths[panel] * position  # type: ignore[no-any-return]
 
 
-@_inner
+@inner
 def _discrete(terms: Singles, rank: int, after: Doubles, masses: Doubles, uniform: float) -> int:
     """Each term is a Kraus operator of its own."""
     width = after.shape[1]
@@ -251,7 +232,7 @@ def _discrete(terms: Singles, rank: int, after: Doubles, masses: Doubles, unifor
     return chosen
 
 
-@_inner
+@inner
 def _davies(omega: Omega, operator: Singles, operand: Singles, after: Doubles, masses: Doubles, uniform: float) -> int:
     """The entries of one Bohr frequency are a Kraus operator. In a row, only the states of one level interfere."""
     width, dimension, index = after.shape[1], len(omega.places), omega.places
@@ -278,7 +259,7 @@ def _davies(omega: Omega, operator: Singles, operand: Singles, after: Doubles, m
     return chosen
 
 
-@_cached
+@cached
 def run(
     decay: Decay,
     outcomes: Outcomes,

@@ -20,7 +20,7 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _VectorType(types.Type):
-    """`LANES` doubles. They add and multiply lane by lane."""
+    """`LANES` doubles. They add, subtract and multiply lane by lane."""
 
 
 _VECTOR = _VectorType("Vector")
@@ -41,6 +41,7 @@ def _define(operation: Callable[..., Any], instruction: str) -> None:
 
 _define(operator.add, "fadd")
 _define(operator.iadd, "fadd")
+_define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
@@ -91,6 +92,21 @@ def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
 def spread(_: Any, value: Any) -> Any:
     """One number in every lane."""
     return _VECTOR(types.float64), lambda _, builder, __, values: _spread(builder, values[0], LANES)
+
+
+@_intrinsic
+def exchanged(_: Any, vector: Any, mask: Any) -> Any:
+    """Lane j takes the value of lane j XOR mask."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        lanes, bits = values
+        for bit in (1 << place for place in range(LANES.bit_length() - 1)):
+            moved = builder.shuffle_vector(lanes, lanes, ir.VectorType(_INDEX, LANES)([j ^ bit for j in range(LANES)]))
+            is_set = builder.icmp_unsigned("!=", builder.and_(bits, bits.type(bit)), bits.type(0))
+            lanes = builder.select(is_set, moved, lanes)
+        return lanes
+
+    return _VECTOR(_VECTOR, types.int64), generate
 
 
 @_intrinsic

@@ -1,0 +1,111 @@
+"""State vectors of the spins and the ancillas, one trajectory at a time."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from monitor_service import GroupBatch
+from sampler_adapters.bath.design import AFTER, Design
+from sampler_adapters.bits import decode_bits
+from sampler_adapters.driver import ShotSource
+from sampler_adapters.physics import Start
+from sampler_adapters.physics.arrays import Values
+from sampler_adapters.physics.pauli_terms import Term
+
+#: Spins and ancillas together. A state then takes half a gigabyte for each core.
+MAX_QUBITS = 26
+# The amplitudes times the rounds of one call to the compiled loop, which Ctrl-C has to wait for.
+_CALL_WORK = 2**24
+
+
+class Strings(NamedTuple):
+    """Pauli strings, as bit masks over the spins: those that each flips, and those that give it a sign.
+
+    Attributes:
+        turns: The number of its Ys.
+        size: Its coefficient.
+    """
+
+    flips: NDArray[np.int64]
+    signs: NDArray[np.int64]
+    turns: NDArray[np.int64]
+    size: Values
+
+
+def bath_shots(design: Design, start: Start) -> ShotSource:
+    """A function of (shots, depth, generator). A shot has its own schedule, and the mean energy of its last state."""
+    engine = Engine(design)
+
+    def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+        draws = design.schedules(depth, shots, rng)
+        after, energy = engine.run(start, draws.frequency, draws.label, draws.before, rng)
+        return decode_bits({AFTER: after.reshape(shots, 1, -1)}, design.manifest(draws)).replace(energy=energy)
+
+    return sample
+
+
+class Engine:
+    """It applies the very gates of the circuit, in single precision."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._hamiltonian = _strings(design.hamiltonian.terms)
+        # The longest stretch of the product formula that is diagonal becomes one table of phases.
+        drift = design.gates.drift
+        first, end = _longest_diagonal_stretch(drift)
+        self._before, self._after = _strings(drift[:first]), _strings(drift[end:])
+        angles, basis = np.zeros(2**design.spins), np.arange(2**design.spins)
+        for term in drift[first:end]:
+            angles += np.where(np.bitwise_count(basis & _mask(term, "Z")) & 1, -term.coefficient, term.coefficient)
+        self._phases = np.array([np.cos(angles), -np.sin(angles)], np.float32)
+        self._couplings = _strings([Term(pauli, (at,), 1) for at in range(design.spins) for pauli in design.paulis])
+
+    def run(
+        self,
+        start: Start,
+        frequency: Values,
+        label: NDArray[np.int64],
+        before: NDArray[np.int64],
+        rng: np.random.Generator,
+    ) -> tuple[NDArray[np.bool_], Values]:
+        """From the draws by shot, round and ancilla, to the ancillas' last bits likewise, and each shot's energy."""
+        from sampler_adapters.bath.compiled import trajectory  # Numba takes a while to load.
+
+        design, (shots, depth, _) = self._design, frequency.shape
+        areas, turns = design.gates.kicks, frequency * (design.rounds.duration / design.slices)
+        after, energy, chances = np.zeros(frequency.shape, bool), np.zeros(shots), rng.random((shots, depth))
+        seeds = np.asarray(rng.integers(2**62, size=shots))
+        together = max(1, min(_CALL_WORK // depth >> (design.spins + design.ancillas), -(-shots // 8)))
+        tables = self._before, self._phases, self._after, self._couplings, self._hamiltonian, areas
+
+        def run_some(first: int) -> None:
+            some = range(first, min(first + together, shots))
+            states = start.vectors(2**design.spins, len(some), np.random.default_rng(seeds.item(first)))
+            for shot, state in zip(some, states.astype(complex), strict=True):
+                energy[shot] = trajectory(
+                    state, *tables, turns[shot], label[shot], before[shot], chances[shot], after[shot]
+                )
+
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(run_some, range(0, shots, together)))
+        return after, energy
+
+
+def _mask(term: Term, letters: str) -> int:
+    return sum(1 << qubit for letter, qubit in zip(term.letters, term.qubits, strict=True) if letter in letters)
+
+
+def _strings(terms: list[Term]) -> Strings:
+    masks = ([_mask(term, letters) for term in terms] for letters in ("XY", "YZ"))
+    whole = (np.array(column, np.int64) for column in (*masks, [term.letters.count("Y") for term in terms]))
+    flips, signs, turns = whole
+    return Strings(flips, signs, turns, np.array([term.coefficient for term in terms], float))
+
+
+def _longest_diagonal_stretch(terms: list[Term]) -> tuple[int, int]:
+    ends = [-1, *(at for at, term in enumerate(terms) if term.letters.strip("Z")), len(terms)]
+    widest = int(np.diff(ends).argmax())
+    return ends[widest] + 1, ends[widest + 1]

@@ -1,0 +1,101 @@
+"""System-bath rounds on Cirq: with qsim where that is installed, or on any `cirq.Sampler`."""
+
+import math
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from monitor_service import GroupBatch
+from sampler_adapters.bath.design import AFTER, Design
+from sampler_adapters.bath.gates import Gate, elementary
+from sampler_adapters.bits import decode_bits
+from sampler_adapters.bits.frame import ENERGY, START, Frame
+from sampler_adapters.driver import ShotSource
+from sampler_adapters.extras import needs_extra
+from sampler_adapters.physics import Start
+from sampler_adapters.physics.arrays import Values
+
+with needs_extra():
+    import cirq
+
+_FIXED = {"h": cirq.H, "sx": cirq.X**0.5, "sxdg": cirq.X**-0.5, "cx": cirq.CNOT}
+_ROTATIONS = {"X": cirq.X, "Y": cirq.Y, "Z": cirq.Z, "XX": cirq.XX, "YY": cirq.YY, "ZZ": cirq.ZZ}
+_NATIVE = frozenset(_ROTATIONS)
+
+
+def cirq_shots(design: Design, start: Start, *, shots_per_schedule: int = 1, sampler: Any = None) -> ShotSource:
+    """A function of (shots, depth, generator). Each schedule is a circuit of its own, on `cirq.LineQubit`s."""
+    frame = Frame(start, design.hamiltonian)
+    builder = CirqRounds(design, frame)
+
+    def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+        shared = min(shots_per_schedule, shots)
+        values, manifest = frame.draw(design.draw, depth, shots // shared, rng)
+        results = [(sampler or _simulator(rng)).run(builder.circuit(row), repetitions=shared).records for row in values]
+        bits = {key: np.array([records[key].reshape(shared, -1) for records in results]) for key in manifest.registers}
+        return decode_bits(bits, manifest)
+
+    return sample
+
+
+def _simulator(rng: np.random.Generator) -> Any:
+    """A new one for each circuit, with a seed of its own."""
+    seed = int(rng.integers(2**31))
+    if find_spec("qsimcirq") is None:
+        return cirq.Simulator(seed=seed)
+    from qsimcirq.qsim_simulator import QSimSimulator
+
+    return QSimSimulator(seed=seed)
+
+
+class CirqRounds:
+    def __init__(self, design: Design, frame: Frame) -> None:
+        self._frame, self._width = frame, design.gates.parameters
+        self._qubits = cirq.LineQubit.range(design.spins + design.ancillas)
+        self._spins, self._ancillas = self._qubits[: design.spins], self._qubits[design.spins :]
+        gates = [part for gate in design.gates for part in elementary(gate, _NATIVE)]
+        # A gate with no parameter is made once.
+        self._round = [
+            gate if any(angle.parameter is not None for angle in gate.angles) else self._operation(gate, ())
+            for gate in gates
+        ]
+
+    def circuit(self, values: Values) -> Any:
+        """For one row of the frame's parameter values."""
+        rounds, turns = np.split(values, [-2 * len(self._spins)])
+        operations = list(self._preparation())
+        for parameters in rounds.reshape(-1, self._width).tolist():
+            operations += [
+                self._operation(each, parameters) if isinstance(each, Gate) else each for each in self._round
+            ]
+            operations += [cirq.measure(*self._ancillas, key=AFTER), *cirq.reset_each(*self._ancillas)]
+        for spin, (theta, lam) in zip(self._spins, turns.reshape(-1, 2).tolist(), strict=True):
+            operations.append(_u(theta, 0, lam)(spin))
+        return cirq.Circuit(operations, cirq.measure(*self._spins, key=ENERGY))
+
+    def _preparation(self) -> Iterator[Any]:
+        frame = self._frame
+        if frame.is_random:
+            yield from (*cirq.H.on_each(self._spins), cirq.measure(*self._spins, key=START))
+        elif frame.vector is not None:
+            # Any unitary with the state as its first column. Cirq's first qubit is the highest bit.
+            unitary = np.linalg.qr(np.column_stack([frame.vector, np.eye(len(frame.vector))]))[0]
+            yield cirq.MatrixGate(unitary)(*self._spins[::-1])
+        else:
+            for spin, (polar, azimuth) in zip(self._spins, frame.start.angles.tolist(), strict=True):
+                yield _u(polar, azimuth, 0)(spin)
+
+    def _operation(self, gate: Gate, parameters: Sequence[float]) -> Any:
+        angles = [scale if at is None else scale * parameters[at] for scale, at in gate.angles]
+        qubits = [self._qubits[wire] for wire in gate.wires]
+        if gate.name in _ROTATIONS:
+            return (_ROTATIONS[gate.name] ** (angles[0] / math.pi))(*qubits)
+        return (_u(*angles) if gate.name == "u" else _FIXED[gate.name])(*qubits)
+
+
+def _u(theta: float, phi: float, lam: float) -> Any:
+    """OpenQASM's U, up to a phase."""
+    turn, x, axis = (phi + lam) / math.pi, theta / math.pi, 0.5 - lam / math.pi
+    return cirq.PhasedXZGate(x_exponent=x, z_exponent=turn, axis_phase_exponent=axis)

@@ -1,0 +1,69 @@
+"""System-bath rounds as Qiskit circuits."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from sampler_adapters.bath.design import AFTER, Design
+from sampler_adapters.bath.gates import Angle, Gate, RoundGates, elementary
+from sampler_adapters.bath.routing import Paths, routed
+from sampler_adapters.bits import Manifest
+from sampler_adapters.extras import needs_extra
+from sampler_adapters.physics.arrays import Values
+from sampler_adapters.physics.checks import check_count
+
+with needs_extra():
+    from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+    from qiskit.circuit import ParameterVector
+
+_NATIVE_ROTATIONS = frozenset({"X", "Y", "Z", "XX", "YY", "ZZ", "ZX"})
+
+
+class BathCircuit:
+    """A `SamplerCircuit` whose step is a round.
+
+    Args:
+        layout: The backend's qubit for each wire: the spins, the ancillas, and any that only carry gates.
+        paths: Those of the two-qubit gates, on a backend whose qubits are not all neighbours.
+    """
+
+    def __init__(self, design: Design, layout: Sequence[int] | None = None, paths: Paths | None = None) -> None:
+        self.system_qubits, self.settings, self.layout = design.spins, design.settings, layout
+        self._design, self._paths = design, paths
+
+    def floor(self) -> None:
+        return None
+
+    def circuit(self, steps: int) -> QuantumCircuit:
+        return rounds_circuit(self._design.gates, steps, len(self.layout or ()), self._paths)
+
+    def draw(self, steps: int, schedules: int, rng: np.random.Generator) -> tuple[Values, Manifest]:
+        return self._design.draw(steps, schedules, rng)
+
+
+def rounds_circuit(round_gates: RoundGates, steps: int, wires: int = 0, paths: Paths | None = None) -> QuantumCircuit:
+    check_count("steps", steps)
+    ancillas, width = list(round_gates.ancillas), round_gates.parameters
+    registers = [QuantumRegister(round_gates.spins, "system"), QuantumRegister(len(ancillas), "bath")]
+    if wires > ancillas[-1] + 1:
+        registers.append(QuantumRegister(wires - ancillas[-1] - 1, "bridge"))
+    circuit = QuantumCircuit(*registers, ClassicalRegister(steps * len(ancillas), AFTER))
+    gates = list(round_gates if paths is None else routed(round_gates, paths))
+    schedule = ParameterVector("schedule", steps * width)
+    for step in range(steps):
+        append_gates(circuit, gates, schedule[step * width : (step + 1) * width])
+        circuit.measure(ancillas, range(step * len(ancillas), (step + 1) * len(ancillas)))
+        circuit.reset(ancillas)
+    return circuit
+
+
+def append_gates(circuit: QuantumCircuit, gates: Iterable[Gate], parameters: Sequence[Any] = ()) -> None:
+    def value(angle: Angle) -> Any:
+        if angle.parameter is None:
+            return angle.scale
+        return parameters[angle.parameter] if angle.scale == 1 else angle.scale * parameters[angle.parameter]
+
+    for whole in gates:
+        for name, wires, angles in elementary(whole, _NATIVE_ROTATIONS):
+            getattr(circuit, f"r{name.lower()}" if name.isupper() else name)(*map(value, angles), *wires)

@@ -1,0 +1,289 @@
+"""System-bath rounds, as experiments run them."""
+
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from monitor_service import InvalidInputError, RunConfig
+from sampler_adapters.bath import Rounds
+from sampler_adapters.bath.choices import given_misread, named_rounds
+from sampler_adapters.bath.design import Design, spread_sites
+from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
+from sampler_adapters.bath.formula import local_spectrum
+from sampler_adapters.bath.gates import two_qubit_cost
+from sampler_adapters.bath.rounds import checked_slices
+from sampler_adapters.bits.packed import Misread
+from sampler_adapters.driver import LEAST_SHOTS, ShotSource
+from sampler_adapters.physics import Start
+from sampler_adapters.physics.checks import check_count
+from sampler_adapters.sampler import Fact, Sampler
+from sampler_adapters.samplers.circuits import CircuitSampler
+
+if TYPE_CHECKING:
+    from sampler_adapters.qiskit.layout import Layout
+    from sampler_adapters.qiskit.rounds import BathCircuit
+
+_log = logging.getLogger(__name__)
+
+_FLAT_SLICES = 3
+# A noisy simulation applies every gate and every error to the whole state, for each shot.
+_MOST_NOISY_QUBITS = 20
+# A batch's draws take about 100 bytes for each ancilla and step.
+_MOST_DRAWS = 2_000_000
+
+
+class Bath(CircuitSampler):
+    """Run system-bath rounds, with any number of ancillas, on a system of any size.
+
+    Args:
+        hamiltonian: Anything that `as_hamiltonian` takes.
+        beta: The inverse temperature of the ancillas.
+        ancillas: How many are coupled in each round. Default: one for every two spins.
+        pulse: flat, or gaussian, which has a temperature reading. In Python, also a function of an array of times.
+        duration: T, the length of a round. Default: 0.75, or 6σ for a Gaussian pulse.
+        strength: α, the coupling strength. Default: 1.75, or 0.6 for a Gaussian pulse.
+        slices: The time slices of a round. Default: 3, or for a Gaussian pulse as many as the spectrum needs.
+        envelope_width: σ, the width of a Gaussian pulse. Default: a sixth of the duration, or 1.
+        max_splitting: Draw each splitting uniformly up to this. Default: 8, unless the pulse is Gaussian.
+        splitting: One fixed splitting.
+        rate_width: Draw them from the paper's Gaussian prior of this width, as a Gaussian pulse does by default.
+        ancilla_state: thermal, or ground for ancillas that are only reset.
+        sites: fixed, or in simulation random, for new sites in each round.
+        paulis: Those among which each coupling is drawn.
+        misread: Correct for misread ancillas: a rate; the rates for 0 and for 1, as in 0.01,0.03; backend, for its own;
+            or calibrate, to measure them. In Python, also a pair for each ancilla.
+        backend: numpy, aer, aer_mps, cirq, a fake device such as fake_fez, or a device such as ibm_fez. In Python, also
+            any `BackendV2` or `cirq.Sampler`.
+        instance: The IBM instance, by name or CRN, that has the device.
+        shots_per_schedule: The shots that share one drawn schedule, in circuits.
+        bond_dimension: The most that aer_mps keeps. Default: 32.
+
+    Attributes:
+        rounds: Its pulse and its draws.
+
+    >>> from sampler_adapters.physics import mixed_field_ising
+    >>> Bath(mixed_field_ising(100), beta=1, ancillas=50).default_goal
+    'steady'
+    """
+
+    name = "bath"
+    chain = Sampler.chain
+
+    def __init__(
+        self,
+        hamiltonian: Any,
+        *,
+        beta: float,
+        ancillas: int | None = None,
+        pulse: str | Callable[[Any], Any] = "flat",
+        duration: float | None = None,
+        strength: float | None = None,
+        slices: int | None = None,
+        envelope_width: float | None = None,
+        max_splitting: float | None = None,
+        splitting: float | None = None,
+        rate_width: float | None = None,
+        ancilla_state: str = "thermal",
+        sites: str = "fixed",
+        paulis: str = "XYZ",
+        misread: str | float | Sequence[Any] | None = None,
+        backend: Any = "numpy",
+        instance: str | None = None,
+        shots_per_schedule: int = 1,
+        bond_dimension: int | None = None,
+    ) -> None:
+        self._cirq_sampler = backend if hasattr(backend, "run_sweep") else None
+        backend = backend if self._cirq_sampler is None else "cirq"
+        super().__init__(
+            hamiltonian, beta=beta, backend=backend, instance=instance, shots_per_schedule=shots_per_schedule
+        )
+        self.rounds: Rounds = named_rounds(
+            beta,
+            pulse,
+            duration=duration,
+            strength=strength,
+            envelope_width=envelope_width,
+            max_splitting=max_splitting,
+            splitting=splitting,
+            rate_width=rate_width,
+            ancilla_state=ancilla_state,
+        )
+        self.ancillas = (self.hamiltonian.width + 1) // 2 if ancillas is None else ancillas
+        check_count("ancillas", self.ancillas)
+        if slices is None:
+            needed = self.rounds.fewest_slices(local_spectrum(self.hamiltonian.terms))
+            slices = _FLAT_SLICES if pulse == "flat" else needed
+        self.slices = checked_slices(slices)
+        self._sites, self._paulis, self._bond_dimension = sites, paulis.upper(), bond_dimension
+        self._misread: str | Misread = (
+            misread
+            if isinstance(misread, str) and misread in ("backend", "calibrate")
+            else given_misread(misread, self.ancillas)
+        )
+        self._check_choices()
+        self.default_goal = "steady" if self.rounds.why_no_temperature else "temperature"
+        self.most_steps = min(self.most_steps, _MOST_DRAWS * shots_per_schedule // self.ancillas)
+        if self.backend_name == "numpy":
+            self.least_shots = LEAST_SHOTS
+
+    @cached_property
+    def design(self) -> Design:
+        """Its rounds on its system, with the sites that suit its backend."""
+        sites = None if self._sites == "random" else spread_sites(self.hamiltonian.width, self.ancillas)
+        sites = sites if self._layout is None else self._layout.sites
+        shape = {"ancillas": self.ancillas, "slices": self.slices}
+        return Design(self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis)
+
+    @cached_property
+    def circuit(self) -> "BathCircuit":
+        from sampler_adapters.qiskit.mps import chain_order, is_mps
+        from sampler_adapters.qiskit.rounds import BathCircuit
+
+        if self._layout is not None:
+            return BathCircuit(self.design, self._layout.qubits, self._layout.paths)
+        is_chain = self._has_qiskit_backend and is_mps(self.backend) and self.design.sites is not None
+        return BathCircuit(self.design, chain_order(self.design.spins, self.design.sites or ()) if is_chain else None)
+
+    @cached_property
+    def backend(self) -> Any:
+        """Qiskit's backend. A device is looked up only now."""
+        from sampler_adapters.qiskit.mps import mps_backend
+
+        return super().backend if self._bond_dimension is None else mps_backend(self._bond_dimension)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.design.settings
+
+    def config(self, **settings: Any) -> RunConfig:
+        goal, why = settings.get("goal", "balance"), self.rounds.why_no_temperature
+        if why and goal != "steady":
+            what = "temperature reading" if goal == "temperature" else "centre"
+            raise InvalidInputError(f"this record has no {what}, since {why}; use --goal steady", field="goal")
+        if goal == "balance" and self._misread:
+            raise InvalidInputError("the goal balance cannot correct for misreading; use --goal temperature")
+        ensemble = {"kind": "ensemble", "base_depth": self.first_depth}
+        return super().config(**ensemble | settings)
+
+    def check(self, config: RunConfig, *, dry_run: bool = False) -> None:
+        if config.kind == "chain":
+            raise InvalidInputError("bath makes no chain; run it as an ensemble", field="kind")
+        super().check(config, dry_run=dry_run)
+        qubits = self.hamiltonian.width + self.ancillas
+        if dry_run or self._is_device() or self._cirq_sampler is not None:
+            return
+        if self._has_qiskit_backend and getattr(self.backend.options, "method", "") == "matrix_product_state":
+            return
+        if qubits > (most := _MOST_NOISY_QUBITS if self._is_noisy else MAX_QUBITS):
+            larger = "numpy takes it, without noise" if qubits <= MAX_QUBITS else "aer_mps takes long chains"
+            raise InvalidInputError(
+                f"{self.backend_name} can simulate {most} qubits, and this has {qubits}. The backend {larger}; a "
+                "device such as ibm_fez takes up to 156; and --dry-run shows the size of any circuit",
+                field="backend",
+            )
+
+    def shots(self, start: Start | None = None) -> ShotSource:
+        start = start or self.start("hot")
+        self._prepare()
+        if self.backend_name == "numpy":
+            return bath_shots(self.design, start)
+        if self.backend_name != "cirq":
+            return super().shots(start)
+        from sampler_adapters.cirq import cirq_shots
+
+        return cirq_shots(self.design, start, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler)
+
+    def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
+        return super().sizes(config, start) if self._has_qiskit_backend else ()
+
+    def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
+        gates, depth = two_qubit_cost(self.design.gates)
+        if self._has_qiskit_backend:
+            from sampler_adapters.qiskit.compiled import Compiled
+
+            compiled = Compiled(self.circuit, self.backend, 1)
+            gates, depth = compiled.cost.two_qubit_gates, compiled.two_qubit_depth
+        return [
+            Fact("two_qubit_gates_per_round", gates, "Two-qubit gates in a round", f"{gates:,}"),
+            Fact("two_qubit_depth_per_round", depth, "Two-qubit depth of a round", f"{depth:,}"),
+            *self.facts(config, None),
+            *(super().size_facts(config, start) if self._has_qiskit_backend else ()),
+        ]
+
+    def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
+        if self._layout is None:
+            return []
+        spins, (qubits, sites, _) = self.design.spins, self._layout
+        places = {"spins": qubits[:spins], "ancillas": qubits[spins : spins + self.ancillas], "sites": sites}
+        pairs = (f"q{site} on {qubits[site]} with {qubits[spins + at]}" for at, site in enumerate(sites))
+        return [Fact("layout", places, "Spins with ancillas", ", ".join(pairs))]
+
+    def describe(self, start: Start | None) -> str:
+        couplings = f"{self.ancillas} ancillas through {self._paulis} on {self._sites} sites"
+        words = f"{self._model}, {couplings}, {self.rounds}, {self.slices} slices, on {self.backend_name}"
+        return words + ", corrected for misreading" * bool(self._misread) + self._origin(start)
+
+    @property
+    def floor_phrase(self) -> str:
+        return "not computed for this protocol"
+
+    @property
+    def _has_qiskit_backend(self) -> bool:
+        return self.backend_name not in ("numpy", "cirq")
+
+    @property
+    def _is_noisy(self) -> bool:
+        return self.backend_name not in ("numpy", "cirq", "aer_mps") and super()._is_noisy
+
+    @cached_property
+    def _layout(self) -> "Layout | None":
+        """None on a backend whose qubits are all neighbours."""
+        if not self._has_qiskit_backend or self.backend.coupling_map is None:
+            return None
+        if self._sites == "random":
+            raise InvalidInputError(
+                "on a device each ancilla sits beside its spin; --sites random is for numpy and aer"
+            )
+        from sampler_adapters.qiskit.layout import DeviceGraph, place
+
+        hamiltonian = self.hamiltonian
+        bonds = list(
+            dict.fromkeys((term.qubits[0], term.qubits[1]) for term in hamiltonian.terms if len(term.qubits) == 2)
+        )
+        device = DeviceGraph(self.backend)
+        return place(device, bonds, hamiltonian.width, self.ancillas, hamiltonian.device_qubits or ())
+
+    def _prepare(self) -> None:
+        """Rates of misreading are asked for, or measured, once and only when shots are about to be made."""
+        if isinstance(self._misread, str):
+            from sampler_adapters.qiskit.readout import measured_misread, reported_misread
+
+            wires = self.design.gates.ancillas
+            qubits = list(wires) if self._layout is None else [self._layout.qubits[wire] for wire in wires]
+            found: Misread = (reported_misread if self._misread == "backend" else measured_misread)(
+                self.backend, qubits
+            )
+            self._misread = given_misread(found, self.ancillas)
+            _log.info("Ancillas are misread in up to %.1f%% of rounds.", 100 * max(map(max, found)))
+        self.design.misread = self._misread
+
+    def _check_choices(self) -> None:
+        problem = ""
+        if not self.hamiltonian.has_local_couplings:
+            problem = "bath couples through one-qubit Paulis; leave --couplings out, and use --paulis"
+        if self._sites not in ("fixed", "random"):
+            problem = f"sites is {self._sites!r}; it must be fixed or random"
+        if not self._paulis or self._paulis.strip("XYZ") or len(set(self._paulis)) < len(self._paulis):
+            problem = f"paulis is {self._paulis!r}; give some of X, Y and Z, each once"
+        if self.backend_name == "numpy" and self.shots_per_schedule != 1:
+            problem = "--shots-per-schedule is for circuits; in NumPy each shot draws its own schedule"
+        if self.backend_name == "numpy" and self._misread:
+            problem = "NumPy misreads nothing, so there is nothing for --misread to correct"
+        if self.backend_name == "cirq" and isinstance(self._misread, str):
+            problem = "on Cirq, give --misread as rates"
+        if self._bond_dimension is not None:
+            check_count("bond_dimension", self._bond_dimension)
+            problem = problem or "--bond-dimension is for --backend aer_mps" * (self.backend_name != "aer_mps")
+        if problem:
+            raise InvalidInputError(problem)

@@ -1,0 +1,74 @@
+"""System-bath rounds as an exact channel on density matrices, straight from their description."""
+
+from functools import reduce
+from itertools import permutations, product
+
+import numpy as np
+from scipy.linalg import expm
+from scipy.special import expit
+
+PAULIS = {"X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
+
+
+def on(operators, qubits):
+    """A product of one-qubit operators, given by qubit. Qubit 0 is the lowest bit."""
+    return reduce(np.kron, [operators.get(qubit, np.eye(2)) for qubit in reversed(range(qubits))])
+
+
+def exact_rounds(bath, start, steps, *, nodes=8, exact_drift=False):
+    """The energy after each round and the current in it, averaged over every draw.
+
+    The pulse's areas and the prior come from the sampler. Everything else is built here, as dense matrices.
+    """
+    spins, ancillas, rounds = bath.hamiltonian.width, bath.ancillas, bath.rounds
+    size, qubits, dt = 2**spins, spins + ancillas, rounds.duration / bath.slices
+    hamiltonian = bath.hamiltonian.matrix
+    drift = expm(-1j * dt * hamiltonian)
+    if not exact_drift:
+        factors = [
+            expm(
+                -1j * angle * on({qubit: PAULIS[letter] for letter, qubit in zip(letters, places, strict=True)}, spins)
+            )
+            for letters, places, angle in bath.design.gates.drift
+        ]
+        drift = reduce(lambda done, factor: factor @ done, factors)
+    drift = np.kron(np.eye(2**ancillas), drift)
+    bits = np.arange(2**ancillas)[:, None] >> np.arange(ancillas) & 1
+    frequencies, weights = _quadrature(rounds.splittings, nodes)
+    places = [bath.design.sites] if bath.design.sites is not None else list(permutations(range(spins), ancillas))
+    couplings = list(product(places, product(bath.design.paulis, repeat=ancillas)))
+    channel, current = np.zeros((size,) * 4, complex), np.zeros((size, size), complex)
+    for sites, letters in couplings:
+        terms = [
+            on({site: PAULIS[letter], spins + ancilla: PAULIS["X"]}, qubits)
+            for ancilla, (site, letter) in enumerate(zip(sites, letters, strict=True))
+        ]
+        kicks = [expm(-0.5j * area * sum(terms)) for area in rounds.pulse(bath.slices)]
+        for chosen in map(list, product(range(len(weights)), repeat=ancillas)):
+            frequency, unitary = frequencies[chosen], np.eye(2**qubits)
+            for kick in kicks:
+                unitary = kick @ (np.exp(-1j * dt * bits @ frequency).repeat(size)[:, None] * (drift @ kick @ unitary))
+            excited = expit(-rounds.beta * frequency) * rounds.is_thermal
+            chances = np.where(bits, excited, 1 - excited).prod(axis=1) * weights[chosen].prod() / len(couplings)
+            # By the last bits, the first bits, and the system's row and column.
+            kraus = unitary.reshape(len(bits), size, len(bits), size).transpose(0, 2, 1, 3)
+            heat = (bits @ frequency)[None, :] - (bits @ frequency)[:, None]
+            channel += np.einsum("b,abij,abkl->ikjl", chances, kraus, kraus.conj(), optimize=True)
+            current += np.einsum("ab,abij,abik->jk", chances * heat, kraus.conj(), kraus, optimize=True)
+    state = np.eye(size) / size if start.dense is None else np.outer(start.dense, start.dense.conj())
+    energies, currents = [], []
+    for _ in range(steps):
+        currents.append(np.trace(current @ state).real)
+        state = np.einsum("ikjl,jl->ik", channel, state)
+        energies.append(np.trace(hamiltonian @ state).real)
+    return np.array(energies), np.array(currents)
+
+
+def _quadrature(splittings, nodes):
+    if splittings.log_density(np.zeros(1)) is None:
+        return np.array([splittings.reach]), np.ones(1)
+    if hasattr(splittings, "width"):
+        points = np.linspace(-5, 5, nodes)
+        return splittings.center + splittings.width * points, np.exp(-(points**2) / 2) / np.exp(-(points**2) / 2).sum()
+    points, weights = np.polynomial.legendre.leggauss(nodes)
+    return splittings.reach * (points + 1) / 2, weights / 2
