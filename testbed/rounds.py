@@ -55,7 +55,8 @@ def exact_rounds(bath, start, steps, *, nodes=8, exact_drift=False):
             heat = (bits @ frequency)[None, :] - (bits @ frequency)[:, None]
             channel += np.einsum("b,abij,abkl->ikjl", chances, kraus, kraus.conj(), optimize=True)
             current += np.einsum("ab,abij,abik->jk", chances * heat, kraus.conj(), kraus, optimize=True)
-    state = np.eye(size) / size if start.dense is None else np.outer(start.dense, start.dense.conj())
+    state = np.eye(size) / size if start.dense is None else start.dense
+    state = np.outer(state, state.conj()) if state.ndim == 1 else state
     energies, currents = [], []
     for _ in range(steps):
         currents.append(np.trace(current @ state).real)
@@ -72,3 +73,23 @@ def _quadrature(splittings, nodes):
         return splittings.center + splittings.width * points, np.exp(-(points**2) / 2) / np.exp(-(points**2) / 2).sum()
     points, weights = np.polynomial.legendre.leggauss(nodes)
     return splittings.reach * (points + 1) / 2, weights / 2
+
+
+def currents_of(groups):
+    """By group and step, the sum of omega for each shot."""
+    weighted = groups.omega if groups.weight is None else groups.omega * groups.weight
+    cells = np.arange(len(groups)).repeat(groups.size) * groups.depth[0] + groups.step - 1
+    return np.bincount(cells, weighted, len(groups) * groups.depth[0]).reshape(len(groups), -1) / groups.shots[:, None]
+
+
+def noisy_aer(gate_error=0.0, misread=None, **options):
+    """Aer with depolarising errors after two-qubit gates, and the chances of misreading 0 and 1 for some qubits."""
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
+
+    model = NoiseModel(["u", "h", "rx", "ry", "rz", "rxx", "ryy", "rzz", "cx", "sx", "sxdg", "reset"])
+    if gate_error:
+        model.add_all_qubit_quantum_error(depolarizing_error(gate_error, 2), ["rxx", "ryy", "rzz", "cx"])
+    for qubit, (up, down) in (misread or {}).items():
+        model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
+    return AerSimulator(noise_model=model, **options)

@@ -48,7 +48,7 @@ class Compiled:
             )
         # An ideal simulator gains nothing from optimisation, and a chain needs its qubits and its state left alone.
         ideal = isinstance(backend, AerSimulator) and backend.coupling_map is None
-        layout, placed = getattr(sampler, "layout", None), source
+        layout, placed = getattr(sampler, "layout", None), source if ideal else _without_symbolic_u(source)
         if ideal and layout is not None:
             placed = QuantumCircuit(QuantumRegister(len(layout)), *source.cregs).compose(source, layout)
         # Aer declares a width that its matrix-product method does not have.
@@ -81,3 +81,21 @@ class Compiled:
     def values(self, drawn: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
         """Drawn parameter values, for the parameters that transpilation has left."""
         return None if drawn is None else drawn[:, self._columns]
+
+
+def _without_symbolic_u(source: Any) -> Any:
+    """Qiskit would add each such gate's phase to one global expression, which takes quadratic time."""
+    if "u" not in source.count_ops():
+        return source
+    circuit = source.copy_empty_like()
+    for gate in source.data:
+        if gate.name != "u" or not gate.is_parameterized():
+            circuit._append(gate)
+            continue
+        (theta, phi, lam), (qubit,) = gate.params, gate.qubits
+        circuit.rz(lam, qubit)
+        circuit.sx(qubit)
+        circuit.rz(theta, qubit)
+        circuit.sxdg(qubit)
+        circuit.rz(phi, qubit)
+    return circuit

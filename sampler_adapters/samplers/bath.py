@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _FLAT_SLICES = 3
+_SHOWN_PAIRS = 4
 # A noisy simulation applies every gate and every error to the whole state, for each shot.
 _MOST_NOISY_QUBITS = 20
 # A batch's draws take about 100 bytes for each ancilla and step.
@@ -217,7 +218,14 @@ class Bath(CircuitSampler):
         spins, (qubits, sites, _) = self.design.spins, self._layout
         places = {"spins": qubits[:spins], "ancillas": qubits[spins : spins + self.ancillas], "sites": sites}
         pairs = (f"q{site} on {qubits[site]} with {qubits[spins + at]}" for at, site in enumerate(sites))
-        return [Fact("layout", places, "Spins with ancillas", ", ".join(pairs))]
+        return [
+            Fact(
+                "layout",
+                places,
+                "Spins with ancillas",
+                ", ".join(list(pairs)[:_SHOWN_PAIRS]) + ", ..." * (len(sites) > _SHOWN_PAIRS),
+            )
+        ]
 
     def describe(self, start: Start | None) -> str:
         couplings = f"{self.ancillas} ancillas through {self._paulis} on {self._sites} sites"

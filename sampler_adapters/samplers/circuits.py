@@ -110,8 +110,8 @@ class CircuitSampler(Sampler):
         """
         from sampler_adapters.qiskit.compiled import Compiled
 
-        settings = {"kind": "ensemble", "base_depth": 1} | settings
-        config, first, starts = plan(self, **settings)
+        ensemble: dict[str, Any] = {"kind": "ensemble", "base_depth": 1}
+        config, first, starts = plan(self, **ensemble | settings)
         # The depth is left out, so that jobs of different depths belong to one run.
         carried = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude={"base_depth"})
         self._prepare()
