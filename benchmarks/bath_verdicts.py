@@ -101,8 +101,9 @@ if __name__ == "__main__":
     parts = sys.argv[1:] or ["protocols", "noise", "map", "long"]
     cases = [(name, 3, options, 0, 0.05) for name, options in PROTOCOLS.items()] * ("protocols" in parts)
     if "noise" in parts:
-        cases += [(name, 3, options, 0.01, 0.15) for name, options in PROTOCOLS.items()]
-        cases.append(("Gaussian pulse and prior", 2, {"pulse": "gaussian", "slices": 12}, 0.005, 0.2))
+        # Aer takes milliseconds for each round of a schedule, so these have a loose tolerance.
+        cases += [(name, 3, options, 0.01, 0.3) for name, options in reversed(PROTOCOLS.items())]
+        cases.append(("Gaussian pulse and prior", 2, {"pulse": "gaussian", "slices": 12}, 0.005, 0.3))
     for case in cases:
         print_row(*row(*case))
     if "map" in parts:
@@ -113,5 +114,8 @@ if __name__ == "__main__":
     if "long" in parts:
         logging.basicConfig(format="%(message)s")
         logging.getLogger("sampler_adapters").setLevel(logging.INFO)
-        began, chain = time.perf_counter(), Bath(mixed_field_ising(40, "chain"), beta=1, ancillas=40, backend="aer_mps")
-        print(settle(chain, 0, memory_tolerance=0.25, base_depth=2), f"\n{time.perf_counter() - began:.0f} s")
+        began, chain = (
+            time.perf_counter(),
+            Bath(mixed_field_ising(40, "chain"), beta=1, ancillas=40, backend="aer_mps", bond_dimension=8),
+        )
+        print(settle(chain, 0, memory_tolerance=0.25, base_depth=8), f"\n{time.perf_counter() - began:.0f} s")

@@ -138,6 +138,10 @@ def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConf
         columns["energy"] = np.where(chunk.blank.get("energy", none), np.nan, chunk.columns["energy"])
     for name, column in columns.items():
         groups[name] = np.array(names)[column[starts].astype(int)] if name == "start" else column[starts]
+        if name == "start" and (is_garbled := np.char.find(groups[name], "\ufffd") >= 0).any():
+            raise BadRowError(
+                chunk.lines[starts[is_garbled.argmax()]], "the start's name is not UTF-8; save the file so"
+            )
         firsts = column[starts].repeat(np.diff(starts, append=len(column)))
         if (differs := (column != firsts) & ~(np.isnan(column) & np.isnan(firsts))).any():
             raise BadRowError(chunk.lines[differs.argmax()], f"{name} changes within a group")

@@ -2,7 +2,7 @@ import io
 
 import pytest
 
-from monitor_service import InvalidInputError
+from monitor_service import InvalidInputError, read_record
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import write_record
 from monitor_service.rule.groups import join
@@ -42,3 +42,9 @@ def test_without_a_depth_column_the_base_depth_serves(tmp_path):
 def test_a_broken_ensemble_file_is_explained(tmp_path, text, config, message):
     with pytest.raises(InvalidInputError, match=message):
         read(tmp_path, text, config)
+
+
+def test_a_start_in_a_legacy_code_page_is_refused(tmp_path):
+    (tmp_path / "shots.csv").write_bytes("group,start,depth,step,omega\n0,tiède,4,1,0.5\n".encode("cp1252"))
+    with pytest.raises(InvalidInputError, match=r"line 2.*not UTF-8"):
+        read_record(tmp_path / "shots.csv")
