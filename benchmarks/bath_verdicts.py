@@ -1,6 +1,6 @@
 """Verdicts on system-bath rounds, beside where their energy really settles. Prints rows of docs/bath.md.
 
-The arguments pick the parts: protocols, noise, map and long.
+The arguments pick the parts: protocols, noise, reading, map and long.
 """
 
 import logging
@@ -57,7 +57,7 @@ def noisy_energies(bath: Bath, word: str, gate_error: float, steps: int, schedul
 
 def row(name: str, spins: int, options: dict, gate_error: float, tolerance: float) -> list[object]:
     noisy = {"backend": noisy_aer(gate_error, max_parallel_threads=1), "shots_per_schedule": 4} if gate_error else {}
-    bath = Bath(mixed_field_ising(spins), beta=1, ancillas=2, **options, **noisy)
+    bath = Bath(mixed_field_ising(spins), beta=1, ancillas=min(spins, 2), **options, **noisy)
     status = settle(bath, 0, memory_tolerance=tolerance, base_depth=2, max_steps=10**7)
     hot, cold = (
         noisy_energies(bath, word, gate_error, STEPS // 2)
@@ -98,12 +98,13 @@ def flagged(misread: float, seed: int) -> list[int]:
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["protocols", "noise", "map", "long"]
+    parts = sys.argv[1:] or ["protocols", "noise", "reading", "map", "long"]
     cases = [(name, 3, options, 0, 0.05) for name, options in PROTOCOLS.items()] * ("protocols" in parts)
     if "noise" in parts:
         # Aer takes milliseconds for each round of a schedule, so these have a loose tolerance.
         cases += [(name, 3, options, 0.01, 0.3) for name, options in reversed(PROTOCOLS.items())]
-        cases.append(("Gaussian pulse and prior", 2, {"pulse": "gaussian", "slices": 12}, 0.005, 0.3))
+    if "reading" in parts:
+        cases.append(("Gaussian pulse and prior", 1, {"pulse": "gaussian", "slices": 10}, 0.01, 0.4))
     for case in cases:
         print_row(*row(*case))
     if "map" in parts:
@@ -116,6 +117,6 @@ if __name__ == "__main__":
         logging.getLogger("sampler_adapters").setLevel(logging.INFO)
         began, chain = (
             time.perf_counter(),
-            Bath(mixed_field_ising(40, "chain"), beta=1, ancillas=40, backend="aer_mps", bond_dimension=8),
+            Bath(mixed_field_ising(40, "chain"), beta=1, ancillas=40, backend="aer_mps", bond_dimension=16),
         )
-        print(settle(chain, 0, memory_tolerance=0.25, base_depth=8), f"\n{time.perf_counter() - began:.0f} s")
+        print(settle(chain, 0, memory_tolerance=0.5, base_depth=4), f"\n{time.perf_counter() - began:.0f} s")

@@ -82,7 +82,7 @@ def test_an_interrupted_run_is_flushed_and_can_be_resumed(monitor, client, inter
     ("flags", "message"),
     [
         (("--qubits", 40), "too large for memory"),
-        (("--model", "potts"), "ising or fully-connected"),
+        (("--model", "potts"), "ising, fully-connected"),
         (("--beta", -1), "beta"),
         (("--delta", 2), "delta"),
         (("--tolerance", 0), "tolerance"),

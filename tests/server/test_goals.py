@@ -91,7 +91,7 @@ def test_a_start_name_stays_text_in_metrics_the_page_and_figures(monitor, client
 
 
 def test_the_released_server_is_refused_a_goal_and_keeps_no_run(release, tmp_path):
-    with release.server(tmp_path / "old.db", tmp_path / "old.log") as address, MonitorClient(address) as client:
+    with release.server(tmp_path / "old.db", tmp_path / "old.log") as old, MonitorClient(old.address) as client:
         with pytest.raises(UnsupportedError, match="upgrade"):
             client.open_run("run", TWO_STARTS)
         assert list(client.list_runs()) == []

@@ -1,5 +1,6 @@
 """The errors of the compiled loop's tables, which are far too small for sampling to show."""
 
+import numba
 import numpy as np
 import pytest
 
@@ -25,7 +26,7 @@ def lindbladian(request):
     return CASES[request.param]()
 
 
-@compiled.numba.njit
+@numba.njit
 def multiply(operand, operators, which, image):
     compiled._multiply(operand, operators, which, image)
 

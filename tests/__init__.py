@@ -1,0 +1,1 @@
+"""A regular package, since pytket-qiskit installs one of this name that would otherwise hide it."""
