@@ -55,10 +55,10 @@ def noisy_energies(bath: Bath, word: str, gate_error: float, steps: int, schedul
     return np.mean([[result.data(at)[str(step + 1)] for step in range(steps)] for at in range(schedules)], axis=0)
 
 
-def row(name: str, spins: int, options: dict, gate_error: float, tolerance: float) -> list[object]:
+def row(name: str, spins: int, options: dict, gate_error: float, tolerance: float, budget: int = 10**7) -> list[object]:
     noisy = {"backend": noisy_aer(gate_error, max_parallel_threads=1), "shots_per_schedule": 4} if gate_error else {}
     bath = Bath(mixed_field_ising(spins), beta=1, ancillas=min(spins, 2), **options, **noisy)
-    status = settle(bath, 0, memory_tolerance=tolerance, base_depth=2, max_steps=10**7)
+    status = settle(bath, 0, memory_tolerance=tolerance, base_depth=2, max_steps=budget)
     hot, cold = (
         noisy_energies(bath, word, gate_error, STEPS // 2)
         if gate_error
@@ -104,7 +104,7 @@ if __name__ == "__main__":
         # Aer takes milliseconds for each round of a schedule, so these have a loose tolerance.
         cases += [(name, 3, options, 0.01, 0.3) for name, options in reversed(PROTOCOLS.items())]
     if "reading" in parts:
-        cases.append(("Gaussian pulse and prior", 1, {"pulse": "gaussian", "slices": 10}, 0.01, 0.4))
+        cases.append(("Gaussian pulse and prior", 1, {"pulse": "gaussian", "slices": 10}, 0.01, 0.4, 150_000))
     for case in cases:
         print_row(*row(*case))
     if "map" in parts:
