@@ -15,9 +15,9 @@ from sampler_adapters.bits.flips import as_chain
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics.checks import check_count
 from sampler_adapters.physics.starts import Start, as_start
-from sampler_adapters.qiskit.compiled import CircuitCost, Compiled
+from sampler_adapters.qiskit.compiled import CircuitCost, Compiled, is_mps
 from sampler_adapters.qiskit.limits import MAX_JOB_SHOTS, job_room
-from sampler_adapters.qiskit.mps import check_truncation, is_mps, mps_backend
+from sampler_adapters.qiskit.mps import check_truncation, mps_backend
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.results import decode_result
 

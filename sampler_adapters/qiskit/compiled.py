@@ -52,8 +52,7 @@ class Compiled:
         if ideal and layout is not None:
             placed = QuantumCircuit(QuantumRegister(len(layout)), *source.cregs).compose(source, layout)
         # Aer declares a width that its matrix-product method does not have.
-        is_unbounded = ideal and backend.options.method == "matrix_product_state"
-        target = {"basis_gates": _MPS_GATES} if is_unbounded else {"backend": backend}
+        target = {"basis_gates": _MPS_GATES} if ideal and is_mps(backend) else {"backend": backend}
         try:
             self.circuit = transpile(
                 placed,
@@ -81,6 +80,10 @@ class Compiled:
     def values(self, drawn: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
         """Drawn parameter values, for the parameters that transpilation has left."""
         return None if drawn is None else drawn[:, self._columns]
+
+
+def is_mps(backend: Any) -> bool:
+    return isinstance(backend, AerSimulator) and backend.options.method == "matrix_product_state"
 
 
 def _without_symbolic_u(source: Any) -> Any:

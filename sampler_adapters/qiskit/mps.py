@@ -32,10 +32,6 @@ def mps_backend(bond_dimension: int = BOND_DIMENSION) -> Any:
     )
 
 
-def is_mps(backend: Any) -> bool:
-    return isinstance(backend, AerSimulator) and backend.options.method == "matrix_product_state"
-
-
 def chain_order(spins: int, sites: Sequence[int]) -> list[int]:
     """Each wire's place in the chain of tensors, where an ancilla follows its spin."""
     return [int(place) for place in np.argsort(np.argsort([*range(spins), *sites], kind="stable"))]

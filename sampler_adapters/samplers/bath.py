@@ -138,12 +138,12 @@ class Bath(CircuitSampler):
 
     @cached_property
     def circuit(self) -> "BathCircuit":
-        from sampler_adapters.qiskit.mps import chain_order, is_mps
+        from sampler_adapters.qiskit.mps import chain_order
         from sampler_adapters.qiskit.rounds import BathCircuit
 
         if self._layout is not None:
             return BathCircuit(self.design, self._layout.qubits, self._layout.paths)
-        is_chain = self._has_qiskit_backend and is_mps(self.backend) and self.design.sites is not None
+        is_chain = self._is_mps and self.design.sites is not None
         return BathCircuit(self.design, chain_order(self.design.spins, self.design.sites or ()) if is_chain else None)
 
     @cached_property
@@ -172,9 +172,7 @@ class Bath(CircuitSampler):
             raise InvalidInputError("bath makes no chain; run it as an ensemble", field="kind")
         super().check(config, dry_run=dry_run)
         qubits = self.hamiltonian.width + self.ancillas
-        if dry_run or self._is_device() or self._cirq_sampler is not None:
-            return
-        if self._has_qiskit_backend and getattr(self.backend.options, "method", "") == "matrix_product_state":
+        if dry_run or self._is_device() or self._cirq_sampler is not None or self._is_mps:
             return
         if qubits > (most := _MOST_NOISY_QUBITS if self._is_noisy else MAX_QUBITS):
             larger = "numpy takes it, without noise" if qubits <= MAX_QUBITS else "aer_mps takes long chains"
@@ -199,12 +197,13 @@ class Bath(CircuitSampler):
         return super().sizes(config, start) if self._has_qiskit_backend else ()
 
     def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
-        gates, depth = two_qubit_cost(self.design.gates)
         if self._has_qiskit_backend:
             from sampler_adapters.qiskit.compiled import Compiled
 
             compiled = Compiled(self.circuit, self.backend, 1)
             gates, depth = compiled.cost.two_qubit_gates, compiled.two_qubit_depth
+        else:
+            gates, depth = two_qubit_cost(self.design.gates)
         return [
             Fact("two_qubit_gates_per_round", gates, "Two-qubit gates in a round", f"{gates:,}"),
             Fact("two_qubit_depth_per_round", depth, "Two-qubit depth of a round", f"{depth:,}"),
@@ -239,6 +238,14 @@ class Bath(CircuitSampler):
     @property
     def _has_qiskit_backend(self) -> bool:
         return self.backend_name not in ("numpy", "cirq")
+
+    @property
+    def _is_mps(self) -> bool:
+        if not self._has_qiskit_backend:
+            return False
+        from sampler_adapters.qiskit.compiled import is_mps
+
+        return is_mps(self.backend)
 
     @property
     def _is_noisy(self) -> bool:

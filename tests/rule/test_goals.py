@@ -1,10 +1,13 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
 from examples.classical_ising import ClassicalIsing
-from monitor_service import EnsembleRule, GroupBatch, RunConfig
-from sampler_adapters import Simulator, follow_advice
+from monitor_service import GroupBatch, RunConfig
+from sampler_adapters import Simulator
 from sampler_adapters.physics import mixed_field_ising
+from testbed.calibrated import run_ensemble
 from testbed.held import SETTINGS, flowing_shots, thermal_shots
 from testbed.systems import HEALTHY, TRAPPED, all_pairs, lattice, settle, simulator
 
@@ -14,11 +17,8 @@ def codes(status):
 
 
 def follow(sample, **settings):
-    rule = EnsembleRule(RunConfig(**{"base_depth": 4, "starts": "hot,cold"} | settings))
-    sources = {name: lambda *arguments, name=name: sample(name, *arguments) for name in rule.config.start_names}
-    for batch in follow_advice(sources, rule, seed=0):
-        rule.add(batch)
-    return rule.status
+    config = RunConfig(**{"base_depth": 4, "starts": "hot,cold"} | settings)
+    return run_ensemble({name: partial(sample, name) for name in config.start_names}, config, seed=0)
 
 
 @pytest.mark.parametrize("goal", ["temperature", "steady", "balance"])

@@ -27,7 +27,7 @@ class EnergyTest:
         is_open: By start too: the ledger's heat in the window is clearly beyond the limit.
     """
 
-    def __init__(self, config: RunConfig, readings: Readings, current: CurrentTest) -> None:
+    def __init__(self, config: RunConfig, readings: Readings, current: CurrentTest, leak_rung: int) -> None:
         self._config, self._readings, self._current = config, readings, current
         self.limits = config.memory_tolerance * _ranges(config, readings.energy)
         heat = readings.heat
@@ -38,9 +38,8 @@ class EnergyTest:
         is_one_way = np.abs((is_flowing * np.sign(np.nan_to_num(heat.value))).sum(axis=0)) == len(is_flowing)
         # Relaxation makes heat flow too, but then the current differs between starts or between depths. It takes two
         # starts to know that, since a large system's current hardly changes at first.
-        deepest = int(np.flatnonzero(~np.isnan(readings.current.value).any(axis=0)).max(initial=0))
-        self._leak_rung = deepest
-        self.leaks = len(config.starts) > 1 and bool(is_one_way[deepest]) and current.seems_level(deepest)
+        self._leak_rung = leak_rung
+        self.leaks = len(config.starts) > 1 and bool(is_one_way[leak_rung]) and current.seems_level(leak_rung)
         self.is_void = self.leaks and bool(readings.is_ledger.any())
 
         self._compared = readings.is_measured | (readings.is_ledger & (not self.leaks))

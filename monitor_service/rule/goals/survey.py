@@ -39,7 +39,7 @@ class Survey:
 
     @cached_property
     def energy(self) -> EnergyTest:
-        return EnergyTest(self._config, self.readings, self.current)
+        return EnergyTest(self._config, self.readings, self.current, leak_rung=self.shown or 0)
 
     @cached_property
     def temperature(self) -> TemperatureTest | None:
