@@ -39,7 +39,7 @@ def attach_row(folder: Path, schedules: int, shots: int) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for shape in ((25, 100), (100, 100), (1, 10_000)):
+        for shape in ((25, 100), (100, 100), (200, 100), (1, 10_000)):
             attach_row(Path(folder), *shape)
     began = time.perf_counter()
     Bath(mixed_field_ising(79, "chain"), beta=1, ancillas=60, backend="fake_fez").pubs(32, 200, seed=0)

@@ -6,6 +6,7 @@ The arguments pick the parts: protocols, noise, reading, map and long.
 import logging
 import sys
 import time
+from collections import Counter
 
 import numpy as np
 from qiskit.quantum_info import SparsePauliOp
@@ -86,6 +87,11 @@ def row(name: str, spins: int, options: dict, gate_error: float, tolerance: floa
     return cells
 
 
+def depth_found(name: str, seed: int) -> int | None:
+    bath = Bath(mixed_field_ising(3), beta=1, ancillas=2, **PROTOCOLS[name])
+    return settle(bath, seed, base_depth=2).sufficient_depth
+
+
 def flagged(misread: float, seed: int) -> list[int]:
     """Of a ring of six, whose ancilla 4 is misread at this rate."""
     bath, rng = Bath(mixed_field_ising(6), beta=1, ancillas=6), np.random.default_rng(seed)
@@ -107,6 +113,9 @@ if __name__ == "__main__":
         cases.append(("Gaussian pulse and prior", 1, {"pulse": "gaussian", "slices": 10}, 0.01, 0.4, 150_000))
     for case in cases:
         print_row(*row(*case))
+    for name in PROTOCOLS if "protocols" in parts else ():
+        depths = Counter(trials(depth_found, [(name, seed) for seed in range(20)]))
+        print_row(name, ", ".join(f"depth {depth} in {runs}" for depth, runs in depths.most_common()))
     if "map" in parts:
         healthy, planted = (
             trials(flagged, [(rate, seed) for seed in range(runs)]) for rate, runs in ((0, 100), (0.1, 10))

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from monitor_service.client.spool import Spool
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, head_within, join
+from monitor_service.rule.groups import Batch, in_parts, join
 
 Row = tuple[float, int | None, int | None]
 
@@ -86,13 +86,9 @@ class Outbox:
 
     def _pack(self) -> None:
         if items := [self._added.popleft() for _ in range(len(self._added))]:
-            batch, start = join(list(_as_batches(items))), 0
-            while True:
-                part = batch[start : start + self._batch_events]
-                part = part[: head_within(part, self._batch_events)]
-                self._parcels.append(Parcel(self._next_index + start, part))
-                if (start := start + len(part)) == len(batch):
-                    break
+            batch = join(list(_as_batches(items)))
+            parts = in_parts(batch, self._batch_events)
+            self._parcels.extend(Parcel(self._next_index + start, part) for start, part in parts)
             self._next_index += len(batch)
 
 

@@ -1,6 +1,6 @@
 """The groups of an ensemble, as columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -213,8 +213,18 @@ def load(batch: Batch) -> int:
     return len(batch.omega) + len(batch) * isinstance(batch, GroupBatch)
 
 
-def head_within(batch: Batch, events: int) -> int:
-    """The length of the longest head of a batch with at most this many events and groups. At least 1."""
+def head_within(batch: Batch, events: int, start: int = 0) -> int:
+    """The length of the longest part from `start` on that has at most this many events and groups. At least 1."""
     if isinstance(batch, GroupBatch):
-        return max(1, int(batch.size[:events].cumsum().searchsorted(events, side="right")))
-    return max(1, min(len(batch), events))
+        return max(1, int(batch.size[start : start + events].cumsum().searchsorted(events, side="right")))
+    return max(1, min(len(batch) - start, events))
+
+
+def in_parts(batch: Batch, events: int) -> Iterator[tuple[int, Batch]]:
+    """A batch cut into parts of at most this many events and groups, each with its index. There is at least one."""
+    start = 0
+    while True:
+        end = start + head_within(batch, events, start)
+        yield start, batch[start:end]
+        if (start := end) >= len(batch):
+            return

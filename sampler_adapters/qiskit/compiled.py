@@ -1,5 +1,6 @@
 """A sampler's circuit, transpiled once for a backend and a depth."""
 
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ from sampler_adapters.qiskit.protocol import SamplerCircuit
 
 with needs_extra():
     from qiskit import QuantumCircuit, QuantumRegister, transpile
+    from qiskit.circuit import Instruction
     from qiskit.transpiler import TranspilerError
     from qiskit_aer import AerSimulator
 
 __all__ = ["CircuitCost"]
 
-_MPS_GATES = ["u", "h", "sx", "sxdg", "rx", "ry", "rz", "cx", "rxx", "ryy", "rzz", "measure", "reset"]
+_READOUTS = ("measure", "reset")
+_MPS_GATES = ["u", "h", "sx", "sxdg", "rx", "ry", "rz", "cx", "rxx", "ryy", "rzz", *_READOUTS]
 
 
 class CircuitCost(NamedTuple):
@@ -52,7 +55,9 @@ class Compiled:
         if ideal and layout is not None:
             placed = QuantumCircuit(QuantumRegister(len(layout)), *source.cregs).compose(source, layout)
         # Aer declares a width that its matrix-product method does not have.
-        target = {"basis_gates": _MPS_GATES} if ideal and is_mps(backend) else {"backend": backend}
+        target = {"backend": backend}
+        if ideal and is_mps(backend):
+            target, placed = {"basis_gates": _MPS_GATES}, _with_joint_readouts(placed)
         try:
             self.circuit = transpile(
                 placed,
@@ -68,14 +73,14 @@ class Compiled:
             ) from None
         places = {parameter: place for place, parameter in enumerate(source.parameters)}
         self._columns = [places[parameter] for parameter in self.circuit.parameters]
-        widths = [len(gate.qubits) for gate in self.circuit.data if not gate.is_directive()]
+        widths = [len(gate.qubits) for gate in self.circuit.data if _is_gate(gate)]
         self.cost = CircuitCost(
             steps, source.num_qubits, self.circuit.depth(), widths.count(2), sum(w > 2 for w in widths)
         )
 
     @property
     def two_qubit_depth(self) -> int:
-        return int(self.circuit.depth(lambda gate: len(gate.qubits) == 2 and not gate.is_directive()))
+        return int(self.circuit.depth(lambda gate: len(gate.qubits) == 2 and _is_gate(gate)))
 
     def values(self, drawn: NDArray[np.float64] | None) -> NDArray[np.float64] | None:
         """Drawn parameter values, for the parameters that transpilation has left."""
@@ -84,6 +89,25 @@ class Compiled:
 
 def is_mps(backend: Any) -> bool:
     return isinstance(backend, AerSimulator) and backend.options.method == "matrix_product_state"
+
+
+def _is_gate(instruction: Any) -> bool:
+    return not instruction.is_directive() and instruction.name not in _READOUTS
+
+
+def _with_joint_readouts(source: Any) -> Any:
+    """Aer sweeps its chain of tensors after each measurement or reset, but only once for several that are joined."""
+    circuit = source.copy_empty_like()
+    for name, stretch in groupby(source.data, key=lambda gate: gate.name):
+        gates = list(stretch)
+        if name not in _READOUTS:
+            for gate in gates:
+                circuit._append(gate)
+            continue
+        gates.sort(key=lambda gate: source.find_bit(gate.qubits[0]).index)
+        qubits, bits = [gate.qubits[0] for gate in gates], [bit for gate in gates for bit in gate.clbits]
+        circuit.append(Instruction(name, len(qubits), len(bits), []), qubits, bits)
+    return circuit
 
 
 def _without_symbolic_u(source: Any) -> Any:

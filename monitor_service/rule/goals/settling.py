@@ -130,7 +130,10 @@ def _advise_steady(finding: Finding, survey: Survey, *, wants_depth: bool = Fals
     if wants_depth or (not is_level and current.is_moving(rung)) or energy.wants_depth(rung):
         finding.advice = Advice.DEEPER
         return finding
-    return _more_shots(finding, survey, [current.need(rung), energy.need(rung)], is_level)
+    _more_shots(finding, survey, [current.need(rung), energy.need(rung)], is_level)
+    if not energy.differ[rung] and (start := survey.start_for_shallower_energy()) is not None:
+        finding.depth_of, finding.start = rung - 1, start
+    return finding
 
 
 def _advise_one_start(config: RunConfig, finding: Finding, survey: Survey, temperature: TemperatureTest) -> Finding:

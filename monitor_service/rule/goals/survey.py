@@ -16,6 +16,8 @@ from monitor_service.rule.status import Current, Energy, Reading, Temperature
 from monitor_service.rule.thermometer import temperature_of
 
 _MOST_LEAD = 4
+# The shallower energy is kept this much sharper than the deepest, so that it passes first.
+_SHARPER = 0.7
 
 
 class Survey:
@@ -71,6 +73,25 @@ class Survey:
         if rung == self.deepest and (not self.energy.seems_apart(rung) or self.is_far_ahead(start)):
             return rung, self.neediest_start()
         return rung, start
+
+    def start_for_shallower_energy(self) -> int | None:
+        """The start whose measured energy most needs shots that end one rung above the deepest, or None.
+
+        The current is found level at a depth by running twice as deep. Unless some shots end at that depth too, the
+        energy could vouch only for the deeper one.
+        """
+        rung, readings = self.deepest - 1, self.readings
+        if rung < 0 or not (self.energy.applies and readings.is_measured.all()):
+            return None
+        if self.energy.passes[rung] or self.energy.seems_apart(rung):
+            return None
+        errors = readings.energy.error[:, rung]
+        # Where no shot has ended, it is not a depth that this sampler runs.
+        if np.isnan(errors).any():
+            return None
+        start = int(errors.argmax())
+        is_sharp = errors[start] < _SHARPER * readings.energy.error[:, -1].max()
+        return None if is_sharp or self.is_far_ahead(start) else start
 
     def is_far_ahead(self, start: int) -> bool:
         """A start that can never pass must not draw all the shots, since the other tests need them from every start."""
