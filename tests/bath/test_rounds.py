@@ -100,6 +100,16 @@ def test_a_gaussian_pulse_reads_the_temperature_of_its_energy():
     )
 
 
+def test_the_depth_is_the_first_rung_past_where_the_exact_energy_settles():
+    bath = Bath(mixed_field_ising(3), beta=1, ancillas=2)
+    hot, cold = (exact_rounds(bath, bath.start(word), 32)[0] for word in ("hot", "cold"))
+    limit = 0.05 * np.ptp([0, bath.start("cold").energy, hot[-1]])
+    is_settled = np.maximum(np.abs(hot - hot[-1]), np.abs(cold - hot[-1])) <= limit
+    assert (is_settled[4 - 1], is_settled[8 - 1]) == (False, True)
+    status = settle(bath, 0, base_depth=2)
+    assert (status.reason, status.sufficient_depth) == ("steady", 8)
+
+
 @pytest.mark.parametrize(
     ("options", "settings", "message"),
     [

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from monitor_service import EventBatch, InvalidInputError, RunConfig
+from monitor_service import EventBatch, GroupBatch, InvalidInputError, RunConfig
+from monitor_service.rule.groups import in_parts
 from testbed.streams import CONFIG
 
 
@@ -76,3 +77,13 @@ def test_a_batch_does_not_follow_later_changes_to_the_callers_array():
     batch = EventBatch(omega)
     omega[0] = 1
     assert batch.omega.tolist() == [0, 0, 0]
+
+
+def test_a_batch_is_cut_into_parts_without_copying_more_than_each_part(monkeypatch):
+    batch = GroupBatch(np.arange(3000.0), step=np.ones(3000), size=[3] * 1000, depth=1)
+    copied, build = [], GroupBatch.__init__
+    monkeypatch.setattr(GroupBatch, "__init__", lambda self, **c: copied.append(len(c["omega"])) or build(self, **c))
+    parts = list(in_parts(batch, 100))
+    assert [start for start, _ in parts] == list(range(0, 1000, 33))
+    assert np.concatenate([part.omega for _, part in parts]).tolist() == batch.omega.tolist()
+    assert sum(copied) == 3000
