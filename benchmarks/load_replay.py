@@ -7,8 +7,8 @@ from contextlib import closing
 from benchmarks.load_streams import BATCH, percentiles
 from benchmarks.timing import CONFIG, batches
 from monitor_service import MonitorClient
-from monitor_service.server.registry import Registry
 from monitor_service.store.places import open_store
+from testbed.direct import Direct
 from testbed.processes import ServerProcess
 
 LARGE = 3_000_000
@@ -17,7 +17,7 @@ LARGE = 3_000_000
 def _fill(path):
     """Leaves a summary, so that the server does not start the replay before it is asked."""
     with closing(open_store(str(path))) as store:
-        run = Registry(store, lambda _: None).open("large", CONFIG, {})
+        run = Direct(store).open("large", CONFIG)
         for number, batch in enumerate(batches(LARGE, 10_000)):
             run.push(number * 10_000, batch)
         run.unload()

@@ -10,11 +10,11 @@ from monitor_service.extras import needs_extra
 from monitor_service.records.dialect import Dialect
 from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig, given_settings
+from monitor_service.rule.history import thin
 from monitor_service.rule.status import Checkpoint
 from monitor_service.run_info import RunInfo
 from monitor_service.views.charts import charts
 from monitor_service.views.marks import Chart
-from monitor_service.views.thinning import thin
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -1,22 +1,26 @@
 """What the chain rule and the ensemble rule share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.groups import Batch
+from monitor_service.rule.groups import Batch, in_parts
 from monitor_service.rule.guards.variance import DEGENERATE_CODES
 from monitor_service.rule.history import History
 from monitor_service.rule.position import start_position
-from monitor_service.rule.status import Checkpoint, Decision, LabelReading, Reason, RunWarning, Status, WarningCode
+from monitor_service.rule.status import Decision, LabelReading, Reason, RunWarning, Status, WarningCode
 from monitor_service.rule.tally import Tally
+from monitor_service.rule.work import Work, finish
+
+_PART = 2**16
 
 
 class Rule(ABC):
     """Takes a record in batches of any size, and says whether to stop. Not for use from two threads at once."""
+
+    _history: History
 
     def __init__(self, config: RunConfig, kind: str, scheduled: bool) -> None:
         if config.kind != kind:
@@ -24,7 +28,6 @@ class Rule(ABC):
         self.config = config
         self.position = start_position(config)
         self._scheduled = scheduled
-        self._history = History()
         self._tally = Tally(config)
         self._passes = 0
         self._stop: Reason | None = None
@@ -32,8 +35,8 @@ class Rule(ABC):
         self._scope: dict[str, Any] = scope_of(config, compares_energies=False)
 
     @property
-    def checkpoints(self) -> Sequence[Checkpoint]:
-        """Every checkpoint so far, in order."""
+    def checkpoints(self) -> History:
+        """Every checkpoint so far, as a sequence in order."""
         return self._history
 
     @property
@@ -66,11 +69,17 @@ class Rule(ABC):
 
     def add(self, batch: Batch) -> None:
         """`push` without the status, which is quicker where only the last of many is wanted."""
+        finish(self.adding(batch))
+
+    def adding(self, batch: Batch) -> Work[None]:
+        """`add` in short steps. Until the last is done, the rule must not be used."""
         first = self.position.length
         self.position = self.position.after(batch, self.config)
-        self._tally.add(batch)
-        if not self._stop:
-            self._take(batch, first)
+        for start, part in in_parts(batch, _PART):
+            self._tally.add(part)
+            if not self._stop:
+                yield from self._taking(part, first + start)
+            yield
 
     def evaluate(self) -> Status:
         """Make a checkpoint at the end of the record, if that is long enough for one."""
@@ -84,7 +93,7 @@ class Rule(ABC):
         return self.status
 
     @abstractmethod
-    def _take(self, batch: Any, first: int) -> None:
+    def _taking(self, batch: Any, first: int) -> Work[None]:
         """Absorb a valid batch that starts at an index, and make the checkpoints that fall in it."""
 
     @abstractmethod

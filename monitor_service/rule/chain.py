@@ -1,6 +1,7 @@
 """The stopping rule for one long trajectory: Algorithm 1 of the paper, exact and incremental."""
 
 import math
+from itertools import islice, takewhile
 from typing import Any
 
 from monitor_service.rule.base import Rule, standing_warnings
@@ -17,13 +18,16 @@ from monitor_service.rule.guards.repeats import RepeatGuard
 from monitor_service.rule.guards.target import OffTargetGuard, too_far_warning
 from monitor_service.rule.guards.variance import VarianceGuard
 from monitor_service.rule.guards.wild import ChainWildGuard
+from monitor_service.rule.history import ChainHistory
 from monitor_service.rule.position import ChainPosition
-from monitor_service.rule.region import Estimate, assess
+from monitor_service.rule.screen import screen
 from monitor_service.rule.status import Checkpoint, Forecast, LabelReading, Reason, RunWarning, Temperature, WarningCode
 from monitor_service.rule.sums import Moments, Record, WindowSums
 from monitor_service.rule.thermometer import Thermometer, temperature_of
+from monitor_service.rule.windows import covering, layout_at, measuring
+from monitor_service.rule.work import Work, finish
 
-_CHUNK = 2**16
+_PLACES = 256
 _BALANCE_ONLY = frozenset(
     {
         WarningCode.OFF_TARGET,
@@ -53,6 +57,8 @@ class ChainRule(Rule):
         self._cadence = Cadence(config)
         self._record = Record()
         self._sums = WindowSums(self._record)
+        self._history: ChainHistory = ChainHistory(config, self._record)
+        self._exchange = ExchangeGuard(config)
         thermometer = Thermometer.of(config)
         self._readings = None if thermometer is None else ChainReadings(config, thermometer, self._record)
         self._target = OffTargetGuard(config, self._temperature, one_look=not scheduled)
@@ -61,7 +67,7 @@ class ChainRule(Rule):
             RepeatGuard(self._record, lambda: self._windows),
             ChainWildGuard(self._record, config, lambda: self._windows[1]),
             self._target,
-            ExchangeGuard(config),
+            self._exchange,
             LabelGuard(config, self._tally),
         )
         # Of the latest checkpoint. The windows are that of the mean, and that of Λ.
@@ -69,48 +75,49 @@ class ChainRule(Rule):
         self._windows: tuple[Moments, Moments]
         self._found: dict[str, Any] | None = {}
 
-    def _take(self, batch: EventBatch, first: int) -> None:
-        for start in range(0, len(batch), _CHUNK):
-            self._record.extend(batch.omega[start : start + _CHUNK] - self.config.target_center)
+    def _taking(self, batch: EventBatch, first: int) -> Work[None]:
+        self._record.extend(batch.omega - self.config.target_center)
         if self._readings is not None and batch.label is not None:
             self._readings.add_labels(batch.label)
         if not self._scheduled:
             return
         end = budget_end(self.config, batch, first)
-        for place in self._cadence.places(batch, first):
-            if self._stop or (end is not None and place > end):
-                break
-            self._check(place)
+        places = takewhile(lambda place: end is None or place <= end, self._cadence.places(batch, first))
+        while not self._stop and (some := list(islice(places, _PLACES))):
+            yield from self._checking(some)
         if end is not None:
             self._exhaust("max_events" if end.events == self.config.max_events else "max_steps")
 
     def _check_end(self) -> None:
         assert isinstance(self.position, ChainPosition)
-        self._check(Place(self.position.events, self.position.last_step))
+        finish(self._checking([Place(self.position.events, self.position.last_step)]))
 
-    def _check(self, place: Place) -> None:
-        config, end = self.config, place.events
-        kept = end - config.burn_in
-        start = config.burn_in + math.floor(config.discard_fraction * kept)
-        scale_start = config.burn_in + math.floor(config.scale_discard_fraction * kept)
-        batches = math.isqrt(end - start) if kept > 0 else 0
-        if batches < config.min_batches or (batch_size := (end - start) // batches) < config.min_batch_size:
-            return
-        if config.calibrated_covariance is not None:
-            scale_start = start
-        elif end - scale_start < config.min_scale_events:
-            return
+    def _checking(self, candidates: list[Place]) -> Work[None]:
+        """Make the checkpoints that matter at these places, until one stops the run."""
+        config, sums = self.config, self._sums
+        found = [(place, layout) for place in candidates if (layout := layout_at(config, place.events))]
+        places, layouts = [place for place, _ in found], [layout for _, layout in found]
+        made, screened, room = 0, 0, self._history.room
+        while screened < len(places):
+            yield from covering(sums, layouts[screened])
+            needed = screen(config, sums, self._exchange, layouts[screened:])
+            yield
+            for at, is_needed in enumerate(needed, screened):
+                if not is_needed and at - made < room:
+                    continue
+                self._history.skip(places[made:at])
+                measured = yield from measuring(config, sums, places[at], layouts[at])
+                self._history.add(measured.point)
+                made, room = at + 1, self._history.room
+                if is_needed:
+                    self._judge(*measured)
+                if self._stop:
+                    return
+                yield
+            screened += len(needed)
 
-        # The batches end with the record, so they start fewer than `batches` events after `start`.
-        self._sums.cover(min(start, scale_start), max(start + batches, scale_start), end)
-        means = self._sums.batch_means(end, batches, batch_size)
-        window, scale = self._sums.sample_moments((means.start, scale_start), end)
-        marginal = config.calibrated_covariance or scale.covariance
-        estimate = Estimate(
-            *place, batches, batch_size, end - means.start, means.mean, means.covariance, window.covariance, marginal
-        )
-        point = assess(config, estimate)
-        self._history.add(point)
+    def _judge(self, point: Checkpoint, window: Moments, scale: Moments) -> None:
+        config = self.config
         self._evidence, self._windows, self._found = _evidence(point, window, scale), (window, scale), None
         if config.goal == "temperature":
             test = self._test()

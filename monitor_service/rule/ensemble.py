@@ -17,10 +17,12 @@ from monitor_service.rule.groups import GroupBatch
 from monitor_service.rule.guards.copies import CopyGuard
 from monitor_service.rule.guards.guard import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.labels import LabelGuard
+from monitor_service.rule.history import PackedHistory
 from monitor_service.rule.position import start_numbers
 from monitor_service.rule.readings import ReadingSums
 from monitor_service.rule.rungs import Ladder
 from monitor_service.rule.status import Advice, LabelReading, Reading, Reason, Rung, WarningCode
+from monitor_service.rule.work import Work
 
 _BUDGETS = ("max_events", "max_steps", "max_shots")
 # Groups are summed in blocks that end at a checkpoint, or at this many events and groups. The record alone sets
@@ -41,6 +43,7 @@ class EnsembleRule(Rule):
 
     def __init__(self, config: RunConfig, *, scheduled: bool = True) -> None:
         super().__init__(config, "ensemble", scheduled)
+        self._history: PackedHistory = PackedHistory()
         self._ladder = Ladder(config.base_depth)
         self._balance = Balance(config) if config.goal == "balance" else None
         takes_readings = config.goal != "balance" or config.starts or config.log_rate is not None
@@ -59,7 +62,7 @@ class EnsembleRule(Rule):
         self._found: dict[str, Any] = {"advice": Advice.MORE_SHOTS, "advised_depth": config.base_depth}
         self._found["advised_start"] = self._start_name(0)
 
-    def _take(self, batch: GroupBatch, first: int) -> None:
+    def _taking(self, batch: GroupBatch, first: int) -> Work[None]:
         spent = self._spent[:, None] + np.array([batch.size, batch.depth * batch.shots, batch.shots]).cumsum(axis=1)
         exhausted = (spent >= self._budgets[:, None]).any(axis=0)
         budget_end = int(exhausted.argmax()) + 1 if self._scheduled and exhausted.any() else len(batch) + 1
@@ -80,6 +83,7 @@ class EnsembleRule(Rule):
                 self._due = next_count(self._groups, self.config.check_every, self.config.check_growth)
             if end == budget_end:
                 self._exhaust(_BUDGETS[int((self._spent >= self._budgets).argmax())])
+            yield
 
     def _sum_waiting(self) -> None:
         if not self._waiting:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.rule.geometry import Matrix, Vector
+from monitor_service.rule.work import Work
 
 # Sums are taken about the median of this many events from the pivot on. That keeps the digits of a record far from C,
 # and gives a constant record a variance of exactly 0.
@@ -21,6 +22,10 @@ _REFERENCE_EVENTS = 9
 _BLOCK = 32
 # Temporaries of this many events stay in the cache.
 _CHUNK = 256 * _BLOCK
+# A difference that is less than this share of its terms has fewer than ten good digits.
+_MOST_CANCELLED = 1e-5
+
+Indices = NDArray[np.int64]
 
 
 class Record:
@@ -42,6 +47,9 @@ class Record:
     def column(self, start: int, end: int) -> NDArray[np.float64]:
         return np.frombuffer(self._values[start:end])
 
+    def at(self, indices: Indices) -> NDArray[np.float64]:
+        return np.frombuffer(self._values).take(indices)
+
 
 class Moments(NamedTuple):
     """The mean of Y and a covariance, over the events from `start` up to `end`."""
@@ -52,6 +60,15 @@ class Moments(NamedTuple):
     covariance: Matrix
 
 
+class ManyMoments(NamedTuple):
+    """By window: the mean of Y as a complex number, and a covariance, or NaN where rounding may have spoilt that."""
+
+    mean: NDArray[np.complex128]
+    xx: NDArray[np.float64]
+    xy: NDArray[np.float64]
+    yy: NDArray[np.float64]
+
+
 class WindowSums:
     """Partial sums of a record about one pivot. Y is held as the complex number u + i u³, so one pass does both."""
 
@@ -59,14 +76,18 @@ class WindowSums:
         self._record = record
         self._pivot = -1
 
-    def cover(self, earliest: int, latest: int, end: int) -> None:
+    def covering(self, earliest: int, latest: int, end: int) -> Work[None]:
         """Prepare for windows that start from `earliest` to `latest` and stop at `end`. None of these may go back."""
         high = end - _REFERENCE_EVENTS
         pivot = _roundest(min(latest, high), high)
         if pivot != self._pivot:
-            self._rebuild(earliest, pivot)
+            yield from self._rebuilding(earliest, pivot)
         if end > self._filled:
-            self._fill_right(min(len(self._record), self._origin + len(self._sums) - 1))
+            yield from self._filling_right(min(len(self._record), self._origin + len(self._sums) - 1))
+
+    def covers(self, latest: Indices, end: Indices) -> NDArray[np.bool_]:
+        """Which of some later windows are prepared for already."""
+        return (latest <= self._pivot) & (end <= self._filled)
 
     def batch_means(self, end: int, batches: int, batch_size: int) -> Moments:
         """The mean and the long-run covariance Σ = b / (a - 1) Σ_k (mean_k - mean)(mean_k - mean)ᵀ, in O(a)."""
@@ -94,6 +115,33 @@ class WindowSums:
             moments.append(self._moments(start, end, total, max(xx, 0.0), xy, max(yy, 0.0), count - 1))
         return moments
 
+    def many_batch_means(self, ends: Indices, batches: Indices, batch_sizes: Indices) -> ManyMoments:
+        """`batch_means` for several windows at once, to within rounding."""
+        # A window with fewer batches than another is padded with empty ones.
+        back = np.minimum(np.arange(batches.max() + 1), batches[:, None])
+        back *= batch_sizes[:, None]
+        edges = self._sums.take(np.subtract((ends - self._origin)[:, None], back, out=back))
+        pairs = (edges[:, :-1] - edges[:, 1:]).view(np.float64).reshape(len(ends), -1, 2)
+        products = (pairs.transpose(0, 2, 1) @ pairs).reshape(-1, 4).T[[0, 1, 3]]
+        totals = edges[:, 0] - edges[:, -1]
+        covariance = _centred(products, totals, batches) / (batch_sizes * (batches - 1))
+        return ManyMoments(self._reference + totals / (batches * batch_sizes), *covariance)
+
+    def many_sample_moments(self, starts: Indices, ends: Indices) -> ManyMoments:
+        """`sample_moments` for several windows at once, to within rounding."""
+        totals, counts = self._sums[ends - self._origin] - self._sums[starts - self._origin], ends - starts
+        products = self._many_products_to(starts, self._left_products, -1)
+        products += self._many_products_to(ends, self._right_products, 1)
+        return ManyMoments(self._reference + totals / counts, *(_centred(products, totals, counts) / (counts - 1)))
+
+    def _many_products_to(self, indices: Indices, table: NDArray[np.float64], side: int) -> NDArray[np.float64]:
+        blocks, rests = np.divmod(side * (indices - self._pivot), _BLOCK)
+        places = np.arange(_BLOCK)
+        u = self._record.at(indices[:, None] + np.minimum(places, rests[:, None]) * -side - (side > 0))
+        is_counted = places < rests[:, None]
+        x, y = (u - self._reference.real) * is_counted, (u * u * u - self._reference.imag) * is_counted
+        return np.asarray(table[blocks].T + np.array([np.vecdot(x, x), np.vecdot(x, y), np.vecdot(y, y)]))
+
     def _moments(self, start: int, end: int, total: complex, xx: float, xy: float, yy: float, divisor: int) -> Moments:
         mean = self._reference + total / (end - start)
         cross = xy / divisor
@@ -115,7 +163,7 @@ class WindowSums:
             yy += y * y
         return xx, xy, yy
 
-    def _rebuild(self, origin: int, pivot: int) -> None:
+    def _rebuilding(self, origin: int, pivot: int) -> Work[None]:
         middle = sorted(self._record.floats(pivot, pivot + _REFERENCE_EVENTS))[_REFERENCE_EVENTS // 2]
         self._reference = complex(middle, middle * middle * middle)
         self._origin, self._pivot, self._filled = origin, pivot, pivot
@@ -130,13 +178,15 @@ class WindowSums:
         for done in range(0, pivot - origin, _CHUNK):
             u = self._record.column(max(origin, pivot - done - _CHUNK), pivot - done)[::-1]
             self._accumulate(u, sums[done:], self._left_products[done // _BLOCK :], np.subtract)
+            yield
 
-    def _fill_right(self, end: int) -> None:
+    def _filling_right(self, end: int) -> Work[None]:
         # Starts over at the last whole block, whose sums come out the same.
         for start in range(self._filled - (self._filled - self._pivot) % _BLOCK, end, _CHUNK):
             u = self._record.column(start, min(start + _CHUNK, end))
             products = self._right_products[(start - self._pivot) // _BLOCK :]
             self._accumulate(u, self._sums[start - self._origin :], products, np.add)
+            yield
         self._filled = end
 
     def _accumulate(
@@ -155,6 +205,14 @@ class WindowSums:
             for column, (left, right) in enumerate(((x, x), (x, y), (y, y))):
                 np.vecdot(left, right, out=products[1:, column])
             np.add.accumulate(products, out=products)
+
+
+def _centred(products: NDArray[np.float64], totals: NDArray[np.complex128], counts: Indices) -> NDArray[np.float64]:
+    """Rows of sums of xx, xy and yy, taken about the means."""
+    x, y = totals.real, totals.imag
+    centred = products - np.array([x * x, x * y, y * y]) / counts
+    centred[:, (centred[::2] <= _MOST_CANCELLED * products[::2]).any(axis=0)] = np.nan
+    return np.asarray(centred)
 
 
 def _roundest(low: int, high: int) -> int:

@@ -1,13 +1,16 @@
-"""What each RPC does. Blocking work goes to threads, so the event loop only moves messages."""
+"""What each RPC does."""
 
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
+from functools import partial
 
 from monitor_service.errors import InvalidInputError, StoreError, UnavailableError
 from monitor_service.limits import MAX_STEP
 from monitor_service.rule.events import whole_number
-from monitor_service.run_info import RunInfo, check_name, check_source, replaced_run
+from monitor_service.rule.work import Work
+from monitor_service.run_info import check_name, check_source, replaced_run
 from monitor_service.server.holds import Holds
+from monitor_service.server.logs import log_event
 from monitor_service.server.registry import Registry
 from monitor_service.server.run import ServedRun
 from monitor_service.server.watchers import Watchers
@@ -47,13 +50,13 @@ class Handlers:
         if config.kind == "chain":
             if writer:
                 # Loaded first, since a holder that waits for a replay cannot show that it is alive.
-                await self._describe(run)
+                await run.describe()
                 await self._holds.claim(run, writer, replays=request.replays)
                 run = await self._find(run.name, run.id)
-            info = await self._describe(run)
+            info = await run.describe()
             return pb.OpenRunResponse(run=run_to_wire(info), next_index=info.status.events)
-        next_index = await self._workers.in_turn(run, lambda: run.next_index(request.source))
-        return pb.OpenRunResponse(run=run_to_wire(await self._describe(run)), next_index=next_index)
+        next_index = await run.next_index(request.source)
+        return pb.OpenRunResponse(run=run_to_wire(await run.describe()), next_index=next_index)
 
     async def keep_run(self, request: pb.KeepRunRequest) -> pb.KeepRunResponse:
         run = await self._find(request.name, request.run_id)
@@ -61,7 +64,7 @@ class Handlers:
             await self._holds.release(run, request.writer)
         else:
             await self._holds.heard(run, request.writer)
-        return pb.KeepRunResponse(run=run_to_wire(await self._describe(run)))
+        return pb.KeepRunResponse(run=run_to_wire(await run.describe()))
 
     async def get_features(self, request: pb.GetFeaturesRequest) -> pb.GetFeaturesResponse:
         return pb.GetFeaturesResponse(features=FEATURES)
@@ -78,7 +81,7 @@ class Handlers:
 
     async def get_run(self, request: pb.GetRunRequest) -> pb.GetRunResponse:
         run = await self._find(request.name)
-        info = await (self._workers.in_turn(run, run.describe_in_detail) if request.detail else self._describe(run))
+        info = (await run.describe_in_detail())[0] if request.detail else await run.describe()
         return pb.GetRunResponse(run=run_to_wire(info))
 
     async def list_runs(self, request: pb.ListRunsRequest) -> pb.ListRunsResponse:
@@ -90,7 +93,7 @@ class Handlers:
         room = _PAGE_RUN_BYTES
         for run in runs[:size]:
             try:
-                info = run_to_wire(await self._describe(run))
+                info = run_to_wire(await run.describe())
             except StoreError as error:
                 # One damaged run must not hide the others.
                 info = run_to_wire(run.unreadable(error))
@@ -104,7 +107,7 @@ class Handlers:
             run_id, sent = "", None
             while not self._watchers.closed:
                 changed.clear()
-                info = await self._describe(await self._find(request.name, run_id))
+                info = await (await self._find(request.name, run_id)).describe()
                 if info != sent:
                     yield pb.WatchRunResponse(run=run_to_wire(info))
                 if info.status.should_stop:
@@ -130,21 +133,25 @@ class Handlers:
         first = whole_number("first_index", request.first_index, MAX_STEP)
         size = _page_size(request.page_size, _PAGE_CHECKPOINTS)
         run = await self._find(request.name)
+        page, more = await run.checkpoints(first, size)
 
-        def read() -> pb.ListCheckpointsResponse:
-            page, more = run.checkpoints(first, size)
-            return pb.ListCheckpointsResponse(
-                checkpoints=map(checkpoint_to_wire, page), next_index=first + size if more else None, run_id=run.id
-            )
+        def encoding() -> Work[pb.ListCheckpointsResponse]:
+            response = pb.ListCheckpointsResponse(next_index=first + size if more else None, run_id=run.id)
+            for point in page:
+                response.checkpoints.append(checkpoint_to_wire(point))
+                yield
+            return response
 
-        return await self._workers.in_turn(run, read)
+        return await self._workers.compute(encoding())
 
     async def cancel_run(self, request: pb.CancelRunRequest) -> pb.CancelRunResponse:
         run = await self._find(request.name)
-        return pb.CancelRunResponse(run=run_to_wire(await self._workers.in_turn(run, run.cancel)))
+        return pb.CancelRunResponse(run=run_to_wire(await run.cancel()))
 
     async def delete_run(self, request: pb.DeleteRunRequest) -> pb.DeleteRunResponse:
-        await self._workers.do(lambda: self._registry.delete(request.name))
+        run = await self._find(request.name)
+        await self._workers.do(lambda: self._registry.delete(run.id, run.name))
+        log_event("run deleted", run=run.name)
         return pb.DeleteRunResponse()
 
     async def _push(self, request: pb.PushEventsRequest) -> pb.Status:
@@ -152,21 +159,16 @@ class Handlers:
         run = await self._find(request.name, request.run_id)
         if request.source:
             check_source(request.source, run.config)
-
-        def push() -> pb.Status:
-            return status_to_wire(run.push(first, batch_from_wire(request, first), request.source))
-
         await self._holds.heard(run, request.writer)
-        return await self._workers.in_turn(run, push)
+        events = len(request.events.omega) + len(request.groups.omega) + len(request.groups.size)
+        batch = await self._workers.convert(events, partial(batch_from_wire, first_index=first), request)
+        return status_to_wire(await run.push(first, batch, request.source))
 
     async def _find(self, name: str, run_id: str = "") -> ServedRun:
-        run = self._registry.cached(name) or await self._workers.do(lambda: self._registry.get(name))
+        run = await self._registry.get(name)
         if run_id and run_id != run.id:
             raise replaced_run(name)
         return run
-
-    async def _describe(self, run: ServedRun) -> RunInfo:
-        return run.info or await self._workers.in_turn(run, run.describe)
 
 
 def _page_size(asked: int, most: int) -> int:

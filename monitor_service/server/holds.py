@@ -12,7 +12,8 @@ from contextlib import suppress
 from typing import Any
 
 from monitor_service.errors import MonitorError, RunBusyError, UnavailableError
-from monitor_service.server.run import ServedRun, unknown_run
+from monitor_service.server.known_run import unknown_run
+from monitor_service.server.run import ServedRun
 from monitor_service.server.workers import Workers
 from monitor_service.store.contract import Hold, Store
 from monitor_service.wire.channel import SILENCE_SECONDS
@@ -26,7 +27,6 @@ class Holds:
         self._workers = workers
         # The ids of the runs that a newcomer waits for here, once for each newcomer.
         self._contested: list[str] = []
-        self._background: set[asyncio.Task[None]] = set()
 
     async def claim(self, run: ServedRun, writer: str, *, replays: bool) -> None:
         """Make a sampler the holder.
@@ -75,13 +75,10 @@ class Holds:
 
     def _try_later(self, contest: Coroutine[Any, Any, None]) -> None:
         async def attempt() -> None:
-            # A RuntimeError is that of worker threads that have been shut down.
-            with suppress(MonitorError, RuntimeError):
+            with suppress(MonitorError):
                 await contest
 
-        task = asyncio.create_task(attempt())
-        self._background.add(task)
-        task.add_done_callback(self._background.discard)
+        self._workers.start(attempt())
 
     async def _read(self, run: ServedRun) -> Hold:
         for stored in await self._workers.do(lambda: self._store.find_runs([run.name])):

@@ -9,6 +9,7 @@ from functools import partial
 
 from monitor_service.errors import MonitorError
 from monitor_service.limits import MAX_METRIC_RUNS
+from monitor_service.server.compaction import Compactor
 from monitor_service.server.logs import log_event
 from monitor_service.server.registry import Registry
 from monitor_service.server.settings import Bounds
@@ -35,10 +36,15 @@ class Housekeeping:
         self._watchers = watchers
         self._workers = workers
         self._bounds = bounds
+        self._compactor = Compactor(store, registry, workers, bounds.idle_seconds)
 
     async def run(self) -> None:
         """Until it is cancelled."""
-        chores = [_attempt(self._recall), _every(_TIDY_SECONDS, self._tidy)]
+        chores = [
+            _attempt(self._recall),
+            _every(_TIDY_SECONDS, self._tidy),
+            _every(_TIDY_SECONDS, self._compactor.step),
+        ]
         if self._store.shared:
             chores.append(_every(_WATCH_SECONDS, lambda: self._refresh(self._watchers.names)))
             chores.append(_every(_SHARED_SECONDS, lambda: self._refresh([run.name for run in self._registry.runs()])))
@@ -60,9 +66,7 @@ class Housekeeping:
             await _attempt(partial(self._describe, name))
 
     async def _describe(self, name: str) -> None:
-        run = await self._workers.do(partial(self._registry.get, name))
-        if run.info is None:
-            await self._workers.in_turn(run, run.describe)
+        await (await self._registry.get(name)).describe()
 
     async def _refresh(self, names: list[str]) -> None:
         if names:
@@ -73,22 +77,23 @@ class Housekeeping:
         excess = self._registry.resident_events() - self._bounds.memory_events
         for run in runs:
             idle = time.monotonic() - run.used_at
-            if run.loaded and (idle >= self._bounds.idle_seconds or (excess > 0 and idle >= _PRESSED_IDLE_SECONDS)):
+            is_due = idle >= self._bounds.idle_seconds or (excess > 0 and idle >= _PRESSED_IDLE_SECONDS)
+            if is_due and run.loaded and not run.is_busy:
                 excess -= run.resident_events
-                await self._workers.in_turn(run, run.unload, loads=False)
+                await run.unload()
         # What is left of an unloaded run is its status, which only the metrics need.
         shown = {info.id for info in self._registry.snapshot(self._bounds.metrics_expiry)[:MAX_METRIC_RUNS]}
         watched = set(self._watchers.names)
         for run in runs:
             idle = time.monotonic() - run.used_at
-            if not (run.loaded or run.id in shown or run.name in watched or idle < self._bounds.idle_seconds):
+            is_in_use = run.loaded or run.is_busy or idle < self._bounds.idle_seconds
+            if not (is_in_use or run.id in shown or run.name in watched):
                 self._registry.forget(run)
 
     def _retire(self, age: float) -> None:
         for run in every_run(self._store):
             if run.decision is not None and run.changed_at < time.time() - age:
-                self._store.delete_run(run.id)
-                self._registry.refresh([run.name])
+                self._registry.delete(run.id, run.name)
                 log_event("run retired", run=run.name)
 
 

@@ -33,7 +33,10 @@ class ServiceMetrics:
         self.refusals = Counter(f"{PREFIX}refusals", "Refused requests, by cause.", ["cause"], registry=registry)
         self.streams = Gauge(f"{PREFIX}open_streams", "Open push and watch streams.", registry=registry)
         self.commits = Histogram(
-            f"{PREFIX}commit_duration_seconds", "Time to commit a batch.", buckets=_SECONDS, registry=registry
+            f"{PREFIX}commit_duration_seconds",
+            "Time of a commit, which runs may share.",
+            buckets=_SECONDS,
+            registry=registry,
         )
         self.store_errors = Counter(f"{PREFIX}store_errors", "Failed store operations.", registry=registry)
         self.loaded_runs = Gauge(f"{PREFIX}loaded_runs", "Runs whose rule is in memory.", registry=registry)

@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Coroutine, Iterator
 from concurrent.futures import CancelledError, Future, wait
 from http import HTTPStatus
 from importlib.resources import files
@@ -10,13 +10,10 @@ from typing import Any, NamedTuple, TypeVar
 from urllib.parse import parse_qsl
 
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError, UnknownRunError
-from monitor_service.rule.status import Checkpoint
 from monitor_service.run_info import RunInfo, check_name
 from monitor_service.server.registry import Registry
 from monitor_service.server.run import ServedRun
-from monitor_service.server.workers import Workers
 from monitor_service.views.documents import run_detail, run_summary
-from monitor_service.views.thinning import drawn_indices
 
 T = TypeVar("T")
 
@@ -43,9 +40,8 @@ class Answer(NamedTuple):
 class Page:
     """Called from the HTTP port's threads. Work on a run waits for its turn on `loop`, as an RPC's does."""
 
-    def __init__(self, registry: Registry, workers: Workers, loop: asyncio.AbstractEventLoop) -> None:
+    def __init__(self, registry: Registry, loop: asyncio.AbstractEventLoop) -> None:
         self._registry = registry
-        self._workers = workers
         self._loop = loop
 
     def answer(self, path: str, query: str) -> Answer | None:
@@ -75,15 +71,15 @@ class Page:
 
     def _run(self, name: str, seen: str) -> Answer:
         """A poll that finds no change does not touch the rule, so an open page keeps no idle run in memory."""
-        run = self._registry.get(name)
+        run = self._wait_for(name, self._registry.get(name))
         if run.info is not None and seen == _version(run.info):
             return Answer(HTTPStatus.NO_CONTENT, b"")
-        info, history = self._in_turn(run, lambda: (run.describe_in_detail(), _drawn_history(run)))
+        info, history = self._wait_for(name, run.describe_in_detail())
         return _as_json(run_detail(info, history) | {"version": _version(info)})
 
     def _describe_all(self, runs: list[ServedRun]) -> Iterator[RunInfo]:
         """A run that is damaged, or slow to load, must not hide the others."""
-        asked = {run: self._ask(run, run.describe) for run in runs if run.info is None}
+        asked = {run: self._ask(run.describe()) for run in runs if run.info is None}
         wait(asked.values(), _LIST_SECONDS)
         for run in runs:
             if run not in asked or asked[run].cancel():
@@ -96,27 +92,16 @@ class Page:
             except MonitorError:
                 yield run.loading()
 
-    def _ask(self, run: ServedRun, work: Callable[[], T]) -> Future[T]:
-        return asyncio.run_coroutine_threadsafe(self._workers.in_turn(run, work), self._loop)
+    def _ask(self, operation: Coroutine[Any, Any, T]) -> Future[T]:
+        return asyncio.run_coroutine_threadsafe(operation, self._loop)
 
-    def _in_turn(self, run: ServedRun, work: Callable[[], T]) -> T:
-        waiting = self._ask(run, work)
+    def _wait_for(self, name: str, operation: Coroutine[Any, Any, T]) -> T:
+        waiting = self._ask(operation)
         try:
             return waiting.result(_PATIENCE_SECONDS)
         except (TimeoutError, CancelledError):
             waiting.cancel()
-            raise UnavailableError(f"run {run.name!r} is still being read from the store") from None
-
-
-def _drawn_history(run: ServedRun) -> list[Checkpoint]:
-    """One at a time, since unpacking them all would hold up the run's sampler."""
-    history = []
-    for index in drawn_indices():
-        found, more = run.checkpoints(index, 1)
-        history += found
-        if not more:
-            break
-    return history
+            raise UnavailableError(f"run {name!r} is still being read from the store") from None
 
 
 def _version(run: RunInfo) -> str:

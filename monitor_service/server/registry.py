@@ -10,19 +10,26 @@ from monitor_service.errors import ConfigMismatchError, InvalidInputError, RunEx
 from monitor_service.limits import MAX_RUNS
 from monitor_service.rule.config import RunConfig
 from monitor_service.run_info import RunInfo, check_name, check_tags
+from monitor_service.server.known_run import unknown_run
 from monitor_service.server.logs import log_event
-from monitor_service.server.run import ServedRun, unknown_run
-from monitor_service.store.contract import Store, StoredRun
+from monitor_service.server.run import ServedRun, Surroundings
+from monitor_service.server.sharing import SharedCalls
+from monitor_service.server.workers import Workers
+from monitor_service.store.contract import Append, Store, StoredRun
 
 
 class Registry:
-    """Methods block unless they say otherwise, and may be called from any thread.
+    """Plain methods block unless they say otherwise, and may be called from any thread.
 
     Args:
         on_change: Called with a run's name, from any thread, when it has changed or gone.
+        memory_events: No chain is loaded while more than this many events are in memory.
     """
 
-    def __init__(self, store: Store, on_change: Callable[[str], None]) -> None:
+    def __init__(self, store: Store, workers: Workers, on_change: Callable[[str], None], memory_events: int) -> None:
+        commit = SharedCalls(workers, store.append, _payload_bytes)
+        self._around = Surroundings(store, workers, commit, on_change, lambda: self.resident_events() <= memory_events)
+        self._look_up = SharedCalls(workers, self._each_or_none)
         self._store = store
         self._on_change = on_change
         self._runs: dict[str, ServedRun] = {}
@@ -71,13 +78,13 @@ class Registry:
             )
         return run
 
-    def get(self, name: str) -> ServedRun:
+    async def get(self, name: str) -> ServedRun:
         if (run := self.cached(name)) is not None:
             return run
         check_name(name)
-        if not (found := self.refresh([name])):
+        if (run := await self._look_up(name)) is None:
             raise unknown_run(name)
-        return found[0]
+        return run
 
     def refresh(self, names: Sequence[str]) -> list[ServedRun]:
         """Ask the store how these runs stand, and return those that exist."""
@@ -91,13 +98,11 @@ class Registry:
     def page(self, after: str, limit: int) -> list[ServedRun]:
         return self._adopt(lambda: self._store.list_runs(after, limit))
 
-    def delete(self, name: str) -> None:
-        run = self.get(name)
-        self._store.delete_run(run.id)
+    def delete(self, run_id: str, name: str) -> None:
+        self._store.delete_run(run_id)
         with self._lock:
             self._deletions += 1
         self.refresh([name])
-        log_event("run deleted", run=name)
 
     def forget(self, run: ServedRun) -> None:
         """Drop a run from memory. Does not block."""
@@ -107,7 +112,11 @@ class Registry:
 
     def unload_all(self) -> None:
         """Leave summaries, unless the store is failing, where waiting for it once for each run would take minutes."""
-        all(run.unload() for run in self.runs())
+        all(run.unload_now() for run in self.runs())
+
+    def _each_or_none(self, names: Sequence[str]) -> list[ServedRun | None]:
+        found = {run.name: run for run in self.refresh(list(set(names)))}
+        return [found.get(name) for name in names]
 
     def _create(self, new: StoredRun) -> list[StoredRun]:
         stored = self._store.create_run(new, MAX_RUNS)
@@ -132,7 +141,11 @@ class Registry:
             run.discarded = True
             self._on_change(run.name)
         if run is None or run.id != stored.id or run.discarded:
-            run = self._runs[stored.name] = ServedRun(self._store, stored, self._on_change)
+            run = self._runs[stored.name] = ServedRun(self._around, stored)
         else:
             run.note(stored)
         return run
+
+
+def _payload_bytes(append: Append) -> int:
+    return len(append.entry.payload)

@@ -51,13 +51,14 @@ async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
     async with AsyncExitStack() as stack:
         metrics, watchers = ServiceMetrics(), Watchers()
         store = metrics.observe(stack.enter_context(closing(open_store(settings.store))))
-        registry = Registry(store, watchers.notify)
+        workers = Workers()
+        registry = Registry(store, workers, watchers.notify, bounds.memory_events)
         metrics.registry.register(RunCollector(partial(registry.snapshot, bounds.metrics_expiry)))
         metrics.loaded_runs.set_function(lambda: sum(run.loaded for run in registry.runs()))
         metrics.resident_events.set_function(registry.resident_events)
         stack.callback(registry.unload_all)
-        workers = stack.enter_context(closing(Workers(registry, bounds.memory_events)))
-        page = Page(registry, workers, asyncio.get_running_loop())
+        stack.push_async_callback(workers.close)
+        page = Page(registry, asyncio.get_running_loop())
         http = http_address and stack.enter_context(closing(HttpServer(http_address, metrics, page, access, tls)))
 
         dispatcher = Dispatcher(
@@ -77,7 +78,7 @@ async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
         stack.push_async_callback(server.stop, _GRACE_SECONDS)
         stack.callback(watchers.close)
         stack.push_async_callback(checks.enter_graceful_shutdown)
-        stack.callback(asyncio.create_task(Housekeeping(store, registry, watchers, workers, bounds).run()).cancel)
+        stack.callback(workers.start(Housekeeping(store, registry, watchers, workers, bounds).run()).cancel)
         yield Endpoints(str(listen), str(http.address) if http else None, store.name)
 
 

@@ -25,6 +25,7 @@ class StoredRun(NamedTuple):
         length: The events in it, or an ensemble's groups.
         last_entry_at: When its last entry was received. It tells this log from one that has gone another way.
         writer: Of its `Hold`, and `rival` likewise.
+        merged: How many entries have been looked at for merging.
     """
 
     id: str
@@ -41,6 +42,7 @@ class StoredRun(NamedTuple):
     last_entry_at: float | None = None
     writer: str = ""
     rival: str = ""
+    merged: int = 0
 
     @property
     def changed_at(self) -> float:
@@ -48,15 +50,16 @@ class StoredRun(NamedTuple):
 
 
 class Entry(NamedTuple):
-    """One commit to a run's log.
+    """One commit to a run's log, or several in a row that were merged later.
 
     Attributes:
-        number: Its place in the log, from 0.
+        number: Its place in the log, from 0. A merged entry has that of its last commit, and its time too.
         start: The index of its first event, or for an ensemble of its first group.
         end: The index after its last. An entry that only reports steps, or cancels, has start == end.
         received_at: Unix time.
         source: For an ensemble, the sampler that sent it.
         source_end: For an ensemble, how many groups that source has sent, these included.
+        absorbed: How many earlier commits are merged into it.
     """
 
     number: int
@@ -67,6 +70,31 @@ class Entry(NamedTuple):
     payload: bytes
     source: str | None = None
     source_end: int | None = None
+    absorbed: int = 0
+
+    @property
+    def first(self) -> int:
+        """The number of its first commit."""
+        return self.number - self.absorbed
+
+
+class Append(NamedTuple):
+    """A run's next entry.
+
+    Attributes:
+        after: When the entry that it must follow was received. After a failover, another may have that number.
+    """
+
+    run_id: str
+    entry: Entry
+    after: float | None = None
+
+
+class Merge(NamedTuple):
+    """One entry, to take the place of this many."""
+
+    whole: Entry
+    parts: int
 
 
 class Store(Protocol):
@@ -92,20 +120,31 @@ class Store(Protocol):
     def list_runs(self, after: str, limit: int) -> Sequence[StoredRun]:
         """Those whose names come after `after`, in order of code points."""
 
-    def delete_run(self, run_id: str) -> None: ...
+    def delete_run(self, run_id: str) -> None:
+        """The run is gone at once, however large it is. `reclaim` frees its space."""
+
+    def reclaim(self) -> bool:
+        """Take one short step in freeing the space of deleted runs and merged entries. False if none was left."""
 
     def swap_hold(self, run_id: str, old: Hold, new: Hold) -> bool:
         """False, with nothing changed, unless the run's hold is `old`."""
 
-    def append(self, run_id: str, entry: Entry, after: float | None = None) -> bool:
-        """False unless the entry is the next in the log, or if the run is gone. This alone settles races.
+    def append(self, appends: Sequence[Append]) -> list[bool]:
+        """Commit entries of different runs together.
 
-        Args:
-            after: When the entry that this must follow was received. After a failover, another may have its number.
+        Returns:
+            For each, False unless it is the next in its log, or if its run is gone. This alone settles races.
+        """
+
+    def merge(self, run_id: str, looked_at: int, merges: Sequence[Merge]) -> bool:
+        """Put entries in the place of their parts, and note how many entries have been looked at.
+
+        Returns:
+            False, with nothing changed, unless the log still holds all of those parts.
         """
 
     def read_entries(self, run_id: str, first: int) -> Sequence[Entry]:
-        """Entries in order from the number `first`: as many as are cheap to hold, and none only at the log's end."""
+        """Entries in order from the one that holds commit `first`: as many as are cheap, and none only at the end."""
 
     def find_entry(self, run_id: str, index: int) -> int | None:
         """The number of the first entry that ends at or after an event index."""

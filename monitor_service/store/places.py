@@ -6,7 +6,8 @@ from pathlib import Path
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_RUNS
-from monitor_service.store.contract import Store, StoredRun
+from monitor_service.store.contract import Append, Store, StoredRun
+from monitor_service.store.payload import encode
 from monitor_service.store.reading import checked_entries
 from monitor_service.store.sqlite import SqliteStore
 
@@ -53,8 +54,9 @@ def copy_store(source: Store, target: Store) -> tuple[int, int]:
             if held.entries:
                 present += 1
                 continue
-            for entry, _ in checked_entries(source, run, 0):
-                target.append(run.id, entry)
+            for entry, batch in checked_entries(source, run, 0):
+                # Encoded anew, since a server may merge the source's entries while they are read.
+                target.append([Append(run.id, entry._replace(payload=encode(batch)))])
             if run.decision is not None:
                 target.save_decision(run.id, run.decision)
             if run.summary is not None:

@@ -45,6 +45,7 @@ class PostgresStore(SqlStore):
     """Connects, and creates the schema `gibbs_monitor` if it is absent. All threads share one bounded pool."""
 
     shared = True
+    _append_lock = "FOR SHARE OF runs"
 
     def __init__(self, url: str) -> None:
         self._parameters: dict[str, Any] = _DEFAULTS | _parse(url)
@@ -93,9 +94,6 @@ class PostgresStore(SqlStore):
                 with self._connection() as connection:
                     cursor = connection.execute(statement.replace("?", "%s"), values or None)
                     return cursor.fetchall() if cursor.description else []
-            except psycopg.errors.ForeignKeyViolation:
-                # The run was deleted while this statement ran.
-                return []
             except psycopg.Error as error:
                 if not (tries_left and connection is not None and connection.closed):
                     raise self._explain(error) from None

@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
-from monitor_service.errors import StoreError
-from monitor_service.store.contract import Entry, Hold, StoredRun
+from monitor_service.errors import StoreError, UnavailableError
+from monitor_service.store.contract import Append, Entry, Hold, Merge, StoredRun
 
 SCHEMA_VERSION = 2
 #: The statements that bring each older format to the next. A new store is made as format 1, and takes the same path.
@@ -13,18 +14,36 @@ MIGRATIONS = {
     1: (
         "ALTER TABLE runs ADD COLUMN writer TEXT NOT NULL DEFAULT ''",
         "ALTER TABLE runs ADD COLUMN rival TEXT NOT NULL DEFAULT ''",
+        "ALTER TABLE runs ADD COLUMN merged BIGINT NOT NULL DEFAULT 0",
+        "ALTER TABLE runs ADD COLUMN deleted INTEGER NOT NULL DEFAULT 0",
+        "ALTER TABLE entries ADD COLUMN absorbed BIGINT NOT NULL DEFAULT 0",
+        "CREATE INDEX deleted_runs ON runs (id) WHERE deleted = 1",
     ),
 }
 
 _PAGE_NAMES = 500
 _PAGE_ENTRIES = 512
-_PAGE_BYTES = 4 * 2**20
-_ENTRY = "number, kind, start_index, end_index, received_at, payload, source, source_end"
+_PAGE_BYTES = 2**20
+_ENTRY = "number, kind, start_index, end_index, received_at, payload, source, source_end, absorbed"
+_SPAN = "FROM entries WHERE run_id = ? AND number BETWEEN ? AND ?"
 _RUN = """
     SELECT id, name, config, tags, created_at, decision, summary, summary_entries, last_event_at,
-           coalesce(last.number + 1, 0), coalesce(last.end_index, 0), last.received_at, writer, rival
+           coalesce(last.number + 1, 0), coalesce(last.end_index, 0), last.received_at, writer, rival, merged
     FROM runs LEFT JOIN entries AS last
     ON last.run_id = id AND last.number = (SELECT max(number) FROM entries WHERE run_id = runs.id)
+    WHERE deleted = 0
+"""
+# The casts tell PostgreSQL the types of columns that are NULL in every row.
+_NEW_ROW = "(?, ?, ?, ?, ?, ?, ?, CAST(? AS TEXT), CAST(? AS BIGINT), ?, CAST(? AS DOUBLE PRECISION))"
+# A merge deletes numbers, which uniqueness then no longer guards. So an entry must also come after all that is merged.
+_APPEND = f"""
+    INSERT INTO entries (run_id, {_ENTRY})
+    SELECT id, column2, column3, column4, column5, column6, column7, column8, column9, column10
+    FROM (VALUES {{rows}}) AS new JOIN runs ON id = column1
+    WHERE deleted = 0 AND merged <= column2
+    AND column2 - column10 = (SELECT coalesce(max(number) + 1, 0) FROM entries WHERE run_id = runs.id)
+    AND NOT EXISTS (SELECT 1 FROM entries WHERE run_id = runs.id AND number = column2 - 1 AND received_at <> column11)
+    {{lock}} ON CONFLICT DO NOTHING RETURNING run_id
 """
 
 
@@ -68,7 +87,13 @@ def check_version(name: str, version: int) -> None:
 
 
 class SqlStore(ABC):
-    """Each operation is one statement, so there is no transaction to leave open."""
+    """All but a merge and a migration are one statement, so there is no transaction to leave open."""
+
+    #: Makes an append wait for a change to its run's row, and then look at that row again.
+    _append_lock = ""
+
+    @abstractmethod
+    def transaction(self) -> AbstractContextManager[None]: ...
 
     @abstractmethod
     def _execute(self, statement: str, *values: object) -> list[Any]:
@@ -83,55 +108,97 @@ class SqlStore(ABC):
     def create_run(self, run: StoredRun, most_runs: int) -> StoredRun | None:
         self._execute(
             "INSERT INTO runs (id, name, config, tags, created_at, writer) SELECT ?, ?, ?, ?, ?, ? "
-            "WHERE (SELECT count(*) FROM runs) < ? ON CONFLICT DO NOTHING",
+            "WHERE (SELECT count(*) FROM runs) - (SELECT count(*) FROM runs WHERE deleted = 1) < ? "
+            "ON CONFLICT DO NOTHING",
             *run[:5],
             run.writer,
             most_runs,
         )
-        return next(iter(self.find_runs([run.name])), None)
+        found = self.find_runs([run.name])
+        if not found and self._execute("SELECT 1 FROM runs WHERE id = ?", run.id):
+            raise UnavailableError(f"run {run.name!r} is still being deleted; try again shortly")
+        return found[0] if found else None
 
     def find_runs(self, names: Sequence[str]) -> Sequence[StoredRun]:
         rows = []
         for start in range(0, len(names), _PAGE_NAMES):
             page = names[start : start + _PAGE_NAMES]
-            rows += self._execute(f"{_RUN} WHERE name IN ({', '.join('?' * len(page))})", *page)
+            rows += self._execute(f"{_RUN} AND name IN ({', '.join('?' * len(page))})", *page)
         return [StoredRun(*row) for row in rows]
 
     def list_runs(self, after: str, limit: int) -> Sequence[StoredRun]:
-        return [StoredRun(*row) for row in self._execute(f"{_RUN} WHERE name > ? ORDER BY name LIMIT ?", after, limit)]
+        return [StoredRun(*row) for row in self._execute(f"{_RUN} AND name > ? ORDER BY name LIMIT ?", after, limit)]
 
     def delete_run(self, run_id: str) -> None:
-        self._execute("DELETE FROM runs WHERE id = ?", run_id)
+        # No name of a run has a control character, so this frees the name and takes no other.
+        self._execute("UPDATE runs SET deleted = 1, name = ? WHERE id = ?", f"\x01{run_id}", run_id)
+
+    def reclaim(self) -> bool:
+        for (run_id,) in self._execute("SELECT id FROM runs WHERE deleted = 1 LIMIT 1"):
+            if (last := self._page_end(run_id, 0)) is None:
+                self._execute("DELETE FROM runs WHERE id = ?", run_id)
+            else:
+                self._execute("DELETE FROM entries WHERE run_id = ? AND number <= ?", run_id, last)
+            return True
+        return False
 
     def swap_hold(self, run_id: str, old: Hold, new: Hold) -> bool:
         change = "UPDATE runs SET writer = ?, rival = ? WHERE id = ? AND writer = ? AND rival = ? RETURNING 1"
         return bool(self._execute(change, *new, run_id, *old))
 
-    def append(self, run_id: str, entry: Entry, after: float | None = None) -> bool:
-        added = self._execute(
-            f"INSERT INTO entries (run_id, {_ENTRY}) "
-            "SELECT id, ?, ?, ?, ?, ?, ?, ?, ? FROM runs WHERE id = ? "
-            "AND ? = (SELECT coalesce(max(number) + 1, 0) FROM entries WHERE run_id = runs.id) "
-            "AND NOT EXISTS (SELECT 1 FROM entries WHERE run_id = runs.id AND number = ? AND received_at <> ?) "
-            "ON CONFLICT DO NOTHING RETURNING 1",
-            *entry,
-            run_id,
-            entry.number,
-            entry.number - 1,
-            after,
+    def append(self, appends: Sequence[Append]) -> list[bool]:
+        statement = _APPEND.format(rows=", ".join([_NEW_ROW] * len(appends)), lock=self._append_lock)
+        # In one order on every replica, so that two commits cannot each wait for the other.
+        in_order = sorted(appends, key=lambda each: each.run_id)
+        values = [value for run_id, entry, after in in_order for value in (run_id, *entry, after)]
+        added = {run_id for (run_id,) in self._execute(statement, *values)}
+        return [each.run_id in added for each in appends]
+
+    def merge(self, run_id: str, looked_at: int, merges: Sequence[Merge]) -> bool:
+        with self.transaction():
+            # This changes nothing, but locks the run's row.
+            is_there = self._execute(
+                "UPDATE runs SET merged = merged WHERE id = ? AND deleted = 0 "
+                "AND ? <= (SELECT max(number) + 1 FROM entries WHERE run_id = runs.id) RETURNING 1",
+                *(run_id, looked_at),
+            )
+            if not (is_there and all(self._holds_parts(run_id, merge) for merge in merges)):
+                return False
+            for whole, _ in merges:
+                self._execute(f"DELETE {_SPAN}", run_id, whole.first, whole.number)
+                self._execute(f"INSERT INTO entries (run_id, {_ENTRY}) VALUES (?{', ?' * len(whole)})", run_id, *whole)
+            self._execute("UPDATE runs SET merged = ? WHERE id = ? AND merged < ?", looked_at, run_id, looked_at)
+            return True
+
+    def _holds_parts(self, run_id: str, merge: Merge) -> bool:
+        """Another replica may have merged them, or a failover replaced them."""
+        whole = merge.whole
+        (held,) = self._execute(
+            f"SELECT count(*), min(number - absorbed), max(CASE WHEN number = ? THEN received_at END) {_SPAN}",
+            *(whole.number, run_id, whole.first, whole.number),
         )
-        return bool(added)
+        return tuple(held) == (merge.parts, whole.first, whole.received_at)
 
     def read_entries(self, run_id: str, first: int) -> Sequence[Entry]:
-        span = "FROM entries WHERE run_id = ? AND number >= ? ORDER BY number LIMIT ?"
-        count = total = 0
-        for (size,) in self._execute(f"SELECT length(payload) {span}", run_id, first, _PAGE_ENTRIES):
-            if total >= _PAGE_BYTES:
-                break
-            count, total = count + 1, total + size
-        if not count:
-            return []
-        return [Entry(*row) for row in self._execute(f"SELECT {_ENTRY} {span}", run_id, first, count)]
+        while (last := self._page_end(run_id, first)) is not None:
+            rows = self._execute(
+                f"SELECT {_ENTRY} {_SPAN} AND EXISTS (SELECT 1 FROM runs WHERE id = ? AND deleted = 0) ORDER BY number",
+                *(run_id, first, last, run_id),
+            )
+            # With no rows, either the run is deleted, or all of them have just been merged into a later one.
+            if rows or not self._execute("SELECT 1 FROM runs WHERE id = ? AND deleted = 0", run_id):
+                return [Entry(*row) for row in rows]
+        return []
+
+    def _page_end(self, run_id: str, first: int) -> int | None:
+        """The number of the last entry in the page that starts at `first`."""
+        ((last,),) = self._execute(
+            "SELECT max(number) FROM (SELECT number, sum(size) OVER (ORDER BY number) - size AS before FROM "
+            "(SELECT number, length(payload) AS size FROM entries WHERE run_id = ? AND number >= ? "
+            "ORDER BY number LIMIT ?) AS sizes) AS totals WHERE before < ?",
+            *(run_id, first, _PAGE_ENTRIES, _PAGE_BYTES),
+        )
+        return None if last is None else int(last)
 
     def find_entry(self, run_id: str, index: int) -> int | None:
         rows = self._execute(

@@ -21,6 +21,13 @@ _SCHEMA = f"""
     PRAGMA user_version = 1;
     COMMIT;
 """
+# FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
+_SESSION = """
+    PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;
+    PRAGMA journal_size_limit = 4200000
+"""
+_INCREMENTAL = 2
+_SPARE_PAGES, _SPARE_SHARE, _SHRINK_PAGES = 64, 0.05, 256
 _log = logging.getLogger(__name__)
 _SMALLEST_PAGE = 512
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -84,13 +91,33 @@ class SqliteStore(SqlStore):
             finally:
                 self._connection.rollback()
 
+    def reclaim(self) -> bool:
+        return super().reclaim() or self._shrink()
+
+    def _shrink(self) -> bool:
+        """Give back some free pages, unless they are few enough for new entries to use up soon."""
+        ((free, pages, mode),) = self._execute(
+            "SELECT * FROM pragma_freelist_count, pragma_page_count, pragma_auto_vacuum"
+        )
+        if mode != _INCREMENTAL or free <= max(_SPARE_PAGES, _SPARE_SHARE * pages):
+            return False
+        with self._connected() as connection:
+            # As a script, since a statement would take only its first step. The file shrinks at the checkpoint.
+            connection.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES}); PRAGMA wal_checkpoint(PASSIVE)")
+        return True
+
     def _execute(self, statement: str, *values: object) -> list[Any]:
+        with self._connected() as connection:
+            return connection.execute(statement, values).fetchall()
+
+    @contextmanager
+    def _connected(self) -> Iterator[sqlite3.Connection]:
         with self._lock:
             try:
                 if self._reopen:
                     self._connection.close()
                     self._connection, self._reopen = self._connect("rw"), False
-                return self._connection.execute(statement, values).fetchall()
+                yield self._connection
             except sqlite3.Error as error:
                 # A connection that found the file read-only stays so, whatever is done to the file.
                 if _code(error) == sqlite3.SQLITE_READONLY and not self._reopen:
@@ -103,6 +130,13 @@ class SqliteStore(SqlStore):
             with self.transaction():
                 self._migrate(version)
                 self._execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
+        if self._execute("PRAGMA auto_vacuum") != [(_INCREMENTAL,)]:
+            try:
+                # A file of format 1 must be written anew, which is atomic, before it can ever shrink.
+                self._execute("PRAGMA auto_vacuum = INCREMENTAL")
+                self._execute("VACUUM")
+            except UnavailableError as error:
+                _log.warning("the store cannot shrink until a start finds room for a copy of it: %s", error)
 
     def _hold(self) -> sqlite3.Connection:
         """Lock a file beside the store. The system frees it if the server dies, and backups can read the store."""
@@ -124,10 +158,9 @@ class SqliteStore(SqlStore):
             file_uri(self._path, mode), uri=True, isolation_level=None, check_same_thread=False
         )
         try:
-            # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
-            connection.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON"
-            )
+            if not connection.execute("PRAGMA page_count").fetchone()[0]:
+                connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+            connection.executescript(_SESSION)
         except sqlite3.Error:
             connection.close()
             raise

@@ -3,8 +3,8 @@
 from contextlib import closing
 
 from monitor_service import MonitorClient
-from monitor_service.server.registry import Registry
 from monitor_service.store.places import open_store
+from testbed.direct import Direct
 from testbed.processes import ServerProcess
 from testbed.streams import CONFIG, ENSEMBLE, NEVER, full_record, offline, shots
 
@@ -14,17 +14,16 @@ LOOSE = CONFIG.replace(tolerance=0.1)
 
 def test_a_stop_that_another_replica_makes_during_a_push_is_not_pinned_on_a_shorter_record(tmp_path, monkeypatch):
     with closing(open_store(str(tmp_path / "runs.db"))) as store:
-        behind, ahead = (Registry(store, lambda _: None).open("run", LOOSE, {}) for _ in range(2))
-        append = store.append
+        ahead, append = Direct(store).open("run", LOOSE), store.append
 
         def overtaken(*arguments):
-            monkeypatch.undo()
             added = append(*arguments)
             assert ahead.push(100, RECORD[100:]).should_stop
             behind.note(store.find_runs(["run"])[0])
             return added
 
         monkeypatch.setattr(store, "append", overtaken)
+        behind = Direct(store).open("run", LOOSE)
         assert behind.push(0, RECORD[:100]) == offline(LOOSE, RECORD[:100]).status
         assert behind.describe().status == offline(LOOSE, RECORD).status
 

@@ -9,8 +9,8 @@ import pytest
 
 from monitor_service import EmbeddedMonitor, GapError, MonitorClient, StoreError, UnavailableError
 from monitor_service.client.opening import Link
-from monitor_service.server.registry import Registry
 from monitor_service.store.places import open_store
+from testbed.direct import Direct
 from testbed.postgres import execute
 from testbed.processes import run_command, wait_for
 from testbed.streams import CONFIG, NEVER, columns, full_record, offline, stored
@@ -40,7 +40,7 @@ def test_a_read_only_database_refuses_the_batch_and_the_run_goes_on_once_it_is_w
     url = postgres.new_database()
     name, admin = url.rpartition("/")[2], postgres.url("postgres")
     with closing(open_store(url)) as store:
-        run = Registry(store, lambda _: None).open("run", LOOSE, {})
+        run = Direct(store).open("run", LOOSE)
         run.push(0, RECORD[:500])
         execute(admin, f"ALTER DATABASE {name} SET default_transaction_read_only = on")
         execute(admin, f"SELECT pg_terminate_backend(pid, 30000) FROM pg_stat_activity WHERE datname = '{name}'")
@@ -67,10 +67,10 @@ def test_a_read_only_file_refuses_the_batch_and_the_run_goes_on_once_it_is_writa
     with bound_by_permissions(), TemporaryDirectory() as folder:
         path = Path(folder) / "runs.db"
         with closing(open_store(str(path))) as store:
-            Registry(store, lambda _: None).open("run", LOOSE, {}).push(0, RECORD[:500])
+            Direct(store).open("run", LOOSE).push(0, RECORD[:500])
         path.chmod(0o444)
         with closing(open_store(str(path))) as store:
-            run = Registry(store, lambda _: None).open("run", LOOSE, {})
+            run = Direct(store).open("run", LOOSE)
             with pytest.raises(UnavailableError, match=r"runs\.db cannot be used.*readonly"):
                 run.push(500, RECORD[500:])
             assert run.describe().status.events == 500
@@ -81,9 +81,9 @@ def test_a_read_only_file_refuses_the_batch_and_the_run_goes_on_once_it_is_writa
 
 def test_a_resend_to_a_log_that_has_gone_back_is_told_where_to_go_on(store_place):
     with closing(open_store(store_place)) as store:
-        registry = Registry(store, lambda _: None)
+        registry = Direct(store)
         for start in (0, 500):
-            registry.open("run", NEVER, {}).push(start, RECORD[start : start + 500])
+            registry.open("run", NEVER).push(start, RECORD[start : start + 500])
         store._execute("DELETE FROM entries WHERE number = 1")
         # A shared store is asked at every call, so there the loss is known before the push.
         if not store.shared:

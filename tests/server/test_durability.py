@@ -9,12 +9,12 @@ import grpc
 import pytest
 
 from monitor_service import EmbeddedMonitor, MonitorClient, StoreError, UnavailableError
-from monitor_service.server.registry import Registry
 from monitor_service.store.sqlite import SqliteStore
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
 from monitor_service.wire.runs import status_to_bytes
 from testbed.calls import open_run, push_request, refused, scrape
+from testbed.direct import Direct
 from testbed.processes import free_port, run_command, wait_for
 from testbed.streams import CONFIG, NEVER, columns, full_record, offline, stored
 
@@ -137,18 +137,19 @@ def test_a_damaged_log_is_reported_and_not_read_around(tmp_path, damage):
 def test_a_failed_write_is_not_acknowledged_and_a_resend_counts_once(tmp_path, monkeypatch, operation, committed):
     config, batch = CONFIG.replace(tolerance=0.1), RECORD[:4000]
     with closing(SqliteStore(tmp_path / "runs.db")) as store:
-        run = Registry(store, lambda _: None).open("run", config, {})
-        write = getattr(store, operation)
+        write, failures = getattr(store, operation), [UnavailableError("the disk went away")]
 
-        def fail(*arguments):
+        def fail_once(*arguments):
+            if not failures:
+                return write(*arguments)
             if committed:
                 write(*arguments)
-            raise UnavailableError("the disk went away")
+            raise failures.pop()
 
-        with monkeypatch.context() as patch:
-            patch.setattr(store, operation, fail)
-            with pytest.raises(UnavailableError):
-                run.push(0, batch)
+        monkeypatch.setattr(store, operation, fail_once)
+        run = Direct(store).open("run", config)
+        with pytest.raises(UnavailableError):
+            run.push(0, batch)
         assert not run.describe().status.should_stop
         assert run.push(0, batch) == offline(config, batch).status
         assert (store.find_runs(["run"])[0].entries, store.find_runs(["run"])[0].decision is None) == (1, False)

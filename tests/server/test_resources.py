@@ -5,7 +5,7 @@ import grpc
 import pytest
 
 from monitor_service import EmbeddedMonitor, EventBatch, MonitorClient, UnavailableError
-from monitor_service.server.run_log import RunLog
+from monitor_service.server.run import ServedRun
 from monitor_service.store.sqlite import SqliteStore
 from monitor_service.v1 import monitor_pb2 as pb
 from testbed.calls import open_run, push_request, refused, scrape
@@ -53,7 +53,7 @@ def test_overload_gets_a_retryable_refusal(stub, monkeypatch):
     monkeypatch.setattr("monitor_service.server.dispatch.MAX_PENDING_BYTES", 50_000)
 
     def slow(store, statement, *values):
-        if statement.startswith("INSERT INTO entries"):
+        if "INSERT INTO entries" in statement:
             entered.set()
             release.wait(30)
         return execute(store, statement, *values)
@@ -73,19 +73,19 @@ def test_overload_gets_a_retryable_refusal(stub, monkeypatch):
 
 
 def test_replays_that_never_end_hold_up_no_other_run(tmp_path, monkeypatch):
-    names, release, entries = [f"large-{n}" for n in range(10)], threading.Event(), RunLog.entries
+    names, release, replaying = [f"large-{n}" for n in range(10)], threading.Event(), ServedRun._replaying
     with EmbeddedMonitor(store=tmp_path / "runs.db") as monitor, MonitorClient(monitor.address) as client:
         for name in names:
             with client.open_run(name, NEVER.replace(check_growth=1)) as run:
                 run.record_batch(EventBatch(gaussian(100_001)))
         add(client, "small", RECORD[:1000])
 
-    def stuck(log, first):
-        if log._run.name in names:
-            release.wait(60)
-        return entries(log, first)
+    def endless(run, *arguments):
+        while run.name in names and not release.is_set():
+            yield
+        return (yield from replaying(run, *arguments))
 
-    monkeypatch.setattr(RunLog, "entries", stuck)
+    monkeypatch.setattr(ServedRun, "_replaying", endless)
     with (
         EmbeddedMonitor(store=tmp_path / "runs.db") as monitor,
         MonitorClient(monitor.address) as client,

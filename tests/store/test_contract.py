@@ -3,7 +3,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from monitor_service.store.contract import Entry, StoredRun
+from monitor_service.store.contract import Append, Entry, StoredRun
 from monitor_service.store.places import open_store
 
 
@@ -15,6 +15,10 @@ def store(store_place):
 
 def create(store, name, run_id=None, most=100):
     return store.create_run(StoredRun(run_id or f"id-{name}", name, "{}", "{}", 1.5), most)
+
+
+def append(store, run_id, new):
+    return store.append([Append(run_id, new)])[0]
 
 
 def entry(number, start=0, end=0, payload=b"\x00data"):
@@ -43,7 +47,7 @@ def test_names_are_text_and_are_listed_in_order(store):
 def test_one_of_many_racing_appends_wins(store):
     run = create(store, "a")
     with ThreadPoolExecutor(8) as pool:
-        won = list(pool.map(lambda n: store.append(run.id, entry(0, payload=bytes([n]))), range(8)))
+        won = list(pool.map(lambda n: append(store, run.id, entry(0, payload=bytes([n]))), range(8)))
     assert won.count(True) == 1
     assert store.read_entries(run.id, 0) == [entry(0, payload=bytes([won.index(True)]))]
     assert store.find_runs(["a"])[0].entries == 1
@@ -52,7 +56,7 @@ def test_one_of_many_racing_appends_wins(store):
 def test_entries_are_found_by_event_index_and_read_in_bounded_pages(store):
     run = create(store, "a")
     for number, (start, end) in enumerate([(0, 10), (10, 10), (10, 25)]):
-        store.append(run.id, entry(number, start, end, bytes(3 * 2**20)))
+        append(store, run.id, entry(number, start, end, bytes(3 * 2**18)))
     assert [store.find_entry(run.id, index) for index in (0, 10, 11, 25, 26)] == [0, 0, 2, 2, None]
     assert [[e.number for e in store.read_entries(run.id, first)] for first in (0, 2, 3)] == [[0, 1], [2], []]
 
@@ -70,15 +74,15 @@ def test_the_first_decision_and_the_latest_summary_stand(store):
 def test_deleting_a_run_takes_its_log_and_no_other(store):
     gone, kept = create(store, "a"), create(store, "b")
     for run in (gone, kept):
-        store.append(run.id, entry(0))
+        append(store, run.id, entry(0))
     store.delete_run(gone.id)
-    assert (store.find_runs(["a"]), store.read_entries(gone.id, 0), store.append(gone.id, entry(0))) == ([], [], False)
+    assert (store.find_runs(["a"]), store.read_entries(gone.id, 0), append(store, gone.id, entry(0))) == ([], [], False)
     assert store.read_entries(kept.id, 0) == [entry(0)]
 
 
 def test_an_entry_cannot_leave_a_hole_in_the_log(store):
     run = create(store, "a")
-    assert [store.append(run.id, entry(number, 0, 7)) for number in (1, 0, 2)] == [False, True, False]
+    assert [append(store, run.id, entry(number, 0, 7)) for number in (1, 0, 2)] == [False, True, False]
     assert store.find_runs(["a", "b"]) == [run._replace(entries=1, length=7, last_entry_at=entry(0).received_at)]
 
 
@@ -89,7 +93,7 @@ def test_a_sources_entries_are_found_by_its_own_index(store):
         for n, (source, end) in enumerate([("x", 5), ("", 3), ("x", 2**40)])
     ]
     for each in entries:
-        store.append(run.id, each)
+        append(store, run.id, each)
     places = [("x", 4), ("", 0), ("x", 5), ("", 3)]
     assert [store.find_source_entry(run.id, *place) for place in places] == [*entries, None]
 

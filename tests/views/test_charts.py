@@ -4,10 +4,10 @@ import math
 import numpy as np
 import pytest
 
+from monitor_service.rule.history import thin
 from monitor_service.views.axes import linear_axis, log_axis
 from monitor_service.views.charts import charts
 from monitor_service.views.gauge import gauge
-from monitor_service.views.thinning import thin
 from monitor_service.views.words import verdict
 from testbed.streams import offline
 from tests.views.states import STATES

@@ -5,8 +5,8 @@ from urllib.request import Request
 import pytest
 
 from monitor_service import EmbeddedMonitor, EventBatch, MonitorClient
+from monitor_service.rule.history import thin
 from monitor_service.views.documents import run_detail
-from monitor_service.views.thinning import thin
 from testbed.calls import fetch
 from testbed.streams import CONFIG, full_record
 from tests.views.states import send

@@ -5,12 +5,16 @@ cosh(uν/σ_E²), so any exchange makes the record wider. A stop therefore needs
 """
 
 import math
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from scipy.special import erfcx
 
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.guards.guard import Evidence, Guard
 from monitor_service.rule.guards.target import is_outside
+from monitor_service.rule.rates import Values
 from monitor_service.rule.status import RunWarning, WarningCode
 
 # In standard errors: to show an exchange, and to show one after it was found absent. The second is higher because a
@@ -62,11 +66,35 @@ class ExchangeGuard(Guard):
         self._in_doubt = bool(frozen) and evidence.point is not None and not is_outside(self._config, evidence.point)
         if not self._in_doubt:
             return
-        errors_needed = _SHOWN_AFTER_ALL if self._absent else _SHOWN
-        if square - frozen > max(errors_needed * error, _LEAST_EXCESS * frozen):
+        is_shown, is_shown_after_all, is_ruled_out = self._tests(square, error)
+        if is_shown_after_all if self._absent else is_shown:
             self._absent = self._in_doubt = False
-        elif error < _LARGEST_ERROR * frozen and square + _SHOWN * error < (1 + _RULED_OUT) * frozen:
+        elif is_ruled_out:
             self._absent = True
+
+    @property
+    def is_watching(self) -> bool:
+        return bool(self._frozen)
+
+    def effects(self, squares: Values, errors: Values, doubt: float) -> NDArray[np.int64]:
+        """A number for each of many checkpoints, where equal numbers have the same effect on this guard.
+
+        It is -1 where a relative change of `doubt` in the error, or a hundredth of that in the square, might alter it.
+        """
+        corners = 1 + doubt * np.array([[-0.01, -0.01, 0.01, 0.01], [-1, 1, -1, 1]])[..., None]
+        shown, shown_after_all, ruled_out = self._tests(squares * corners[0], errors * corners[1])
+        numbers = shown + 2 * shown_after_all + 4 * ruled_out
+        return np.where((numbers == numbers[0]).all(axis=0) & ~np.isnan(errors), numbers[0], -1)
+
+    def _tests(self, square: Any, error: Any) -> tuple[Any, Any, Any]:
+        """Whether an exchange is shown, is shown after all, and is ruled out. For numbers, or for arrays."""
+        frozen = self._frozen
+        is_wider = square - frozen > _LEAST_EXCESS * frozen
+        return (
+            is_wider & (square - frozen > _SHOWN * error),
+            is_wider & (square - frozen > _SHOWN_AFTER_ALL * error),
+            (error < _LARGEST_ERROR * frozen) & (square + _SHOWN * error < (1 + _RULED_OUT) * frozen),
+        )
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
         if not (self._in_doubt and (self._absent or evidence.passes)):
