@@ -1,4 +1,4 @@
-"""The ingest baseline: a grpc.aio server that commits each request's bytes to SQLite, as durably, and does no more."""
+"""The ingest baseline: a grpc.aio server that commits each request's bytes, as durably, and does no more."""
 
 import asyncio
 import sqlite3
@@ -6,19 +6,26 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import grpc
+import psycopg
 
 from monitor_service.wire.channel import SERVER_OPTIONS
 
 
-async def serve(path):
-    database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
+def committer(place):
+    if "://" in place:
+        database = psycopg.connect(place, autocommit=True)
+        database.execute("CREATE TABLE log (payload BYTEA); ALTER TABLE log ALTER payload SET STORAGE EXTERNAL")
+        return lambda data: database.execute("INSERT INTO log VALUES (%s)", (data,))
+    database = sqlite3.connect(place, isolation_level=None, check_same_thread=False)
     database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE log (payload BLOB)")
-    worker = ThreadPoolExecutor(1)
+    return lambda data: database.execute("INSERT INTO log VALUES (?)", (data,))
+
+
+async def serve(place):
+    commit, worker = committer(place), ThreadPoolExecutor(1)
 
     async def push(data, _):
-        await asyncio.get_running_loop().run_in_executor(
-            worker, database.execute, "INSERT INTO log VALUES (?)", (data,)
-        )
+        await asyncio.get_running_loop().run_in_executor(worker, commit, data)
         return b""
 
     server = grpc.aio.server(options=SERVER_OPTIONS)

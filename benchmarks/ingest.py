@@ -4,16 +4,15 @@ import statistics
 import subprocess
 import sys
 import time
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import grpc
 
-from benchmarks.timing import CONFIG, batches, print_machine
+from benchmarks.pool import print_row
+from benchmarks.stores import each_kind
+from benchmarks.timing import CONFIG, batches, print_machine, spread
 from monitor_service import MonitorClient
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.events import batch_to_wire
-from testbed.processes import ServerProcess
 
 # Events in a batch, and in the run. Checkpoints are densest early on, so the run's length matters.
 CASES = [(100, 200_000), (10_000, 1_000_000), (10_000, 10_000_000)]
@@ -30,16 +29,16 @@ def events_per_second(address, requests, events):
         return events / (time.perf_counter() - began)
 
 
-def monitor_rate(folder, requests, events):
-    with ServerProcess(folder / "monitor.db") as server, MonitorClient(server.address) as client:
+def monitor_rate(places, requests, events):
+    with places.server() as server, MonitorClient(server.address) as client:
         client.open_run("run", CONFIG).close()
         rate = events_per_second(server.address, requests, events)
         assert client.get_run("run").status.events == events
         return rate
 
 
-def baseline_rate(folder, requests, events):
-    arguments = [sys.executable, "-m", "benchmarks.commit_only", folder / "baseline.db"]
+def baseline_rate(places, requests, events):
+    arguments = [sys.executable, "-m", "benchmarks.commit_only", places.new()]
     with subprocess.Popen(arguments, stdout=subprocess.PIPE) as server:
         try:
             return events_per_second(f"127.0.0.1:{int(server.stdout.readline())}", requests, events)
@@ -47,24 +46,24 @@ def baseline_rate(folder, requests, events):
             server.kill()
 
 
+def report(places, size, events):
+    requests = [
+        pb.PushEventsRequest(name="run", first_index=number * size, **batch_to_wire(batch)).SerializeToString()
+        for number, batch in enumerate(batches(events, size))
+    ]
+    pairs = [[rate(places, requests, events) for rate in (monitor_rate, baseline_rate)] for _ in range(ROUNDS)]
+    ours = statistics.median(first for first, _ in pairs)
+    print_row(
+        places.title, f"{size:,}", f"{events:,}", f"{ours:,.0f}", spread([first / second for first, second in pairs])
+    )
+
+
 def main():
     print_machine("grpcio", "protobuf")
-    print("batch  run (events)  monitor (events/s)  commit only  ratio (median, range)")
-    for size, events in CASES:
-        requests = [
-            pb.PushEventsRequest(name="run", first_index=number * size, **batch_to_wire(batch)).SerializeToString()
-            for number, batch in enumerate(batches(events, size))
-        ]
-        pairs = []
-        for _ in range(ROUNDS):
-            with TemporaryDirectory() as folder:
-                pairs.append([rate(Path(folder), requests, events) for rate in (monitor_rate, baseline_rate)])
-        ours, theirs = (statistics.median(rates) for rates in zip(*pairs, strict=True))
-        ratios = sorted(first / second for first, second in pairs)
-        print(
-            f"{size:>6,} {events:>12,} {ours:>19,.0f} {theirs:>12,.0f}  "
-            f"{statistics.median(ratios):.2f} ({ratios[0]:.2f} to {ratios[-1]:.2f})"
-        )
+    print_row("Store", "Events in a batch", "In the run", "Events a second", "Ratio to the baseline (range)")
+    for places in each_kind():
+        for case in CASES:
+            report(places, *case)
 
 
 if __name__ == "__main__":

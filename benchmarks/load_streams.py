@@ -9,13 +9,13 @@ import grpc
 import numpy as np
 import psutil
 
+from benchmarks.pool import print_row
 from benchmarks.timing import CONFIG, batches
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
 from monitor_service.wire.events import batch_to_wire
 from monitor_service.wire.runs import config_to_wire
 from testbed.calls import fetch
-from testbed.processes import ServerProcess
 
 BATCH = 100
 # Enough for a checkpoint, so that every run has all of its series in the scrape.
@@ -58,6 +58,9 @@ class Stream:
         return waits
 
 
+PACES = {"1 batch/s each": Stream.paced, "Flat out": Stream.flat_out}
+
+
 def scrape_seconds(server):
     began = time.perf_counter()
     with fetch(f"http://{server.http_address}/metrics") as response:
@@ -65,35 +68,37 @@ def scrape_seconds(server):
     return time.perf_counter() - began
 
 
-async def _measure(server, runs, live):
-    record = list(batches(500_000, BATCH))
+async def _measure(places, runs, live, paces):
+    """Returns the decisions a second at the last pace."""
+    record = list(batches(2_000_000, BATCH))
     first = batch_to_wire(type(record[0]).join(record[: FIRST_EVENTS // BATCH]))
     bodies = [
         pb.StreamEventsRequest(push=batch_to_wire(batch)).SerializeToString()
         for batch in record[FIRST_EVENTS // BATCH :]
     ]
-    async with grpc.aio.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
-        stub = MonitorServiceStub(channel)
-        for name in map(str, range(runs)):
-            await stub.OpenRun(pb.OpenRunRequest(name=name, config=config_to_wire(CONFIG)))
-            await stub.PushEvents(pb.PushEventsRequest(name=name, **first))
-        streams = [Stream(channel, str(number), bodies) for number in range(live)]
-        for pace, feed in (("1 batch/s each", Stream.paced), ("Flat out", Stream.flat_out)):
-            began = time.perf_counter()
-            each = await asyncio.gather(*(feed(stream, number / live) for number, stream in enumerate(streams)))
-            waits = list(itertools.chain(*each))
-            rate = BATCH * len(waits) / (time.perf_counter() - began)
-            scrape = statistics.median(scrape_seconds(server) for _ in range(3))
-            memory = psutil.Process(server.process.pid).memory_info().rss / 2**20
-            print(
-                f"| {runs:,} | {live} | {pace} | {rate:,.0f} | {percentiles(waits)} | {memory:.0f} MiB "
-                f"| {1000 * scrape:,.0f} ms |",
-                flush=True,
-            )
+    with places.server() as server:
+        async with grpc.aio.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+            stub = MonitorServiceStub(channel)
+            for name in map(str, range(runs)):
+                await stub.OpenRun(pb.OpenRunRequest(name=name, config=config_to_wire(CONFIG)))
+                await stub.PushEvents(pb.PushEventsRequest(name=name, **first))
+            streams = [Stream(channel, str(number), bodies) for number in range(live)]
+            for pace in paces:
+                began = time.perf_counter()
+                each = await asyncio.gather(*(PACES[pace](stream, n / live) for n, stream in enumerate(streams)))
+                waits = list(itertools.chain(*each))
+                rate = len(waits) / (time.perf_counter() - began)
+                scrape = statistics.median(scrape_seconds(server) for _ in range(3))
+                memory = psutil.Process(server.process.pid).memory_info().rss / 2**20
+                costs = f"{memory:.0f} MiB", f"{1000 * scrape:,.0f} ms"
+                print_row(places.title, f"{runs:,}", live, pace, f"{rate:,.0f}", percentiles(waits), *costs)
+    return rate
 
 
-async def report(folder):
-    print("\n| Open runs | Streams | Pace | Events a second | p50 | p99 | Memory | Scrape |\n" + "|---" * 8 + "|")
-    for runs, live in ((100, 20), (1000, 200)):
-        with ServerProcess(folder / f"{runs}.db") as server:
-            await _measure(server, runs, live)
+async def report(places):
+    """Returns the decisions a second of 200 streams."""
+    print_row("Store", "Open runs", "Streams", "Pace", "Decisions a second", "p50", "p99", "Memory", "Scrape")
+    alone = await _measure(places, 1, 1, ["Flat out"])
+    together = await _measure(places, 1000, 200, PACES)
+    print(f"200 streams get {together / alone:.1f} times the decisions of one")
+    return together

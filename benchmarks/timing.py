@@ -24,3 +24,7 @@ def batches(events, size, seed=0):
 def print_machine(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", *packages))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
+
+
+def spread(ratios):
+    return f"{np.median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"

@@ -14,7 +14,10 @@ from testbed.processes import free_port, needs
 
 
 class Postgres:
-    def __init__(self):
+    """Only processes crash in tests, never the machine, so by default it does not sync. Benchmarks need it to."""
+
+    def __init__(self, *, syncs=False):
+        self._fsync = "on" if syncs else "off"
         self.programs = Path(needs("initdb", *sorted(Path("/usr/lib/postgresql").glob("*/bin")))).resolve().parent
         self.port, self.password = free_port(), secrets.token_hex(12)
         self._names = itertools.count()
@@ -47,8 +50,7 @@ class Postgres:
         assert done.returncode == 0, done.stdout + done.stderr
 
     def start(self):
-        # Only processes crash here, never the machine, so syncing would only make each recovery take many seconds.
-        options = f"-p {self.port} -c fsync=off -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
+        options = f"-p {self.port} -c fsync={self._fsync} -c listen_addresses=127.0.0.1 -c unix_socket_directories=''"
         self.run("pg_ctl", "start", "--pgdata=data", "--log=log", "--wait", "--options", options)
 
     def stop(self):

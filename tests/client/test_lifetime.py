@@ -35,7 +35,9 @@ def output_of(tmp_path, code, *arguments):
     # Well under the minute that a child would wait for its parent's sender.
     with program(tmp_path, code, *arguments) as process:
         out, errors = process.communicate(timeout=45)
-    assert (process.returncode, errors) == (0, "")
+    # On a busy machine, a worker that is terminated may leave its last group for the next process to send.
+    complaints = [line for line in errors.splitlines() if "an earlier process had left unsent" not in line]
+    assert (process.returncode, complaints) == (0, [])
     return out
 
 
