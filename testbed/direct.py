@@ -1,12 +1,23 @@
-"""A server's runs with no gRPC and no housekeeping, for setting up exact orders of events."""
+"""A server's runs with no gRPC and no housekeeping, and a store's rows with no server."""
 
 import asyncio
 import inspect
+import sqlite3
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 from monitor_service.server.compaction import Compactor
 from monitor_service.server.registry import Registry
 from monitor_service.server.workers import Workers
+from testbed.postgres import execute
+
+
+def query(place, statement):
+    """Reads either kind of store, while a server may hold it."""
+    if "://" in str(place):
+        return execute(f"{place}?options=-csearch_path%3Dgibbs_monitor", statement)
+    with closing(sqlite3.connect(f"file:{place}?mode=ro", uri=True)) as connection:
+        return connection.execute(statement).fetchall()
 
 
 class Direct:

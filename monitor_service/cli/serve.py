@@ -1,6 +1,7 @@
 """`gibbs-monitor serve`."""
 
 import asyncio
+import gc
 import logging
 import os
 import signal
@@ -104,6 +105,9 @@ def serve(
         logging.getLogger().handlers[0].setFormatter(JsonFormatter())
     # A push hands the interpreter over a dozen times. At the default 5 ms each, one replay would slow all other runs.
     sys.setswitchinterval(0.0005)
+    # Requests that wait for a commit outlive the default 700 allocations, and collecting took a tenth of the time.
+    gc.freeze()
+    gc.set_threshold(20_000)
     http_place = None if http == "off" else http
     asyncio.run(_serve(ServerSettings(store=store, listen=listen, http=http_place, access=access, bounds=bounds)))
 

@@ -20,11 +20,11 @@ from monitor_service.rule.guards.variance import VarianceGuard
 from monitor_service.rule.guards.wild import ChainWildGuard
 from monitor_service.rule.history import ChainHistory
 from monitor_service.rule.position import ChainPosition
-from monitor_service.rule.screen import screen
+from monitor_service.rule.screen import screening
 from monitor_service.rule.status import Checkpoint, Forecast, LabelReading, Reason, RunWarning, Temperature, WarningCode
 from monitor_service.rule.sums import Moments, Record, WindowSums
 from monitor_service.rule.thermometer import Thermometer, temperature_of
-from monitor_service.rule.windows import covering, layout_at, measuring
+from monitor_service.rule.windows import layout_at, measuring
 from monitor_service.rule.work import Work, finish
 
 _PLACES = 256
@@ -94,27 +94,26 @@ class ChainRule(Rule):
 
     def _checking(self, candidates: list[Place]) -> Work[None]:
         """Make the checkpoints that matter at these places, until one stops the run."""
-        config, sums = self.config, self._sums
-        found = [(place, layout) for place in candidates if (layout := layout_at(config, place.events))]
-        places, layouts = [place for place, _ in found], [layout for _, layout in found]
-        made, screened, room = 0, 0, self._history.room
-        while screened < len(places):
-            yield from covering(sums, layouts[screened])
-            needed = screen(config, sums, self._exchange, layouts[screened:])
-            yield
-            for at, is_needed in enumerate(needed, screened):
-                if not is_needed and at - made < room:
+        config, sums, history = self.config, self._sums, self._history
+        places, layouts = [], []
+        for place in candidates:
+            if (layout := layout_at(config, place.events)) is not None:
+                places.append(place)
+                layouts.append(layout)
+        while places:
+            needed = yield from screening(config, sums, self._exchange, layouts)
+            for place, layout, is_needed in zip(places, layouts, needed, strict=False):
+                if not (is_needed or history.draws_next):
+                    history.skip(*place)
                     continue
-                self._history.skip(places[made:at])
-                measured = yield from measuring(config, sums, places[at], layouts[at])
-                self._history.add(measured.point)
-                made, room = at + 1, self._history.room
+                measured = yield from measuring(config, sums, place, layout)
+                history.add(measured.point)
                 if is_needed:
                     self._judge(*measured)
                 if self._stop:
                     return
                 yield
-            screened += len(needed)
+            del places[: len(needed)], layouts[: len(needed)]
 
     def _judge(self, point: Checkpoint, window: Moments, scale: Moments) -> None:
         config = self.config

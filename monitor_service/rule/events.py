@@ -117,7 +117,7 @@ def whole_number(field: str, value: int, most: int) -> int:
 def omega_column(values: ArrayLike, first_index: int) -> NDArray[np.float64]:
     column = _numbers("omega", values).astype(np.float64)
     # Written so that NaN fails the comparison.
-    if len(column) and not (column.max() <= MAX_OMEGA and column.min() >= -MAX_OMEGA):
+    if len(column) and not np.maximum.reduce(np.abs(column)) <= MAX_OMEGA:
         at = int(np.argmin(np.abs(column) <= MAX_OMEGA))
         raise bad_omega(first_index + at, float(column[at]))
     column.flags.writeable = False

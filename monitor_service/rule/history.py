@@ -117,33 +117,34 @@ class ChainHistory(History):
         self._recent = array("q")
         self._blocks: list[bytes] = []
         self._drawn: list[bytes] = []
-        self._next_drawn = 0
+        self._length = self._next_drawn = 0
         self._latest: tuple[int, Checkpoint] | None = None
         self._remade: tuple[int, list[Checkpoint]] = (0, [])
 
     @property
-    def room(self) -> int:
-        """How many checkpoints may be skipped before one that must be added whole."""
-        return self._next_drawn - len(self)
+    def draws_next(self) -> bool:
+        """Whether the next checkpoint must be added whole."""
+        return self._next_drawn == self._length
 
     def add(self, point: Checkpoint) -> None:
-        if not self.room:
+        if self.draws_next:
             self._drawn.append(_pack(point))
             self._next_drawn = next_drawn(self._next_drawn)
-        self._latest = len(self), point
-        self.skip([Place(point.events, point.step)])
+        self._latest = self._length, point
+        self.skip(point.events, point.step)
 
-    def skip(self, places: Iterable[Place]) -> None:
-        """Note checkpoints that have not been made."""
-        self._recent.extend([part for events, step in places for part in (events, _NO_STEP if step is None else step)])
-        while len(self._recent) >= 2 * _BLOCK:
-            differences = np.diff(np.frombuffer(self._recent[: 2 * _BLOCK], np.int64).reshape(-1, 2).T, prepend=0)
+    def skip(self, events: int, step: int | None) -> None:
+        """Note a checkpoint that has not been made."""
+        self._recent.extend((events, _NO_STEP if step is None else step))
+        self._length += 1
+        if not self._length % _BLOCK:
+            differences = np.diff(np.array(self._recent).reshape(-1, 2).T, prepend=0)
             # With bytes of like weight side by side, most are runs of zeros.
             self._blocks.append(zlib.compress(differences.ravel().view(np.uint8).reshape(-1, 8).T.tobytes(), 1))
-            del self._recent[: 2 * _BLOCK]
+            del self._recent[:]
 
     def __len__(self) -> int:
-        return len(self._blocks) * _BLOCK + len(self._recent) // 2
+        return self._length
 
     def __iter__(self) -> Iterator[Checkpoint]:
         sums = WindowSums(self._record)

@@ -16,7 +16,8 @@ from monitor_service.rule.critical import critical_values
 from monitor_service.rule.guards.exchange import ExchangeGuard
 from monitor_service.rule.rates import Values
 from monitor_service.rule.sums import ManyMoments, WindowSums
-from monitor_service.rule.windows import Layout
+from monitor_service.rule.windows import Layout, covering
+from monitor_service.rule.work import Work
 
 # With Λ's correlation no nearer to ±1 than the first of these, radii are good to a hundredth of the second.
 _LEAST_EIGENVALUE = 1e-4
@@ -27,11 +28,14 @@ _FEWEST = 6
 _MOST_BATCH_MEANS = 2**15
 
 
-def screen(config: RunConfig, sums: WindowSums, exchange: ExchangeGuard, layouts: Sequence[Layout]) -> list[bool]:
-    """Whether each of the first few of these checkpoints must be made. `sums` must cover the first."""
+def screening(
+    config: RunConfig, sums: WindowSums, exchange: ExchangeGuard, layouts: Sequence[Layout]
+) -> Work[list[bool]]:
+    """Whether each of the first few of these checkpoints must be made."""
     is_papers_rule = config.goal == "balance" and config.rule == "ellipsoid" and config.box_tolerances is None
     if len(layouts) < _FEWEST or not is_papers_rule:
         return [True] * len(layouts)
+    yield from covering(sums, layouts[0])
     columns = np.array(layouts[: max(_MOST_BATCH_MEANS // layouts[0].batches, _FEWEST)]).T
     count = int(np.append(sums.covers(columns[3], columns[0]), False).argmin())
     if count < _FEWEST:
@@ -57,6 +61,7 @@ def screen(config: RunConfig, sums: WindowSums, exchange: ExchangeGuard, layouts
     kinds = np.where(is_idle, effects, -1)[~is_forgotten]
     needed = np.zeros(count, bool)
     needed[~is_forgotten] = (kinds < 0) | (kinds != np.append(kinds[1:], -1))
+    yield
     return list(needed.tolist())
 
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from monitor_service.limits import MAX_DECLARED_LABELS
 from monitor_service.rule.config import RunConfig
-from monitor_service.rule.groups import Batch
+from monitor_service.rule.groups import Batch, join
 from monitor_service.rule.status import Histogram
 
 # The first events set the width of fine bins, which reach 8 to 16 times as far as most of those events do.
@@ -18,6 +18,7 @@ _SHOWN_BINS = 25
 _COVERED = 0.999
 # An event counts as this many parts, so that weights add up exactly, in any order.
 _PARTS = 256
+_AT_ONCE, _MOST_WAITING = 1000, 16
 
 
 class Tally:
@@ -35,8 +36,23 @@ class Tally:
         self._fine = np.zeros(2 * _FINE_BINS + 3, np.int64)
         self._labels: NDArray[np.int64] | None = None
         self.first_seen: dict[int, int] = {}
+        self._waiting: list[Batch] = []
+        self._waiting_events = 0
 
     def add(self, batch: Batch) -> None:
+        """Counting a few events costs as much as counting a thousand, so small batches wait for company."""
+        if not len(batch.omega):
+            return
+        self._waiting.append(batch)
+        self._waiting_events += len(batch.omega)
+        awaits_labels = len(self.first_seen) < len(self._config.labels)
+        if awaits_labels or self._waiting_events >= _AT_ONCE or len(self._waiting) >= _MOST_WAITING:
+            self._count_waiting()
+
+    def _count_waiting(self) -> None:
+        if not self._waiting:
+            return
+        batch, self._waiting, self._waiting_events = join(self._waiting), [], 0
         u = batch.omega - self._config.target_center
         if batch.label is not None:
             self._add_labels(batch.label)
@@ -55,10 +71,12 @@ class Tally:
 
     @property
     def label_counts(self) -> tuple[int, ...]:
+        self._count_waiting()
         return () if self._labels is None else tuple(self._labels.tolist())
 
     @property
     def histogram(self) -> Histogram:
+        self._count_waiting()
         width = self._width or self._fine_width(self._first)
         parts = self._fine if self._width else _count(self._first, width, self._first_parts)
         counts = np.maximum(parts + _PARTS // 2, 0) // _PARTS

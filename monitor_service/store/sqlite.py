@@ -24,10 +24,10 @@ _SCHEMA = f"""
 # FULL syncs the log at every commit, so an acknowledged batch survives a power cut too.
 _SESSION = """
     PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA foreign_keys = ON;
-    PRAGMA journal_size_limit = 4200000
+    PRAGMA journal_size_limit = 4200000; PRAGMA secure_delete = FAST
 """
 _INCREMENTAL = 2
-_SPARE_PAGES, _SPARE_SHARE, _SHRINK_PAGES = 64, 0.05, 256
+_SPARE_PAGES, _SPARE_SHARE, _SHRINK_PAGES = 64, 0.05, 128
 _log = logging.getLogger(__name__)
 _SMALLEST_PAGE = 512
 _DAMAGE = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
@@ -96,15 +96,20 @@ class SqliteStore(SqlStore):
 
     def _shrink(self) -> bool:
         """Give back some free pages, unless they are few enough for new entries to use up soon."""
-        ((free, pages, mode),) = self._execute(
-            "SELECT * FROM pragma_freelist_count, pragma_page_count, pragma_auto_vacuum"
-        )
-        if mode != _INCREMENTAL or free <= max(_SPARE_PAGES, _SPARE_SHARE * pages):
+        if not self._has_pages_to_spare():
             return False
         with self._connected() as connection:
-            # As a script, since a statement would take only its first step. The file shrinks at the checkpoint.
-            connection.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES}); PRAGMA wal_checkpoint(PASSIVE)")
+            # As a script, since a statement would take only its first step.
+            connection.executescript(f"PRAGMA incremental_vacuum({_SHRINK_PAGES})")
+            if not self._has_pages_to_spare():
+                # Only now does the file itself shrink, unless it already has.
+                self._execute("PRAGMA wal_checkpoint(PASSIVE)")
         return True
+
+    def _has_pages_to_spare(self) -> bool:
+        query = "SELECT * FROM pragma_freelist_count, pragma_page_count, pragma_auto_vacuum"
+        ((free, pages, mode),) = self._execute(query)
+        return bool(mode == _INCREMENTAL and free > max(_SPARE_PAGES, _SPARE_SHARE * pages))
 
     def _execute(self, statement: str, *values: object) -> list[Any]:
         with self._connected() as connection:

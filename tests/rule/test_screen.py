@@ -1,12 +1,13 @@
 """The screen and the remade history, beside a rule that makes every checkpoint as it comes."""
 
+import math
 import tracemalloc
 
 import numpy as np
 import pytest
 
 from monitor_service import ChainRule, EventBatch, RunConfig
-from monitor_service.rule import chain
+from monitor_service.rule import screen
 from monitor_service.rule.history import thin
 from testbed.streams import NEVER, full_record
 
@@ -61,7 +62,7 @@ def test_no_status_differs_by_a_bit(name, monkeypatch):
         case = random_config(rng), RECORDS[name](rng), np.sort(rng.integers(EVENTS, size=4))
         made, judge = [], ChainRule._judge
         with monkeypatch.context() as patch:
-            patch.setattr(chain, "screen", lambda config, sums, exchange, layouts: [True] * len(layouts))
+            patch.setattr(screen, "_FEWEST", math.inf)
             patch.setattr(ChainRule, "_judge", lambda *a, made=made, judge=judge: made.append(a[1]) or judge(*a))
             expected, _ = follow(*case)
         statuses, rule = follow(*case)
