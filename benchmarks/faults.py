@@ -1,4 +1,4 @@
-"""The long fault run. It fails at the first event or status that is wrong. An argument sets the seed."""
+"""The long fault run: 1,000 faults. It fails at the first event or status that is wrong. An argument sets the seed."""
 
 import logging
 import sys
@@ -6,35 +6,33 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.pool import print_row
 from benchmarks.timing import print_machine
-from testbed.faults.harness import CRASH, DROP, FORK, KILL, TERM, fault_run
+from testbed.faults.harness import COMMIT, CRASH, DROP, FAILOVER, FORK, FULL, KILL, MERGE, MIGRATION, TERM, fault_run
 from testbed.postgres import Postgres
 
-COLUMNS = (KILL, CRASH, DROP, TERM, FORK, "failed pushes", "runs", "stops", "events", "statuses")
+ROUNDS = 10
+ON_EITHER = {KILL: 4, COMMIT: 4, MERGE: 4, MIGRATION: 2, TERM: 1, FORK: 1}
 
 
-def report(title, **plan):
+def counted(**plan):
     began = time.monotonic()
     with TemporaryDirectory() as folder:
-        counts = fault_run(Path(folder), **plan)
-    cells = " | ".join(f"{counts[column]:,}" for column in COLUMNS)
-    print(f"| {title} | {cells} | {time.monotonic() - began:.0f} s |", flush=True)
+        counts = fault_run(Path(folder), rounds=ROUNDS, **plan)
+    counts["seconds"] = round(time.monotonic() - began)
+    return counts
 
 
 def main(seed=0):
     # The clients would report each outage.
     logging.getLogger("monitor_service.client").setLevel(logging.ERROR)
     print_machine("grpcio", "psycopg")
-    print(f"| Store | {' | '.join(COLUMNS)} | Time |\n{'|---' * (len(COLUMNS) + 2)}|")
-    with Postgres() as postgres:
-        report(
-            "PostgreSQL, 2 replicas",
-            seed=seed,
-            rounds=6,
-            faults={KILL: 3, CRASH: 2, DROP: 20, TERM: 2, FORK: 1},
-            postgres=postgres,
-        )
-    report("SQLite", seed=seed, rounds=3, faults={KILL: 3, DROP: 17, TERM: 2, FORK: 1})
+    with Postgres(spare=True) as postgres:
+        shared = counted(seed=seed, faults=ON_EITHER | {CRASH: 2, FAILOVER: 1, DROP: 31}, postgres=postgres)
+    embedded = counted(seed=seed, faults=ON_EITHER | {FULL: 5, DROP: 29})
+    print_row("", "PostgreSQL, 2 replicas", "SQLite")
+    for name in shared | embedded:
+        print_row(name, f"{shared[name]:,}", f"{embedded[name]:,}")
 
 
 if __name__ == "__main__":

@@ -31,6 +31,7 @@ def audit(store, samplers):
             counts["statuses"] += 1
         assert done == len(record), run.name
         assert (run.decision is not None) == rule.status.should_stop, run.name
+        counts["merged commits"] += sum(entry.absorbed for entry, _ in log)
         counts.update(runs=1, events=len(record.omega), stops=int(rule.status.should_stop))
     assert counts["runs"] == len({sampler.name for sampler in samplers}), "a run is missing"
     return counts

@@ -1,32 +1,50 @@
 """A fault run. The seed fixes the records, the batches and the faults; the system decides where each one lands."""
 
+import os
 import random
-import sqlite3
+import resource
+import signal
+import subprocess
+import sys
 from collections import Counter
 from contextlib import ExitStack, closing, contextmanager, nullcontext
+from unittest import mock
+
+import trustme
 
 from monitor_service.store.places import open_store
+from monitor_service.wire.runs import status_from_bytes
+from testbed.direct import query
 from testbed.faults.audit import audit
+from testbed.faults.migration import check_opens_whole, released_store
 from testbed.faults.processes import fork_workers, terminate_a_sampler
 from testbed.faults.samplers import cast, length
-from testbed.postgres import execute
 from testbed.processes import ServerProcess, wait_for
 
 KILL, CRASH, DROP = "kill -9", "database crash", "lost answer"
 TERM, FORK = "SIGTERM", "forked pool"
+COMMIT, MERGE, MIGRATION = "shared commit", "merge", "migration"
+FULL, FAILOVER = "full disk", "failover"
+_FRAGILE = [sys.executable, "-m", "testbed.faults.fragile_server"]
 
 
 def fault_run(folder, *, seed, rounds, faults, postgres=None):
     """Rounds of new runs, each under `faults`, a count by kind. Returns counts of what happened and was checked.
 
-    There are two replicas on `postgres` if it is given, and otherwise one server on SQLite.
+    There are two replicas on `postgres` if it is given, and otherwise one server on SQLite. All calls use TLS.
     """
     rng, samplers, counts = random.Random(seed), [], Counter()
     place = postgres.new_database() if postgres else str(folder / "faults.db")
+    authority, key = trustme.CA(), folder / "server.pem"
+    authority.cert_pem.write_to_path(folder / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(key)
+    # Runs leave memory during every outage, so eviction and replay are under test too.
+    options = ("--idle-seconds", 0.2, "--tls-cert", key, "--tls-key", key)
     with ExitStack() as stack:
-        # Runs leave memory during every outage, so eviction and replay are under test too.
+        settings = {"GIBBS_MONITOR_TLS_CA": str(folder / "ca.pem"), "FAULT_FOLDER": str(folder)}
+        stack.enter_context(mock.patch.dict(os.environ, settings))
         servers = [
-            stack.enter_context(ServerProcess(place, "--idle-seconds", 0.2, log=folder / f"server-{number}.log"))
+            stack.enter_context(ServerProcess(place, *options, log=folder / f"server-{number}.log", program=_FRAGILE))
             for number in range(2 if postgres else 1)
         ]
         for number in range(rounds):
@@ -34,21 +52,9 @@ def fault_run(folder, *, seed, rounds, faults, postgres=None):
             rng.shuffle(plan)
             with ExitStack() as cleanup:
                 team = [cleanup.enter_context(closing(s)) for s in cast(number, rng, servers, folder, len(plan))]
+                stage = _Stage(folder, place, postgres, servers, team, rng)
                 for turn, fault in enumerate(plan):
-                    server, name = rng.choice(servers), f"process-{number}-{turn}"
-                    if fault == DROP:
-                        _lose_an_answer(rng.choice(team), team, place)
-                    elif fault == TERM:
-                        _feed_until_busy(team, 1)
-                        meanwhile = _killed(server) if rng.random() < 0.5 else nullcontext()
-                        counts["events"] += terminate_a_sampler(server, folder / name, name, rng, meanwhile)
-                    elif fault == FORK:
-                        _feed_until_busy(team, 1)
-                        counts["events"] += fork_workers(server, folder / name, name, rng)
-                    else:
-                        _feed_until_busy(team, rng.randrange(1, 12))
-                        with _killed(server) if fault == KILL else _crashed(postgres):
-                            pass
+                    counts["events"] += _FAULTS[fault](stage, f"{number}-{turn}") or 0
                     counts[fault] += 1
             samplers += team
         for server in servers:
@@ -58,12 +64,109 @@ def fault_run(folder, *, seed, rounds, faults, postgres=None):
     return counts
 
 
-def _feed_until_busy(team, answers):
-    """A slice is some 30 pushes in all, so after a few answers there are others at every stage."""
-    goal = sum(len(sampler.heard) for sampler in team) + answers
-    for sampler in team:
-        sampler.feed()
-    wait_for(lambda: sum(len(sampler.heard) for sampler in team) >= goal, 90)
+class _Stage:
+    """One method for each fault. It gets a name for what it makes, and may return the events that it has checked."""
+
+    def __init__(self, folder, place, postgres, servers, team, rng):
+        self.folder, self.place, self.postgres = folder, place, postgres
+        self.servers, self.team, self.rng = servers, team, rng
+
+    def kill(self, _):
+        self._feed_until_busy(self.rng.randrange(1, 12))
+        with _killed(self.rng.choice(self.servers)):
+            pass
+
+    def crash(self, _):
+        self._feed_until_busy(self.rng.randrange(1, 12))
+        self.postgres.stop()
+        self.postgres.start()
+
+    def fail_over(self, _):
+        with self.postgres.synchronous_failover():
+            self._feed_until_busy(self.rng.randrange(1, 12))
+
+    def terminate(self, name):
+        self._feed_until_busy(1)
+        server = self.rng.choice(self.servers)
+        meanwhile = _killed(server) if self.rng.random() < 0.5 else nullcontext()
+        return terminate_a_sampler(server, self.folder / f"process-{name}", name, self.rng, meanwhile)
+
+    def fork(self, name):
+        self._feed_until_busy(1)
+        return fork_workers(self.rng.choice(self.servers), self.folder / f"process-{name}", name, self.rng)
+
+    def lose_an_answer(self, _):
+        """Also proves the fault: the server had its answer, the store holds that much, and a client saw a failure."""
+        victim = self.rng.choice(self.team)
+        # Two samplers that send one chain cannot be told apart.
+        victims = [each for each in self.team if (each.name, each.source) == (victim.name, victim.source)]
+        status = status_from_bytes(self._spring(f"answer to {victim.name} {victim.source or ''}", victims))
+        ((committed,),) = query(self.place, f"SELECT max(end_index) FROM entries WHERE run_id = '{victim.run.info.id}'")
+        assert committed >= length(status) > 0
+        failures = sum(each.failures for each in victims)
+        for each in victims:
+            each.proxy.cut()
+        wait_for(lambda: sum(each.failures for each in victims) > failures)
+
+    def kill_within(self, trap):
+        pid = int(self._spring(trap, self.team))
+        (server,) = (server for server in self.servers if server.process.pid == pid)
+        assert server.process.wait(30) == -signal.SIGKILL
+        with _killed(server):
+            pass
+
+    def kill_a_migration(self, name):
+        self._feed_until_busy(1)
+        place, rows = released_store(self.folder / f"old-{name}.db", self.postgres)
+        (self.folder / MIGRATION).touch()
+        words = [*_FRAGILE, "serve", "--store", place, "--listen", "127.0.0.1:0", "--http", "off"]
+        assert subprocess.run(words, timeout=90).returncode == -signal.SIGKILL
+        (self.folder / "sprung").unlink()
+        check_opens_whole(place, rows)
+
+    def fill_the_disk(self, _):
+        """The limit on a file's size stands in for the disk. It leaves room for less than a page, so writes tear."""
+        (server,), failures = self.servers, sum(each.failures for each in self.team)
+        limit = (self.rng.randrange(1, 4096), resource.RLIM_INFINITY)
+        before = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limit)
+        self._feed()
+        wait_for(lambda: sum(each.failures for each in self.team) >= failures + len(self.team), 90)
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, before)
+
+    def _spring(self, trap, waiting):
+        """Set a trap once some samplers have nothing left to send, feed, and return the note of whoever springs it."""
+        for sampler in waiting:
+            sampler.run.flush()
+        (self.folder / trap).touch()
+        self._feed()
+        wait_for((sprung := self.folder / "sprung").exists, 90)
+        note = sprung.read_bytes()
+        sprung.unlink()
+        return note
+
+    def _feed(self):
+        for sampler in self.team:
+            sampler.feed()
+
+    def _feed_until_busy(self, answers):
+        """A slice is some 30 pushes in all, so after a few answers there are others at every stage."""
+        goal = sum(len(sampler.heard) for sampler in self.team) + answers
+        self._feed()
+        wait_for(lambda: sum(len(sampler.heard) for sampler in self.team) >= goal, 90)
+
+
+_FAULTS = {
+    KILL: _Stage.kill,
+    CRASH: _Stage.crash,
+    FAILOVER: _Stage.fail_over,
+    TERM: _Stage.terminate,
+    FORK: _Stage.fork,
+    DROP: _Stage.lose_an_answer,
+    COMMIT: lambda stage, _: stage.kill_within(COMMIT),
+    MERGE: lambda stage, _: stage.kill_within(MERGE),
+    MIGRATION: _Stage.kill_a_migration,
+    FULL: _Stage.fill_the_disk,
+}
 
 
 @contextmanager
@@ -72,29 +175,3 @@ def _killed(server):
     assert "Traceback" not in server.log.read_text(), server.log.read_text()
     yield
     server.start()
-
-
-@contextmanager
-def _crashed(postgres):
-    postgres.stop()
-    yield
-    postgres.start()
-
-
-def _lose_an_answer(victim, team, place):
-    """Also proves the fault: the server answered, the store holds that much, and the client saw a failure."""
-    victim.run.flush()
-    failures, victim.proxy.armed = victim.failures, True
-    for sampler in team:
-        sampler.feed()
-    status = victim.proxy.withheld.get(timeout=90)
-    assert _committed(place, victim.run.info.id) >= length(status) > 0
-    wait_for(lambda: victim.failures > failures)
-
-
-def _committed(place, run_id):
-    query = f"SELECT max(end_index) FROM {{}}entries WHERE run_id = '{run_id}'"
-    if "://" in place:
-        return execute(place, query.format("gibbs_monitor."))[0][0]
-    with closing(sqlite3.connect(f"file:{place}?mode=ro", uri=True)) as connection:
-        return connection.execute(query.format("")).fetchone()[0]
