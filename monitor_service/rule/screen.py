@@ -55,13 +55,20 @@ def screening(
         effects = np.zeros(count, np.int64)
         if exchange.is_watching:
             effects = exchange.effects(*_squares(sums.many_sample_moments(ends - windows, ends), windows), _DOUBT)
+    yield
+    return _needed(config, is_idle, is_outside, effects)
+
+
+def _needed(
+    config: RunConfig, is_idle: NDArray[np.bool_], is_outside: NDArray[np.bool_], effects: NDArray[np.int64]
+) -> list[bool]:
+    count = len(is_idle)
     # An idle checkpoint wipes out the trace of those just before it that were outside, unless they can stop the run.
     next_other = np.minimum.accumulate(np.where(is_outside, count - 1, np.arange(count))[::-1])[::-1]
     is_forgotten = is_outside & is_idle[next_other] & (not config.stop_off_target)
     kinds = np.where(is_idle, effects, -1)[~is_forgotten]
     needed = np.zeros(count, bool)
     needed[~is_forgotten] = (kinds < 0) | (kinds != np.append(kinds[1:], -1))
-    yield
     return list(needed.tolist())
 
 

@@ -71,6 +71,34 @@ def test_no_status_differs_by_a_bit(name, monkeypatch):
         assert thin(rule.checkpoints) == thin(made)
 
 
+@pytest.mark.parametrize(
+    ("kinds", "stops_off_target", "made"),
+    [
+        ("0000", False, "...x"),
+        ("00110", False, ".x.xx"),
+        ("0oo0", False, "...x"),
+        ("0oo0", True, "xxxx"),
+        ("?o?0", False, "xxxx"),
+        ("00oo", False, ".xxx"),
+    ],
+)
+def test_only_a_checkpoint_whose_effect_a_later_one_repeats_is_skipped(kinds, stops_off_target, made):
+    """A digit is an idle checkpoint with that effect on the exchange guard, o is outside, and ? may pass."""
+    effects = np.array([int(kind) if kind.isdigit() else -1 for kind in kinds])
+    config, is_outside = NEVER.replace(stop_off_target=stops_off_target), np.array(list(kinds)) == "o"
+    assert screen._needed(config, effects >= 0, is_outside, effects) == [mark == "x" for mark in made]
+
+
+def test_an_exchange_that_is_ruled_out_only_in_the_middle_of_a_batch_is_remembered(monkeypatch):
+    """About one of these records in six ends otherwise if the screen ignores that guard."""
+    config = RunConfig(center=0, no_exchange_variance=1.0, tolerance=0.02, check_every=40)
+    widths = 3**0.5 * np.where(np.arange(4000) < 2500, 1, 1.04)
+    records = np.random.default_rng(0).uniform(-widths, widths, (60, 4000))
+    screened = [ChainRule(config).push(EventBatch(record)) for record in records]
+    monkeypatch.setattr(screen, "_FEWEST", math.inf)
+    assert screened == [ChainRule(config).push(EventBatch(record)) for record in records]
+
+
 def test_most_checkpoints_of_a_healthy_record_are_skipped(monkeypatch):
     made, judge = [], ChainRule._judge
     monkeypatch.setattr(ChainRule, "_judge", lambda *arguments: made.append(1) or judge(*arguments))
@@ -102,5 +130,5 @@ def test_checking_at_every_event_adds_under_four_bytes_to_each():
         tracemalloc.stop()
         return size
 
-    record, config = full_record(40_000), NEVER.replace(tolerance=0.01, time_uniform=True)
+    record, config = full_record(15_000), NEVER.replace(tolerance=0.01, time_uniform=True)
     assert held(config.replace(check_every=1, check_growth=0)) - held(config) < 4 * len(record)

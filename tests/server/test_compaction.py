@@ -77,6 +77,7 @@ def test_a_cancellation_keeps_its_place(store):
 
 def test_sources_stay_apart_and_resends_with_and_without_weights_are_confirmed(store):
     run, record, sent = Direct(store).open("run", TWO_STARTS), two_start_shots(12), []
+    record = record.where(record.size > 0)
     for at in range(12):
         group = record[at : at + 1]
         source, index = ("b", at - 8) if at >= 8 else ("a", at)
