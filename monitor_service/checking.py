@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from monitor_service.records.dialect import Dialect
+from monitor_service.records.frames import Frame
 from monitor_service.records.reader import RecordFile
 from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig, given_settings
@@ -13,7 +14,7 @@ from monitor_service.rule.status import Status
 
 
 def check_record(
-    path: str | Path,
+    path: str | Path | Frame,
     config: RunConfig | None = None,
     *,
     final: bool = False,
@@ -24,7 +25,7 @@ def check_record(
     """Judge a saved record, as `gibbs-monitor check` does.
 
     Args:
-        path: A file in any format that `read_record` takes.
+        path: A file or a DataFrame, as `read_record` takes them.
         config: What to judge it by. A record with groups is an ensemble's, whatever the default says.
         final: Evaluate once, at the last event, with no budgets and no allowance for repeated looks.
         detail: Add the histogram and the counts by label.
@@ -34,7 +35,7 @@ def check_record(
     Returns:
         The status that a monitor would give for the same record.
     """
-    rule = judge_file(Path(path), given_settings(config, settings), dialect or Dialect(), final=final)
+    rule = judge_file(path, given_settings(config, settings), dialect or Dialect(), final=final)
     return rule.with_detail(rule.status) if detail else rule.status
 
 
@@ -44,7 +45,7 @@ def config_for(record: RecordFile, settings: Mapping[str, Any]) -> RunConfig:
 
 
 def judge_file(
-    path: Path,
+    path: str | Path | Frame,
     settings: Mapping[str, Any],
     dialect: Dialect,
     *,

@@ -6,7 +6,14 @@ from importlib.metadata import requires
 
 from monitor_service.errors import MonitorError
 
-_EXTRAS = {"psycopg": "postgres", "psycopg_pool": "postgres", "matplotlib": "plot"}
+_EXTRAS = {
+    "psycopg": "postgres",
+    "psycopg_pool": "postgres",
+    "matplotlib": "plot",
+    "pyarrow": "parquet",
+    "h5py": "hdf5",
+    "openpyxl": "excel",
+}
 
 
 class MissingExtraError(MonitorError, ImportError):

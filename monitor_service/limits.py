@@ -1,4 +1,4 @@
-"""Every limit on what users may send. `docs/grpc.md` lists them."""
+"""Every limit on what users may send. `docs/reference/grpc.md` lists them."""
 
 # The rule sums the sixth power of omega - C over a run: (2e40)^6 * 1e9 is 6e250, and a double ends at 1.8e308.
 MAX_OMEGA = 1e40

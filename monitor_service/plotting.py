@@ -8,6 +8,7 @@ from monitor_service.checking import judge_file
 from monitor_service.errors import InvalidInputError
 from monitor_service.extras import needs_extra
 from monitor_service.records.dialect import Dialect
+from monitor_service.records.frames import Frame
 from monitor_service.rule.base import Rule
 from monitor_service.rule.config import RunConfig, given_settings
 from monitor_service.rule.history import thin
@@ -25,7 +26,7 @@ _FORMATS = (".png", ".svg", ".pdf")
 
 
 def plot_run(
-    source: str | Path | Rule | RunInfo,
+    source: str | Path | Frame | Rule | RunInfo,
     config: RunConfig | None = None,
     *,
     client: "MonitorClient | None" = None,
@@ -39,8 +40,8 @@ def plot_run(
     """Draw a run, as `gibbs-monitor plot` does. It needs the extra `plot`.
 
     Args:
-        source: A saved record; the name of a run on `client`; a `ChainRule` or an `EnsembleRule`; or a run as
-            `get_run(name, detail=True)` gives it.
+        source: A saved record or a DataFrame; the name of a run on `client`; a `ChainRule` or an `EnsembleRule`; or a
+            run as `get_run(name, detail=True)` gives it.
         config: What to judge a saved record by.
         client: The monitor that has the run.
         views: The names of the panels to draw. By default all are drawn.
@@ -62,8 +63,8 @@ def plot_run(
     if isinstance(source, str) and client is not None:
         checkpoints = client.read_checkpoints(source)
         source = client.get_run(source, detail=True)
-    elif isinstance(source, str | Path):
-        source = judge_file(Path(source), given_settings(config, settings), dialect or Dialect())
+    elif not isinstance(source, Rule | RunInfo):
+        source = judge_file(source, given_settings(config, settings), dialect or Dialect())
     if isinstance(source, Rule):
         found = charts(source.with_detail(source.status), source.config, thin(source.checkpoints))
     else:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -15,6 +16,8 @@ from monitor_service.client.opening import IfExists
 from monitor_service.client.run import Run
 from monitor_service.errors import InvalidInputError
 from monitor_service.records.dialect import Dialect
+from monitor_service.records.frames import Frame
+from monitor_service.records.parquet_writer import write_parquet
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import OPTIONAL_COLUMNS, replacing, write_record
 from monitor_service.rule.config import RunConfig, given_settings
@@ -28,7 +31,7 @@ class _StoppedError(Exception):
 
 def push_record(
     client: MonitorClient,
-    path: str | Path,
+    path: str | Path | Frame,
     name: str,
     config: RunConfig | None = None,
     *,
@@ -45,7 +48,7 @@ def push_record(
 
     Args:
         client: The monitor.
-        path: A file in any format that `read_record` takes.
+        path: A file or a DataFrame, as `read_record` takes them.
         name: The run to create or resume.
         config: What to judge it by.
         follow: Wait for the file to appear, and read on as it grows, until the monitor says stop.
@@ -58,7 +61,10 @@ def push_record(
     Returns:
         The run, closed.
     """
-    path, dialect, settings = Path(path), dialect or Dialect(), given_settings(config, settings)
+    dialect, settings = dialect or Dialect(), given_settings(config, settings)
+    file = Path(path) if isinstance(path, str | PathLike) else None
+    if follow and file is None:
+        raise InvalidInputError("only a file can be followed", field="follow")
     labels, run = settings.get("labels", ()), None
 
     def wait() -> None:
@@ -66,15 +72,16 @@ def push_record(
             raise _StoppedError
         time.sleep(_POLL_SECONDS)
 
-    while follow and str(path) != "-" and not path.exists():
+    while follow and file is not None and str(file) != "-" and not file.exists():
         wait()
-    if not follow and path.is_file():
+    is_pipe = file is not None and not file.is_file()
+    if not (follow or is_pipe):
         # A fault on the last line must not leave the rest stored. A pipe cannot be read twice.
         record = RecordFile(path, replace(dialect, note=lambda _: None), labels)
         deque(record.batches(config_for(record, settings)), maxlen=0)
     record = RecordFile(path, dialect, labels, wait if follow else None)
     config = config_for(record, settings)
-    source = source or (path.name if config.kind == "ensemble" else None)
+    source = source or ((file.name if file else "DataFrame") if config.kind == "ensemble" else None)
     run = client.open_run(name, config, source=source, from_start=True, if_exists=if_exists)
     with run, suppress(_StoppedError):
         on_status(run)
@@ -86,18 +93,19 @@ def push_record(
                 on_status(run)
             had_stopped = has_stopped
             # A file is followed to its present end. A pipe has none.
-            if has_stopped and follow and not path.is_file():
+            if has_stopped and follow and is_pipe:
                 break
     return run
 
 
 def export_run(client: MonitorClient, name: str, output: str | Path | TextIO) -> int:
-    """Save a run's record as CSV, which reads back bit for bit.
+    """Save a run's record as CSV or Parquet. Either reads back bit for bit.
 
     Args:
         client: The monitor.
         name: The run.
-        output: A path, which is written whole or not at all, or an open file.
+        output: A path, which is written whole or not at all, or an open text file. A name that ends in `.parquet`
+            gives Parquet.
 
     Returns:
         The number of events.
@@ -112,6 +120,8 @@ def export_run(client: MonitorClient, name: str, output: str | Path | TextIO) ->
         return write(output)
     try:
         with replacing(Path(output)) as file:
+            if Path(output).suffix.lower() in (".parquet", ".pq"):
+                return write_parquet(file.buffer, client.read_events(name), more=more)
             return write(file)
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise InvalidInputError(f"cannot write {output}: {error.strerror}") from None

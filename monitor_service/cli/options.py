@@ -18,7 +18,9 @@ Monitor = Annotated[
 ]
 RecordPath = Annotated[
     Path,
-    typer.Argument(help="A table in text, JSON Lines, .npy or .npz, perhaps gzipped; - is stdin.", show_default=False),
+    typer.Argument(
+        help="A table in text, or a file of NumPy, Arrow, HDF5, MATLAB or Excel; - is stdin.", show_default=False
+    ),
 ]
 RunName = Annotated[str, typer.Argument(metavar="NAME", help="The run's name.", show_default=False)]
 IfExistsFlag = Annotated[
@@ -34,6 +36,9 @@ def dialect_options(
     delimiter: Annotated[str | None, _file_option("One character, or comma, semicolon, tab or space.")] = None,
     decimal: Annotated[str | None, _file_option("The decimal mark: . or ,")] = None,
     skip_rows: Annotated[int, _file_option("Lines at the top to pass over.", min=0)] = 0,
+    select: Annotated[
+        str | None, _file_option("The sheet, group, data set or variable to read, of several.", metavar="NAME")
+    ] = None,
 ) -> Dialect:
     return Dialect(**locals(), note=lambda text: say(f"note: {text}"))
 

@@ -65,12 +65,14 @@ def delete(name: RunName, client: MonitorClient, as_json: Json = False) -> None:
 def export(
     name: RunName,
     client: MonitorClient,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The CSV file to write, or - for stdout.")] = Path("-"),
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .csv or .parquet file, or - for stdout.")] = Path(
+        "-"
+    ),
     save_config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Also save the run's settings, for check --config.")
     ] = None,
 ) -> None:
-    """Save a run's record as CSV, with the columns omega, label and step, and an ensemble's group, depth and shots."""
+    """Save a run's record, with the columns omega, label and step, and an ensemble's group, depth and shots."""
     with client:
         config = client.get_run(name).config
         events = export_run(client, name, sys.stdout if output == Path("-") else output)

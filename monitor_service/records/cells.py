@@ -1,38 +1,19 @@
 """From cells, as people write them, to numbers."""
 
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from monitor_service.files.numbers import PADDING, parse_number
 from monitor_service.records.chunk import BadRowError, Chunk
 
-# Fortran drops the letter when an exponent has three digits: 1.0-100.
-_NUMBER = re.compile(
-    r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|(?<=\.)()|([+-]\d{3}))?|[+-]?(?:nan|inf|infinity)", re.A | re.I
-)
-# All white space, as for NumPy's parser, and the invisible characters that editors leave.
-_PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\x1a"
-_MINUSES = str.maketrans("\u2212\u2013", "--")
 _NAMED = ("label", "group", "start")
 
 
-def parse_number(cell: str, decimal: str = ".") -> float | None:
-    """None unless the cell is a number and nothing else. The other mark may part thousands, so is refused."""
-    cell = cell.strip(_PADDING).translate(_MINUSES)
-    if decimal == ",":
-        if "." in cell:
-            return None
-        cell = cell.replace(",", ".")
-    if (match := _NUMBER.fullmatch(cell)) is None or (match[4] and "." not in match[1]):
-        return None
-    return float(f"{match[1]}e{match[2] or match[4] or 0}" if match[1] else cell)
-
-
 def is_blank(cell: str) -> bool:
-    return not cell.strip(_PADDING)
+    return not cell.strip(PADDING)
 
 
 class Cells:
@@ -59,12 +40,14 @@ class Cells:
     def chunk(
         self, cells: Mapping[str, Sequence[Any] | NDArray[Any]], lines: Sequence[int] | NDArray[np.int64]
     ) -> Chunk:
-        """A cell is a number, text, or None for a blank."""
+        """A cell is a number, text, or None for a blank. An array's masked cells are blank too."""
         columns, blank = {}, {}
         for meaning, column in cells.items():
             if isinstance(column, np.ndarray) and column.dtype.kind in "iuf" and not self.is_named(meaning):
-                columns[meaning] = column.astype(np.float64)
-                if len(column) and meaning in _NAMED:
+                columns[meaning], is_masked = np.ma.filled(column, 0).astype(np.float64), np.ma.getmaskarray(column)
+                if is_masked.any():
+                    blank[meaning] = is_masked
+                if meaning in _NAMED and not is_masked.all():
                     self._names.setdefault(meaning, None)
                 continue
             values = self._convert(meaning, column.tolist() if isinstance(column, np.ndarray) else column, lines)
@@ -93,9 +76,10 @@ class Cells:
         return values
 
     def _value(self, meaning: str, text: str, scalar: bool, line: int | np.integer) -> float | None:
-        if is_blank(text):
+        # R writes NA for an empty cell. It may also be a name.
+        if is_blank(text) or (text == "NA" and not self.is_named(meaning) and text not in self._declared):
             return None
-        number, text = parse_number(text, self.decimal), text.strip(_PADDING)
+        number, text = parse_number(text, self.decimal), text.strip(PADDING)
         if meaning in _NAMED and scalar:
             declared = self._declared if meaning == "label" else {}
             names = self._names.setdefault(meaning, None if number is not None else dict(declared))

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.numbers import parse_number
 from monitor_service.records import names
-from monitor_service.records.cells import Cells, is_blank, parse_number
+from monitor_service.records.cells import Cells, is_blank
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.layout import SAMPLE_LINES, Layout, find_layout

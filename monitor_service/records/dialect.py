@@ -18,6 +18,7 @@ class Dialect:
         delimiter: One character, or comma, semicolon, tab or space.
         decimal: . or ,
         skip_rows: Lines at the top to pass over unread.
+        select: The sheet, group, data set or variable to read, in a file that has several.
         note: Is told whatever the reader infers or ignores. By default that is logged.
     """
 
@@ -25,6 +26,7 @@ class Dialect:
     delimiter: str | None = None
     decimal: str | None = None
     skip_rows: int = 0
+    select: str | None = None
     note: Callable[[str], None] = field(default=logging.getLogger(__name__).warning, compare=False)
 
     def __post_init__(self) -> None:

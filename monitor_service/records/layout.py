@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.kinds import check_is_text
+from monitor_service.files.numbers import BROKEN_CELL, parse_number
 from monitor_service.records import names
-from monitor_service.records.cells import is_blank, parse_number
+from monitor_service.records.cells import is_blank
 from monitor_service.records.chunk import BadRowError
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.lines import is_comment, is_empty, split
@@ -17,6 +19,11 @@ from monitor_service.records.lines import is_comment, is_empty, split
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A cell that was meant as a number, whether or not it is one.
 _NUMERIC = re.compile(r"\s*\"?[-+\u2212\u2013]?[.,]?\d[\d.,eEdD+\-\u2212]*\S{0,2}\s*|\s*[-+]?(nan|inf)\s*", re.I)
+_UNIT = re.compile(
+    r"\s*([(\[][^\d()]*(1/\w+|\^?-1)?[)\]]|[kMGT]?Hz|[munµμ]?eV|J|K|Ha(rtree)?|a\.? ?u\.?|arb\.?( units?)?"
+    r"|(rad|1)/[mnuµμ]?s|1/cm|cm\^?-1)\s*",
+    re.I,
+)
 SAMPLE_LINES = 300
 
 
@@ -39,19 +46,27 @@ def find_layout(lines: Sequence[str], offset: int, dialect: Dialect) -> Layout |
     )
     rows = [lines[at] for at in content if at >= start]
     above = [at for at in reversed(range(start)) if not is_empty(lines[at])]
-    if any("\x00" in line for line in lines[: start + 1]):
-        raise InvalidInputError("it is not text, nor gzip, .npy or .npz")
+    check_is_text("".join(lines[: start + 1]), ".npy, .npz, Parquet, Feather, HDF5, .mat or .xlsx")
 
     if names.by_position(dialect) is None:
         # A header may be a comment, as numpy.savetxt writes it, if no other line is one.
         for at in sorted(above, key=lambda at: is_comment(lines[at])):
             if (found := _header(lines[at], rows[:1], delimiters, dialect)) is not None:
                 delimiter, cells = found
+                if _has_row_names(cells, rows, delimiter, dialect):
+                    dialect.note("its header is one cell short, so its first column is taken as R's row names")
+                    cells = ["", *cells]
+                below = next((each for each in content if each > at), start)
+                if below < start and _is_units(split(lines[below], delimiter)):
+                    dialect.note(f"taking line {offset + below + 1}, {lines[below]!r:.40}, as units")
+                    first = below + 1
+                else:
+                    first = at + 1
                 try:
                     places = names.by_name(cells, dialect)
                 except InvalidInputError as error:
                     raise BadRowError(offset + at + 1, str(error)) from None
-                return _with_decimal(Layout(delimiter, ".", len(cells), places, at + 1), rows, dialect)
+                return _with_decimal(Layout(delimiter, ".", len(cells), places, first), rows, dialect)
         if titles := [at for at in above if at in content]:
             if not rows:
                 return None
@@ -80,6 +95,26 @@ def find_layout(lines: Sequence[str], offset: int, dialect: Dialect) -> Layout |
         raise BadRowError(offset + start + 1, str(error)) from None
     # The comments just above may be rows, whose first cell starts with a comment mark.
     return layout._replace(first=skipped[0] + 1 if skipped else 0)
+
+
+def _has_row_names(header: Sequence[str], rows: Sequence[str], delimiter: str, dialect: Dialect) -> bool:
+    """R's write.table starts each row with its name, which it quotes unless it is told not to."""
+    table = [split(row, delimiter) for row in rows]
+    if not table or any(len(cells) != len(header) + 1 for cells in table):
+        return False
+    if all(row.startswith('"') and not row.endswith('"') for row in rows) and len({c[0] for c in table}) == len(table):
+        return True
+    # Steps and groups count up too, and then it is the last column that lacks its name.
+    may_count = names.meanings(dialect).get(names.plain(header[0])) in ("step", "group")
+    is_quoted = all(row.startswith('"') for row in rows)
+    return (is_quoted or not may_count) and [cells[0] for cells in table] == [str(at + 1) for at in range(len(table))]
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    """A broken first event must not pass for a row of units, so at least one must be known."""
+    return any(map(_UNIT.fullmatch, cells)) and not any(
+        BROKEN_CELL.match(cell.strip()) or parse_number(cell) not in (None, 1) for cell in cells
+    )
 
 
 def _is_pandas_header(rows: Sequence[str], delimiters: Sequence[str]) -> bool:
@@ -140,6 +175,8 @@ def _header(
     delimiter, cells = max(found, key=lambda each: 1.5 if each[0] == " " else len(each[1]))
     if not rows:
         return None if commented else (delimiter, cells)
+    if len(cells) == 1 and (named := re.fullmatch(r'("[^"]*"|1)([ \t])\S+', rows[0])) and not commented:
+        return named[2], cells
     if len(cells) == 1:
         # With one column, a comma in a row is a decimal mark, unless it only pads the row.
         padded = next((mark for mark in delimiters[:3] if line.rstrip(" ").endswith(mark)), None)
@@ -149,6 +186,12 @@ def _header(
     for other in (delimiter, *(delimiters if commented else ())):
         if len(split(rows[0], other)) == len(cells):
             return other, cells
+    if (
+        len(split(rows[0], delimiter)) == len(cells) + 1
+        and rows[0].startswith(('"', f"1{delimiter}"))
+        and not commented
+    ):
+        return delimiter, cells
     # A title may have the word in it; a header with a broken first row is reported at that row.
     is_title = commented or (delimiter == " " and not all(names.plain(cell) in known for cell in cells))
     return None if is_title else (delimiter, cells)

@@ -1,11 +1,16 @@
-"""One line of text: whether it holds a row, and its cells."""
+"""Text as lines: whether each holds a row, and its cells."""
 
+import codecs
 import csv
-import re
+import io
+from collections.abc import Callable, Iterator
+
+from monitor_service.errors import InvalidInputError
+from monitor_service.files.numbers import BROKEN_CELL
+from monitor_service.files.source import BLOCK_BYTES, Source, encoding_of
 
 _COMMENT = ("#", "%", "//")
-#: In any of a spreadsheet's languages: #N/A, #NV, #DIV/0!, #NAME?, or the #### of a column that is too narrow.
-BROKEN_CELL = re.compile(r"#(N/A|(NV|N/D|N/B)\b|[¡¿]?[A-ZÄÖÜ/0]+[!?]|#{3,}[,;\t])")
+_LONGEST_LINE = 2**24
 _FILLER = ' \t,;|"\u00a0\ufeff\x1a'
 
 
@@ -29,3 +34,23 @@ def is_comment(line: str) -> bool:
 
 def is_empty(line: str) -> bool:
     return not line.strip(_FILLER)
+
+
+def line_blocks(source: Source, note: Callable[[str], None]) -> Iterator[list[str]]:
+    """Whole lines, without their ends. A last line with no end comes only once the source has ended, with a note."""
+    # Bytes that are not UTF-8 can only be in titles or unused columns, or are refused as no number.
+    text = codecs.getincrementaldecoder(encoding_of(source.head))(errors="replace")
+    decoder = io.IncrementalNewlineDecoder(text, translate=True)
+    rest, count = "", 0
+    while data := source.read(BLOCK_BYTES):
+        *lines, rest = (rest + decoder.decode(data)).split("\n")
+        if len(rest) > _LONGEST_LINE:
+            raise InvalidInputError("it has a line of over 16 million characters; a record has one event on each line")
+        if lines:
+            count += len(lines)
+            yield lines
+    if rest := rest + decoder.decode(b"", final=True):
+        # A row of JSON shows by itself that it is whole.
+        if count and not rest.endswith(("\n", "}")) and not is_empty(rest) and not is_comment(rest):
+            note(f"line {count + 1}, {rest!r:.40}, has no line end; if the file was cut short there, delete that line")
+        yield rest.removesuffix("\n").split("\n")

@@ -25,7 +25,7 @@ _ALIASES = {
 _OF_GROUPS_ONLY = ("start", "energy", "weight")
 _MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
 # What pandas and R call a row index.
-_INDEX = re.compile(r"|index|unnamed:?\d+")
+_INDEX = re.compile(r"|index|unnamed:?\d+|indexlevel\d+")
 #: The place of each column that is used, by its meaning.
 Places = dict[str, int]
 

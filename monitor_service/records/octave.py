@@ -1,16 +1,19 @@
 """What Octave's `save` writes: named variables, one after another, each under a heading of comments."""
 
 import re
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service.records.cells import Cells, parse_number
+from monitor_service.files.numbers import parse_number
+from monitor_service.files.source import too_large
+from monitor_service.records.cells import Cells
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
-from monitor_service.records.variables import read_variables
+from monitor_service.records.variables import MOST_BYTES, read_variables
 
 _HEADING = re.compile(r"[#%] (name|type|rows|columns): (.*)")
 
@@ -19,7 +22,7 @@ class _Variable:
     def __init__(self, line: int) -> None:
         self.line = line
         self.heading: dict[str, str] = {}
-        self.values: list[float] = []
+        self.values = array("d")
 
     def add_row(self, row: str, line: int) -> None:
         if self.heading.get("type") != "matrix":
@@ -28,6 +31,8 @@ class _Variable:
             if (value := parse_number(cell)) is None:
                 raise BadRowError(line, f"{cell!r:.40} is not a number")
             self.values.append(value)
+        if 8 * len(self.values) > MOST_BYTES:
+            raise too_large(MOST_BYTES)
 
     def array(self) -> NDArray[np.float64]:
         rows, columns = (self.heading.get(key, "") for key in ("rows", "columns"))

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.records.cells import parse_number
-from monitor_service.records.lines import is_comment, is_empty, split
-from monitor_service.records.source import line_blocks, open_source
+from monitor_service.files.numbers import parse_number
+from monitor_service.files.source import open_source
+from monitor_service.records.lines import is_comment, is_empty, line_blocks, split
 
 
 def read_pairs(path: Path) -> tuple[tuple[float, float], ...]:

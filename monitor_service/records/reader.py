@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.kinds import Kind, kind_of
+from monitor_service.files.source import open_source
 from monitor_service.records.cells import Cells
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
+from monitor_service.records.frames import Frame, read_frame
 from monitor_service.records.sorting import looks_sorted
-from monitor_service.records.source import open_source
-from monitor_service.records.table import is_array, read_table
+from monitor_service.records.table import read_table
 from monitor_service.rule.config import RunConfig
 from monitor_service.rule.events import EventBatch
 from monitor_service.rule.groups import Batch, GroupBatch, join
@@ -26,7 +29,7 @@ class RecordFile:
     """A saved record, to be read once. Every error is an `InvalidInputError` that names the line and the cause.
 
     Args:
-        path: `-` is standard input.
+        path: `-` is standard input. A DataFrame may stand in its place.
         labels: The declared labels, for a file that has them by name.
         wait: Follow the file as it grows, and call this whenever it has nothing new. It ends the reading by raising.
 
@@ -36,13 +39,14 @@ class RecordFile:
 
     def __init__(
         self,
-        path: Path,
+        path: str | Path | Frame,
         dialect: Dialect | None = None,
         labels: Sequence[str] = (),
         wait: Callable[[], None] | None = None,
     ) -> None:
-        self._name = "standard input" if str(path) == "-" else str(path)
-        self._row = "line"
+        self._name, self._row = "the DataFrame", "row"
+        if isinstance(path, str | PathLike):
+            self._name = "standard input" if str(path) == "-" else str(path)
         given = dialect or Dialect()
         dialect = replace(given, note=lambda text: given.note(f"{self._name}: {text}"))
         self._note = dialect.note
@@ -70,30 +74,40 @@ class RecordFile:
                 "them cannot be trusted: shuffle the groups, or judge them all at once with check --final"
             )
 
-    def _read(self, path: Path, dialect: Dialect, cells: Cells, wait: Callable[[], None] | None) -> Iterator[Chunk]:
-        with open_source(path, wait) as source:
-            if is_array(source):
-                self._row = "row"
-                if wait is not None:
-                    raise InvalidInputError("an array does not grow, so it cannot be followed")
-            yield from read_table(source, dialect, cells)
+    def _read(
+        self, path: str | Path | Frame, dialect: Dialect, cells: Cells, wait: Callable[[], None] | None
+    ) -> Iterator[Chunk]:
+        if not isinstance(path, str | PathLike):
+            if not hasattr(path, "columns"):
+                raise InvalidInputError(f"it is {type(path).__name__}; give a path, or a DataFrame of pandas or Polars")
+            yield from read_frame(path, dialect, cells)
+            return
+        with open_source(Path(path), wait) as source:
+            if (kind := kind_of(source)) == Kind.TEXT:
+                self._row = "line"
+            elif wait is not None:
+                raise InvalidInputError("only text grows line by line, so this cannot be followed")
+            yield from read_table(source, kind, dialect, cells)
 
     def _located(self, error: InvalidInputError) -> InvalidInputError:
         place = f", {self._row} {error.line}" if isinstance(error, BadRowError) else ""
         return InvalidInputError(f"{self._name}{place}: {error}", field=error.field)
 
 
-def read_record(path: str | Path, *, columns: str | None = None) -> EventBatch | GroupBatch:
+def read_record(
+    path: str | Path | Frame, *, columns: str | None = None, select: str | None = None
+) -> EventBatch | GroupBatch:
     """A whole saved record, in any format that `check` reads: events, or groups if it has a column `group`.
 
     Args:
-        path: The file.
+        path: The file, or a DataFrame of pandas or Polars.
         columns: Each column's meaning in order, as in "-,omega,step", or by name, as in "omega=w".
+        select: The sheet, group, data set or variable to read, in a file that has several.
 
     Returns:
         The whole record, as one batch.
     """
-    record = RecordFile(Path(path), Dialect(columns=columns))
+    record = RecordFile(path, Dialect(columns=columns, select=select))
     return join(list(record.batches(None)))
 
 

@@ -1,13 +1,14 @@
 """Files that hold arrays: one table, or an array for each column."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.arrays import Array, Arrays, choose, whole
 from monitor_service.records import names
 from monitor_service.records.cells import Cells
 from monitor_service.records.chunk import CHUNK_ROWS, Chunk
@@ -16,32 +17,62 @@ from monitor_service.records.dialect import Dialect
 Table = dict[str, NDArray[Any]]
 
 
-class Array(Protocol):
-    """An array that may be on disk. Its rows are asked for in order, each once."""
-
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def dtype(self) -> np.dtype[Any]: ...
-
-    def __getitem__(self, rows: slice, /) -> NDArray[Any]: ...
+# A row is read whole. One that is wider than this is a record that lies on its side.
+_WIDEST_ROW_BYTES = 4096
+#: The most that is read at once, where a format cannot be read in parts.
+MOST_BYTES = 2**30
 
 
-def read_variables(arrays: Mapping[str, Array], dialect: Dialect, cells: Cells) -> Iterator[Chunk]:
-    """One array is a table. Several are its columns, by their names."""
-    keys = list(arrays)
-    if len(keys) == 1 and (names.plain(keys[0]) not in names.meanings(dialect) or not _is_column(arrays[keys[0]])):
-        tables = _one_array(arrays[keys[0]], dialect, keys[0])
+def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[Chunk]:
+    """A record is one array that is a table, or the arrays of one group, which are its columns by their names."""
+    chosen = _chosen(arrays, dialect)
+    keys = list(chosen)
+    if len(keys) == 1 and (names.plain(keys[0]) not in names.meanings(dialect) or not _is_column(chosen[keys[0]])):
+        tables = _one_array(chosen[keys[0]], dialect, keys[0])
     else:
-        tables = _columns({meaning: arrays[keys[at]] for meaning, at in names.by_name(keys, dialect).items()})
+        tables = _columns({meaning: chosen[keys[at]] for meaning, at in names.by_name(keys, dialect).items()})
+    return read_tables(tables, cells)
+
+
+def read_tables(tables: Iterable[Table], cells: Cells) -> Iterator[Chunk]:
     done = 0
     for table in tables:
         count = len(table["omega"])
+        for meaning, column in table.items():
+            if column.dtype.kind not in "iufSUO":
+                raise InvalidInputError(f"{meaning} holds {column.dtype!s:.60}; save real numbers")
+            # An array has no empty cells, so NaN stands for them in the row of a group with no event.
+            if "group" in table and column.dtype.kind == "f":
+                table[meaning] = np.ma.masked_where(np.isnan(np.ma.filled(column, np.nan)), column)
         with np.errstate(all="ignore"):
             chunk = cells.chunk(table, done + 1 + np.arange(count))
         done += count
         yield chunk
+
+
+def _chosen(arrays: Arrays, dialect: Dialect) -> Arrays:
+    """By their names within their group."""
+    groups: dict[str, dict[str, Array]] = {}
+    for path, array in arrays.items():
+        group, _, name = path.rpartition("/")
+        groups.setdefault(group or "/", {})[name] = array
+    known = names.meanings(dialect)
+
+    def has_omega(labels: Iterable[str]) -> bool:
+        return any(known.get(names.plain(label)) == "omega" for label in labels)
+
+    tables = [path for path, array in arrays.items() if math.prod(array.shape) > 1 or len(arrays) == 1]
+    candidates = [group for group, members in groups.items() if has_omega(members)]
+    candidates += [path for path in tables if has_omega(arrays[path].dtype.names or ()) and path not in candidates]
+    selected = dialect.select and (dialect.select.strip("/") or "/")
+    if selected is None or (selected not in groups and selected not in arrays):
+        how = "pick one with --select NAME" + ", or name columns with --columns omega=NAME" * (not candidates)
+        selected = choose(candidates or tables, selected, "records" if candidates else "arrays", how)
+    return groups[selected] if selected in groups else {selected.rpartition("/")[2]: arrays[selected]}
+
+
+def _upright(array: Array) -> Array:
+    return whole(array, MOST_BYTES).ravel() if len(array.shape) == 2 and array.shape[0] == 1 else array
 
 
 def _is_column(array: Array) -> bool:
@@ -56,6 +87,14 @@ def _pieces(array: Array) -> Iterator[NDArray[Any]]:
 
 
 def _one_array(array: Array, dialect: Dialect, name: str) -> Iterator[Table]:
+    # A row of up to three numbers may be one event.
+    if _is_column(array) and array.shape[-1] > 3:
+        array = _upright(array)
+    row_bytes = array.dtype.itemsize * math.prod(array.shape[1:])
+    if not 1 <= len(array.shape) <= 2 - bool(array.dtype.names) or not 0 < row_bytes <= _WIDEST_ROW_BYTES:
+        raise InvalidInputError(
+            f"its array has the shape {array.shape}; it needs a row for each event, so transpose it"
+        )
     places: names.Places = {}
     for rows in _pieces(array):
         if fields := array.dtype.names:
@@ -63,7 +102,8 @@ def _one_array(array: Array, dialect: Dialect, name: str) -> Iterator[Table]:
             yield {meaning: rows[fields[at]] for meaning, at in places.items()}
             continue
         if array.dtype.kind not in "iuf":
-            raise InvalidInputError("it holds text; save numbers, or an array for each column")
+            held = "text" if array.dtype.kind in "SUO" else array.dtype
+            raise InvalidInputError(f"it holds {held}; save real numbers, or an array for each column")
         rows = rows.reshape(len(rows), math.prod(array.shape[1:]))
         if not places and name and rows.shape[1] == 1:
             dialect.note(f"taking its one array, {name!r}, as omega")
@@ -72,10 +112,11 @@ def _one_array(array: Array, dialect: Dialect, name: str) -> Iterator[Table]:
         yield {meaning: rows[:, at] for meaning, at in places.items()}
 
 
-def _columns(arrays: Mapping[str, Array]) -> Iterator[Table]:
+def _columns(arrays: Arrays) -> Iterator[Table]:
     shapes = {meaning: array.shape for meaning, array in arrays.items()}
     if len({math.prod(shape) for shape in shapes.values()}) > 1 or not all(map(_is_column, arrays.values())):
         raise InvalidInputError(f"its arrays must be plain columns of one length, and have the shapes {shapes}")
-    upright = [array[:1].ravel() if array.shape[0] == 1 else array for array in arrays.values()]
-    for columns in zip(*map(_pieces, upright), strict=True):
+    if any(array.dtype.itemsize > _WIDEST_ROW_BYTES for array in arrays.values()):
+        raise InvalidInputError(f"its text is over {_WIDEST_ROW_BYTES:,} bytes wide; save shorter names")
+    for columns in zip(*(_pieces(_upright(array)) for array in arrays.values()), strict=True):
         yield {meaning: column.ravel() for meaning, column in zip(arrays, columns, strict=True)}

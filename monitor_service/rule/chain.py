@@ -1,6 +1,7 @@
 """The stopping rule for one long trajectory: Algorithm 1 of the paper, exact and incremental."""
 
 import math
+import weakref
 from itertools import islice, takewhile
 from typing import Any
 
@@ -61,11 +62,13 @@ class ChainRule(Rule):
         self._exchange = ExchangeGuard(config)
         thermometer = Thermometer.of(config)
         self._readings = None if thermometer is None else ChainReadings(config, thermometer, self._record)
-        self._target = OffTargetGuard(config, self._temperature, one_look=not scheduled)
+        # With a cycle, a long record would stay in memory until the garbage collector next made a full pass.
+        this = weakref.proxy(self)
+        self._target = OffTargetGuard(config, lambda: this._temperature(), one_look=not scheduled)
         self._guards = (
             VarianceGuard(),
-            RepeatGuard(self._record, lambda: self._windows),
-            ChainWildGuard(self._record, config, lambda: self._windows[1]),
+            RepeatGuard(self._record, lambda: this._windows),
+            ChainWildGuard(self._record, config, lambda: this._windows[1]),
             self._target,
             self._exchange,
             LabelGuard(config, self._tally),

@@ -103,7 +103,7 @@ class Checkpoint:
         marginal_condition: The condition number of Λ's correlation matrix.
         long_run_condition: That of Σ's.
         dimensions: The directions in which the record is judged: 2, or 1 where Λ is singular, or 0 with no variance.
-        floored: Whether the eigenvalue floor changed Λ.
+        floored: Whether an eigenvalue of Λ was clamped.
         passed: Whether the configured rule's inequality holds. A guard can still hold the stop back.
         groups: The groups so far, for an ensemble.
     """

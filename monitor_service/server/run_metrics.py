@@ -12,7 +12,7 @@ from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.server.metrics import PREFIX
 
-# Name: help text, and the labels beside `run`. `docs/metrics.md` has the same list.
+# Name: help text, and the labels beside `run`. `docs/reference/metrics.md` has the same list.
 _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "run_info": ("Always 1; its labels describe the run.", ("rule", "kind")),
     "run_name": ("Always 1; its label is the name, percent-encoded, which is safe within a query.", ("encoded",)),

@@ -1,4 +1,4 @@
-"""How a server is set up. `docs/operations.md` explains each setting."""
+"""How a server is set up. `docs/guides/operations.md` explains each setting."""
 
 from dataclasses import dataclass, field
 

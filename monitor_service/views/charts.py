@@ -94,7 +94,9 @@ def _histogram(status: Status) -> Chart:
         Mark("line", "contrast", "Mirror image", outline(counts[::-1])),
         Mark("dashes", "aside", f"C = {center:g}".replace("-", "−"), [[(center, 0.0), (center, y.high)]]),
     ]
-    caption = "At equilibrium the two agree. Every event is counted, the early ones too."
+    caption = (
+        "At equilibrium, ω and its mirror image about the centre C agree. Every event is counted, the early ones too."
+    )
     if beyond := histogram.below + histogram.above:
         caption += f" The axis leaves out {beyond:,}."
     return Chart("histogram", title, caption, linear_axis("ω", edges, margin=0.02), y, marks)

@@ -9,6 +9,7 @@ from monitor_service.run_info import RunInfo
 from monitor_service.views.charts import charts
 from monitor_service.views.gauge import depth_phrase, standing
 from monitor_service.views.marks import Chart
+from monitor_service.views.terms import TERMS
 from monitor_service.views.words import checkpoint_rows, progress_rows, verdict
 
 
@@ -31,9 +32,11 @@ def run_detail(run: RunInfo, history: Sequence[Checkpoint]) -> dict[str, Any]:
     if run.config.starts:
         starts = run.config.starts
         settings["starts"] = ", ".join(name if energy is None else f"{name} = {energy:.6g}" for name, energy in starts)
+    progress, checkpoint = progress_rows(run.status, run.config), checkpoint_rows(run.status, run.config)
     return run_summary(run) | {
-        "progress": progress_rows(run.status, run.config),
-        "checkpoint": checkpoint_rows(run.status, run.config),
+        "progress": progress,
+        "checkpoint": checkpoint,
+        "terms": {heading: TERMS[heading] for heading, _ in progress + checkpoint if heading in TERMS},
         "settings": [(name, str(value)) for name, value in settings.items()],
         "tags": sorted(run.tags.items()),
         "charts": [_chart(chart) for chart in charts(run.status, run.config, history)],

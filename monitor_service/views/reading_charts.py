@@ -80,7 +80,9 @@ def _against_depth(status: Status, name: str, noun: str, axis: str, band: Sequen
             marks += _with_bars(curve, role, f"From {start}" if start else "Reading", y)
     if (depth := status.sufficient_depth) is not None:
         marks.append(Mark("dashes", "aside", "Sufficient depth", [[(depth, y.low), (depth, y.high)]]))
-    caption = "Bars are intervals." + " The starts meet once they are forgotten." * (len(starts) > 1)
+    caption = "Depth is the number of steps in a shot, and bars are intervals."
+    caption += " The current is the sum of ω in a step." * (name == "current")
+    caption += " The curves from different starting states meet once those are forgotten." * (len(starts) > 1)
     return Chart(name, title, caption, x, y, marks)
 
 

@@ -34,7 +34,7 @@ class Schedule(Frozen):
 
 
 class Manifest(Frozen):
-    """`docs/attaching.md` describes the format. Use `parse` or `read` on anything that a user wrote.
+    """`docs/guides/attaching.md` describes the format. Use `parse` or `read` on anything that a user wrote.
 
     Attributes:
         version: Of this format.

@@ -1,5 +1,6 @@
 """The options that name a system."""
 
+import logging
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +9,7 @@ from monitor_service import InvalidInputError
 from monitor_service.cli import option_panel
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.physics.files import read_hamiltonian, with_couplings
+from sampler_adapters.physics.labelled import order_log
 from sampler_adapters.physics.models import named_model
 
 _option = option_panel("Model")
@@ -26,7 +28,10 @@ def model_options(
     longitudinal_field: Annotated[float | None, _option("g, the field along Z. Default: 0.5, or 0 for xxz.")] = None,
     anisotropy: Annotated[float | None, _option("Δ, for xxz. Default: 0.5.")] = None,
     hamiltonian: Annotated[
-        Path | None, _option("In place of a model: a file of Pauli strings, or a matrix.", metavar="FILE")
+        Path | None, _option("In place of a model: a file of Pauli terms, or a matrix.", metavar="FILE")
+    ] = None,
+    select: Annotated[
+        str | None, _option("The variable or data set to read, if that file has several.", metavar="NAME")
     ] = None,
     couplings: Annotated[
         str | None,
@@ -38,7 +43,10 @@ def model_options(
     chosen = {name: value for name, value in given.items() if value is not None}
     if hamiltonian is not None and chosen:
         raise InvalidInputError("--hamiltonian takes the place of --model, --qubits, --coupling and the other numbers")
-    found = _built_in(chosen) if hamiltonian is None else read_hamiltonian(hamiltonian)
+    if hamiltonian is None and select is not None:
+        raise InvalidInputError("--select picks from the file of --hamiltonian", field="select")
+    order_log.setLevel(logging.INFO)
+    found = _built_in(chosen) if hamiltonian is None else read_hamiltonian(hamiltonian, select)
     if couplings is None:
         return found
     return found.with_couplings(None if couplings == "uniform" else with_couplings(found.matrix, couplings))

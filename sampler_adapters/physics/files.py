@@ -1,33 +1,45 @@
-"""Hamiltonians, couplings and states from users' files. `docs/systems.md` describes the formats."""
+"""Hamiltonians, couplings and states from users' files. `docs/guides/hamiltonians.md` describes the formats."""
 
-import json
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from monitor_service import InvalidInputError
+from monitor_service.files.arrays import Arrays
+from monitor_service.files.kinds import Kind, check_is_text, kind_of
+from monitor_service.files.numbers import BROKEN_CELL
+from monitor_service.files.opening import open_arrays
+from monitor_service.files.source import encoding_of, open_source
 from sampler_adapters.physics.arrays import Operators
+from sampler_adapters.physics.expressions import has_numbered_qubits, parse_sum
 from sampler_adapters.physics.hamiltonian import Hamiltonian, from_strings
+from sampler_adapters.physics.labelled import from_labelled, order_log
+from sampler_adapters.physics.listings import STRING_ORDER, is_listing, parse_listing
 from sampler_adapters.physics.paulis import pauli_sum
-from sampler_adapters.physics.system import MAX_QUBITS, System, finite_array
+from sampler_adapters.physics.plain_text import has_strings, matrix_of, pauli_lines, words_by_line
+from sampler_adapters.physics.stored_arrays import MOST_BYTES, array_in, hamiltonian_in
+from sampler_adapters.physics.system import MAX_QUBITS, System
 
-_MOST_BYTES = 256 * 2**20
-_STRING = re.compile(r"[IXYZ]+")
-_BROKEN_CELL = re.compile(r"#(N/A|(NV|N/D|N/B)\b|[¡¿]?[A-ZÄÖÜ/0]+[!?]|#{3,}[,;\t])")
-Line = tuple[int, list[str]]
+# What OpenFermion saves, and Qiskit prints, around a sum.
+_WRAPPED = re.compile(r"QubitOperator:(.*)|<SparseObservable with \d+ terms? on (\d{1,9}) qubits?:(.*)>", re.S)
 
 
-def read_hamiltonian(path: str | PathLike[str]) -> Hamiltonian:
-    """From Pauli strings, a matrix as text, or a .npy file."""
+def read_hamiltonian(path: str | PathLike[str], select: str | None = None) -> Hamiltonian:
+    """`select` names the variable or the data set, in a file that has several."""
     with _naming(path):
-        content = _read(Path(path))
-        if isinstance(content, list) and _has_strings(content):
-            return from_strings([term for terms in _pauli_lines(content) for term in terms])
-        return Hamiltonian.of_matrix(_matrix(content) if isinstance(content, list) else content)
+        content = _read(Path(path), partial(hamiltonian_in, select=select), select)
+        found = _from_text(content) if isinstance(content, str) else content
+        if isinstance(found, Hamiltonian):
+            return found
+        hamiltonian = Hamiltonian.of_matrix(found)
+    if hamiltonian.qubits is not None:
+        order_log.info("The matrix is in Qiskit's order: qubit 0 is the lowest bit of an index.")
+    return hamiltonian
 
 
 def read_system(hamiltonian: str | Path, couplings: str | Path | None = None) -> System:
@@ -49,16 +61,19 @@ def read_system(hamiltonian: str | Path, couplings: str | Path | None = None) ->
 
 
 def with_couplings(hamiltonian: Operators, couplings: str | Path) -> System:
-    """The couplings are a sum of Pauli strings on each line, or a .npy stack of matrices."""
+    """The couplings are a sum of Pauli strings on each line, or a stack of matrices."""
     with _naming(couplings):
-        content = _read(Path(couplings))
-        if not isinstance(content, list):
+        content = _read(Path(couplings), partial(array_in, name="couplings"))
+        if not isinstance(content, str):
             stack = content if content.ndim != 2 else content[None]
+            if stack.shape[1:] != hamiltonian.shape == stack.shape[:2]:
+                # MATLAB and Julia stack matrices along the last axis.
+                stack = np.moveaxis(stack, -1, 0)
             return System(hamiltonian, stack, [f"A{number}" for number in range(len(np.atleast_1d(stack)))])
-        lines = _pauli_lines(content)
+        lines = pauli_lines(words_by_line(content))
         names = ["+".join(string for _, string in terms) for terms in lines]
         labels = [name if names.count(name) == 1 and len(name) <= 100 else f"A{at}" for at, name in enumerate(names)]
-        if 16 * len(lines) * 4 ** min(len(lines[0][0][1]), MAX_QUBITS) > _MOST_BYTES:
+        if 16 * len(lines) * 4 ** min(len(lines[0][0][1]), MAX_QUBITS) > MOST_BYTES:
             raise InvalidInputError(f"its {len(lines):,} couplings are too large for memory")
         return System(hamiltonian, [pauli_sum(terms) for terms in lines], labels)
 
@@ -66,8 +81,8 @@ def with_couplings(hamiltonian: Operators, couplings: str | Path) -> System:
 def read_state(path: str | Path) -> Operators:
     """A state vector, as a row or a column, or a density matrix."""
     with _naming(path):
-        content = _read(Path(path))
-        return np.squeeze(_matrix(content) if isinstance(content, list) else content)
+        content = _read(Path(path), partial(array_in, name="start"))
+        return np.squeeze(matrix_of(words_by_line(content)) if isinstance(content, str) else content)
 
 
 @contextmanager
@@ -76,76 +91,42 @@ def _naming(path: str | PathLike[str]) -> Iterator[None]:
         yield
     except InvalidInputError as error:
         raise InvalidInputError(f"{path}: {error}", field=error.field) from None
-    except OSError as error:
-        raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
 
 
-def _read(path: Path) -> Operators | list[Line]:
-    """An array, or the words of each line that has any."""
-    if path.stat().st_size > _MOST_BYTES:
-        raise InvalidInputError(f"it is too large for memory; the limit is {MAX_QUBITS} qubits")
-    data = path.read_bytes()
-    if data.startswith(b"\x93NUMPY"):
-        try:
-            return finite_array("the array", np.load(path, mmap_mode="r", allow_pickle=False))
-        except (ValueError, EOFError, SyntaxError) as error:
-            raise InvalidInputError(f"it is not an array of numbers ({error})") from None
-    # Letters outside ASCII can only be in comments, or are refused below, so a legacy code page does no harm.
-    text = data.decode(json.detect_encoding(data), errors="replace").replace("\N{MINUS SIGN}", "-")
-    lines = []
-    for number, line in enumerate(text.splitlines(), 1):
-        if broken := _BROKEN_CELL.search(line.partition("# ")[0]):
-            raise InvalidInputError(
-                f"line {number} has {broken[0].rstrip(',;')!r}, a spreadsheet's mark for a broken cell"
-            )
-        line = line.partition("#")[0].replace('"', " ").replace("'", " ").replace("*", " ")
-        # Beside a semicolon or a tab, a comma between digits is a decimal point.
-        line = re.sub(r"(?<=\d),(?=\d)", ".", line) if ";" in line or "\t" in line else line
-        if words := [word for word in re.split(r"[\s,;]+", re.sub(r"(?<!\S)([+-])\s+(?=[\d.(])", r"\1", line)) if word]:
-            lines.append((number, words))
-    if not lines:
-        raise InvalidInputError("it is empty")
-    return lines
+def _read(path: Path, pick: Callable[[Arrays], Operators | str], select: str | None = None) -> Operators | str:
+    with open_source(path) as source, ExitStack() as stack:
+        if (kind := kind_of(source)) in (Kind.PARQUET, Kind.FEATHER):
+            raise InvalidInputError("it is a table of Parquet or Feather; save an operator as text or as an array")
+        if kind != Kind.TEXT:
+            return pick(open_arrays(source, kind, stack, in_memory=MOST_BYTES, on_disk=MOST_BYTES))
+        # Letters outside ASCII can only be in comments, or are refused later, so a legacy code page does no harm.
+        text = source.read_whole(MOST_BYTES).decode(encoding_of(source.head), errors="replace")
+    check_is_text(text[:1000], ".npy, .npz, .mat or HDF5")
+    if select is not None:
+        raise InvalidInputError("it is text, with nothing to --select", field="select")
+    return "\n".join(text.replace("\N{MINUS SIGN}", "-").splitlines())
 
 
-def _has_strings(lines: list[Line]) -> bool:
-    return any(_STRING.fullmatch(word.upper()) for _, words in lines[:3] for word in words)
+def _from_text(text: str) -> Hamiltonian | Operators | list[list[complex]]:
+    bare = re.sub(r"(?m)#.*", "", text).strip()
+    if bare.startswith(("FermionOperator", "BosonOperator")) or re.search(r"\[\d+\^", bare):
+        raise InvalidInputError("it is an operator on fermions or bosons; map it to qubits first, as by jordan_wigner")
+    if is_listing(bare):
+        return parse_listing(bare)
+    if (wrapped := _WRAPPED.fullmatch(bare)) is not None or has_numbered_qubits(bare):
+        return _from_expression(text, wrapped)
+    if not has_strings(lines := words_by_line(text)):
+        return matrix_of(lines)
+    order_log.info(STRING_ORDER)
+    return from_strings([term for terms in pauli_lines(lines) for term in terms])
 
 
-def _pauli_lines(lines: list[Line]) -> list[list[tuple[complex, str]]]:
-    parsed: list[list[tuple[complex, str]]] = []
-    for number, words in lines:
-        terms = []
-        for at in range(0, len(words), 2):
-            pair = sorted(words[at : at + 2], key=lambda word: bool(_STRING.fullmatch(word)))
-            if len(pair) != 2 or not _STRING.fullmatch(pair[1]):
-                raise InvalidInputError(
-                    f"line {number} must be a coefficient and a string of I, X, Y and Z, such as '-0.5 IZZ'; "
-                    "start a comment or a header with #"
-                )
-            terms.append((_number(pair[0], number), pair[1]))
-        parsed.append(terms)
-        if {len(string) for _, string in terms} != {qubits := len(parsed[0][0][1])}:
-            raise InvalidInputError(f"line {number} has a string of another length than the first, {qubits}")
-    return parsed
-
-
-def _matrix(lines: list[Line]) -> Operators:
-    for number, words in lines:
-        if len(words) != len(lines[0][1]):
-            raise InvalidInputError(f"line {number} has {len(words)} numbers, and the first has {len(lines[0][1])}")
-    matrix = np.array([[_number(word, number) for word in words] for number, words in lines])
-    return matrix if matrix.imag.any() else matrix.real
-
-
-def _number(word: str, line: int) -> complex:
-    """As Python, NumPy, Fortran or MATLAB write one."""
-    try:
-        value = complex(
-            re.sub(r"(?<=[\d.])i(?=\)?$)", "j", word.lower().replace("d", "e").replace("+-", "-").replace("+(", "("))
-        )
-    except ValueError:
-        value = complex("nan")
-    if not np.isfinite(value):
-        raise InvalidInputError(f"line {line} has {word!r:.40}, which is not a finite number")
-    return value
+def _from_expression(text: str, wrapped: re.Match[str] | None) -> Hamiltonian:
+    if (broken := BROKEN_CELL.search(re.sub(r"(?m)# .*", "", text))) is not None:
+        raise InvalidInputError(f"it has {broken[0].rstrip(',;')!r}, a spreadsheet's mark for a broken cell")
+    terms, qubits = parse_sum(text if wrapped is None else wrapped[1] or (wrapped[3] or "").replace("()", "I"))
+    if wrapped is not None and wrapped[2]:
+        qubits.add(int(wrapped[2]) - 1)
+    if re.search(r"\d\.\d{3}\*[XYZ]\(", text) and not re.search(r"\.\d{4}", text):
+        order_log.warning("Cirq prints three decimals. If the coefficients have more, save them with cirq.to_json.")
+    return from_labelled(terms.items(), qubits)

@@ -11,6 +11,8 @@ from monitor_service import InvalidInputError
 
 # The jump operators of the paper's models take about 1 GiB at 9 qubits, and over 3 GiB at 10.
 MAX_QUBITS = 9
+# The rounding of a product of a few matrices of dimension 512, in single precision.
+_SINGLE_PRECISION = 1e-5
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -31,8 +33,8 @@ class System:
     labels: tuple[str, ...]
 
     def __init__(self, hamiltonian: ArrayLike, couplings: ArrayLike, labels: Sequence[str]) -> None:
-        object.__setattr__(self, "hamiltonian", finite_array("hamiltonian", hamiltonian))
-        object.__setattr__(self, "couplings", finite_array("couplings", couplings))
+        object.__setattr__(self, "hamiltonian", _mended(finite_array("hamiltonian", hamiltonian)))
+        object.__setattr__(self, "couplings", _mended(finite_array("couplings", couplings)))
         object.__setattr__(self, "labels", tuple(labels))
         self._check_shapes()
         self._check_adjoints()
@@ -90,6 +92,18 @@ def finite_array(field: str, values: ArrayLike) -> NDArray[np.inexact[Any]]:
     array = given.astype(complex if given.dtype.kind == "c" else float)
     array.flags.writeable = False
     return array
+
+
+def _mended(matrices: NDArray[np.inexact[Any]]) -> NDArray[np.inexact[Any]]:
+    """A matrix whose numbers all fit single precision is judged at that precision, and made exactly Hermitian."""
+    if matrices.ndim < 2 or matrices.shape[-1] != matrices.shape[-2] or not matrices.size:
+        return matrices
+    with np.errstate(over="ignore"):
+        if (matrices.astype(np.complex64) != matrices).any():
+            return matrices
+    adjoints = matrices.conj().swapaxes(-1, -2)
+    errors, sizes = (np.abs(each).max(axis=(-1, -2), keepdims=True) for each in (matrices - adjoints, matrices))
+    return finite_array("matrix", np.where(errors <= _SINGLE_PRECISION * sizes, (matrices + adjoints) / 2, matrices))
 
 
 def _is_close(first: NDArray[np.inexact[Any]], second: NDArray[np.inexact[Any]]) -> bool:

@@ -35,7 +35,7 @@ class CircuitCost(NamedTuple):
         wider = f" and {self.wider_gates:,} wider ones" if self.wider_gates else ""
         return (
             f"{self.steps:,} {'step' if self.steps == 1 else 'steps'} on {self.qubits} qubits: "
-            f"circuit depth {self.depth:,}, {self.two_qubit_gates:,} two-qubit gates{wider}"
+            f"{self.depth:,} layers, {self.two_qubit_gates:,} two-qubit gates{wider}"
         )
 
 

@@ -21,7 +21,7 @@ def result_files(folder: Path, manifest_file: Path | None = None) -> list[Path]:
     return sorted(
         path
         for path in folder.iterdir()
-        if path.suffix.lower() == ".json"
+        if path.name.lower().endswith((".json", ".json.gz", ".json.bz2", ".json.xz"))
         and not path.name.startswith(".")
         and not path.name.lower().endswith("manifest.json")
         and path.is_file()

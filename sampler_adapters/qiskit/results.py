@@ -156,6 +156,9 @@ def _experiment(experiment: Any) -> _Circuit:
     if _entry(experiment, "success") is False:
         raise InvalidInputError(f"a circuit failed: {_entry(experiment, 'status')}")
     data, header = _entry(experiment, "data"), _entry(experiment, "header")
+    if isinstance(data, Mapping) and any(_entry(register, "samples") is not None for register in data.values()):
+        # IBM's REST interface, whose pubs stand where a backend's experiments do.
+        return _Circuit(data, _entry(_entry(experiment, "metadata"), "circuit_metadata"))
     memory = _entry(data, "memory")
     shots = memory if isinstance(memory, list | np.ndarray) and len(memory) else _entry(data, "counts")
     if not isinstance(shots, list | np.ndarray | Mapping):
@@ -170,14 +173,15 @@ def _bits(circuit: _Circuit, manifest: Manifest) -> Mapping[str, NDArray[Any]]:
     if isinstance(data, Mapping) and not all(map(np.isscalar, data.values())):
         if any(str(name).endswith("_iq") for name in data) and not manifest.registers.keys() <= data.keys():
             raise InvalidInputError("the result holds IQ data, not bits; run with classified measurements")
-        return {name: _register(name, data) if name in manifest.registers else data[name] for name in data}
+        widths = manifest.registers
+        return {name: _register(name, data, widths[name]) if name in widths else data[name] for name in data}
     layout = _layout(circuit.layout) if circuit.layout else manifest.registers
-    widths = list(layout.values())
-    bits = bits_from_counts(data, widths) if isinstance(data, Mapping) else bits_from_memory(data, widths)
+    sizes = list(layout.values())
+    bits = bits_from_counts(data, sizes) if isinstance(data, Mapping) else bits_from_memory(data, sizes)
     # A result that names its own registers leaves no doubt of their widths.
     if not circuit.layout:
-        check_width(data, widths)
-    return dict(zip(layout, np.split(bits, np.cumsum(widths)[:-1], axis=1), strict=True))
+        check_width(data, sizes)
+    return dict(zip(layout, np.split(bits, np.cumsum(sizes)[:-1], axis=1), strict=True))
 
 
 def _layout(sizes: Sequence[Any]) -> dict[str, int]:
@@ -190,8 +194,18 @@ def _layout(sizes: Sequence[Any]) -> dict[str, int]:
     return layout
 
 
-def _register(name: str, data: Mapping[str, Any]) -> NDArray[np.bool_]:
+def _register(name: str, data: Mapping[str, Any], width: int) -> NDArray[np.bool_]:
     value = data[name]
+    if isinstance(value, Mapping) and "samples" not in value:
+        raise InvalidInputError(
+            f"{name} has counts of its own, which do not say what went with the other registers; save every shot"
+        )
+    if isinstance(value, Mapping):
+        if value.get("num_bits", width) != width:
+            raise InvalidInputError(f"{name} has {value['num_bits']!r:.20} bits, and the manifest says {width}")
+        return _from_strings(name, value["samples"], width)
+    if _holds_strings(value):
+        return _from_strings(name, value, width)
     if hasattr(value, "num_bits"):
         return _unpack(name, value.array, value.num_bits)
     if isinstance(value, np.ndarray) and value.dtype.kind == "c":
@@ -205,6 +219,28 @@ def _register(name: str, data: Mapping[str, Any]) -> NDArray[np.bool_]:
     if flips.ndim != bits.ndim or any(n not in (1, m) for n, m in zip(flips.shape, bits.shape, strict=True)):
         raise InvalidInputError(f"measurement_flips.{name} has the shape {flips.shape}, and {name} {bits.shape}")
     return np.not_equal(bits, flips)
+
+
+def _holds_strings(value: Any) -> bool:
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    return isinstance(value, str) or (isinstance(value, np.ndarray) and value.dtype.kind == "U")
+
+
+def _from_strings(name: str, shots: Any, width: int) -> NDArray[np.bool_]:
+    """One register's shots, in a list for each set of parameters if there are several."""
+    try:
+        nested = np.array(shots, object)
+    except ValueError:
+        nested = np.array(None)
+    if not nested.ndim or not all(isinstance(shot, str) for shot in nested.flat):
+        raise InvalidInputError(f"{name} must list a string of bits for each shot, with as many shots in every list")
+    try:
+        bits = bits_from_memory(nested.ravel().tolist(), [width])
+        check_width(nested.flat, [width])
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{name}: {error}") from None
+    return bits.reshape(*nested.shape, width)
 
 
 def _unpack(name: str, packed: Any, width: Any) -> NDArray[np.bool_]:

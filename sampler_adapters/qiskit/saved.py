@@ -8,7 +8,6 @@ import io
 import json
 import math
 import zlib
-from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -17,6 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
+from monitor_service.files.kinds import Kind, kind_of
+from monitor_service.files.source import open_source
 from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.executor import executor_pubs
 from sampler_adapters.qiskit.results import Decoded, inspect_result, measured_bits
@@ -45,26 +46,26 @@ def read_result(path: str | Path, manifest: Manifest | None = None) -> Decoded:
 
 def manifest_beside(path: Path) -> Path:
     """Where a result's own manifest may be: `job.manifest.json` for `job.json`."""
-    return path.with_suffix(".manifest.json")
+    plain = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
+    return plain.with_suffix(".manifest.json")
 
 
 def load_result(path: str | Path) -> Any:
     """Read a saved result, with NumPy alone.
 
     Args:
-        path: A JSON file, from `save_result` or from Runtime.
+        path: A JSON file, from `save_result` or from Runtime. It may be compressed.
 
     Returns:
         A stand-in for the result, which `decode_result` takes.
     """
     try:
-        with Path(path).open("rb") as file:
-            # In pieces, since one read would reserve the whole limit.
-            data = b"".join(islice(iter(lambda: file.read(2**20), b""), (MAX_FILE_BYTES >> 20) + 1))
-    except OSError as error:
-        raise InvalidInputError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InvalidInputError(f"{path}: it is larger than the limit, {MAX_FILE_BYTES >> 20} MiB")
+        with open_source(Path(path)) as source:
+            if kind_of(source) != Kind.TEXT:
+                raise InvalidInputError("it is a file of arrays or a table, and a result is JSON; use save_result")
+            data = source.read_whole(MAX_FILE_BYTES)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path}: {error}") from None
     return parse_result(data, str(path))
 
 

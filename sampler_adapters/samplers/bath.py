@@ -206,7 +206,7 @@ class Bath(CircuitSampler):
             gates, depth = two_qubit_cost(self.design.gates)
         return [
             Fact("two_qubit_gates_per_round", gates, "Two-qubit gates in a round", f"{gates:,}"),
-            Fact("two_qubit_depth_per_round", depth, "Two-qubit depth of a round", f"{depth:,}"),
+            Fact("two_qubit_depth_per_round", depth, "Two-qubit layers of a round", f"{depth:,}"),
             *self.facts(config, None),
             *(super().size_facts(config, start) if self._has_qiskit_backend else ()),
         ]

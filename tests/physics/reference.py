@@ -1,4 +1,7 @@
-"""Equilibrium figures for the paper's models at sigma_E = 1, from a separate NumPy model of the Lindbladian."""
+"""Equilibrium figures for the paper's models at sigma_E = 1, from a separate NumPy model of the Lindbladian.
+
+`remake.py` makes them again.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

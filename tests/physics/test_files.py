@@ -55,7 +55,7 @@ def test_couplings_may_be_sums_and_need_their_adjoints(tmp_path):
         ("1 0\n0", "line 2 has 1 numbers"),
         ("1 0 0\n0 1 0\n0 0 2", "give the couplings too"),
         ("# nothing\n", "it is empty"),
-        (b"\x93NUMPY\x01", "not an array"),
+        (b"\x93NUMPY\x01", "not a whole .npy array"),
     ],
 )
 def test_a_bad_hamiltonian_is_refused_with_the_reason(tmp_path, content, message):
@@ -65,7 +65,7 @@ def test_a_bad_hamiltonian_is_refused_with_the_reason(tmp_path, content, message
 
 def test_a_pickle_is_never_loaded(tmp_path):
     np.save(tmp_path / "h.npy", np.array([{}], object))
-    with pytest.raises(InvalidInputError, match="not an array of numbers"):
+    with pytest.raises(InvalidInputError, match="pickles are never loaded"):
         read_system(tmp_path / "h.npy")
 
 

@@ -7,7 +7,7 @@ from sampler_adapters.physics import Lindbladian, Relaxation, System, fully_conn
 from tests.physics.literal import LiteralLindbladian, dagger, random_system
 from tests.physics.reference import CASES
 
-# The distance at 0, the relaxation time and the distance then, from a separate NumPy model.
+# The distance at 0, the relaxation time and the distance then, from a separate NumPy model. See remake.py.
 RELAXATIONS = {
     (ising, 3, 1.0): (0.1545746, 23.55184, 0.0003586883),
     (ising, 3, 0.5): (0.08748247, 14.91932, 0.0003586064),

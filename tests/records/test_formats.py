@@ -77,7 +77,7 @@ SAME = {
 @pytest.mark.parametrize("name", SAME)
 def test_every_way_of_saving_gives_the_same_events(tmp_path, monkeypatch, name, block):
     if block:
-        monkeypatch.setattr("monitor_service.records.source._BLOCK_BYTES", block)
+        monkeypatch.setattr("monitor_service.records.lines.BLOCK_BYTES", block)
         monkeypatch.setattr("monitor_service.records.variables.CHUNK_ROWS", block)
     assert columns(read(tmp_path, SAME[name])) == EXPECTED
 
@@ -169,9 +169,9 @@ def test_what_is_inferred_or_ignored_is_said(tmp_path):
         (written(np.save, OMEGA)[:-1], "cut short"),
         (written(np.save, OMEGA) * 2, "more follows"),
         (written(np.savez, omega=OMEGA, step=STEP[1:]), "columns of one length"),
-        (written(np.savez, omega=OMEGA)[:-9], "not a whole .npz"),
+        (written(np.savez, omega=OMEGA)[:-9], "not a whole zip"),
         (gzip.compress(table().encode())[:-9], "cut short"),
-        (b"\x89PNG\r\n\x1a\n\x00\x00", "not text"),
+        (b"\x89PNG\r\n\x1a\n\x00\x00", "a picture"),
         ("# only a comment\n", "it is empty"),
     ],
 )

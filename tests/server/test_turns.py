@@ -1,8 +1,10 @@
 """Shared commits, and long work that takes turns."""
 
 import asyncio
+import gc
 import threading
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
@@ -16,7 +18,7 @@ from monitor_service.server.settings import Bounds
 from monitor_service.server.watchers import Watchers
 from monitor_service.store.places import open_store
 from testbed.direct import Direct
-from testbed.streams import NEVER, full_record, offline
+from testbed.streams import ENSEMBLE, NEVER, TWO_STARTS, full_record, offline, shots, two_start_shots
 
 RECORD = full_record(500)
 NAMES = [f"run-{number}" for number in range(10)]
@@ -139,3 +141,21 @@ def test_housekeeping_keeps_a_run_that_is_still_loading(endless_replay):
     with closing(open_store(place)) as store:
         server = Direct(store)
         assert server.wait(tidy_during_the_replay(server, store))
+
+
+@pytest.mark.parametrize(
+    ("config", "record"),
+    [(NEVER.replace(rate="metropolis"), RECORD), (ENSEMBLE, shots(200)), (TWO_STARTS, two_start_shots(50))],
+)
+def test_an_unloaded_rule_is_freed_without_the_garbage_collector(tmp_path, config, record):
+    with closing(open_store(str(tmp_path / "runs.db"))) as store:
+        run = Direct(store).open("run", config)
+        gc.disable()
+        try:
+            run.push(0, record)
+            run.describe_in_detail()
+            rule = weakref.ref(run._rule)
+            run.unload()
+            assert rule() is None
+        finally:
+            gc.enable()

@@ -25,7 +25,7 @@ def _variance_warning(checkpoint: Checkpoint, variance: float) -> RunWarning | N
             "the rule judges the one direction that has variance",
         )
     if checkpoint.floored:
-        # Along a floored direction, a displacement of one floor's width is a distance of 1.
+        # Along a clamped direction, a displacement of the clamp's width is a distance of 1.
         if checkpoint.distance is None or checkpoint.distance > 1:
             return RunWarning(
                 WarningCode.DISPLACED_WITHOUT_VARIANCE,
@@ -33,5 +33,5 @@ def _variance_warning(checkpoint: Checkpoint, variance: float) -> RunWarning | N
                 "check that the frequency grid is symmetric about C",
                 holds_stop=True,
             )
-        return RunWarning(WarningCode.EIGENVALUE_FLOOR, "Λ is singular, and the radii rest on the eigenvalue floor")
+        return RunWarning(WarningCode.EIGENVALUE_FLOOR, "Λ is singular, and the radii rest on a clamped eigenvalue")
     return None

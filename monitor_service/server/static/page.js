@@ -23,8 +23,10 @@ function anchor(text, query) {
   return Object.assign(html("a", "", text), { href: query ? `?${new URLSearchParams(query)}` : "./" });
 }
 
-function rows(pairs, typeset = (text) => [text]) {
-  return html("dl", "", ...pairs.flatMap(([name, text]) => [html("dt", "", ...typeset(name)), html("dd", "", text)]));
+function rows(pairs, terms = {}, typeset = (text) => [text]) {
+  const term = (name) => Object.hasOwn(terms, name) && html("dd", "term", terms[name]);
+  const row = ([name, text]) => [html("dt", "", ...typeset(name)), html("dd", "", text), term(name)];
+  return html("dl", "", ...pairs.flatMap(row));
 }
 
 function card(title, ...children) {
@@ -71,13 +73,13 @@ function runView(run) {
     html(
       "section", `card verdict ${run.tone}`,
       html("p", "sentence", run.sentence),
-      rows([...run.progress, ...last]),
+      rows([...run.progress, ...last], run.terms),
       ...run.warnings.map(warning),
     ),
     html("div", grid, ...run.charts.map((chart) => chartCard(chart, width))),
     html(
       "div", "facts",
-      card("Estimates", rows(run.checkpoint, phrase)),
+      card("Estimates", rows(run.checkpoint, run.terms, phrase)),
       card("Settings", rows(run.settings), ...(run.tags.length ? [html("h2", "", "Tags"), rows(run.tags)] : [])),
     ),
   ];

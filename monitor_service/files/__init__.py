@@ -1,0 +1,1 @@
+"""What the readers of records, Hamiltonians and results share: bytes, kinds of file, arrays and numbers."""

@@ -1,0 +1,67 @@
+"""MATLAB's .mat up to format 7, through SciPy, which reads a file whole."""
+
+import io
+import struct
+import warnings
+import zlib
+from collections.abc import Iterator
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.io import loadmat
+from scipy.sparse import issparse
+
+from monitor_service.errors import InvalidInputError
+from monitor_service.files.arrays import Array, Arrays, damage_named
+from monitor_service.files.source import too_large
+
+_HEADER_BYTES = 128
+_COMPRESSED = 15
+
+
+class SparseArray:
+    """A SciPy sparse matrix, made dense only once its shape has been accepted."""
+
+    def __init__(self, matrix: Any) -> None:
+        self._matrix = matrix
+        self.shape: tuple[int, ...] = matrix.shape
+        self.dtype: np.dtype[Any] = matrix.dtype
+
+    def __getitem__(self, rows: Any) -> NDArray[Any]:
+        with damage_named("sparse matrix"):
+            if hasattr(self._matrix, "check_format"):
+                # Indices out of range would write beyond the dense array.
+                self._matrix.check_format(full_check=True)
+            return np.asarray(self._matrix.tocsr()[rows].toarray())
+
+
+def matlab_arrays(data: bytes, limit: int) -> Arrays:
+    with damage_named(".mat"), warnings.catch_warnings(action="ignore"):
+        _check_size(data, limit)
+        variables = loadmat(cast("str", io.BytesIO(data)))
+        arrays = dict(pair for name, value in variables.items() if name[0] != "_" for pair in _numbers_in(name, value))
+    if not arrays:
+        raise InvalidInputError("it has no arrays of numbers; MATLAB's tables are not read, so use writetable")
+    return arrays
+
+
+def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:
+    if issparse(value):
+        yield name, SparseArray(value)
+    elif value.dtype.kind in "iufc":
+        yield name, value
+    elif value.dtype.names and value.size == 1 and type(value) is np.ndarray:
+        for field in value.dtype.names:
+            yield from _numbers_in(f"{name}/{field}", value[field].item())
+
+
+def _check_size(data: bytes, limit: int) -> None:
+    """Each variable is compressed by itself, and only inflating it tells its size."""
+    order, at, room = "<" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">", _HEADER_BYTES, limit
+    while at + 8 <= len(data):
+        kind, size = struct.unpack_from(f"{order}II", data, at)
+        stream, at = zlib.decompressobj(), at + 8 + size
+        for start in range(at - size, min(at, len(data)), 2**14) if kind == _COMPRESSED else ():
+            if (room := room - len(stream.decompress(data[start : min(start + 2**14, at)]))) < 0:
+                raise too_large(limit)
