@@ -5,7 +5,7 @@ RELEASED := proto/released.binpb
 DEMO := --beta 1 --sigma-e 0.5 --goal temperature --seed 1
 NODE_MODULES := examples/node/node_modules/.installed
 
-.PHONY: demo test lint stubs dashboards released-contract benchmarks clean
+.PHONY: demo test lint site docs stubs dashboards released-contract benchmarks clean
 
 demo: .venv/.base
 	@echo "A healthy sampler:"
@@ -26,10 +26,17 @@ lint: .venv/.dev
 	$(BIN)/buf breaking --against $(RELEASED)
 	$(BIN)/hadolint deploy/Dockerfile
 	$(BIN)/check-jsonschema --builtin-schema vendor.compose-spec deploy/compose.yaml
+	$(BIN)/check-jsonschema --builtin-schema vendor.citation-file-format CITATION.cff
 	$(BIN)/kubernetes-validate --strict deploy/kubernetes/*.yaml
 	@fresh=$$(mktemp -d) && trap 'rm -r "$$fresh"' EXIT && $(MAKE) --silent stubs STUBS_TO="$$fresh" && \
 	  diff -r -x __init__.py -x __pycache__ "$$fresh/monitor_service/v1" monitor_service/v1 && \
 	  echo "The stubs are current." || { echo "The stubs are out of date: run 'make stubs'."; exit 1; }
+
+site: .venv/.dev
+	$(BIN)/sphinx-build --fail-on-warning --quiet --fresh-env docs build/site
+
+docs: .venv/.test
+	$(BIN)/python -m docs.generate
 
 stubs: .venv/.dev
 	$(BIN)/python -m grpc_tools.protoc -Iproto --python_out=$(STUBS_TO) --pyi_out=$(STUBS_TO) \

@@ -1,4 +1,7 @@
-"""Rounds a second for the project's engine, beside Aer and qsim on the same rounds. Prints rows of docs/bath.md."""
+"""Rounds a second for the project's engine, beside Aer and qsim on the same rounds.
+
+Prints rows of docs/guides/bath.md.
+"""
 
 import time
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Verdicts on system-bath rounds, beside where their energy really settles. Prints rows of docs/bath.md.
+"""Verdicts on system-bath rounds, beside where their energy really settles. Prints rows of docs/guides/bath.md.
 
 The arguments pick the parts: protocols, noise, reading, map and long.
 """

@@ -1,4 +1,4 @@
-"""False stops of the goals, on records that lie exactly on a tolerance. Prints rows of docs/error-rates.md.
+"""False stops of the goals, on records that lie exactly on a tolerance. Prints rows of docs/evidence/error-rates.md.
 
 Every rung is on the boundary at once, which is the worst case. The last column is a control: the same record with no
 offset, and the median share of it that was needed to stop.

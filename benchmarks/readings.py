@@ -1,4 +1,7 @@
-"""How often the intervals hold the exact value, and what a verdict costs. Prints rows of docs/error-rates.md."""
+"""How often the intervals hold the exact value, and what a verdict costs.
+
+Prints rows of docs/evidence/error-rates.md.
+"""
 
 import math
 from functools import cache

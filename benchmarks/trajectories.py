@@ -1,4 +1,7 @@
-"""Jumps a second on one core, beside QuTiP's `mcsolve` on the same model. Prints the rows of docs/benchmarks.md."""
+"""Jumps a second on one core, beside QuTiP's `mcsolve` on the same model.
+
+Prints the rows of docs/evidence/benchmarks.md.
+"""
 
 import time
 

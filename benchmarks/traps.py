@@ -1,4 +1,7 @@
-"""Verdicts of the goal `temperature` on samplers that are stuck, and on others. Prints rows of docs/error-rates.md."""
+"""Verdicts of the goal `temperature` on samplers that are stuck, and on others.
+
+Prints rows of docs/evidence/error-rates.md.
+"""
 
 import sys
 from collections import Counter

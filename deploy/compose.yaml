@@ -1,4 +1,4 @@
-# Run ./new-secrets first. docs/deployment.md has the commands.
+# Run ./new-secrets first. docs/guides/deployment.md has the commands.
 name: gibbs-monitor
 
 x-tokens: &tokens

@@ -9,18 +9,19 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import nbformat
 import pytest
 from typer.testing import CliRunner
 
-from docs.generate import rendered
+from docs.generate import DOCS, NOTEBOOK, RUN_PAGES, TABLES, rendered
+from docs.outputs import notebook, with_outputs
 from monitor_service import Reason, WarningCode
 from monitor_service.cli.app import app as monitor_app
 from sampler_adapters.cli.app import app as sample_app
 from testbed.processes import SCRIPTS
-from testbed.streams import gaussian
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+PAGES = {str(path.relative_to(ROOT)): path for path in (ROOT / "README.md", *sorted(DOCS.rglob("*.md")))}
 APPS = {"gibbs-monitor": monitor_app, "gibbs-sample": sample_app}
 
 
@@ -33,12 +34,28 @@ def with_address(code, monitor):
     return re.sub(r"(localhost|127\.0\.0\.1):50051", monitor.address, code)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python") and PAGES[page] not in RUN_PAGES])
 def test_python_examples_run(page, monitor, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"my_sampler": lambda: ((omega, 0) for omega in gaussian(100_000))}
+    names = {}
     for code in blocks(page, "python"):
         exec(compile(with_address(code, monitor), page, "exec"), names)
+
+
+@pytest.mark.parametrize("page", RUN_PAGES, ids=lambda page: page.name)
+def test_a_tutorial_gives_the_outputs_and_draws_the_figures_that_it_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert with_outputs(page) == page.read_text(), "run 'make docs'"
+    shown = re.findall(r"\]\(\.\./images/(.*)\)", page.read_text())
+    assert sorted(figure.name for figure in tmp_path.glob("*.png")) == shown
+
+
+def test_the_notebook_is_valid_and_is_the_first_tutorial():
+    nbformat.validate(read := nbformat.read(NOTEBOOK, as_version=4))
+    assert [f"{cell.source}\n" for cell in read.cells if cell.cell_type == "code"] == blocks(
+        "docs/tutorials/depth.md", "python"
+    )
+    assert NOTEBOOK.read_text() == notebook(NOTEBOOK.with_suffix(".md").read_text()), "run 'make docs'"
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "sh")])
@@ -70,17 +87,18 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
-def test_the_reference_has_every_page_and_command():
-    readme, commands = (PAGES[page].read_text() for page in ("README.md", "commands.md"))
+def test_the_manual_has_every_page_and_command():
+    index, commands = ((DOCS / page).read_text() for page in ("index.md", "reference/commands.md"))
     names = [each.callback.__name__.replace("_", "-") for app in APPS.values() for each in app.registered_commands]
-    assert [page for page in PAGES if page != "README.md" and f"(docs/{page})" not in readme] == []
+    assert [page for page in PAGES if f"({page.removeprefix('docs/')})" not in index] == ["README.md", "docs/index.md"]
     assert [name for name in names if f"`{name}" not in commands] == []
 
 
-def test_the_table_of_settings_is_current():
-    assert PAGES["configuration.md"].read_text() == rendered(), "run 'python -m docs.generate'"
+@pytest.mark.parametrize("page", TABLES, ids=lambda page: page.name)
+def test_a_generated_table_is_current(page):
+    assert page.read_text() == rendered(page), "run 'make docs'"
 
 
-def test_every_reason_and_warning_is_explained():
-    text = "".join(path.read_text() for path in PAGES.values())
-    assert [code for code in (*Reason, *WarningCode) if f"`{code}`" not in text] == []
+def test_every_reason_and_warning_has_a_row_that_says_what_to_do():
+    rows = re.findall(r"(?m)^\| `(\w+)` \| .+ \| .+ \| .+ \|$", (DOCS / "reference/verdicts.md").read_text())
+    assert sorted(rows) == sorted({*Reason, *WarningCode, "loading"})

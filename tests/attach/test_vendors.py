@@ -26,7 +26,7 @@ SHOTS = 400
 
 
 def follow_recipe(vendor, **names):
-    page = (Path(__file__).parents[2] / "docs/attaching.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/guides/attaching.md").read_text()
     recipe = re.search(rf"^\| {vendor} \| `(.*?)`", page, re.M)[1]
     groups = eval(recipe, {"decode_bits": decode_bits, "manifest": MANIFEST, "np": np} | names)
     assert set(zip(groups.step.tolist(), groups.omega.tolist(), strict=True)) == {(1, -1), (2, 0)}

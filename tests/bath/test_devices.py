@@ -7,10 +7,9 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import SamplerV2
 
 from monitor_service import EnsembleRule, GroupBatch, InvalidInputError, MonitorError, RunConfig
-from sampler_adapters import Bath, attach, save_result
+from sampler_adapters import Bath
 from sampler_adapters.bath.gates import Angle, Gate
 from sampler_adapters.bath.routing import routed
 from sampler_adapters.bits import Manifest, decode_bits
@@ -94,20 +93,6 @@ def test_the_backends_own_rates_reach_the_manifest(fez):
     rates = Manifest.parse(circuit.metadata["gibbs_monitor"]).rounds.misread
     for pair, qubit in zip(rates, bath.circuit.layout[3:5], strict=True):
         assert np.mean(pair) == pytest.approx(fez.target["measure"][qubit,].error, abs=1e-3)
-
-
-def test_from_a_fake_device_through_saved_files_to_a_verdict(tmp_path):
-    device = find_backend("fake_manila")
-    bath = Bath(
-        {"Z": 1.5}, beta=2, ancillas=1, splitting=3, paulis="X", strength=1, backend=device, shots_per_schedule=16
-    )
-    for depth in (1, 8):
-        pubs = bath.pubs(depth, 80, seed=depth, memory_tolerance=0.4)
-        sampler = SamplerV2(mode=device, options={"simulator": {"seed_simulator": 10**9 * depth}})
-        save_result(sampler.run(pubs).result(), tmp_path / f"depth-{depth:02}.json")
-    status = attach(tmp_path, progress=False).status
-    assert (status.reason, status.met_goal, status.energy.basis) == ("steady", True, "measured")
-    assert -1.5 < status.energy.value < -0.5
 
 
 def test_matrix_products_follow_the_state_vector_and_refuse_a_crude_truncation():

@@ -82,7 +82,11 @@ def test_the_papers_one_ancilla_is_a_special_case():
     [("hot", [-1.02, -0.84, -0.72, -0.63, -0.60, -0.60]), ("010101", [-0.45, -0.50, -0.54, -0.58, -0.60, -0.59])],
 )
 def test_a_flat_pulse_has_the_currents_of_a_separate_simulation(start, published):
-    """The values are from a NumPy model of dense state vectors, which orders the terms of a slice differently."""
+    """The values are from a NumPy model of dense state vectors, which orders the terms of a slice differently.
+
+    To make them again, apply this bath's default rounds to state vectors with `scipy.linalg.expm`, and average the
+    signed splittings of the flips, for each ancilla, over the rounds from t/2 to t.
+    """
     bath = Bath(mixed_field_ising(6), beta=1, ancillas=3, sites="random")
     groups = bath.shots(bath.start(start))(10_000, 32, np.random.default_rng(0))
     current = currents_of(groups).mean(axis=0) / 3

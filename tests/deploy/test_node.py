@@ -88,5 +88,5 @@ def test_it_sends_starts_and_energies_and_reads_the_temperature(sampler, monitor
 
 
 def test_the_docs_quote_the_example_as_it_is():
-    quoted = (ROOT / "docs/grpc.md").read_text().partition("```js\n")[2].partition("```")[0]
+    quoted = (ROOT / "docs/reference/grpc.md").read_text().partition("```js\n")[2].partition("```")[0]
     assert quoted == (EXAMPLE / "sampler.js").read_text()

@@ -1,4 +1,4 @@
-"""Each limit in docs/grpc.md, just above its value, on one server under a memory cap.
+"""Each limit in docs/reference/grpc.md, just above its value, on one server under a memory cap.
 
 Events in a run and sources are lowered constants, waiting requests a lowered flag, and runs are prefilled rows.
 Every other limit is tried at its real value.

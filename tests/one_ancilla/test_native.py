@@ -51,6 +51,10 @@ def test_a_round_follows_the_schrodinger_equation(tabulated, label, frequency, b
     ],
 )
 def test_the_floors_match_those_of_a_separate_model(width, strength, expected):
+    """To make them again, average `literal.continuous_round` over the prior, the couplings and the first bit.
+
+    They are the distance, the energy error and the flips in a round, in that channel's fixed point.
+    """
     protocol = OneAncilla(beta=1, envelope_width=width, strength=strength, rate_width=(2 - 0.25 / width**2) ** 0.5)
     assert protocol.prior_center == pytest.approx(-1)
     # The reference has four decimals at most, so its 0.0002 stands for anything from 0.00015.

@@ -27,6 +27,7 @@ def test_every_goal_exposes_a_trap(name, goal):
     status = settle(TRAPPED[name](), 0, goal=goal, starts="hot,cold", tolerance=0.05, max_steps=10**9)
     assert (status.reason, status.met_goal, status.sufficient_depth) == ("trapped", False, None)
     hot, cold = (reading.energy for reading in status.rungs[-1].readings)
+    # The energies of `Relaxation` at the time 128, from the maximally mixed state and from the lowest basis state.
     assert (hot.value, cold.value) == pytest.approx((-3.395, -5.198), abs=0.4)
     assert "stuck" in str(status)
 

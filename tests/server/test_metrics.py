@@ -70,7 +70,7 @@ def test_the_docs_list_every_metric(monitor, client):
     feed(client, "run", full_record(10))
     with fetch(f"http://{monitor.http_address}/metrics") as response:
         served = set(re.findall(r"# TYPE gibbs_monitor_(\w+)", response.read().decode()))
-    listed = set(re.findall(r"`(\w+)`", (Path(__file__).parents[2] / "docs/metrics.md").read_text()))
+    listed = set(re.findall(r"`(\w+)`", (Path(__file__).parents[2] / "docs/reference/metrics.md").read_text()))
     assert {name for name in served - listed if not name.endswith("_created")} == set()
 
 

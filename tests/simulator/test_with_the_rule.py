@@ -12,6 +12,7 @@ from sampler_adapters.simulator import simulate_chain, simulate_shots
 from testbed.streams import CONFIG, codes, offline
 
 # The 3-qubit Ising chain at β = 1, from the maximally mixed state: the exact distance of each window, by its depth.
+# They are those of `gibbs-sample relax` at the time depth * 0.01, which test_relaxation.py holds to a literal integral.
 EXACT = {100: 0.1297, 200: 0.1085, 400: 0.0757, 800: 0.0366, 1600: 0.0088, 3200: 0.0006}
 SHOTS = RunConfig(kind="ensemble", beta=1, sigma_e=1, base_depth=100, rate="metropolis")
 

@@ -1,4 +1,8 @@
-"""The expected figures come from a separate NumPy model, to the digits that it gave."""
+"""The expected figures come from a separate NumPy model, to the digits that it gave.
+
+To make them again, find the fixed point of the Kraus operators of `literal_step`, or for the depolarising stand-in that
+of `LiteralLindbladian.step`. They are the distance of its record from the target, and its energy less the Gibbs energy.
+"""
 
 import math
 
