@@ -36,12 +36,13 @@ class Compactor:
         self._progress: dict[str, tuple[str, int, float]] = {}
 
     async def step(self) -> None:
+        # This comes first, since on a full disk the merges fail.
+        while await self._workers.do(self._store.reclaim):
+            pass
         for stored in await self._due():
             # Damage is reported to those who ask for that run, and must not stop the others' merging.
             with suppress(StoreError):
                 await self._merge(stored)
-        while await self._workers.do(self._store.reclaim):
-            pass
 
     async def _due(self) -> Sequence[StoredRun]:
         now, runs, names = time.time(), self._registry.runs(), []

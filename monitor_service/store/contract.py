@@ -130,7 +130,7 @@ class Store(Protocol):
         """False, with nothing changed, unless the run's hold is `old`."""
 
     def append(self, appends: Sequence[Append]) -> list[bool]:
-        """Commit entries of different runs together.
+        """Commit entries together, at most one for each run.
 
         Returns:
             For each, False unless it is the next in its log, or if its run is gone. This alone settles races.

@@ -147,12 +147,14 @@ class SqlStore(ABC):
         return bool(self._execute(change, *new, run_id, *old))
 
     def append(self, appends: Sequence[Append]) -> list[bool]:
-        statement = _APPEND.format(rows=", ".join([_NEW_ROW] * len(appends)), lock=self._append_lock)
+        # Of two for one run, as from a copy of it that is being dropped from memory, only the first can be next.
+        firsts = {each.run_id: at for at, each in reversed(list(enumerate(appends)))}
+        statement = _APPEND.format(rows=", ".join([_NEW_ROW] * len(firsts)), lock=self._append_lock)
         # In one order on every replica, so that two commits cannot each wait for the other.
-        in_order = sorted(appends, key=lambda each: each.run_id)
+        in_order = [appends[firsts[run_id]] for run_id in sorted(firsts)]
         values = [value for run_id, entry, after in in_order for value in (run_id, *entry, after)]
-        added = {run_id for (run_id,) in self._execute(statement, *values)}
-        return [each.run_id in added for each in appends]
+        added = {firsts[run_id] for (run_id,) in self._execute(statement, *values)}
+        return [at in added for at in range(len(appends))]
 
     def merge(self, run_id: str, looked_at: int, merges: Sequence[Merge]) -> bool:
         with self.transaction():

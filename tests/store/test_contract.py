@@ -53,6 +53,13 @@ def test_one_of_many_racing_appends_wins(store):
     assert store.find_runs(["a"])[0].entries == 1
 
 
+def test_a_shared_commit_answers_for_each_entry(store):
+    a, b, c = (create(store, name).id for name in "abc")
+    entries = [(c, entry(0)), (a, entry(0, payload=b"first")), (b, entry(1)), (a, entry(0)), ("gone", entry(0))]
+    assert store.append([Append(*each) for each in entries]) == [True, True, False, False, False]
+    assert [store.read_entries(run, 0) for run in (a, b, c)] == [[entry(0, payload=b"first")], [], [entry(0)]]
+
+
 def test_entries_are_found_by_event_index_and_read_in_bounded_pages(store):
     run = create(store, "a")
     for number, (start, end) in enumerate([(0, 10), (10, 10), (10, 25)]):
