@@ -71,7 +71,8 @@ def report(places):
     with places.server(small, "--idle-seconds", 1):
         wait_for(lambda: query(small, "SELECT merged FROM runs")[0][0] == DAY, pause=0.5)
         time.sleep(5)
-    sizes = f"{unmerged:.0f}", f"{places.disk_bytes(small) / DAY:.1f}"
+    settled = [places.disk_bytes(small, rewritten=rewritten) / DAY for rewritten in (False, True)]
+    sizes = f"{unmerged:.0f}", "{:.0f}, or rewritten {:.0f}".format(*settled)
     print_row(places.title, *sizes, f"{merging:.0f} s", f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.1f}")
 
 

@@ -22,11 +22,11 @@ class Places:
     def server(self, place=None, *arguments):
         return ServerProcess(place or self.new(), *arguments, log=self.folder / f"{next(self._numbers)}.log")
 
-    def disk_bytes(self, place):
-        """Less the write-ahead log, whose size is fixed. PostgreSQL's autovacuum is not waited for."""
+    def disk_bytes(self, place, *, rewritten=False):
+        """Less the write-ahead log, whose size is fixed. PostgreSQL is vacuumed first, and if asked in full."""
         if not self._postgres:
             return Path(place).stat().st_size
-        execute(place, "VACUUM gibbs_monitor.entries")
+        execute(place, f"VACUUM {'FULL' * rewritten} gibbs_monitor.entries")
         return execute(place, "SELECT pg_total_relation_size('gibbs_monitor.entries')")[0][0]
 
 

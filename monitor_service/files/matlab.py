@@ -2,6 +2,8 @@
 
 import io
 import struct
+import subprocess
+import sys
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -18,6 +20,7 @@ from monitor_service.files.source import too_large
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
+_TRIAL = "import io, sys, scipy.io; scipy.io.loadmat(io.BytesIO(sys.stdin.buffer.read()))"
 
 
 class SparseArray:
@@ -38,7 +41,8 @@ class SparseArray:
 
 def matlab_arrays(data: bytes, limit: int) -> Arrays:
     with damage_named(".mat"), warnings.catch_warnings(action="ignore"):
-        _check_size(data, limit)
+        if not _is_checksummed(data, limit):
+            _try_apart(data)
         variables = loadmat(cast("str", io.BytesIO(data)))
         arrays = dict(pair for name, value in variables.items() if name[0] != "_" for pair in _numbers_in(name, value))
     if not arrays:
@@ -56,8 +60,16 @@ def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:
             yield from _numbers_in(f"{name}/{field}", value[field].item())
 
 
-def _check_size(data: bytes, limit: int) -> None:
-    """Each variable is compressed by itself, and only inflating it tells its size."""
+def _try_apart(data: bytes) -> None:
+    """A damaged tag can crash SciPy's reader, and with it the caller's whole session."""
+    trial = subprocess.run([sys.executable, "-P", "-c", _TRIAL], input=data, capture_output=True, check=False)
+    if trial.returncode:
+        raise ValueError("".join(trial.stderr.decode(errors="replace").splitlines()[-1:]) or "a tag is damaged")
+
+
+def _is_checksummed(data: bytes, limit: int) -> bool:
+    """Whether each variable is compressed, as by default, and is intact. Refuses more than `limit` bytes of them."""
+    are_whole = True
     order, at, room = "<" if data[_HEADER_BYTES - 2 : _HEADER_BYTES] == b"IM" else ">", _HEADER_BYTES, limit
     while at + 8 <= len(data):
         kind, size = struct.unpack_from(f"{order}II", data, at)
@@ -65,3 +77,5 @@ def _check_size(data: bytes, limit: int) -> None:
         for start in range(at - size, min(at, len(data)), 2**14) if kind == _COMPRESSED else ():
             if (room := room - len(stream.decompress(data[start : min(start + 2**14, at)]))) < 0:
                 raise too_large(limit)
+        are_whole &= stream.eof
+    return are_whole

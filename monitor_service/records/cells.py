@@ -1,6 +1,6 @@
 """From cells, as people write them, to numbers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,12 @@ class Cells:
 
     Args:
         labels: The declared labels. With none, names are numbered in the order in which they first come.
+        note: Is told if a column of names also has numbers.
     """
 
-    def __init__(self, labels: Sequence[str]) -> None:
+    def __init__(self, labels: Sequence[str], note: Callable[[str], None]) -> None:
+        self._note = note
+        self._mixed: set[str] = {"start"}
         self.decimal = "."
         self._declared = {name: number for number, name in enumerate(labels)}
         self._names: dict[str, dict[str, int] | None] = {"start": {}}
@@ -86,6 +89,11 @@ class Cells:
             if names is not None:
                 if declared and text not in declared:
                     raise BadRowError(line, f"label is {text!r:.40}, which is not among the declared labels")
+                if number is not None and not declared and meaning not in self._mixed:
+                    self._mixed.add(meaning)
+                    self._note(
+                        f"{meaning} starts with {next(iter(names))!r:.40}, so its numbers are taken as names too"
+                    )
                 return names.setdefault(text, len(names))
         if number is None:
             other = "," if self.decimal == "." else "."

@@ -111,8 +111,9 @@ def _has_row_names(header: Sequence[str], rows: Sequence[str], delimiter: str, d
 
 
 def _is_units(cells: Sequence[str]) -> bool:
-    """A broken first event must not pass for a row of units, so at least one must be known."""
-    return any(map(_UNIT.fullmatch, cells)) and not any(
+    """A broken first event must not pass for a row of units, so one must be known, or all be dashes."""
+    are_dashes = len(cells) > 1 and all(cell.strip() == "-" for cell in cells)
+    return (are_dashes or any(map(_UNIT.fullmatch, cells))) and not any(
         BROKEN_CELL.match(cell.strip()) or parse_number(cell) not in (None, 1) for cell in cells
     )
 

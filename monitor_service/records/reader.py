@@ -50,7 +50,7 @@ class RecordFile:
         given = dialect or Dialect()
         dialect = replace(given, note=lambda text: given.note(f"{self._name}: {text}"))
         self._note = dialect.note
-        self._cells = Cells(labels)
+        self._cells = Cells(labels, dialect.note)
         chunks = self._read(path, dialect, self._cells, wait)
         try:
             first = next(chunks)

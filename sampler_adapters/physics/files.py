@@ -108,7 +108,7 @@ def _read(path: Path, pick: Callable[[Arrays], Operators | str], select: str | N
 
 
 def _from_text(text: str) -> Hamiltonian | Operators | list[list[complex]]:
-    bare = re.sub(r"(?m)#.*", "", text).strip()
+    bare = re.sub(r"(?m)(#|^\s*//).*", "", text).strip()
     if bare.startswith(("FermionOperator", "BosonOperator")) or re.search(r"\[\d+\^", bare):
         raise InvalidInputError("it is an operator on fermions or bosons; map it to qubits first, as by jordan_wigner")
     if is_listing(bare):

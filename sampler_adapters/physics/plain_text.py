@@ -32,7 +32,7 @@ def words_by_line(text: str) -> list[Line]:
         line = re.sub(r"(?<=\d),(?=\d)", ".", line) if ";" in line or "\t" in line else line
         # Julia and MATLAB put spaces within a complex number. Between Pauli strings, that sign would join two terms.
         if not re.search(r"\b[IXYZ]+\b", line, re.I):
-            line = re.sub(r"(?<=[\d.]) ([+-]) (?=[\d.]+(?:[eEf][+-]?\d+)?(?:im|i|j)\b)", r"\1", line)
+            line = re.sub(r"(?<=[\d.]) ([+-]) (?=[\d.]+(?:[eEf][+-]?\d+)?(?:im|i|j)\b)", r"\1", line, flags=re.I)
         words = re.findall(r"[^\s,;]+", re.sub(r"(?<!\S)([+-])\s+(?=[\d.(])", r"\1", line))
         if words and not _JULIA_TITLE.fullmatch(line.strip()):
             lines.append((number, words))

@@ -8,23 +8,11 @@ import pytest
 from qiskit.primitives import BitArray
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit import saved
 from sampler_adapters.qiskit.results import inspect_result
 from sampler_adapters.qiskit.saved import read_result
+from tests.attach.test_vendors import MANIFEST
 
-MANIFEST = Manifest.parse(
-    {
-        "version": 1,
-        "protocol": "weak_measurement",
-        "steps": 2,
-        "registers": [["accept", 2], ["omega", 4]],
-        "settings": {"beta": 1, "sigma_e": 1},
-        "accept": [{"field": {"name": "accept"}, "equals": 1}],
-        "frequency": {"name": "omega", "width": 2},
-        "grid": [-2, -1, 0, 1],
-    }
-)
 RNG = np.random.default_rng(0)
 BITS = {name: BitArray.from_bool_array(RNG.random((200, width)) < 0.4) for name, width in MANIFEST.registers.items()}
 STRINGS = {name: bits.get_bitstrings() for name, bits in BITS.items()}

@@ -86,6 +86,7 @@ WRITERS = {
     "bz2": lambda path: path.write_bytes(bz2.compress(CSV.encode())),
     "xz": lambda path: path.write_bytes(lzma.compress(CSV.encode())),
     "units": text("omega,label,step\nrad/s,,1\n", "{1},{2},{3}\n"),
+    "no units": text("omega,label,step\n-,-,-\n", "{1},{2},{3}\n"),
     "units in brackets": text("step omega label\n[-] [1/us] [-]\n", "{3} {1} {2}\n"),
     # As write.table leaves them by default, for a subset of rows, with quote=FALSE and with sep=",".
     "R": text('"omega" "label" "step"\n', '"{0}" {1} {2} {3}\n'),
@@ -104,7 +105,9 @@ def test_every_format_gives_the_same_events_as_it_is_and_gzipped(tmp_path, name)
         assert columns(read_record(path)) == columns(RECORD)
 
 
-@pytest.mark.parametrize("name", [name for name in WRITERS if not name.startswith(("R", "units", "mat 7.3,"))])
+@pytest.mark.parametrize(
+    "name", [name for name in WRITERS if not name.startswith(("R", "units", "no units", "mat 7.3,"))]
+)
 def test_a_file_that_is_cut_short_is_refused(tmp_path, name):
     WRITERS[name](path := tmp_path / ("record.xlsx" if "xlsx" in name else "record"))
     path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
@@ -129,6 +132,15 @@ def test_several_candidates_are_listed_with_the_flag_that_picks_one(tmp_path, wr
     assert columns(read_record(path, select=choice)) == columns(RECORD)
 
 
+def bad_tag(path):
+    """With this type for a matrix's numbers, SciPy reads outside its table of types."""
+    savemat(path, {"x": np.ones((4, 4))}, appendmat=False)
+    data = bytearray(path.read_bytes())
+    assert data[176] == 9
+    data[176] = 8
+    path.write_bytes(data)
+
+
 def external(path):
     path.with_name("other").write_bytes(bytes(80))
     with h5py.File(path, "w") as file:
@@ -148,6 +160,7 @@ def archive(path):
         (lambda path: path.write_bytes(b"%PDF-1.7 and so on"), "a PDF"),
         (lambda path: path.write_bytes(gzip.compress(b"\n" * 2**21)), "lines are empty or comments"),
         (archive, "zip archive but no .npz"),
+        (bad_tag, "not a whole .mat file .a tag is damaged"),
         (external, "kept in other files"),
         (lambda path: hdf5(path, {"omega": RECORD.omega * 1j}), "omega holds complex128"),
         (lambda path: hdf5(path, {"events": np.ones((3, 900))}), "transpose"),
@@ -210,6 +223,12 @@ def test_an_export_to_parquet_reads_back_bit_for_bit(client, monitor, tmp_path):
     assert same_groups(read_record(tmp_path / "groups.parquet"), groups)
     assert 0 in groups.size
     assert pd.read_parquet(tmp_path / "chain.parquet").omega.tolist() == chain.omega.tolist()
+
+
+def test_a_word_that_turns_numbered_labels_into_names_is_noted(tmp_path, caplog):
+    (tmp_path / "record").write_text("omega,label\n0.5,n/a\n0.1,7\n0.2,3\n")
+    assert read_record(tmp_path / "record").label.tolist() == [0, 1, 2]
+    assert caplog.text.count("label starts with 'n/a', so its numbers are taken as names") == 1
 
 
 def test_the_command_takes_a_choice_and_a_pipe(tmp_path):

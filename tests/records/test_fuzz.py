@@ -13,6 +13,7 @@ from tests.records.test_formats import SAME, read, table
 
 SEEDS = [content if isinstance(content, bytes) else content.encode() for content in SAME.values()]
 SEEDS += [table("omega,label,step,group,depth", "{0!r},X{1},{1}1,{3},64").encode(), table(row="{0!r},,").encode()]
+SEEDS += [table('"omega" "label" "step"', '"{3}" {0!r} {1} {2}').encode(), table("omega,label,step\nMHz,,1").encode()]
 PIECES = [*b'\x00\t\n\r "#%,-.;/_e\x0c\x1c\xff', *"\u2212\u00a0\u2028ω".encode()]
 WORDS = [b"nan", b"1e999", b"omega", b"group", b"\n\n", b'""', b"9" * 30, b"{", b"[", b"d", b"\n,,\n", b"# steps_done="]
 
