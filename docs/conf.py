@@ -29,11 +29,13 @@ def _add_sidebar(app: Any, page: str, source: list[str]) -> None:
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {title}\n\n" + "\n".join(pages) + "\n```\n"
 
 
-def _escape_bars(app: Any, kind: str, name: str, member: Any, options: Any, lines: list[str]) -> None:
-    """In a docstring, a bar is a ket or an absolute value, and never one of Sphinx's substitutions."""
+def _tidy_docstring(app: Any, kind: str, name: str, member: Any, options: Any, lines: list[str]) -> None:
+    """The page introduces the modules itself. A bar is a ket or an absolute value, and never a substitution."""
+    if kind == "module":
+        lines.clear()
     lines[:] = [line if line.startswith(">>>") else line.replace("|", r"\|") for line in lines]
 
 
 def setup(app: Any) -> None:
     app.connect("source-read", _add_sidebar)
-    app.connect("autodoc-process-docstring", _escape_bars)
+    app.connect("autodoc-process-docstring", _tidy_docstring)

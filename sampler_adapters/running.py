@@ -46,6 +46,8 @@ def run_sampler(
 ) -> RunResult:
     """Run a sampler until the monitor says stop, a budget ends, or Ctrl-C is pressed.
 
+    It also returns, with the reason `collecting` and no advice, if the monitor finds that nothing more would help.
+
     Args:
         sampler: What to run.
         config: Saved settings, as from `calibrate`. The sampler adds its own target.

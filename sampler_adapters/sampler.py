@@ -60,7 +60,10 @@ class Sampler(ABC):
 
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
         """One endless trajectory, which the seed fixes."""
-        raise InvalidInputError(f"{self.name} makes no chain; run it as an ensemble, with --ensemble", field="kind")
+        raise InvalidInputError(
+            f"{self.name} makes no chain; run it as an ensemble, with kind='ensemble' (--ensemble) or another goal",
+            field="kind",
+        )
 
     def shots(self, start: Start | None = None) -> ShotSource:
         """A function of (shots, depth, generator) that makes about that many fresh shots from a start."""

@@ -20,7 +20,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: monitor
-          image: gibbs-monitor:0.1.0
+          image: gibbs-monitor:0.2.0
           # About 1 GB of events, which leaves room under the limit for runs in use to grow.
           args: [serve, --memory-events, "40000000"]
           env:

@@ -51,6 +51,8 @@ def meaning(status: Status) -> str | None:
     if reason == Reason.CONVERGED:
         if "precision" in status.tested:
             return "the estimate is precise enough; this rule does not compare it with the target"
+        if status.goal == "temperature" and "beta" in status.untested:
+            return "the state is in equilibrium with the sampler's own rate, whose β the record cannot check"
         if status.goal == "temperature":
             return "the temperature is the one asked for, within the tolerance"
         return "the record is balanced about C, within the tolerance"
@@ -78,7 +80,8 @@ def answer(status: Status) -> str | None:
     """The sentence for a paper, as in "Depth 32 is enough. β = 0.99 ± 0.02, energy −6.28 ± 0.05"."""
     if status.reason not in (Reason.CONVERGED, Reason.STEADY):
         return None
-    parts = [] if status.temperature is None else [f"β = {interval_phrase(status.temperature)}"]
+    temperature = None if "beta" in status.untested else status.temperature
+    parts = [] if temperature is None else [f"β = {interval_phrase(temperature)}"]
     if status.energy is not None:
         parts.append(f"energy {interval_phrase(status.energy)}")
     starts = [reading.start for reading in status.rungs[0].readings] if status.rungs else []
@@ -157,7 +160,7 @@ def forecast_phrase(forecast: Forecast) -> str:
         return "not heading for the target"
     low, high = (None if end is None else f"{float(f'{end:.2g}'):,.0f}" for end in (forecast.low, forecast.high))
     if high is None:
-        return f"at least {low} more {forecast.unit}, and it may not pass at all"
+        return f"{low} more {forecast.unit} with luck, and too early to tell the most"
     return f"{low} to {high} more {forecast.unit}"
 
 

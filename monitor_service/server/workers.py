@@ -4,15 +4,19 @@ The event loop owns the runs, and does what is quick. Threads wait for the store
 """
 
 import asyncio
+import logging
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from monitor_service.errors import MonitorError
 from monitor_service.rule.work import Work
 from monitor_service.server.slicing import Slicer, advance
 
 A = TypeVar("A")
 T = TypeVar("T")
+
+_log = logging.getLogger(__name__)
 
 _STORE_THREADS = 8
 # Work that is done within these never leaves the loop. That of most pushes is.
@@ -43,8 +47,14 @@ class Workers:
         """A task that outlives its caller, but not the server."""
         task = asyncio.create_task(coroutine)
         self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(self._finished)
         return task
+
+    def _finished(self, task: asyncio.Task[Any]) -> None:
+        """A refusal that nobody waits for any longer is no news."""
+        self._tasks.discard(task)
+        if not task.cancelled() and not isinstance(error := task.exception(), MonitorError | None):
+            _log.error("a task failed", exc_info=error)
 
     async def close(self) -> None:
         """Drops what is under way. A replay is only a cache, and a push that is cut off is safe to send again."""

@@ -1,7 +1,7 @@
 """Operators from Pauli strings, in Qiskit's order: the last letter acts on qubit 0, the lowest bit."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import product
 
 import numpy as np
@@ -14,11 +14,11 @@ from sampler_adapters.physics.system import MAX_QUBITS
 _MOST_UNIFORM_QUBITS = 4
 
 
-def pauli_sum(terms: Iterable[tuple[complex, str]]) -> Operators:
+def pauli_sum(terms: Iterable[tuple[complex, str]] | Mapping[str, complex]) -> Operators:
     """The matrix of Σ coefficient × string. It is real where it can be.
 
     Args:
-        terms: Pairs of a coefficient and a string, whose last letter is qubit 0.
+        terms: Pairs of a coefficient and a string, whose last letter is qubit 0. Or a mapping from the strings.
 
     Returns:
         The dense matrix.
@@ -26,7 +26,7 @@ def pauli_sum(terms: Iterable[tuple[complex, str]]) -> Operators:
     >>> pauli_sum([(2, "IZ")]).diagonal()
     array([ 2., -2.,  2., -2.])
     """
-    terms = list(terms)
+    terms = [(size, string) for string, size in terms.items()] if isinstance(terms, Mapping) else list(terms)
     qubits = len(terms[0][1]) if terms else 0
     for _, string in terms or [(0, "")]:
         if len(string) != qubits or not string or string.strip("IXYZ"):

@@ -115,6 +115,8 @@ def test_at_zero_resolution_the_verdict_says_that_beta_is_unchecked():
     assert "cannot check" in str(status)
     davies = settle(simulator(mixed_field_ising(2), "XZ", 1, sigma_e=0), 0, goal="temperature")
     assert "beta_unchecked" in codes(davies)
+    headline = str(davies).splitlines()[0]
+    assert ("whose β the record cannot check" in headline, "β =" in headline) == (True, False)
 
 
 def test_a_sampler_that_is_still_cooling_at_its_last_depth_is_not_off_target():

@@ -159,3 +159,21 @@ def test_an_unloaded_rule_is_freed_without_the_garbage_collector(tmp_path, confi
             assert rule() is None
         finally:
             gc.enable()
+
+
+def test_a_refusal_whose_caller_has_gone_is_not_logged_as_a_crash(tmp_path, caplog):
+    def refuse(_):
+        time.sleep(0.05)
+        raise UnavailableError("the disk is full")
+
+    async def give_up(run):
+        with pytest.raises(TimeoutError):
+            await asyncio.wait_for(run.push(0, RECORD), 0.01)
+        await run.next_index("")
+
+    with closing(open_store(str(tmp_path / "runs.db"))) as store:
+        store.append = refuse
+        server = Direct(store)
+        server.wait(give_up(server.open("run", NEVER).run))
+    gc.collect()
+    assert [record for record in caplog.records if record.levelname == "ERROR"] == []
