@@ -116,8 +116,8 @@ class CurrentTest:
             WarningCode.STARTS_ALIKE,
             f"the record cannot tell the starts apart: their currents are within {likeness:.0%} of each other from the "
             "first steps on, and do not change with depth. Going deeper would not help; check that the ancillas are "
-            "coupled to the system and read correctly, that the couplings do not commute with the Hamiltonian, and that "
-            "the starts are far apart",
+            "coupled to the system and read correctly, that the couplings do not commute with the Hamiltonian, and "
+            "that the starts are far apart",
             values={"likeness": likeness},
         )
 
