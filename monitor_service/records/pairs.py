@@ -4,8 +4,10 @@ from pathlib import Path
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.numbers import parse_number
-from monitor_service.files.source import open_source
-from monitor_service.records.lines import is_comment, is_empty, line_blocks, split
+from monitor_service.files.source import encoding_of, open_source
+from monitor_service.records.lines import is_comment, is_empty, split
+
+_MOST_BYTES = 2**22
 
 
 def read_pairs(path: Path) -> tuple[tuple[float, float], ...]:
@@ -13,7 +15,7 @@ def read_pairs(path: Path) -> tuple[tuple[float, float], ...]:
     pairs: list[tuple[float, float]] = []
     try:
         with open_source(path, None) as source:
-            lines = [line for block in line_blocks(source, lambda _: None) for line in block]
+            lines = source.read_whole(_MOST_BYTES).decode(encoding_of(source.head), errors="replace").splitlines()
         rows = [(number, line) for number, line in enumerate(lines, 1) if not is_empty(line) and not is_comment(line)]
         for number, line in rows:
             delimiter = next((mark for mark in "\t;," if mark in line), " ")
