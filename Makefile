@@ -67,6 +67,7 @@ $(BIN)/pip:
 	$(BIN)/pip install --quiet --editable .
 	@touch $@
 
+# Most of what these packages hold is never imported, so it is not compiled. The other two extras include `test`.
 .venv/.%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$*]'
-	@touch $@
+	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
+	@touch $@ $(if $(filter dev benchmarks,$*),.venv/.test)
