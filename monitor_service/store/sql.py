@@ -8,12 +8,14 @@ from typing import Any
 from monitor_service.errors import StoreError, UnavailableError
 from monitor_service.store.contract import Append, Entry, Hold, Merge, StoredRun
 
-SCHEMA_VERSION = 2
+SCHEMA_VERSION = 3
 #: The statements that bring each older format to the next. A new store is made as format 1, and takes the same path.
 MIGRATIONS = {
     1: (
         "ALTER TABLE runs ADD COLUMN writer TEXT NOT NULL DEFAULT ''",
         "ALTER TABLE runs ADD COLUMN rival TEXT NOT NULL DEFAULT ''",
+    ),
+    2: (
         "ALTER TABLE runs ADD COLUMN merged BIGINT NOT NULL DEFAULT 0",
         "ALTER TABLE runs ADD COLUMN deleted INTEGER NOT NULL DEFAULT 0",
         "ALTER TABLE entries ADD COLUMN absorbed BIGINT NOT NULL DEFAULT 0",

@@ -137,7 +137,7 @@ class SqliteStore(SqlStore):
                 self._execute(f"PRAGMA user_version = {SCHEMA_VERSION}")
         if self._execute("PRAGMA auto_vacuum") != [(_INCREMENTAL,)]:
             try:
-                # A file of format 1 must be written anew, which is atomic, before it can ever shrink.
+                # A file of an older format must be written anew, which is atomic, before it can ever shrink.
                 self._execute("PRAGMA auto_vacuum = INCREMENTAL")
                 self._execute("VACUUM")
             except UnavailableError as error:
