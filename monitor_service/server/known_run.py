@@ -127,7 +127,7 @@ class KnownRun:
         assert self._told[0] is not None
         return self._told[0]
 
-    def _publish(self, status: Status) -> Status:
+    def _publish(self, status: Status) -> None:
         stored = self.stored
         # The row may have been read during this call, with another replica's stop on entries that are not applied here.
         if self._decision is None and stored.decision and (status.should_stop or self._entries >= stored.entries):
@@ -139,7 +139,6 @@ class KnownRun:
         if self._told[0] is None or self._told[1] != self._entries or status != self._told[0].status:
             self._told = (self._info_with(status), self._entries)
             self._on_change(self.name)
-        return status
 
     def _info_with(self, status: Status) -> RunInfo:
         return RunInfo(
