@@ -4,7 +4,8 @@ import hashlib
 import logging
 import re
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,10 +13,12 @@ from typing import Any
 
 from monitor_service import InvalidInputError, Progress, Status
 from sampler_adapters.bits import Manifest
+from sampler_adapters.bits.decoder import reading_log
+from sampler_adapters.bits.strings import BitOrder
 from sampler_adapters.connecting import Monitor, connected
 from sampler_adapters.qiskit.attachment import Attachment
-from sampler_adapters.qiskit.folder import Folder, result_files
-from sampler_adapters.qiskit.results import Decoded, inspect_result
+from sampler_adapters.qiskit.folder import Folder, note_others, result_files
+from sampler_adapters.qiskit.results import Decoded, check_bit_order, inspect_result
 from sampler_adapters.qiskit.saved import read_result
 from sampler_adapters.result import RunResult, result_of
 
@@ -26,11 +29,30 @@ _JOB_ID = re.compile("[a-z0-9-]{16,}")
 _JOB_POLL_SECONDS, _FOLDER_POLL_SECONDS = 10.0, 1.0
 
 
+@contextmanager
+def _each_note_once() -> Iterator[None]:
+    """A thousand results of one kind would otherwise give a thousand equal notes."""
+    told: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        was_told = record.getMessage() in told
+        told.add(record.getMessage())
+        return not was_told
+
+    reading_log.addFilter(is_new)
+    try:
+        yield
+    finally:
+        reading_log.removeFilter(is_new)
+
+
+@_each_note_once()
 def attach(
     *targets: Any,
     session: str | None = None,
     tag: str | None = None,
     manifest: Manifest | str | Path | None = None,
+    bit_order: BitOrder | None = None,
     follow: bool = False,
     cancel_on_stop: bool = False,
     poll: float | None = None,
@@ -55,6 +77,8 @@ def attach(
         session: In place of targets, the jobs of this Runtime session or batch.
         tag: Likewise, the jobs with this tag.
         manifest: How to decode results that carry none, or its file.
+        bit_order: Where bit 0 stands in bare strings and counts: "zero-first", as in Braket and Cirq, or "zero-last",
+            as in Qiskit. By default Qiskit's is assumed, with a note.
         follow: Wait for new files or jobs, until the stop.
         cancel_on_stop: At the stop, cancel those of the jobs that have not run.
         poll: Seconds between looks: by default 10 for jobs, and 1 for a folder.
@@ -82,11 +106,16 @@ def attach(
     paths, ids = _sort_words(words, has_results=bool(objects))
     if cancel_on_stop and (paths or objects):
         raise InvalidInputError("--cancel-on-stop is for jobs; files have nothing to cancel")
+    check_bit_order(bit_order)
+    if bit_order == "zero-first" and not (paths or objects):
+        raise InvalidInputError("--bit-order is for saved strings and counts; a Runtime job says its own order")
     if follow and (ids or objects or len(paths) > 1 or not all(path.is_dir() for path in paths)):
         raise InvalidInputError("--follow needs one folder, a --session or a --tag")
     manifest_file = Path(manifest) if isinstance(manifest, str | Path) else None
     given = Manifest.read(manifest) if isinstance(manifest, str | Path) else manifest
 
+    for path in filter(Path.is_dir, paths):
+        note_others(path)
     jobs = folder = None
     ready: list[Decoded] = []
     if not paths and not objects:
@@ -95,15 +124,20 @@ def attach(
         service = service or saved_account(instance)
         jobs = Jobs(service, ids, session=session, tag=tag, manifest=given, keep=keep, read_private=read_private)
     elif follow:
-        folder = Folder(paths[0], manifest_file, manifest=given)
+        folder = Folder(paths[0], manifest_file, manifest=given, bit_order=bit_order)
     else:
         files = [file for path in paths for file in (result_files(path, manifest_file) if path.is_dir() else [path])]
-        ready = [read_result(file, given) for file in files]
-        ready += [inspect_result(each, f"result {number}", given) for number, each in enumerate(objects, 1)]
+        ready = [read_result(file, given, bit_order=bit_order) for file in files]
+        ready += [
+            inspect_result(each, f"result {number}", given, bit_order=bit_order)
+            for number, each in enumerate(objects, 1)
+        ]
     if name is None:
         subject = {result.listed_digest or result.digest for result in ready}
+        # The same folder gives other events in the other order, so those need a run of their own.
+        choices = settings | {"bit_order": bit_order} if bit_order == "zero-first" else settings
         name = _name_for(
-            sorted(subject or {*ids, *(str(path.resolve()) for path in paths)}), session, tag, given, settings
+            sorted(subject or {*ids, *(str(path.resolve()) for path in paths)}), session, tag, given, choices
         )
 
     with connected(monitor, store, http, patience) as client:

@@ -1,5 +1,6 @@
 """The one decoder under every reader of measured bits."""
 
+import logging
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,9 @@ from sampler_adapters.bits.fields import BitField
 from sampler_adapters.bits.flips import as_bits, flip_group
 from sampler_adapters.bits.manifest import Manifest
 from sampler_adapters.bits.order import content_order
+
+#: Tells what was assumed of a result, and what in it was left unread.
+reading_log = logging.getLogger("sampler_adapters.bits")
 
 Registers = Mapping[str, NDArray[np.bool_]]
 
@@ -107,6 +111,8 @@ def as_registers(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) 
         return dict(zip(manifest.registers, parts, strict=True))
     if missing := [name for name in manifest.registers if name not in bits]:
         raise InvalidInputError(f"the result has no register {missing[0]!r}; it has {sorted(bits)}")
+    if others := [name for name in bits if name not in manifest.registers]:
+        reading_log.warning("These are not among the manifest's registers, and are not used: %.300s", others)
     registers = {name: _shaped(name, bits[name], width) for name, width in manifest.registers.items()}
     if len({register.shape[:2] for register in registers.values()}) > 1:
         raise InvalidInputError("the registers have different numbers of shots")

@@ -1,15 +1,17 @@
-"""Shots that come as text, in Qiskit's convention: clbit 0 is the rightmost digit."""
+"""Shots that come as text, where clbit 0 is the rightmost digit for Qiskit, and the leftmost for Braket and Cirq."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
 from sampler_adapters.bits.order import content_order
+
+BitOrder = Literal["zero-last", "zero-first"]
 
 MAX_SHOTS = 10_000_000
 MAX_BITS = 2**30
@@ -26,25 +28,31 @@ def check_size(shots: int, width: int) -> None:
         )
 
 
-def bits_from_memory(memory: Sequence[Any], widths: Sequence[int]) -> NDArray[np.bool_]:
+def bits_from_memory(memory: Sequence[Any], widths: Sequence[int], order: BitOrder | None = None) -> NDArray[np.bool_]:
     """A row for each shot, clbit 0 first. `widths` are the registers', in the circuit's order.
 
     >>> bits_from_memory(["1 110", "0x6", "1"], [3, 1]).astype(int).tolist()
     [[0, 1, 1, 1], [0, 1, 1, 0], [1, 0, 0, 0]]
+    >>> bits_from_memory(["011 1"], [3, 1], "zero-first").astype(int).tolist()
+    [[0, 1, 1, 1]]
     """
-    return _unpack([_number(shot, widths) for shot in memory], sum(widths))
+    step = -1 if order == "zero-first" else 1
+    return _unpack([_number(shot, widths[::step]) for shot in memory], sum(widths))[:, ::step]
 
 
-def bits_from_counts(counts: Mapping[Any, Any], widths: Sequence[int]) -> NDArray[np.bool_]:
+def bits_from_counts(
+    counts: Mapping[Any, Any], widths: Sequence[int], order: BitOrder | None = None
+) -> NDArray[np.bool_]:
     """As `bits_from_memory`, in a shuffled order that the counts alone decide. They can feed only an ensemble."""
+    step = -1 if order == "zero-first" else 1
     tally: dict[int, int] = {}
     for outcome, count in counts.items():
-        number = _number(outcome, widths)
+        number = _number(outcome, widths[::step])
         if not isinstance(count, Integral) or int(count) < 0:
             raise InvalidInputError(f"the count of {outcome!r:.40} is {count!r:.40}; it must be a number of shots")
         tally[number] = tally.get(number, 0) + int(count)
     check_size(sum(tally.values()), sum(widths))
-    bits = _unpack([number for number, count in tally.items() if count], sum(widths))
+    bits = _unpack([number for number, count in tally.items() if count], sum(widths))[:, ::step]
     bits = bits.repeat([count for count in tally.values() if count], axis=0)
     return bits[content_order(bits)]
 

@@ -7,6 +7,7 @@ import typer
 
 from monitor_service.cli import CHAIN_SETTINGS, RuleSettings, rule_options, with_groups
 from sampler_adapters import attaching
+from sampler_adapters.bits.strings import BitOrder
 from sampler_adapters.cli.session import Session
 from sampler_adapters.sampler import Fact
 
@@ -32,6 +33,10 @@ def attach(
     manifest_file: Annotated[
         Path | None, typer.Option("--manifest", help="How to decode results that carry no manifest.")
     ] = None,
+    bit_order: Annotated[
+        BitOrder | None,
+        typer.Option(help="Where bit 0 is in bare strings and counts: last for Qiskit, first for Braket and Cirq."),
+    ] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Wait for new files or jobs, until the stop.")] = False,
     cancel_on_stop: Annotated[
         bool, typer.Option("--cancel-on-stop", help="At the stop, cancel those of the jobs that have not run.")
@@ -46,6 +51,7 @@ def attach(
         session=session_id,
         tag=tag,
         manifest=manifest_file,
+        bit_order=bit_order,
         follow=follow,
         cancel_on_stop=cancel_on_stop,
         poll=poll,

@@ -6,6 +6,8 @@ from pathlib import Path
 
 from monitor_service import InvalidInputError
 from sampler_adapters.bits import Manifest
+from sampler_adapters.bits.decoder import reading_log
+from sampler_adapters.bits.strings import BitOrder
 from sampler_adapters.qiskit.results import Decoded
 from sampler_adapters.qiskit.saved import manifest_beside, read_result
 
@@ -29,6 +31,14 @@ def result_files(folder: Path, manifest_file: Path | None = None) -> list[Path]:
     )
 
 
+def note_others(folder: Path) -> None:
+    """Name what the folder holds beside its results, its manifests and its hidden files."""
+    results = set(result_files(folder))
+    names = sorted(path.name for path in folder.iterdir() if path not in results)
+    if others := [name for name in names if not name.startswith(".") and not name.lower().endswith("manifest.json")]:
+        reading_log.warning("These in %s are not JSON files, and are not read: %.300s", folder, others)
+
+
 class Folder:
     """Gives each file's result when it can be read, and again if the file changes.
 
@@ -36,9 +46,16 @@ class Folder:
         skipped: Why each file that is still unread could not be read.
     """
 
-    def __init__(self, path: Path, manifest_file: Path | None = None, *, manifest: Manifest | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        manifest_file: Path | None = None,
+        *,
+        manifest: Manifest | None = None,
+        bit_order: BitOrder | None = None,
+    ) -> None:
         self.skipped: dict[str, str] = {}
-        self._path = path
+        self._path, self._bit_order = path, bit_order
         self._manifest_file = manifest_file
         self._manifest = manifest if manifest_file is None else Manifest.read(manifest_file)
         self._seen: dict[Path, tuple[_Stamp, _Stamp]] = {}
@@ -58,7 +75,7 @@ class Folder:
             self._seen[path] = stamps
             self._told.discard(path)
             try:
-                result = read_result(path, self._manifest)
+                result = read_result(path, self._manifest, bit_order=self._bit_order)
             except InvalidInputError as error:
                 self.skipped[str(path)] = str(error)
             else:

@@ -8,6 +8,7 @@ import io
 import json
 import math
 import zlib
+from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -19,6 +20,8 @@ from monitor_service import InvalidInputError
 from monitor_service.files.kinds import Kind, kind_of
 from monitor_service.files.source import open_source
 from sampler_adapters.bits import Manifest
+from sampler_adapters.bits.decoder import reading_log
+from sampler_adapters.bits.strings import BitOrder
 from sampler_adapters.qiskit.executor import executor_pubs
 from sampler_adapters.qiskit.results import Decoded, inspect_result, measured_bits
 
@@ -30,18 +33,22 @@ MAX_INFLATED_BYTES = 128 * 2**20
 _HEADER_BYTES = 2**14
 
 
-def read_result(path: str | Path, manifest: Manifest | None = None) -> Decoded:
+def read_result(path: str | Path, manifest: Manifest | None = None, *, bit_order: BitOrder | None = None) -> Decoded:
     """Decode a file by the manifest beside it, or else the one given, or else its own.
 
     Args:
         path: As for `load_result`.
         manifest: For a result that has none beside it.
+        bit_order: As for `decode_result`.
 
     Returns:
         What an `Attachment` takes.
     """
     beside = manifest_beside(Path(path))
-    return inspect_result(load_result(path), str(path), Manifest.read(beside) if beside.exists() else manifest)
+    result, used = load_result(path), Manifest.read(beside) if beside.exists() else manifest
+    if manifest is not None and used != manifest:
+        reading_log.warning("%s is decoded by %s, which differs from the manifest given.", path, beside.name)
+    return inspect_result(result, str(path), used, bit_order=bit_order)
 
 
 def manifest_beside(path: Path) -> Path:
@@ -72,7 +79,7 @@ def load_result(path: str | Path) -> Any:
 def parse_result(text: str | bytes, origin: str) -> Any:
     """As `load_result`, for a file's content or for Runtime's raw answer."""
     try:
-        document = json.loads(text, object_hook=_Reviver())
+        document = json.loads(text, object_pairs_hook=_Reviver())
         if isinstance(document, dict) and "schema_version" in document:
             return executor_pubs(document, MAX_INFLATED_BYTES)
     except InvalidInputError as error:
@@ -92,7 +99,10 @@ class _Reviver:
     def __init__(self) -> None:
         self._room = MAX_INFLATED_BYTES
 
-    def __call__(self, entry: dict[str, Any]) -> Any:
+    def __call__(self, pairs: list[tuple[str, Any]]) -> Any:
+        if len(entry := dict(pairs)) < len(pairs):
+            [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+            raise InvalidInputError(f"it has the key {key!r:.40} twice, so one value would be lost; merge the two")
         value: Any = entry.get("__value__")
         match entry.get("__type__"):
             case "ndarray":
@@ -140,16 +150,19 @@ def _header(head: io.BytesIO) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return header
 
 
-def save_result(result: Any, path: str | Path, manifest: Manifest | None = None) -> None:
+def save_result(
+    result: Any, path: str | Path, manifest: Manifest | None = None, *, bit_order: BitOrder | None = None
+) -> None:
     """Save a result's bits with its manifest, in one file that `attach` reads. Qiskit is not needed for either.
 
     Args:
         result: Anything that `decode_result` takes, such as what a Sampler's or an Executor's job returns.
         path: The JSON file, which is written whole or not at all.
         manifest: By default, the one in each circuit's metadata.
+        bit_order: As for `decode_result`. The file then says its own order.
     """
     pubs = []
-    for used, registers in measured_bits(result, manifest, strict=False):
+    for used, registers in measured_bits(result, manifest, bit_order, strict=False):
         fields = {name: _bit_array(bits) for name, bits in registers.items()}
         pub = {"data": _typed("DataBin", {"fields": fields}), "metadata": {"circuit_metadata": used.metadata}}
         pubs.append(_typed("SamplerPubResult", pub))
