@@ -5,6 +5,8 @@ from numbers import Integral, Real
 
 from monitor_service import InvalidInputError
 
+MOST_QUBITS = 100_000
+
 
 def check_positive(field: str, value: float) -> None:
     if not isinstance(value, Real) or not 0 < value < math.inf:
@@ -19,6 +21,12 @@ def check_fraction(field: str, value: float) -> None:
 def check_count(field: str, value: int) -> None:
     if not isinstance(value, Integral) or value < 1:
         raise InvalidInputError(f"{field} is {value!r}; it must be a whole number from 1", field=field)
+
+
+def check_qubits(qubits: int) -> None:
+    check_count("qubits", qubits)
+    if qubits > MOST_QUBITS:
+        raise InvalidInputError(f"qubits is {qubits:,}; the limit is {MOST_QUBITS:,}", field="qubits")
 
 
 def checked_number(name: str, value: float, least: float) -> float:

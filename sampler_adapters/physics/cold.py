@@ -1,5 +1,7 @@
 """A product state of low energy, found by local search."""
 
+import math
+
 import numpy as np
 
 from sampler_adapters.physics.arrays import Values
@@ -32,26 +34,33 @@ def _search(terms: list[Term], qubits: int, *, along_z: bool) -> Values:
     for term in terms:
         for qubit in term.qubits:
             on_qubit[qubit].append(term)
+    active = [qubit for qubit in range(qubits) if on_qubit[qubit]]
+    outer = [qubit for qubit in active if qubit]
     rng, found = np.random.default_rng(0), []
     for attempt in range(_TRIES):
         spins = rng.normal(size=(qubits, 3)) * ([0, 0, 1] if along_z else 1)
         spins /= np.linalg.norm(spins, axis=1, keepdims=True)
-        order = np.arange(qubits)
+        order = active
         if attempt < _TRIES // 2:
             # From one spin outwards, which leaves no domain wall where the bonds are not frustrated.
             spins[0] *= (-1) ** attempt * np.sign(spins[0, 2])
-            spins[1:] *= 1e-3
-            order = np.roll(order, -1)
+            spins[outer] *= 1e-3
+            order = [*outer, 0]
         for _ in range(_MOST_SWEEPS):
             before = spins.copy()
-            for qubit in order.tolist():
+            for qubit in order:
                 field = _field(on_qubit[qubit], qubit, spins)
-                direction = -field if field.any() else spins[qubit]
-                spins[qubit] = direction / np.linalg.norm(direction)
+                spins[qubit] = _unit(-field if field.any() else spins[qubit])
             if np.abs(spins - before).max() < 1e-4:
                 break
         found.append(spins)
     return min(found, key=lambda spins: round(product_energy(terms, spins), 9))
+
+
+def _unit(vector: Values) -> Values:
+    """The field of a long string can be 1e-200, whose square is 0. Scaling by a power of two first rounds nothing."""
+    scaled = np.ldexp(vector, -math.frexp(np.abs(vector).max())[1])
+    return np.asarray(scaled / np.linalg.norm(scaled))
 
 
 def _field(terms: list[Term], qubit: int, spins: Values) -> Values:

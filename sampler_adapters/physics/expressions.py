@@ -10,16 +10,18 @@ The text is parsed, and never evaluated:
 import cmath
 import re
 from collections.abc import Hashable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from monitor_service import InvalidInputError
 from monitor_service.files.numbers import parse_complex
+from sampler_adapters.physics.labelled import order_log
+from sampler_adapters.physics.pauli_terms import MOST_TERMS
 
 #: A product of Paulis, as pairs of a qubit's label and its letter.
 Word = frozenset[tuple[Hashable, str]]
 Sum = dict[Word, complex]
 
-_MOST_TERMS = 1_000_000
 _MOST_DEPTH = 50
 _INDEX = r"-?\d{1,9}"
 _LABEL = rf"""{_INDEX}|'[^'\n]{{1,60}}'|"[^"\n]{{1,60}}"|q\({_INDEX}(?:,\ ?{_INDEX})?\)|[a-z_]\w{{0,60}}"""
@@ -41,10 +43,26 @@ class _Token(NamedTuple):
     line: int
     starts_line: bool
     value: Sum
+    #: For a sign: it has space before it and none after, like that of a number in a column.
+    is_attached: bool = False
+
+
+class _Written(NamedTuple):
+    """How one term of the outermost sum was written."""
+
+    first: _Token
+    has_number: bool
+    has_operator: bool
+    #: Its coefficient has no real part, as that of '+0j X0'.
+    is_imaginary: bool
+
+    @property
+    def is_signed(self) -> bool:
+        return self.first.text in ("+", "-")
 
 
 def has_numbered_qubits(text: str) -> bool:
-    return re.search(r"(?i)(?:\b|Pauli)[XYZ](?:_?\d|\()|\d\)? \[\]", text) is not None
+    return re.search(r"(?i)(?:(?<![a-z_])|Pauli)[XYZ](?:_?\d|\()|\d\)? \[\]", text) is not None
 
 
 def parse_sum(text: str) -> tuple[Sum, set[Hashable]]:
@@ -62,11 +80,13 @@ class _Parser:
         self.qubits: set[Hashable] = set()
         self._tokens = self._scan(text)
         self._next = next(self._tokens)
-        self._operators = 0
-        self._room = 4 * _MOST_TERMS
+        self._operators = self._numbers = 0
+        self._written: list[_Written] = []
+        self._room = 4 * MOST_TERMS
 
     def whole(self) -> Sum:
         total = self._sum(0)
+        _check_one_reading(self._written)
         if self._next.kind != "end":
             raise self._unexpected()
         return total
@@ -74,14 +94,14 @@ class _Parser:
     def _sum(self, depth: int) -> Sum:
         total: Sum = {}
         while True:
-            line, operators = self._next.line, self._operators
-            for word, coefficient in self._product(depth).items():
+            first, numbers, operators = self._next, self._numbers, self._operators
+            product = self._product(depth)
+            for word, coefficient in product.items():
                 total[word] = total.get(word, 0) + coefficient
-            # 'Z0 Z1 -1.0' would otherwise be read as a difference.
-            if not depth and self._operators == operators:
-                raise InvalidInputError(
-                    f"line {line} has a number with no operator after it; put each coefficient before its Paulis, and "
-                    "write a constant as 1.5 * I"
+            if not depth:
+                is_imaginary = not any(coefficient.real for coefficient in product.values())
+                self._written.append(
+                    _Written(first, self._numbers > numbers, self._operators > operators, is_imaginary)
                 )
             is_new_line = not depth and self._next.starts_line and self._next.kind != "end"
             if self._next.text not in ("+", "-") and not is_new_line:
@@ -111,6 +131,7 @@ class _Parser:
             self._advance()
         elif self._next.value:
             self._operators += self._next.kind != "number"
+            self._numbers += self._next.kind == "number"
             value = self._advance().value
         else:
             raise self._unexpected()
@@ -121,7 +142,7 @@ class _Parser:
         for first, first_size in left.items():
             for second, second_size in right.items():
                 if (room := self._room - 1 - (len(first) + len(second)) // 8) < 0:
-                    raise InvalidInputError(f"it multiplies out to too many terms; the limit is about {_MOST_TERMS:,}")
+                    raise InvalidInputError(f"it multiplies out to too many terms; the limit is about {MOST_TERMS:,}")
                 self._room = room
                 word, phase = _multiply(first, second)
                 product[word] = product.get(word, 0) + phase * first_size * second_size
@@ -147,7 +168,8 @@ class _Parser:
             if kind == "newline":
                 line, starts_line = line + 1, True
             elif kind != "space":
-                yield _Token(kind, found[0], line, starts_line, self._value(found, line))
+                is_attached = text[found.start() - 1].isspace() and not text[at : at + 1].isspace()
+                yield _Token(kind, found[0], line, starts_line, self._value(found, line), is_attached)
                 starts_line = False
         yield _Token("end", "", line - text.endswith("\n"), True, {})
 
@@ -165,6 +187,39 @@ class _Parser:
             self.qubits.add(qubit := _qubit(found["index"] or found["label"]))
             return {frozenset({(qubit, found["letter"].upper())}): 1 + 0j}
         return {}
+
+
+def _check_one_reading(terms: list[_Written]) -> None:
+    """Refuse a sum in which a term could as well be a part of the term before it."""
+    is_running = any(term.first.text == "+" or not term.first.starts_line for term in terms[1:])
+    has_coefficients, doubtful = any(term.has_number for term in terms), []
+    for before, term in pairwise(terms):
+        line, is_on_same_line = term.first.line, not term.first.starts_line
+        if not term.is_signed and is_running and not (term.has_number and term.has_operator and before.has_operator):
+            raise InvalidInputError(
+                f"line {line} may go on with the term before it, or start a new one; join the two lines, or put + "
+                "between them"
+            )
+        if not term.has_operator and not before.has_number:
+            # 'Z0 Z1 -1.0' is a row of a table, and 'Z0 + Z1 - 1.0' is a difference.
+            if before.first.starts_line or term.first.starts_line or term.first.is_attached:
+                raise _stray_number(line)
+        elif not before.has_operator:
+            # As in '0.5' above 'X0', in '0.5+0j X0', and in '1 -0.5 X0', whose 1 numbers the row.
+            is_coefficient = term.is_imaginary if term.is_signed else not term.has_number
+            if is_coefficient or (is_on_same_line and term.first.is_attached):
+                raise _stray_number(before.first.line)
+        if has_coefficients and not term.is_signed and not term.has_number:
+            doubtful.append(line)
+    if doubtful:
+        order_log.warning("Line %d has no coefficient, and is taken as a term of its own, times 1.", doubtful[0])
+
+
+def _stray_number(line: int) -> InvalidInputError:
+    return InvalidInputError(
+        f"line {line} has a number with no operator after it; put each coefficient before its Paulis, a complex one "
+        "in brackets, and write a constant as 1.5 * I"
+    )
 
 
 def _qubit(label: str) -> Hashable:

@@ -12,25 +12,38 @@ import numpy as np
 from monitor_service import InvalidInputError
 from monitor_service.files.arrays import Arrays
 from monitor_service.files.kinds import Kind, check_is_text, kind_of
+from monitor_service.files.npy import npz_arrays, open_zip
 from monitor_service.files.numbers import BROKEN_CELL
 from monitor_service.files.opening import open_arrays
 from monitor_service.files.source import encoding_of, open_source
+from monitor_service.records import sheets
+from monitor_service.records.dialect import Dialect
 from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.expressions import has_numbered_qubits, parse_sum
 from sampler_adapters.physics.hamiltonian import Hamiltonian, from_strings
 from sampler_adapters.physics.labelled import from_labelled, order_log
 from sampler_adapters.physics.listings import STRING_ORDER, is_listing, parse_listing
+from sampler_adapters.physics.pauli_terms import PROJECTORS
 from sampler_adapters.physics.paulis import pauli_sum
-from sampler_adapters.physics.plain_text import has_strings, matrix_of, pauli_lines, words_by_line
-from sampler_adapters.physics.stored_arrays import MOST_BYTES, array_in, hamiltonian_in
+from sampler_adapters.physics.plain_text import (
+    check_commas_are_clear,
+    has_strings,
+    matrix_of,
+    pauli_lines,
+    rows_as_terms,
+    without_heading,
+    words_by_line,
+)
+from sampler_adapters.physics.stored_arrays import INTEGRALS, MOST_BYTES, array_in, hamiltonian_in
 from sampler_adapters.physics.system import MAX_QUBITS, System
 
 # What OpenFermion saves, and Qiskit prints, around a sum.
 _WRAPPED = re.compile(r"QubitOperator:(.*)|<SparseObservable with \d+ terms? on (\d{1,9}) qubits?:(.*)>", re.S)
+_COMMENT = re.compile(r"(?m)(#|^\s*//).*")
 
 
 def read_hamiltonian(path: str | PathLike[str], select: str | None = None) -> Hamiltonian:
-    """`select` names the variable or the data set, in a file that has several."""
+    """`select` names the variable, the data set or the sheet, in a file that has several."""
     with _naming(path):
         content = _read(Path(path), partial(hamiltonian_in, select=select), select)
         found = _from_text(content) if isinstance(content, str) else content
@@ -70,7 +83,7 @@ def with_couplings(hamiltonian: Operators, couplings: str | Path) -> System:
                 # MATLAB and Julia stack matrices along the last axis.
                 stack = np.moveaxis(stack, -1, 0)
             return System(hamiltonian, stack, [f"A{number}" for number in range(len(np.atleast_1d(stack)))])
-        lines = pauli_lines(words_by_line(content))
+        lines = pauli_lines(words_by_line(without_heading(content)))
         names = ["+".join(string for _, string in terms) for terms in lines]
         labels = [name if names.count(name) == 1 and len(name) <= 100 else f"A{at}" for at, name in enumerate(names)]
         if 16 * len(lines) * 4 ** min(len(lines[0][0][1]), MAX_QUBITS) > MOST_BYTES:
@@ -82,7 +95,7 @@ def read_state(path: str | Path) -> Operators:
     """A state vector, as a row or a column, or a density matrix."""
     with _naming(path):
         content = _read(Path(path), partial(array_in, name="start"))
-        return np.squeeze(matrix_of(words_by_line(content)) if isinstance(content, str) else content)
+        return np.squeeze(matrix_of(words_by_line(without_heading(content))) if isinstance(content, str) else content)
 
 
 @contextmanager
@@ -97,23 +110,34 @@ def _read(path: Path, pick: Callable[[Arrays], Operators | str], select: str | N
     with open_source(path) as source, ExitStack() as stack:
         if (kind := kind_of(source)) in (Kind.PARQUET, Kind.FEATHER):
             raise InvalidInputError("it is a table of Parquet or Feather; save an operator as text or as an array")
+        if kind == Kind.ZIP:
+            archive = open_zip(file := source.as_file(stack, MOST_BYTES), stack)
+            if not sheets.is_workbook(archive):
+                return pick(npz_arrays(archive, stack))
+            blocks, _ = sheets.sheet_lines(file, archive, Dialect(select=select, note=order_log.warning))
+            return "\n".join(line for block in blocks for line in block)
         if kind != Kind.TEXT:
             return pick(open_arrays(source, kind, stack, in_memory=MOST_BYTES, on_disk=MOST_BYTES))
         # Letters outside ASCII can only be in comments, or are refused later, so a legacy code page does no harm.
         text = source.read_whole(MOST_BYTES).decode(encoding_of(source.head), errors="replace")
-    check_is_text(text[:1000], ".npy, .npz, .mat or HDF5")
+    check_is_text(text[:1000], ".npy, .npz, .mat, .xlsx or HDF5")
     if select is not None:
         raise InvalidInputError("it is text, with nothing to --select", field="select")
     return "\n".join(text.replace("\N{MINUS SIGN}", "-").splitlines())
 
 
 def _from_text(text: str) -> Hamiltonian | Operators | list[list[complex]]:
-    bare = re.sub(r"(?m)(#|^\s*//).*", "", text).strip()
+    bare = _COMMENT.sub("", text).strip()
     if bare.startswith(("FermionOperator", "BosonOperator")) or re.search(r"\[\d+\^", bare):
         raise InvalidInputError("it is an operator on fermions or bosons; map it to qubits first, as by jordan_wigner")
+    if re.match(r"[&$]FCI\b", bare, re.I):
+        raise InvalidInputError(f"it is an FCIDUMP file of {INTEGRALS}")
     if is_listing(bare):
         return parse_listing(bare)
-    if (wrapped := _WRAPPED.fullmatch(bare)) is not None or has_numbered_qubits(bare):
+    if (wrapped := _WRAPPED.fullmatch(bare)) is None:
+        text = without_heading(text)
+        check_commas_are_clear(text)
+    if wrapped is not None or has_numbered_qubits(_COMMENT.sub("", text)):
         return _from_expression(text, wrapped)
     if not has_strings(lines := words_by_line(text)):
         return matrix_of(lines)
@@ -124,9 +148,19 @@ def _from_text(text: str) -> Hamiltonian | Operators | list[list[complex]]:
 def _from_expression(text: str, wrapped: re.Match[str] | None) -> Hamiltonian:
     if (broken := BROKEN_CELL.search(re.sub(r"(?m)# .*", "", text))) is not None:
         raise InvalidInputError(f"it has {broken[0].rstrip(',;')!r}, a spreadsheet's mark for a broken cell")
-    terms, qubits = parse_sum(text if wrapped is None else wrapped[1] or (wrapped[3] or "").replace("()", "I"))
+    terms, qubits = parse_sum(rows_as_terms(text) if wrapped is None else wrapped[1] or _observable(wrapped[3] or ""))
     if wrapped is not None and wrapped[2]:
         qubits.add(int(wrapped[2]) - 1)
     if re.search(r"\d\.\d{3}\*[XYZ]\(", text) and not re.search(r"\.\d{4}", text):
         order_log.warning("Cirq prints three decimals. If the coefficients have more, save them with cirq.to_json.")
     return from_labelled(terms.items(), qubits)
+
+
+def _observable(printed: str) -> str:
+    """The terms that a `SparseObservable` prints, with Paulis for its identity and its projectors."""
+
+    def projector(found: re.Match[str]) -> str:
+        pauli, sign = PROJECTORS[found[1]]
+        return f"(0.5 I + {sign / 2} {pauli}{found[2]})"
+
+    return re.sub(r"(?<=[( ])([-+01rl])_(\d+)", projector, printed.replace("()", "I"))

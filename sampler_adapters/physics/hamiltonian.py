@@ -67,6 +67,15 @@ class Hamiltonian:
         """Whether it has a matrix."""
         return self.qubits is None or self.qubits <= MAX_QUBITS
 
+    def check_is_small(self) -> None:
+        """Refuse a system that is too large to have a matrix."""
+        if not self.is_small:
+            raise InvalidInputError(
+                f"this needs a matrix of {self.qubits} qubits, too large for memory; the limit is "
+                f"{MAX_QUBITS}. System-bath rounds (gibbs-sample bath) take any size",
+                field="qubits",
+            )
+
     @property
     def width(self) -> int:
         """Its number of qubits, for what needs qubits."""
@@ -88,12 +97,7 @@ class Hamiltonian:
     def matrix(self) -> Operators:
         """Its dense form, which only a small system has."""
         if self._matrix is None:
-            if not self.is_small:
-                raise InvalidInputError(
-                    f"this needs a matrix of {self.qubits} qubits, too large for memory; the limit is "
-                    f"{MAX_QUBITS}. System-bath rounds (gibbs-sample bath) take any size",
-                    field="qubits",
-                )
+            self.check_is_small()
             strings = [(term.coefficient, term.string(self.width)) for term in self.terms]
             self._matrix = pauli_sum(strings or [(0, "I" * self.width)])
         return self._matrix

@@ -6,13 +6,12 @@ from itertools import pairwise
 from numbers import Real
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.checks import check_qubits
 from sampler_adapters.physics.hamiltonian import Hamiltonian
 
 Bond = tuple[int, int]
 
 LATTICES = ("chain", "ring", "square", "torus")
-_MOST_QUBITS = 100_000
 
 
 def mixed_field_ising(
@@ -97,9 +96,7 @@ def _model(
     on_bonds: dict[str, float],
     on_sites: dict[str, float],
 ) -> Hamiltonian:
-    check_count("qubits", qubits)
-    if qubits > _MOST_QUBITS:
-        raise InvalidInputError(f"qubits is {qubits:,}; the limit is {_MOST_QUBITS:,}", field="qubits")
+    check_qubits(qubits)
     _check(values)
     bonds = lattice_bonds(lattice, qubits) if isinstance(lattice, str) else list(lattice)
     terms: list[tuple[str, tuple[int, ...], float]] = []

@@ -1,15 +1,17 @@
 """The paper's two families of transverse-field Ising models, with qubit 0 as the lowest bit (Qiskit's order)."""
 
 import inspect
+import math
 from collections.abc import Iterable
 from itertools import combinations
 from numbers import Real
 from typing import Any
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.checks import check_count, check_qubits
 from sampler_adapters.physics.hamiltonian import Hamiltonian
 from sampler_adapters.physics.lattices import mixed_field_ising, xxz
+from sampler_adapters.physics.pauli_terms import MOST_TERMS
 from sampler_adapters.physics.paulis import local_couplings, pauli_sum
 from sampler_adapters.physics.system import MAX_QUBITS, System
 
@@ -69,7 +71,9 @@ def named_model(name: str = "ising", qubits: int = 3, **options: Any) -> Hamilto
 def _papers_model(name: str, qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> Hamiltonian:
     families = {"ising": (ising, _ring), "fully-connected": (fully_connected, _all_pairs)}
     dense, bonds = families[name]
-    check_count("qubits", qubits)
+    check_qubits(qubits)
+    if name == "fully-connected" and (pairs := math.comb(qubits, 2)) > MOST_TERMS:
+        raise InvalidInputError(f"{qubits:,} qubits have {pairs:,} bonds; the limit is {MOST_TERMS:,}", field="qubits")
     description = f"{name}, {qubits} qubits, J = {coupling:g}, h = {field:g}"
     if qubits <= MAX_QUBITS:
         made = Hamiltonian.of_matrix(dense(qubits, coupling=coupling, field=field), description=description)

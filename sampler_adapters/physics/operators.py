@@ -8,7 +8,19 @@ from monitor_service import InvalidInputError
 from sampler_adapters.physics.files import read_hamiltonian
 from sampler_adapters.physics.hamiltonian import Hamiltonian, from_strings
 from sampler_adapters.physics.labelled import from_labelled
+from sampler_adapters.physics.pauli_terms import without_projectors
+from sampler_adapters.physics.stored_arrays import INTEGRALS
 from sampler_adapters.physics.system import System, check_dimension
+
+# By the name of a class or of one of its bases. Some of these convert to a Hermitian matrix without complaint.
+_NOT_HAMILTONIANS = {
+    "QuantumChannel": "is a superoperator; give H itself",
+    "QuantumState": "is a state; give H itself",
+    "PauliList": "has no coefficients; make a SparsePauliOp of it",
+    "QobjEvo": "depends on time; give its value at one time",
+    "ParametrizedHamiltonian": "depends on time; give its value at one time",
+    "PolynomialTensor": f"holds {INTEGRALS}",
+}
 
 
 def as_hamiltonian(source: Any, *, select: str | None = None) -> Hamiltonian:
@@ -29,6 +41,9 @@ def as_hamiltonian(source: Any, *, select: str | None = None) -> Hamiltonian:
         return source
     if isinstance(source, str | PathLike):
         return read_hamiltonian(source, select)
+    if select is not None:
+        raise InvalidInputError("select picks from a file, and hamiltonian is not a path", field="select")
+    _check_is_operator(source)
     try:
         return _from_object(source)
     except InvalidInputError:
@@ -39,15 +54,26 @@ def as_hamiltonian(source: Any, *, select: str | None = None) -> Hamiltonian:
         ) from None
 
 
+def _check_is_operator(source: Any) -> None:
+    for base in type(source).__mro__:
+        if problem := _NOT_HAMILTONIANS.get(base.__name__):
+            raise InvalidInputError(f"hamiltonian, a {type(source).__name__}, {problem}", field="hamiltonian")
+    if hasattr(source, "superrep") and source.type not in ("oper", "scalar"):
+        raise InvalidInputError(
+            f"hamiltonian is a Qobj of the type {source.type!r}; give H itself, whose type is 'oper'",
+            field="hamiltonian",
+        )
+
+
 def _from_object(source: Any) -> Hamiltonian:
     if isinstance(source, System):
         return Hamiltonian.of_matrix(source)
     if hasattr(source, "to_sparse_list"):
-        return Hamiltonian(source.to_sparse_list(), source.num_qubits)
+        return Hamiltonian(without_projectors(source.to_sparse_list()), source.num_qubits)
     if (labelled := _labelled(source)) is not None:
         return labelled
     if hasattr(source, "to_label") and hasattr(source, "phase"):
-        return _from_object(source.to_matrix()) if source.phase else from_strings({source.to_label(): 1})
+        return from_strings({source.to_label().lstrip("-i"): (1, -1j, -1, 1j)[source.phase]})
     if isinstance(source, Mapping):
         return from_strings(source)
     first = source[0] if isinstance(source, Sequence) and source else None
@@ -58,6 +84,11 @@ def _from_object(source: Any) -> Hamiltonian:
             check_dimension(source.shape[0])
             matrix = getattr(source, method)()
             return Hamiltonian.of_matrix(matrix if matrix.imag.any() else matrix.real)
+    if not hasattr(source, "__array__") and not isinstance(source, Sequence):
+        raise InvalidInputError(
+            f"hamiltonian is a {type(source).__name__}; give a matrix, a sum of Pauli strings or a path",
+            field="hamiltonian",
+        )
     return Hamiltonian.of_matrix(source)
 
 
@@ -75,12 +106,20 @@ def _labelled(source: Any) -> Hamiltonian | None:
         return from_labelled(((word.items(), size) for word, size in source.pauli_rep.items()), source.wires)
     if hasattr(source, "expectation_from_state_vector"):
         strings = [source] if hasattr(source, "coefficient") else source
-        return from_labelled(
-            ([(_cirq_label(qubit), str(pauli)) for qubit, pauli in string.items()], string.coefficient)
-            for string in strings
-        )
+        return from_labelled((_cirq_word(string), string.coefficient) for string in strings)
     return None
 
 
+def _cirq_word(string: Any) -> list[tuple[Any, str]]:
+    """The letters of a `PauliString`, or the bits that a `ProjectorString` projects on."""
+    factors = getattr(string, "projector_dict", string)
+    if any(qubit.dimension != 2 for qubit in factors):
+        raise InvalidInputError("hamiltonian acts on qudits; give its matrix, with couplings", field="hamiltonian")
+    return [(_cirq_label(qubit), str(factor)) for qubit, factor in factors.items()]
+
+
 def _cirq_label(qubit: Any) -> Any:
-    return (qubit.row, qubit.col) if hasattr(qubit, "row") else getattr(qubit, "x", str(qubit))
+    if hasattr(qubit, "row"):
+        return qubit.row, qubit.col
+    # A qubit at a point in space has an x too, which it may share with others.
+    return qubit.x if hasattr(qubit, "x") and not hasattr(qubit, "y") else str(qubit)

@@ -1,7 +1,9 @@
 """Sums of Pauli strings at any size. Qubit 0 is the lowest bit, and the last letter of a string."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +14,9 @@ from sampler_adapters.physics.arrays import Operators
 NEGLIGIBLE = 1e-13
 # From a 2 x 2 block, row by row, to its coefficients of I, X, Y and Z.
 _TO_PAULIS = np.array([[1, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0], [1, 0, 0, -1]]) / 2
+MOST_TERMS = 1_000_000
+#: Qiskit's letter for each projector (I ± P) / 2, with its P and its sign.
+PROJECTORS = {"0": ("Z", 1), "1": ("Z", -1), "+": ("X", 1), "-": ("X", -1), "r": ("Y", 1), "l": ("Y", -1)}
 
 
 class Term(NamedTuple):
@@ -43,6 +48,22 @@ def sparse_form(string: str) -> tuple[str, tuple[int, ...]]:
         raise InvalidInputError(f"{string!r:.40} must be one or more of the letters I, X, Y and Z", field="hamiltonian")
     acting = [(qubit, letter) for qubit, letter in enumerate(string.upper()[::-1]) if letter != "I"]
     return "".join(letter for _, letter in acting), tuple(qubit for qubit, _ in acting)
+
+
+def without_projectors(terms: Sequence[tuple[str, Any, complex]]) -> Iterator[tuple[str, Any, complex]]:
+    """The same sum with each projector multiplied out. A term is its letters, their qubits and its coefficient.
+
+    >>> list(without_projectors([("1X", (0, 1), 3.0)]))
+    [('IX', (0, 1), 1.5), ('ZX', (0, 1), -1.5)]
+    """
+    if sum(2 ** sum(map(letters.count, PROJECTORS)) - 1 for letters, _, _ in terms) > MOST_TERMS:
+        raise InvalidInputError(
+            f"hamiltonian's projectors multiply out to over {MOST_TERMS:,} Pauli strings", field="hamiltonian"
+        )
+    halves = {letter: [("I", 0.5), (pauli, sign / 2)] for letter, (pauli, sign) in PROJECTORS.items()}
+    for letters, qubits, coefficient in terms:
+        for factors in product(*(halves.get(letter, [(letter, 1)]) for letter in letters)):
+            yield "".join(letter for letter, _ in factors), qubits, coefficient * math.prod(size for _, size in factors)
 
 
 def collected(parts: Iterable[tuple[str, Iterable[int], complex]]) -> list[Term]:

@@ -112,10 +112,18 @@ def start_of(hamiltonian: Hamiltonian, beta: float, given: Any, name: str | None
             )
         state = read_state(word)
     else:
-        state = np.asarray(given.full().squeeze() if hasattr(given, "full") else given)
+        state = _qutip_state(given) if hasattr(given, "full") else np.asarray(given)
     weights, vectors = mixture(state, len(hamiltonian.matrix))
     energies = np.vecdot(vectors, vectors @ hamiltonian.matrix.T).real
     return Start(name, float(weights @ energies), state=state)
+
+
+def _qutip_state(state: Any) -> Operators:
+    if state.type not in ("ket", "bra", "oper"):
+        raise InvalidInputError(
+            f"start is a Qobj of the type {state.type!r}; give a ket or a density matrix", field="start"
+        )
+    return np.asarray((state.dag() if state.type == "bra" else state).full().squeeze())
 
 
 def _mean_energy(hamiltonian: Hamiltonian) -> float:

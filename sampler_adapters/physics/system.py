@@ -83,6 +83,8 @@ def check_dimension(dimension: int) -> None:
 
 def finite_array(field: str, values: ArrayLike) -> NDArray[np.inexact[Any]]:
     """A read-only copy in double precision, complex only if `values` is."""
+    if np.ma.is_masked(values):
+        raise InvalidInputError(f"{field} has masked entries; fill them in", field=field)
     try:
         given = np.asarray(values)
     except ValueError:
