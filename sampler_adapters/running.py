@@ -73,6 +73,7 @@ def run_sampler(
     >>> run_sampler(sampler, tolerance=0.1, seed=1, progress=False).status.converged
     True
     """
+    sampler.check_size()
     planned = plan(sampler, config, start, **settings)
     config, first = planned.config, planned.start
     sampler.check(config)

@@ -110,6 +110,9 @@ class Sampler(ABC):
             raise InvalidInputError("--ensemble needs --depth STEPS, the depth to start at", field="base_depth")
         return RunConfig(**fields)
 
+    def check_size(self, *, dry_run: bool = False) -> None:  # noqa: B027  Most samplers check it as they are made.
+        """Refuse a system that is too large for its backend. This comes first, before any start is searched for."""
+
     def check(self, config: RunConfig, *, dry_run: bool = False) -> None:  # noqa: B027  Most samplers can make any run.
         """Refuse a run that it cannot make, before anything is spent."""
 

@@ -76,6 +76,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
             raise InvalidInputError(f"--shots-per-schedule is for one-ancilla and bath; {kind.name} has no schedule")
         sampler, settings = build(kind, hamiltonian, options, settings)
         arguments = session.begin()
+        sampler.check_size(dry_run=dry_run)
         config, first, starts = plan(sampler, None, start, **settings)
         if dry_run:
             sampler.check(config, dry_run=True)

@@ -68,18 +68,22 @@ class DeviceGraph:
         return sorted(chosen)
 
 
+def check_fits(name: str, size: int, spins: int, ancillas: int) -> None:
+    if spins + ancillas > size:
+        raise InvalidInputError(
+            f"{spins} spins and {ancillas} ancillas do not fit on the {size} qubits of {name}; "
+            "fake_fez and ibm_fez have 156, and aer_mps simulates long chains",
+            field="backend",
+        )
+
+
 def place(device: DeviceGraph, bonds: Sequence[Bond], spins: int, ancillas: int, fixed: Sequence[int] = ()) -> Layout:
     """Bonds on couplers and ancillas beside their spins, as far as the device allows. It is the same every time.
 
     Args:
         fixed: The device's qubit for each spin, if that is settled.
     """
-    if spins + ancillas > device.size:
-        raise InvalidInputError(
-            f"{spins} spins and {ancillas} ancillas do not fit on the {device.size} qubits of {device.name}; "
-            "fake_fez and ibm_fez have 156, and aer_mps simulates long chains",
-            field="backend",
-        )
+    check_fits(device.name, device.size, spins, ancillas)
     rng = np.random.default_rng(0)
     # Qubits that were settled for another device are no use here.
     is_settled = (

@@ -24,6 +24,13 @@ __all__ = ["WeakMeasurementCircuit"]
 MAX_SYSTEM_QUBITS = 7
 
 
+def check_system_qubits(qubits: int) -> None:
+    if qubits > MAX_SYSTEM_QUBITS:
+        raise InvalidInputError(
+            f"hamiltonian has {qubits} qubits; this circuit's limit is {MAX_SYSTEM_QUBITS}", field="hamiltonian"
+        )
+
+
 class WeakMeasurementCircuit:
     """A `SamplerCircuit`. A step is U, the weak measurement, U† unless that found a transition, and exp(-iδB).
 
@@ -48,11 +55,7 @@ class WeakMeasurementCircuit:
         register_qubits: int = REGISTER_QUBITS,
     ) -> None:
         self.system_qubits: int = hermitian_terms(hamiltonian).num_qubits
-        if self.system_qubits > MAX_SYSTEM_QUBITS:
-            raise InvalidInputError(
-                f"hamiltonian has {self.system_qubits} qubits; this circuit's limit is {MAX_SYSTEM_QUBITS}",
-                field="hamiltonian",
-            )
+        check_system_qubits(self.system_qubits)
         register = FrequencyRegister(register_qubits, beta=beta, sigma_e=sigma_e)
         self.step = step = WeakStep(system_from(hamiltonian), register, delta=delta)
         encoding = BlockEncoding(step)

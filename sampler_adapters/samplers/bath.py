@@ -171,7 +171,14 @@ class Bath(CircuitSampler):
         if config.kind == "chain":
             raise InvalidInputError("bath makes no chain; run it as an ensemble", field="kind")
         super().check(config, dry_run=dry_run)
+        self.check_size(dry_run=dry_run)
+
+    def check_size(self, *, dry_run: bool = False) -> None:
         qubits = self.hamiltonian.width + self.ancillas
+        if self._has_qiskit_backend and self.backend.coupling_map is not None:
+            from sampler_adapters.qiskit.layout import check_fits
+
+            check_fits(self.backend.name, self.backend.num_qubits, self.hamiltonian.width, self.ancillas)
         if dry_run or self._is_device() or self._cirq_sampler is not None or self._is_mps:
             return
         if qubits > (most := _MOST_NOISY_QUBITS if self._is_noisy else MAX_QUBITS):

@@ -111,6 +111,7 @@ class CircuitSampler(Sampler):
         from sampler_adapters.qiskit.compiled import Compiled
 
         ensemble: dict[str, Any] = {"kind": "ensemble", "base_depth": 1}
+        self.check_size(dry_run=True)
         config, first, starts = plan(self, **ensemble | settings)
         # The depth is left out, so that jobs of different depths belong to one run.
         carried = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude={"base_depth"})
@@ -140,6 +141,15 @@ class CircuitSampler(Sampler):
         from sampler_adapters.qiskit.backends import is_device
 
         return is_device(self._given_backend)
+
+    def _check_fits(self, qubits: int) -> None:
+        """Refuse a circuit that is wider than a simulated device. A real one is not looked up for this."""
+        if self._is_noisy and not self._is_device() and qubits > self.backend.num_qubits:
+            raise InvalidInputError(
+                f"{self.backend_name} cannot run this circuit: it has {self.backend.num_qubits} qubits, and the "
+                f"circuit needs {qubits}; choose a larger backend, such as fake_fez",
+                field="backend",
+            )
 
     def _prepare(self) -> None:
         """Find out what the manifests need to know of the backend."""

@@ -67,6 +67,7 @@ class OneAncillaSampler(CircuitSampler):
         super().__init__(
             hamiltonian, beta=beta, backend=backend, instance=instance, shots_per_schedule=shots_per_schedule
         )
+        self.hamiltonian.check_is_small()
         self._in_numpy = self.backend_name == "numpy"
         if self._in_numpy:
             if shots_per_schedule != 1:
@@ -121,6 +122,10 @@ class OneAncillaSampler(CircuitSampler):
     @cached_property
     def floor(self) -> Floor | None:
         return one_ancilla_floor(self.evolution)
+
+    def check_size(self, *, dry_run: bool = False) -> None:
+        if not self._in_numpy:
+            self._check_fits(self.hamiltonian.width + 1)
 
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
         return () if self._in_numpy else super().sizes(config, start)

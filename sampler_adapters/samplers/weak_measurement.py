@@ -40,6 +40,7 @@ class WeakMeasurement(CircuitSampler):
         instance: str | None = None,
     ) -> None:
         super().__init__(hamiltonian, beta=beta, backend=backend, instance=instance)
+        self.hamiltonian.check_is_small()
         if not self.hamiltonian.has_local_couplings:
             raise InvalidInputError(
                 "this circuit couples through each qubit's X and Z; leave --couplings out", field="couplings"
@@ -56,6 +57,13 @@ class WeakMeasurement(CircuitSampler):
     @property
     def settings(self) -> dict[str, Any]:
         return self.circuit.settings
+
+    def check_size(self, *, dry_run: bool = False) -> None:
+        from sampler_adapters.qiskit.weak_measurement import check_system_qubits
+
+        check_system_qubits(spins := self.hamiltonian.width)
+        # Beside the system: the frequency register, a label for each of the 2n couplings, and two flags.
+        self._check_fits(spins + self._form["register_qubits"] + (2 * spins - 1).bit_length() + 2)
 
     def channel(self) -> Channel | None:
         return self.circuit.step.channel()

@@ -72,6 +72,7 @@ def relax(
     if until is not None:
         check_positive("until", until)
     check_positive("energy_error", energy_error)
+    sampler.hamiltonian.check_is_small()
     state = None if start is None else sampler.start(start).dense
     evolution: ExactEvolution
     if isinstance(sampler, Simulator):
