@@ -11,22 +11,10 @@ from qiskit.primitives import BitArray
 from monitor_service import InvalidInputError
 from sampler_adapters import attach as attach_results
 from sampler_adapters import save_result
-from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.results import decode_result, inspect_result
 from sampler_adapters.qiskit.saved import read_result
+from tests.attach.test_vendors import MANIFEST
 
-MANIFEST = Manifest.parse(
-    {
-        "version": 1,
-        "protocol": "weak_measurement",
-        "steps": 2,
-        "registers": [["accept", 2], ["omega", 4]],
-        "settings": {"beta": 1, "sigma_e": 1},
-        "accept": [{"field": {"name": "accept"}, "equals": 1}],
-        "frequency": {"name": "omega", "width": 2},
-        "grid": [-2, -1, 0, 1],
-    }
-)
 BITS = np.random.default_rng(0).random((300, 6)) < [0.1, 0.1, 0.8, 0.2, 0.6, 0.3]
 REGISTERS = {"accept": BITS[:, :2], "omega": BITS[:, 2:]}
 STRINGS = ["".join(map(str, row)) for row in BITS.astype(int)]
