@@ -8,11 +8,26 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.pool import print_row
 from benchmarks.timing import print_machine
-from testbed.faults.harness import COMMIT, CRASH, DROP, FAILOVER, FORK, FULL, KILL, MERGE, MIGRATION, TERM, fault_run
+from testbed.faults.harness import (
+    COMMIT,
+    CRASH,
+    DROP,
+    FAILOVER,
+    FORK,
+    FREEZE,
+    FULL,
+    KILL,
+    LOSS,
+    MERGE,
+    MIGRATION,
+    TERM,
+    VANISH,
+    fault_run,
+)
 from testbed.postgres import Postgres
 
 ROUNDS = 10
-ON_EITHER = {KILL: 4, COMMIT: 4, MERGE: 4, MIGRATION: 2, TERM: 1, FORK: 1}
+ON_EITHER = {KILL: 4, COMMIT: 4, MERGE: 4, MIGRATION: 2, TERM: 1, FORK: 1, FREEZE: 1, LOSS: 3}
 
 
 def counted(**plan):
@@ -28,8 +43,8 @@ def main(seed=0):
     logging.getLogger("monitor_service.client").setLevel(logging.ERROR)
     print_machine("grpcio", "psycopg")
     with Postgres(spare=True) as postgres:
-        shared = counted(seed=seed, faults=ON_EITHER | {CRASH: 2, FAILOVER: 1, DROP: 31}, postgres=postgres)
-    embedded = counted(seed=seed, faults=ON_EITHER | {FULL: 5, DROP: 29})
+        shared = counted(seed=seed, faults=ON_EITHER | {CRASH: 2, FAILOVER: 1, VANISH: 1, DROP: 26}, postgres=postgres)
+    embedded = counted(seed=seed, faults=ON_EITHER | {FULL: 5, DROP: 25})
     print_row("", "PostgreSQL, 2 replicas", "SQLite")
     for name in shared | embedded:
         print_row(name, f"{shared[name]:,}", f"{embedded[name]:,}")

@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, settings
 from monitor_service import EmbeddedMonitor, MonitorClient
 from testbed.postgres import Postgres
 from testbed.processes import ServerProcess
-from tests.release.code import NO_HISTORY, unpack_release
+from tests.release.code import FIRST, LATEST, NO_HISTORY, unpack_release
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -58,7 +58,18 @@ def reference():
 
 @pytest.fixture(scope="session")
 def release(tmp_path_factory):
-    return unpack_release(tmp_path_factory.mktemp("release"))
+    """The first release, which lacks the most."""
+    return unpack_release(FIRST, tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(scope="session")
+def latest_release(tmp_path_factory):
+    return unpack_release(LATEST, tmp_path_factory.mktemp("release"))
+
+
+@pytest.fixture(params=["release", "latest_release"])
+def any_release(request):
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from itertools import takewhile
 from monitor_service.errors import StoreError
 from monitor_service.server.registry import Registry
 from monitor_service.server.workers import Workers
-from monitor_service.store.contract import Entry, Store, StoredRun
+from monitor_service.store.contract import Entry, LockedError, Store, StoredRun
 from monitor_service.store.merging import planning
 from monitor_service.store.places import every_run
 
@@ -37,11 +37,12 @@ class Compactor:
 
     async def step(self) -> None:
         # This comes first, since on a full disk the merges fail.
-        while await self._workers.do(self._store.reclaim):
-            pass
+        with suppress(LockedError):
+            while await self._workers.do_once(self._store.reclaim):
+                pass
         for stored in await self._due():
-            # Damage is reported to those who ask for that run, and must not stop the others' merging.
-            with suppress(StoreError):
+            # Damage is reported to those who ask for that run, and neither it nor a lock may stop the others' merging.
+            with suppress(StoreError, LockedError):
                 await self._merge(stored)
 
     async def _due(self) -> Sequence[StoredRun]:
@@ -74,7 +75,7 @@ class Compactor:
                 break
             merged = page[-1].number + 1
             merges = await self._workers.compute(planning(run, page), is_quick=False)
-            if not await self._workers.do(partial(self._store.merge, run.id, merged, merges)):
+            if not await self._workers.do_once(partial(self._store.merge, run.id, merged, merges)):
                 return
         self._progress[run.name] = run.id, merged, time.time() + self._least_age / 4
 

@@ -4,7 +4,7 @@ from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import aclosing
 from functools import partial
 
-from monitor_service.errors import InvalidInputError, StoreError, UnavailableError
+from monitor_service.errors import InvalidInputError, StoreError, UnavailableError, UnknownRunError
 from monitor_service.limits import MAX_STEP
 from monitor_service.rule.events import whole_number
 from monitor_service.rule.work import Work
@@ -92,11 +92,13 @@ class Handlers:
         page: list[pb.RunInfo] = []
         room = _PAGE_RUN_BYTES
         for run in runs[:size]:
+            # One run's trouble must not hide the others.
             try:
                 info = run_to_wire(await run.describe())
             except StoreError as error:
-                # One damaged run must not hide the others.
                 info = run_to_wire(run.unreadable(error))
+            except (UnavailableError, UnknownRunError):
+                info = run_to_wire(run.loading())
             if (room := room - info.ByteSize()) < 0 and page:
                 break
             page.append(info)

@@ -1,4 +1,4 @@
-"""The HTTP port: the page, metrics and a health check."""
+"""The HTTP port: the page, metrics and health checks."""
 
 import base64
 import socketserver
@@ -18,6 +18,7 @@ from monitor_service.errors import MonitorError
 from monitor_service.limits import MAX_HTTP_CONNECTIONS
 from monitor_service.server.access import Access, bearer_token, is_loopback
 from monitor_service.server.address import Address, cannot_listen
+from monitor_service.server.health import Health
 from monitor_service.server.metrics import ServiceMetrics
 from monitor_service.server.page import Page
 
@@ -40,11 +41,18 @@ class HttpServer(ThreadingHTTPServer):
     request_queue_size = MAX_HTTP_CONNECTIONS
 
     def __init__(
-        self, address: Address, metrics: ServiceMetrics, page: Page, access: Access, tls: ssl.SSLContext | None
+        self,
+        address: Address,
+        metrics: ServiceMetrics,
+        page: Page,
+        health: Health,
+        access: Access,
+        tls: ssl.SSLContext | None,
     ) -> None:
         self.address_family = address.family
         self.metrics = metrics
         self.page = page
+        self.health = health
         self.access = access
         self._tls = tls
         self._room = threading.BoundedSemaphore(MAX_HTTP_CONNECTIONS)
@@ -92,15 +100,18 @@ class _Handler(BaseHTTPRequestHandler):
 
     def do_GET(self) -> None:
         path, _, query = self.path.partition("?")
-        if not (path == "/healthz" and self.server.access.open_health):
+        is_probe = path in ("/healthz", "/readyz")
+        if not (is_probe and self.server.access.open_health):
             try:
                 self.server.access.tokens.check(self._token(), "read")
             except MonitorError as error:
                 self.server.metrics.refusals.labels(error.cause).inc()
                 self._send(HTTPStatus.UNAUTHORIZED, f"{error}\n".encode())
                 return
-        if path == "/healthz":
-            self._send(HTTPStatus.OK, b"ok\n")
+        if is_probe:
+            health = self.server.health
+            trouble = health.superseded if path == "/healthz" else health.trouble
+            self._send(HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK, f"{trouble or 'ok'}\n".encode())
         elif self._may_be_rebound():
             self._send(HTTPStatus.FORBIDDEN, b"With no token, ask for this monitor as localhost or by IP address.\n")
         elif path == "/metrics":
@@ -109,7 +120,7 @@ class _Handler(BaseHTTPRequestHandler):
         elif (answer := self.server.page.answer(path, query)) is not None:
             self._send(*answer)
         else:
-            self._send(HTTPStatus.NOT_FOUND, b"Not found. This port serves /, /metrics and /healthz.\n")
+            self._send(HTTPStatus.NOT_FOUND, b"Not found. This port serves /, /metrics, /healthz and /readyz.\n")
 
     def _may_be_rebound(self) -> bool:
         """Any web site can point its own name at loopback, and so read this port through a visitor's browser.

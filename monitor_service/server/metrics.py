@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Proc
 
 from monitor_service.errors import MonitorError
 from monitor_service.server.logs import log_event
-from monitor_service.store.contract import Store
+from monitor_service.store.contract import LockedError, Store
 from monitor_service.wire.refusals import CAUSES
 
 PREFIX = "gibbs_monitor_"
@@ -68,6 +68,9 @@ class _ObservedStore:
         def counted(*arguments: Any) -> Any:
             try:
                 return operation(*arguments)
+            except LockedError:
+                # Replicas meet each other's locks in every merge. A lock that lasts is counted as a refusal.
+                raise
             except MonitorError as error:
                 self._metrics.store_errors.inc()
                 log_event("store failed", logging.ERROR, throttle=True, error=str(error))

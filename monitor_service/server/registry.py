@@ -1,5 +1,6 @@
 """The runs of one server, by name."""
 
+import asyncio
 import json
 import threading
 import time
@@ -23,23 +24,20 @@ class Registry:
 
     Args:
         on_change: Called with a run's name, from any thread, when it has changed or gone.
-        memory_events: No chain is loaded while more than this many events are in memory.
+        memory_events: No further chain stays in memory while more than this many events are in memory.
     """
 
     def __init__(self, store: Store, workers: Workers, on_change: Callable[[str], None], memory_events: int) -> None:
         commit = SharedCalls(workers, store.append, _payload_bytes)
-        self._around = Surroundings(store, workers, commit, on_change, lambda: self.resident_events() <= memory_events)
+        self._around = Surroundings(
+            store, workers, commit, on_change, lambda: self.resident_events() <= memory_events, asyncio.Lock()
+        )
         self._look_up = SharedCalls(workers, self._each_or_none)
         self._store = store
         self._on_change = on_change
         self._runs: dict[str, ServedRun] = {}
         self._deletions = 0
         self._lock = threading.Lock()
-
-    def cached(self, name: str) -> ServedRun | None:
-        """The run, if the store need not be asked, as a shared one always must be. Does not block."""
-        run = None if self._store.shared else self._runs.get(name)
-        return None if run is None or run.discarded else run
 
     def runs(self) -> list[ServedRun]:
         """Those in memory. Does not block."""
@@ -79,7 +77,8 @@ class Registry:
         return run
 
     async def get(self, name: str) -> ServedRun:
-        if (run := self.cached(name)) is not None:
+        # A shared store must always be asked.
+        if not self._store.shared and (run := self._runs.get(name)) is not None and not run.discarded:
             return run
         check_name(name)
         if (run := await self._look_up(name)) is None:

@@ -2,8 +2,8 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
 from itertools import groupby
 from typing import Literal, NamedTuple, TypeVar
@@ -40,6 +40,7 @@ class Surroundings(NamedTuple):
         commit: Appends an entry, in one commit with those of other runs.
         on_change: Is called with a run's name, from any thread, when it has changed.
         has_room: Whether there is memory for another chain.
+        spare_room: Is held by the one chain that is in memory beyond the limit, for the length of a request.
     """
 
     store: Store
@@ -47,6 +48,7 @@ class Surroundings(NamedTuple):
     commit: Callable[[Append], Awaitable[bool]]
     on_change: Callable[[str], None]
     has_room: Callable[[], bool]
+    spare_room: asyncio.Lock
 
 
 class ServedRun(KnownRun):
@@ -89,8 +91,8 @@ class ServedRun(KnownRun):
         async def describe() -> RunInfo:
             if self._rule is None and (known := self.info or self._use_summary()) is not None:
                 return known
-            await self._load()
-            return self._latest()
+            async with self._loaded_for_now():
+                return self._latest()
 
         return self.info or await self._in_turn(describe)
 
@@ -106,7 +108,8 @@ class ServedRun(KnownRun):
             return replace(self._latest(), status=rule.with_detail(self._latest().status)), drawn
 
         async def describe() -> tuple[RunInfo, list[Checkpoint]]:
-            return await self._workers.compute(detailing(await self._load()), is_quick=False)
+            async with self._loaded_for_now() as rule:
+                return await self._workers.compute(detailing(rule), is_quick=False)
 
         return await self._in_turn(describe)
 
@@ -122,10 +125,10 @@ class ServedRun(KnownRun):
 
     async def cancel(self) -> RunInfo:
         async def cancel() -> RunInfo:
-            await self._load()
-            while not self._latest().status.should_stop:
-                await self._commit("cancel", EventBatch())
-            return self._latest()
+            async with self._loaded_for_now():
+                while not self._latest().status.should_stop:
+                    await self._commit("cancel", EventBatch())
+                return self._latest()
 
         return await self._in_turn(cancel)
 
@@ -144,7 +147,8 @@ class ServedRun(KnownRun):
             return [*page, deciding] if first <= earlier < end else page, end <= earlier
 
         async def read() -> tuple[list[Checkpoint], bool]:
-            return await self._workers.compute(reading(await self._load()), is_quick=False)
+            async with self._loaded_for_now() as rule:
+                return await self._workers.compute(reading(rule), is_quick=False)
 
         return await self._in_turn(read)
 
@@ -214,14 +218,35 @@ class ServedRun(KnownRun):
         assert self._rule is not None
         return self._rule
 
+    @property
+    def _lacks_room(self) -> bool:
+        return self._rule is None and self.config.kind == "chain" and not self._around.has_room()
+
     async def _load(self) -> Rule:
+        """The rule, which then stays in memory to be fed."""
         self.check_readable()
+        # Runs that are in memory go on, since they are the ones that will finish and make room.
+        if self._lacks_room:
+            raise UnavailableError("the monitor's memory is taken by other runs; try again later")
+        return await self._bring_up_to_date()
+
+    @asynccontextmanager
+    async def _loaded_for_now(self) -> AsyncIterator[Rule]:
+        """The rule, for a request that only looks or cancels. With no room, it leaves memory again at once."""
+        self.check_readable()
+        if not self._lacks_room:
+            yield await self._bring_up_to_date()
+            return
+        async with self._around.spare_room:
+            try:
+                yield await self._bring_up_to_date()
+            finally:
+                await self._workers.do(self.unload_now)
+
+    async def _bring_up_to_date(self) -> Rule:
         self.used_at = time.monotonic()
         known = max(self._told[1], self.stored.entries)
         if self._rule is None:
-            # Runs that are in memory go on, since they are the ones that will finish and make room.
-            if self.config.kind == "chain" and not self._around.has_room():
-                raise UnavailableError("the monitor's memory is taken by other runs; try again later")
             self._start_afresh()
             await self._catch_up(known)
         elif self._entries < known:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 import grpc
-from grpc_health.v1 import health, health_pb2, health_pb2_grpc
+from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
 from monitor_service.server.access import Access, is_loopback
@@ -16,6 +16,7 @@ from monitor_service.server.address import Address, cannot_listen, free_address
 from monitor_service.server.dispatch import SERVICE, Dispatcher
 from monitor_service.server.gate import Gate
 from monitor_service.server.handlers import Handlers
+from monitor_service.server.health import Health
 from monitor_service.server.holds import Holds
 from monitor_service.server.housekeeping import Housekeeping
 from monitor_service.server.http import HttpServer
@@ -59,7 +60,10 @@ async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
         stack.callback(registry.unload_all)
         stack.push_async_callback(workers.close)
         page = Page(registry, asyncio.get_running_loop())
-        http = http_address and stack.enter_context(closing(HttpServer(http_address, metrics, page, access, tls)))
+        checks = Health(store, workers)
+        http = http_address and stack.enter_context(
+            closing(HttpServer(http_address, metrics, page, checks, access, tls))
+        )
 
         dispatcher = Dispatcher(
             Handlers(registry, watchers, workers, Holds(store, workers)), metrics, bounds.max_pending
@@ -69,15 +73,14 @@ async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
         )
         forks.note_use(server)
         dispatcher.add_to(server)
-        checks = health.aio.HealthServicer()
-        await checks.set(SERVICE.full_name, health_pb2.HealthCheckResponse.SERVING)
-        health_pb2_grpc.add_HealthServicer_to_server(checks, server)
+        await checks.start()
+        health_pb2_grpc.add_HealthServicer_to_server(checks.servicer, server)
         reflection.enable_server_reflection([SERVICE.full_name, health.SERVICE_NAME, reflection.SERVICE_NAME], server)
         listen = _bind(server, listen, access)
         await server.start()
         stack.push_async_callback(server.stop, _GRACE_SECONDS)
         stack.callback(watchers.close)
-        stack.push_async_callback(checks.enter_graceful_shutdown)
+        stack.push_async_callback(checks.servicer.enter_graceful_shutdown)
         stack.callback(workers.start(Housekeeping(store, registry, watchers, workers, bounds).run()).cancel)
         yield Endpoints(str(listen), str(http.address) if http else None, store.name)
 

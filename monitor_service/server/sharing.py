@@ -3,9 +3,11 @@
 import asyncio
 from collections import deque
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Generic, TypeVar
 
 from monitor_service.server.workers import Workers
+from monitor_service.store.contract import LockedError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -16,7 +18,7 @@ _MOST_BYTES = 2**20
 
 
 class SharedCalls(Generic[Item, Result]):
-    """A lone request never waits for company.
+    """A lone request never waits for company, and a request that meets a lock waits for it alone.
 
     Args:
         call: Blocks, and gives a result for each item. It must be safe to repeat.
@@ -34,22 +36,25 @@ class SharedCalls(Generic[Item, Result]):
         self._is_busy = False
 
     async def __call__(self, item: Item) -> Result:
-        if not self._is_busy:
-            self._is_busy = True
-            try:
-                return await self._alone(item)
-            finally:
-                self._is_busy = bool(self._waiting)
-                if self._waiting:
-                    self._workers.start(self._serve())
-        answer = asyncio.get_running_loop().create_future()
-        self._waiting.append((item, answer))
-        # If the shared call failed, each tries alone, and so gets an error only if it is its own.
-        result: Result = (await answer or (await self._alone(item),))[0]
-        return result
-
-    async def _alone(self, item: Item) -> Result:
+        if self._is_busy:
+            answer: asyncio.Future[tuple[Result] | None] = asyncio.get_running_loop().create_future()
+            self._waiting.append((item, answer))
+            if shared := await answer:
+                return shared[0]
+        else:
+            with suppress(LockedError):
+                return await self._at_once(item)
+        # After a shared call has failed each tries alone, and so gets an error, or waits, only if the cause is its own.
         return (await self._workers.do(lambda: self._call([item])))[0]
+
+    async def _at_once(self, item: Item) -> Result:
+        self._is_busy = True
+        try:
+            return (await self._workers.do_once(lambda: self._call([item])))[0]
+        finally:
+            self._is_busy = bool(self._waiting)
+            if self._waiting:
+                self._workers.start(self._serve())
 
     async def _serve(self) -> None:
         try:
@@ -65,7 +70,8 @@ class SharedCalls(Generic[Item, Result]):
             group.append(self._waiting.popleft())
         results: Sequence[tuple[Result] | None]
         try:
-            results = [(each,) for each in await self._workers.do(lambda: self._call([item for item, _ in group]))]
+            items = [item for item, _ in group]
+            results = [(each,) for each in await self._workers.do_once(lambda: self._call(items))]
         except Exception:
             results = [None] * len(group)
         for (_, answer), result in zip(group, results, strict=True):

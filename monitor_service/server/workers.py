@@ -5,6 +5,7 @@ The event loop owns the runs, and does what is quick. Threads wait for the store
 
 import asyncio
 import logging
+import time
 from collections.abc import Callable, Coroutine
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -12,6 +13,7 @@ from typing import Any, TypeVar
 from monitor_service.errors import MonitorError
 from monitor_service.rule.work import Work
 from monitor_service.server.slicing import Slicer, advance
+from monitor_service.store.contract import LockedError
 
 A = TypeVar("A")
 T = TypeVar("T")
@@ -22,6 +24,9 @@ _STORE_THREADS = 8
 # Work that is done within these never leaves the loop. That of most pushes is.
 _QUICK_SECONDS = 0.0005
 _FEW_EVENTS = 20_000
+# Longer than the database lets a frozen replica or a vanished host keep a lock, and shorter than a client's deadline.
+_LOCK_PATIENCE_SECONDS = 15.0
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.01, 0.5
 
 
 class Workers:
@@ -31,7 +36,19 @@ class Workers:
         self._tasks: set[asyncio.Task[Any]] = set()
 
     async def do(self, call: Callable[[], T]) -> T:
-        """For a call that blocks."""
+        """For a call that blocks. If it meets a lock it is made again, and holds no thread in between."""
+        deadline, pause = time.monotonic() + _LOCK_PATIENCE_SECONDS, _FIRST_PAUSE_SECONDS
+        while True:
+            try:
+                return await self.do_once(call)
+            except LockedError:
+                if time.monotonic() >= deadline:
+                    raise
+            await asyncio.sleep(pause)
+            pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
+
+    async def do_once(self, call: Callable[[], T]) -> T:
+        """For a call that blocks, and that others wait behind. If it meets a lock, it raises `LockedError`."""
         return await asyncio.get_running_loop().run_in_executor(self._threads, call)
 
     async def convert(self, events: int, function: Callable[[A], T], argument: A) -> T:

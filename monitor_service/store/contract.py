@@ -4,6 +4,16 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Literal, NamedTuple, Protocol
 
+from monitor_service.errors import UnavailableError
+
+
+class LockedError(UnavailableError):
+    """Another replica holds a lock that the call needs. Nothing was changed, and the call may be made again."""
+
+
+class SupersededError(UnavailableError):
+    """A newer release has migrated the store since this one opened it. Nothing was changed."""
+
 
 class Hold(NamedTuple):
     """The sampler that feeds a chain, and a newcomer that waits to see whether it is alive. Empty text is nobody."""
@@ -101,7 +111,8 @@ class Store(Protocol):
     """Every method is atomic, durable once it returns, and safe to call from any thread.
 
     A failure that may pass (a full disk, a lost connection) raises `UnavailableError`, and may or may not have
-    committed. Damage raises `StoreError`.
+    committed. Damage raises `StoreError`. No call waits long for a lock: it raises `LockedError`. Once another server
+    has migrated the store, no call changes it or returns its runs or entries: it raises `SupersededError`.
 
     Attributes:
         name: Its place, with no secret in it.
@@ -110,6 +121,9 @@ class Store(Protocol):
 
     name: str
     shared: bool
+
+    def check_format(self) -> None:
+        """Raise `SupersededError` if the store's format is no longer this release's."""
 
     def create_run(self, run: StoredRun, most_runs: int) -> StoredRun | None:
         """The run of that name: the one that exists, or else this one. None if that would exceed `most_runs`."""

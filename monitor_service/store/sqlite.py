@@ -47,8 +47,9 @@ class SqliteStore(SqlStore):
         self.name = str(self._path)
         self._lock = threading.RLock()
         self._reopen = False
-        if sqlite3.sqlite_version_info < (3, 35):
-            raise StoreError(f"this Python has SQLite {sqlite3.sqlite_version}; the store needs 3.35 or later")
+        # The queries have window functions. RHEL 8 ships 3.26, and RHEL 9 ships 3.34: neither has RETURNING.
+        if sqlite3.sqlite_version_info < (3, 26):
+            raise StoreError(f"this Python has SQLite {sqlite3.sqlite_version}; the store needs 3.26 or later")
         if not self._path.parent.is_dir() or self._path.is_dir():
             raise InvalidInputError(f"the store is {str(path)!r}; give a file in a folder that exists", field="store")
         if (kind := network_file_system(self._path)) is not None:
@@ -114,6 +115,18 @@ class SqliteStore(SqlStore):
     def _execute(self, statement: str, *values: object) -> list[Any]:
         with self._connected() as connection:
             return connection.execute(statement, values).fetchall()
+
+    def _count(self, change: str, *values: object) -> int:
+        with self._lock:
+            self._execute(change, *values)
+            return int(self._execute("SELECT changes()")[0][0])
+
+    def _insert_entries(self, insert: str, *values: object) -> list[str]:
+        with self._lock:
+            inserted = self._count(insert, *values)
+            # SQLite gives a new row the largest rowid so far, plus one.
+            newest = self._execute("SELECT run_id FROM entries ORDER BY rowid DESC LIMIT ?", inserted)
+            return [run_id for (run_id,) in newest]
 
     @contextmanager
     def _connected(self) -> Iterator[sqlite3.Connection]:
@@ -206,7 +219,7 @@ def _check_size(path: Path) -> None:
 def _inspect(connection: sqlite3.Connection, path: Path) -> bool:
     """Whether the file is a store, as against empty. Refuses anything else."""
     application, version, tables = connection.execute(
-        "SELECT *, (SELECT count(*) FROM sqlite_schema) FROM pragma_application_id, pragma_user_version"
+        "SELECT *, (SELECT count(*) FROM sqlite_master) FROM pragma_application_id, pragma_user_version"
     ).fetchone()
     if tables and application != _APPLICATION_ID:
         raise StoreError(f"{path} is a SQLite file of another program, not a gibbs-monitor store")
@@ -215,7 +228,7 @@ def _inspect(connection: sqlite3.Connection, path: Path) -> bool:
         raise _damaged(path, finding.splitlines()[-1])
     if (
         tables
-        and connection.execute("SELECT count(*) FROM sqlite_schema WHERE name IN ('runs', 'entries')").fetchone()[0] < 2
+        and connection.execute("SELECT count(*) FROM sqlite_master WHERE name IN ('runs', 'entries')").fetchone()[0] < 2
     ):
         raise _damaged(path, "a table is missing")
     return bool(tables)

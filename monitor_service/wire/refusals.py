@@ -42,7 +42,7 @@ _TRANSPORT_CODES = {
 def error_to_wire(error: MonitorError) -> tuple[grpc.StatusCode, str, tuple[tuple[str, bytes]]]:
     """The code, the details and the trailing metadata."""
     refusal = to_message(pb.Refusal, error).SerializeToString()
-    return _CODES[type(error)], str(error)[:_LONGEST_MESSAGE], ((_KEY, refusal),)
+    return _CODES[CAUSES[error.cause]], str(error)[:_LONGEST_MESSAGE], ((_KEY, refusal),)
 
 
 def error_from_wire(failure: grpc.RpcError, address: str) -> MonitorError:

@@ -43,6 +43,11 @@ def fragile(execute):
         is_merge = statement.startswith("DELETE FROM entries") and "BETWEEN" in statement
         ends_migration = statement.startswith(("VACUUM", "UPDATE format"))
         is_migration = ends_migration or (statement.startswith("ALTER TABLE") and random.random() < 0.2)
+        if is_merge and Path(os.environ["FAULT_FOLDER"], "frozen merge").exists():
+            found = execute(store, statement, *values)
+            if springs("frozen merge"):
+                os.kill(os.getpid(), signal.SIGSTOP)
+            return found
         traps = {"shared commit": rows > 1, "merge": is_merge, "migration": is_migration}
         if not any(is_due and springs(trap) for trap, is_due in traps.items()):
             return execute(store, statement, *values)

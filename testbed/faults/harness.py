@@ -10,21 +10,26 @@ from collections import Counter
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from unittest import mock
 
+import psutil
 import trustme
 
+from monitor_service import MonitorClient
 from monitor_service.store.places import open_store
 from monitor_service.wire.runs import status_from_bytes
 from testbed.direct import query
 from testbed.faults.audit import audit
 from testbed.faults.migration import check_opens_whole, released_store
 from testbed.faults.processes import fork_workers, terminate_a_sampler
+from testbed.faults.proxy import Link
 from testbed.faults.samplers import cast, length
 from testbed.processes import ServerProcess, wait_for
+from testbed.streams import NEVER
 
 KILL, CRASH, DROP = "kill -9", "database crash", "lost answer"
 TERM, FORK = "SIGTERM", "forked pool"
 COMMIT, MERGE, MIGRATION = "shared commit", "merge", "migration"
 FULL, FAILOVER = "full disk", "failover"
+FREEZE, VANISH, LOSS = "frozen merge", "vanished host", "dropped packets"
 _FRAGILE = [sys.executable, "-m", "testbed.faults.fragile_server"]
 
 
@@ -43,16 +48,17 @@ def fault_run(folder, *, seed, rounds, faults, postgres=None):
     with ExitStack() as stack:
         settings = {"GIBBS_MONITOR_TLS_CA": str(folder / "ca.pem"), "FAULT_FOLDER": str(folder)}
         stack.enter_context(mock.patch.dict(os.environ, settings))
+        links = [stack.enter_context(closing(Link(place))) for _ in range(2 if postgres else 0)]
         servers = [
-            stack.enter_context(ServerProcess(place, *options, log=folder / f"server-{number}.log", program=_FRAGILE))
-            for number in range(2 if postgres else 1)
+            stack.enter_context(ServerProcess(store, *options, log=folder / f"server-{number}.log", program=_FRAGILE))
+            for number, store in enumerate([link.url for link in links] or [place])
         ]
         for number in range(rounds):
             plan = list(Counter(faults).elements())
             rng.shuffle(plan)
             with ExitStack() as cleanup:
                 team = [cleanup.enter_context(closing(s)) for s in cast(number, rng, servers, folder, len(plan))]
-                stage = _Stage(folder, place, postgres, servers, team, rng)
+                stage = _Stage(folder, place, postgres, servers, links, team, rng)
                 for turn, fault in enumerate(plan):
                     counts["events"] += _FAULTS[fault](stage, f"{number}-{turn}") or 0
                     counts[fault] += 1
@@ -67,9 +73,9 @@ def fault_run(folder, *, seed, rounds, faults, postgres=None):
 class _Stage:
     """One method for each fault. It gets a name for what it makes, and may return the events that it has checked."""
 
-    def __init__(self, folder, place, postgres, servers, team, rng):
+    def __init__(self, folder, place, postgres, servers, links, team, rng):
         self.folder, self.place, self.postgres = folder, place, postgres
-        self.servers, self.team, self.rng = servers, team, rng
+        self.servers, self.links, self.team, self.rng = servers, links, team, rng
 
     def kill(self, _):
         self._feed_until_busy(self.rng.randrange(1, 12))
@@ -108,9 +114,49 @@ class _Stage:
             each.proxy.cut()
         wait_for(lambda: sum(each.failures for each in victims) > failures)
 
-    def kill_within(self, trap):
+    def freeze(self, name):
+        server = self._frozen_in_a_merge()
+        try:
+            return self._go_on_without(server, name)
+        finally:
+            server.process.send_signal(signal.SIGCONT)
+
+    def vanish(self, name):
+        """A replica is cut off from the database in the middle of a merge, and runs on."""
+        server = self._frozen_in_a_merge()
+        with self.links[self.servers.index(server)].dropping_packets():
+            server.process.send_signal(signal.SIGCONT)
+            return self._go_on_without(server, name)
+
+    def drop_packets(self, _):
+        """Between a sampler and its server, for as long as the others take to get some answers."""
+        victim = self.rng.choice(self.team)
+        with victim.proxy.dropping_packets():
+            self._feed_until_busy(self.rng.randrange(6, 12))
+
+    def _frozen_in_a_merge(self):
+        server = self._server_that_springs(FREEZE)
+        wait_for(lambda: psutil.Process(server.process.pid).status() == psutil.STATUS_STOPPED)
+        return server
+
+    def _go_on_without(self, stuck, name):
+        """The other replica must take a push, and the database must free the stuck replica's lock by itself."""
+        others = [server for server in self.servers if server is not stuck]
+        for server in others:
+            with MonitorClient(server.address, spool=self.folder / f"process-{name}") as client:
+                with client.open_run(name, NEVER) as run:
+                    run.record(0.5)
+                assert run.status.events == 1
+            query(self.place, "SET lock_timeout = '30s'; SELECT FROM runs FOR SHARE")
+        return len(others)
+
+    def _server_that_springs(self, trap):
         pid = int(self._spring(trap, self.team))
         (server,) = (server for server in self.servers if server.process.pid == pid)
+        return server
+
+    def kill_within(self, trap):
+        server = self._server_that_springs(trap)
         assert server.process.wait(30) == -signal.SIGKILL
         with _killed(server):
             pass
@@ -166,6 +212,9 @@ _FAULTS = {
     MERGE: lambda stage, _: stage.kill_within(MERGE),
     MIGRATION: _Stage.kill_a_migration,
     FULL: _Stage.fill_the_disk,
+    FREEZE: _Stage.freeze,
+    VANISH: _Stage.vanish,
+    LOSS: _Stage.drop_packets,
 }
 
 

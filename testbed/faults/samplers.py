@@ -26,7 +26,7 @@ class Sampler:
     def __init__(self, name, config, record, *, servers, spool, slices, parcel, source=None):
         self.name, self.config, self.record, self.source = name, config, record, source
         self.heard, self.failures = [], 0
-        self.proxy = Proxy(servers)
+        self.proxy = Proxy([server.address for server in servers])
         self._slice = -(-len(record) // slices)
         self._client = MonitorClient(self.proxy.address, patience=90, spool=spool)
         self._call, self._client._connection.call = self._client._connection.call, self._overheard

@@ -9,7 +9,7 @@ import pytest
 
 from testbed.processes import ServerProcess
 
-RELEASE = "f7335ec"
+FIRST, LATEST = "f7335ec", "4857b08"
 ROOT = Path(__file__).parents[2]
 NO_HISTORY = "this copy of the source has no git history to take the released code from"
 
@@ -41,9 +41,9 @@ class Release:
             yield server
 
 
-def unpack_release(folder):
+def unpack_release(commit, folder):
     archive = subprocess.run(
-        ["git", "archive", RELEASE, "monitor_service", "sampler_adapters"], cwd=ROOT, capture_output=True
+        ["git", "archive", commit, "monitor_service", "sampler_adapters"], cwd=ROOT, capture_output=True
     )
     if archive.returncode:
         pytest.skip(NO_HISTORY)

@@ -37,13 +37,13 @@ print(json.dumps(heard))
 """
 
 
-def test_the_released_client_makes_every_call_and_hears_the_right_verdicts(release, monitor, client, tmp_path):
+def test_the_released_client_makes_every_call_and_hears_the_right_verdicts(any_release, monitor, client, tmp_path):
     runs = {"chain": (CHAIN, full_record(5000)), "ensemble": (ENSEMBLE, shots(2000))}
     for name, (config, record) in runs.items():
         write_config(config, tmp_path / f"{name}.json")
         with (tmp_path / f"{name}.csv").open("w") as file:
             write_record(file, [record], with_steps_done=False)
-    heard = json.loads(release.run(PROGRAM, monitor.address, tmp_path))
+    heard = json.loads(any_release.run(PROGRAM, monitor.address, tmp_path))
     for name, (config, record) in runs.items():
         expected = offline(config, record).status
         assert heard[name]["reason"] == "converged"
@@ -51,10 +51,10 @@ def test_the_released_client_makes_every_call_and_hears_the_right_verdicts(relea
         assert columns(stored(client, name)) == columns(record)
 
 
-def test_the_released_client_can_list_a_store_with_runs_of_any_kind(release, monitor, client):
+def test_the_released_client_can_list_a_store_with_runs_of_any_kind(any_release, monitor, client):
     client.open_run("chain", CHAIN).close()
     client.open_run("steady", RunConfig(goal="steady", starts="hot,cold")).close()
     with client.open_run("temperature", TWO_STARTS) as run:
         run.record_batch(two_start_shots(50))
     listing = "print([run.name for run in monitor_service.MonitorClient(sys.argv[1]).list_runs()])"
-    assert release.run(listing, monitor.address) == "['chain', 'steady', 'temperature']\n"
+    assert any_release.run(listing, monitor.address) == "['chain', 'steady', 'temperature']\n"

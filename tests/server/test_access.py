@@ -35,6 +35,7 @@ PATHS = [
 ROUTES = [
     "/metrics",
     "/healthz",
+    "/readyz",
     "/",
     "/page.js",
     "/charts.js",
@@ -123,7 +124,7 @@ def test_health_can_be_left_open_for_probes(tmp_path):
     with ServerProcess(
         tmp_path / "runs.db", "--open-health", env=os.environ | {"GIBBS_MONITOR_READ_TOKEN": READ}
     ) as server:
-        assert [http_status(server, route, "") for route in ("/healthz", "/metrics")] == [200, 401]
+        assert [http_status(server, route, "") for route in ("/healthz", "/readyz", "/metrics")] == [200, 200, 401]
         assert [answer(server, path, None) for path in (PATHS[-3], PATHS[-1])] == ["OK", "UNAUTHENTICATED"]
 
 

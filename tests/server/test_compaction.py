@@ -15,6 +15,7 @@ from monitor_service.server import compaction, housekeeping
 from monitor_service.store.contract import Append, Entry, StoredRun
 from monitor_service.store.merging import planning
 from monitor_service.store.places import open_store
+from monitor_service.store.postgres import _SESSION
 from monitor_service.store.reading import LogReader, checked_entries
 from testbed.direct import Direct, query
 from testbed.faults.migration import released_store
@@ -118,8 +119,9 @@ def test_a_merge_of_entries_that_have_changed_does_nothing(store):
     assert (outcomes, [len(batch) for _, batch in log_of(store)]) == ([False, True, False, False], [200, 100, 100])
 
 
-def test_an_append_that_was_held_up_cannot_take_a_number_that_a_merge_has_freed(postgres):
+def test_an_append_that_was_held_up_cannot_take_a_number_that_a_merge_has_freed(postgres, monkeypatch):
     """Its snapshot is from before two other commits and their merge, so only the run's row can refuse it."""
+    monkeypatch.setattr("monitor_service.store.postgres._SESSION", f"{_SESSION}; SET lock_timeout = '30s'")
     url = postgres.new_database()
     with closing(open_store(url)) as store, closing(open_store(url)) as other:
         run = Direct(store).open("run", NEVER)

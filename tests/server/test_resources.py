@@ -47,6 +47,24 @@ def test_with_its_memory_taken_a_server_puts_new_runs_off_until_there_is_room(tm
             assert add(client, "late", RECORD[10:20]).events == 20
 
 
+def test_after_a_crash_a_chain_that_fills_the_memory_hides_no_other_run(tmp_path):
+    with ServerProcess(tmp_path / "runs.db", "--memory-events", 2000) as server:
+        with MonitorClient(server.address) as client:
+            for name, events in (("a", 300), ("b", 400), ("large", 2500)):
+                add(client, name, RECORD[:events])
+        server.kill()
+        server.start()
+        with MonitorClient(server.address, patience=2) as client, client.open_run("large", NEVER) as live:
+            live.record_batch(RECORD[2500:])
+            live.flush()
+            expected = [offline(NEVER, RECORD[:events]) for events in (300, 400, 3000)]
+            assert [run.status for run in client.list_runs()] == [rule.status for rule in expected]
+            assert list(client.read_checkpoints("a")) == list(expected[0].checkpoints)
+            assert client.get_run("a", detail=True).status.histogram is not None
+            assert client.cancel_run("b").status.reason == "cancelled"
+            assert scrape(server.http_address)["resident_events",] == 3000
+
+
 def test_overload_gets_a_retryable_refusal(stub, monkeypatch):
     open_run(stub)
     entered, release, execute = threading.Event(), threading.Event(), SqliteStore._execute
