@@ -15,8 +15,9 @@ from monitor_service.client.monitor import MonitorClient
 from monitor_service.client.opening import IfExists
 from monitor_service.client.run import Run
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.kinds import check_output_name
 from monitor_service.records.dialect import Dialect
-from monitor_service.records.frames import Frame
+from monitor_service.records.frames import Frame, collected
 from monitor_service.records.parquet_writer import write_parquet
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import OPTIONAL_COLUMNS, replacing, write_record
@@ -74,6 +75,9 @@ def push_record(
 
     while follow and file is not None and str(file) != "-" and not file.exists():
         wait()
+    if file is None:
+        # A query is run once, though its rows are read twice.
+        path = collected(path)
     is_pipe = file is not None and not file.is_file()
     if not (follow or is_pipe):
         # A fault on the last line must not leave the rest stored. A pipe cannot be read twice.
@@ -105,11 +109,13 @@ def export_run(client: MonitorClient, name: str, output: str | Path | TextIO) ->
         client: The monitor.
         name: The run.
         output: A path, which is written whole or not at all, or an open text file. A name that ends in `.parquet`
-            gives Parquet.
+            gives Parquet, and one that names another format, such as `.xlsx`, is refused.
 
     Returns:
         The number of events.
     """
+    if isinstance(output, str | Path):
+        check_output_name(output, ".csv", ".parquet", ".pq")
     config = client.get_run(name).config
     # With starts, a later page may have a column that the first lacks.
     more = None

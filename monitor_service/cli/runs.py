@@ -11,6 +11,7 @@ from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Detail, Json, RunName, monitor_client
 from monitor_service.cli.report import print_json, print_report, print_rows, run_json
 from monitor_service.client.monitor import MonitorClient
+from monitor_service.files.kinds import check_output_name
 from monitor_service.records.config_file import write_config
 from monitor_service.rule.verdict import advice_phrase
 from monitor_service.run_info import RunInfo
@@ -73,6 +74,8 @@ def export(
     ] = None,
 ) -> None:
     """Save a run's record, with the columns omega, label and step, and an ensemble's group, depth and shots."""
+    if save_config is not None:
+        check_output_name(save_config, ".json")
     with client:
         config = client.get_run(name).config
         events = export_run(client, name, sys.stdout if output == Path("-") else output)

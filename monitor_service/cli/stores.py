@@ -8,6 +8,7 @@ import typer
 
 from monitor_service.cli.serve import DEFAULT_STORE, StorePlace
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.kinds import check_output_name
 from monitor_service.store import places
 from monitor_service.store.sqlite import back_up
 
@@ -17,6 +18,7 @@ def copy_store(
     target: Annotated[str, typer.Argument(help="The same. It may hold other runs.")],
 ) -> None:
     """Copy every run from one store to another, as from SQLite to PostgreSQL: all of them, or none."""
+    check_output_name(target, ".sqlite", ".sqlite3", ".db")
     places.check_exists(source)
     with closing(places.open_store(source)) as origin, closing(places.open_store(target)) as destination:
         copied, present = places.copy_store(origin, destination)
@@ -33,5 +35,6 @@ def backup(
     if places.is_url(store):
         raise InvalidInputError("this backs up a SQLite file; for PostgreSQL, use pg_dump --schema gibbs_monitor")
     places.check_exists(store)
+    check_output_name(output, ".sqlite", ".sqlite3", ".db")
     back_up(Path(store), output)
     print(f"Wrote {output}.")

@@ -25,24 +25,59 @@ class Array(Protocol):
         """A slice, or () for an array with no axes."""
 
 
+class Unread:
+    """Stands for something in a file that is no array of ours, so that a note or a refusal can name it.
+
+    Args:
+        what: Such as "a link that leads nowhere", perhaps with a remedy after a semicolon.
+    """
+
+    shape: tuple[int, ...] = ()
+    dtype: np.dtype[Any] = np.dtype("V1")
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+
+    def __getitem__(self, rows: Any) -> NDArray[Any]:
+        raise InvalidInputError(f"it is {self.what}")
+
+
 #: By name. Those within a group or a struct are named as in "run/omega".
 Arrays = Mapping[str, Array]
 
 
-def whole(array: Array, limit: int) -> NDArray[Any]:
+def whole(array: Array, limit: int, *, may_be_masked: bool = False) -> NDArray[Any]:
     if math.prod(array.shape) * array.dtype.itemsize > limit:
         raise too_large(limit)
-    return np.asarray(array[slice(None) if array.shape else ()])
+    values = np.asanyarray(array[slice(None) if array.shape else ()])
+    if np.ma.is_masked(values) and not may_be_masked:
+        raise InvalidInputError("some of its values are marked as missing, by _FillValue or the like; fill them in")
+    return values if may_be_masked else np.asarray(values)
+
+
+def check_readable(arrays: Arrays) -> None:
+    """Refuse the first that is `Unread`."""
+    for name, array in arrays.items():
+        if isinstance(array, Unread):
+            raise InvalidInputError(f"{name!r:.60} cannot be read: it is {array.what}")
+
+
+def listed(arrays: Arrays) -> str:
+    """The names, for a note or a refusal, and what each `Unread` is."""
+    names = [
+        f"{name!r:.60}" + (f" ({array.what})" if isinstance(array, Unread) else "") for name, array in arrays.items()
+    ]
+    return ", ".join(names[:20]) + (f" and {len(names) - 20:,} more" if len(names) > 20 else "")
 
 
 def choose(candidates: Sequence[str], selected: str | None, noun: str, how: str = "pick one with --select NAME") -> str:
     """The one that is selected, or else the only one. `noun` is plural."""
-    listed = f"{', '.join(map(repr, candidates[:20])):.400}" + ", …" * (len(candidates) > 20)
+    shown = f"{', '.join(map(repr, candidates[:20])):.400}" + ", …" * (len(candidates) > 20)
     if selected is not None and selected not in candidates:
-        raise InvalidInputError(f"it has no {selected!r:.60}; its {noun} are {listed or 'none'}", field="select")
+        raise InvalidInputError(f"it has no {selected!r:.60}; its {noun} are {shown or 'none'}", field="select")
     if selected is None and len(candidates) != 1:
         raise InvalidInputError(
-            f"it has {len(candidates)} {noun}: {listed}; {how}" if candidates else f"it has no {noun}"
+            f"it has {len(candidates)} {noun}: {shown}; {how}" if candidates else f"it has no {noun}"
         )
     return selected or candidates[0]
 

@@ -1,7 +1,9 @@
-"""Tells a file's kind from its content, whatever its name."""
+"""Tells a file's kind from its content, whatever its name, and keeps the name of an output true to its kind."""
 
 import re
+import struct
 from enum import Enum, auto
+from pathlib import Path
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.source import Source
@@ -32,10 +34,17 @@ _NOT_READ = {
     rb"\x28\xb5\x2f\xfd": "compressed with zstd; decompress it, or use gzip, bzip2 or xz",
     rb"\x1f\x8b|\xfd7zXZ": "compressed twice; decompress it once",
     rb"7z\xbc\xaf|Rar!\x1a": "an archive; unpack it",
+    rb"CDF[\x01\x02\x05]": "netCDF 3; save it as netCDF 4",
     rb"%PDF-": "a PDF document, and no data file",
     rb"\x89PNG|\xff\xd8\xff": "a picture, and no data file",
 }
 _MATLAB_HEADER = 128
+# HDF5 may start after a user block, whose size is a power of two from 512.
+_USER_BLOCKS = [2**power for power in range(9, 21)]
+_FORMAT_SUFFIXES = re.compile(
+    r"\.(csv|tsv|jsonl?|ndjson|toml|xml|html?|xls[xmb]?|ods|parquet|pq|feather|arrow|ipc|orc|avro|np[yz]|mat|h5|hdf5?"
+    r"|nc|jld2?|zarr|pkl|pickle|rds|rdata|sqlite3?|db|gz|bz2|xz|zst|zip|tar|tgz|7z|pdf|png|svg|jpe?g|docx?)"
+)
 
 
 def kind_of(source: Source) -> Kind:
@@ -48,7 +57,29 @@ def kind_of(source: Source) -> Kind:
     for magic, what in _NOT_READ.items():
         if re.match(magic, source.head):
             raise InvalidInputError(f"it is {what}")
-    return Kind.TEXT
+    start = source.first_block()
+    if any(start.startswith(b"\x89HDF\r\n\x1a\n", size) for size in _USER_BLOCKS):
+        return Kind.HDF5
+    return Kind.MATLAB if _is_matlab_4(start) else Kind.TEXT
+
+
+def _is_matlab_4(start: bytes) -> bool:
+    """Format 4 has no signature. A variable starts with its type, rows, columns, complexity and name."""
+    for order in "<>" if len(start) > 20 else "":
+        code, _, _, is_complex, length = struct.unpack_from(f"{order}5I", start)
+        if code < 2000 and is_complex < 2 and re.fullmatch(rb"\w{1,64}\x00", start[20 : 20 + length]):
+            return True
+    return False
+
+
+def check_output_name(path: str | Path, *suffixes: str) -> None:
+    """Refuse a name that promises a format other than those written. One such as `.txt` or `.dat` promises none."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes and _FORMAT_SUFFIXES.fullmatch(suffix):
+        raise InvalidInputError(
+            f"cannot write {path}: the format {suffix} is not written here; end the name in {' or '.join(suffixes)}",
+            field="output",
+        )
 
 
 def check_is_text(start: str, formats: str) -> None:

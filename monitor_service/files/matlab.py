@@ -1,4 +1,4 @@
-"""MATLAB's .mat up to format 7, through SciPy, which reads a file whole."""
+"""MATLAB's .mat from format 4 to 7, through SciPy, which reads a file whole."""
 
 import io
 import struct
@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from scipy.io import loadmat
 from scipy.sparse import issparse
 
-from monitor_service.errors import InvalidInputError
-from monitor_service.files.arrays import Array, Arrays, damage_named
+from monitor_service.files.arrays import Array, Arrays, Unread, damage_named
 from monitor_service.files.source import too_large
 
 _HEADER_BYTES = 128
@@ -41,23 +40,32 @@ class SparseArray:
 
 def matlab_arrays(data: bytes, limit: int) -> Arrays:
     with damage_named(".mat"), warnings.catch_warnings(action="ignore"):
-        if not _is_checksummed(data, limit):
+        # Format 4 has no header, and SciPy reads it in Python, which cannot crash.
+        if data.startswith(b"MATLAB") and not _is_checksummed(data, limit):
             _try_apart(data)
         variables = loadmat(cast("str", io.BytesIO(data)))
-        arrays = dict(pair for name, value in variables.items() if name[0] != "_" for pair in _numbers_in(name, value))
-    if not arrays:
-        raise InvalidInputError("it has no arrays of numbers; MATLAB's tables are not read, so use writetable")
-    return arrays
+        return dict(pair for name, value in variables.items() if name[0] != "_" for pair in _numbers_in(name, value))
+
+
+def unread_variable(matlab_class: str) -> Unread:
+    if matlab_class == "char":
+        return Unread("text")
+    return Unread(f"a MATLAB {matlab_class:.40}; save plain arrays, or a table with writetable")
 
 
 def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:
     if issparse(value):
         yield name, SparseArray(value)
     elif value.dtype.kind in "iufc":
-        yield name, value
+        yield name, value if value.size else np.empty(0)
     elif value.dtype.names and value.size == 1 and type(value) is np.ndarray:
         for field in value.dtype.names:
             yield from _numbers_in(f"{name}/{field}", value[field].item())
+    elif type(value) is np.ndarray:
+        kinds = {"U": "char", "V": "struct array"}
+        yield name, unread_variable(kinds.get(value.dtype.kind, "cell"))
+    else:
+        yield name, unread_variable("table or other object")
 
 
 def _try_apart(data: bytes) -> None:

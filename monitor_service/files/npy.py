@@ -79,5 +79,7 @@ def npz_arrays(archive: zipfile.ZipFile, stack: ExitStack) -> Arrays:
             "an OpenDocument file; save it as .xlsx or CSV" if is_sheet else "a zip archive but no .npz; unpack it"
         )
         raise InvalidInputError(f"it is {problem}")
+    if len(set(members)) < len(members):
+        raise InvalidInputError("it has two arrays of one name; join them, and save them as one")
     with damage_named(".npz"):
         return {name.removesuffix(".npy"): _Array(stack.enter_context(archive.open(name)), stack) for name in members}

@@ -1,15 +1,31 @@
 """The arrays of a file, whichever of their formats it has."""
 
+import logging
+from collections.abc import Callable
 from contextlib import ExitStack
 
-from monitor_service.files.arrays import Arrays
+from monitor_service.errors import InvalidInputError
+from monitor_service.files.arrays import Arrays, Unread, listed
 from monitor_service.files.kinds import Kind
 from monitor_service.files.npy import npy_arrays, npz_arrays, open_zip
 from monitor_service.files.source import Source
 
+_log = logging.getLogger(__name__)
 
-def open_arrays(source: Source, kind: Kind, stack: ExitStack, *, in_memory: int, on_disk: int) -> Arrays:
-    """The two limits are on the bytes that may be held in memory, and copied to a temporary file."""
+
+def open_arrays(
+    source: Source,
+    kind: Kind,
+    stack: ExitStack,
+    *,
+    in_memory: int,
+    on_disk: int,
+    note: Callable[[str], None] = _log.warning,
+) -> Arrays:
+    """The two limits are on the bytes that may be held in memory, and copied to a temporary file.
+
+    `note` is told what is ignored about an array, once that array is read.
+    """
     if kind == Kind.NPY:
         return npy_arrays(source, stack)
     if kind == Kind.ZIP:
@@ -18,7 +34,11 @@ def open_arrays(source: Source, kind: Kind, stack: ExitStack, *, in_memory: int,
     if kind == Kind.MATLAB and source.peek(8) != b"MATLAB 7":
         from monitor_service.files.matlab import matlab_arrays
 
-        return matlab_arrays(source.read_whole(in_memory), in_memory)
-    from monitor_service.files.hdf5 import hdf5_arrays
+        arrays = matlab_arrays(source.read_whole(in_memory), in_memory)
+    else:
+        from monitor_service.files.hdf5 import hdf5_arrays
 
-    return hdf5_arrays(source.as_file(stack, on_disk), stack)
+        arrays = hdf5_arrays(source.as_file(stack, on_disk), stack, note)
+    if all(isinstance(array, Unread) for array in arrays.values()):
+        raise InvalidInputError("it has no arrays of numbers" + (f", only {listed(arrays)}" if arrays else ""))
+    return arrays

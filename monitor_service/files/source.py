@@ -60,6 +60,11 @@ class Source(io.RawIOBase):
             self._unread += more
         return self._unread[:size]
 
+    def first_block(self) -> bytes:
+        """As many of the first bytes as one more read gives, before any are read."""
+        self._unread += self._next(BLOCK_BYTES)
+        return self._unread
+
     def read_whole(self, limit: int) -> bytes:
         """Refuses more than `limit` bytes, counted once they are decompressed."""
         return b"".join(self._blocks(limit))

@@ -1,5 +1,6 @@
 """From cells, as people write them, to numbers."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,6 +11,10 @@ from monitor_service.files.numbers import PADDING, parse_number
 from monitor_service.records.chunk import BadRowError, Chunk
 
 _NAMED = ("label", "group", "start")
+#: From here on, float64 cannot tell whole numbers apart.
+EXACT_FLOATS = 2**53
+#: Stands for a spreadsheet's formula that has no saved value.
+UNCALCULATED = "#UNCALCULATED!"
 
 
 def is_blank(cell: str) -> bool:
@@ -32,6 +37,7 @@ class Cells:
         self.decimal = "."
         self._declared = {name: number for number, name in enumerate(labels)}
         self._names: dict[str, dict[str, int] | None] = {"start": {}}
+        self._large_groups: dict[int, float] = {}
 
     def names(self, meaning: str) -> list[str]:
         """By their numbers."""
@@ -48,6 +54,8 @@ class Cells:
         for meaning, column in cells.items():
             if isinstance(column, np.ndarray) and column.dtype.kind in "iuf" and not self.is_named(meaning):
                 columns[meaning], is_masked = np.ma.filled(column, 0).astype(np.float64), np.ma.getmaskarray(column)
+                if meaning == "group":
+                    self._keep_apart(np.ma.filled(column, 0), columns[meaning], lines)
                 if is_masked.any():
                     blank[meaning] = is_masked
                 if meaning in _NAMED and not is_masked.all():
@@ -59,6 +67,21 @@ class Cells:
                 values = [0.0 if value is None else value for value in values]
             columns[meaning] = np.array(values, np.float64)
         return Chunk(columns, blank, np.asarray(lines, np.int64))
+
+    def _keep_apart(
+        self, ids: NDArray[Any], floats: NDArray[np.float64], lines: Sequence[int] | NDArray[np.int64]
+    ) -> None:
+        """Replace those of `floats` that are too large to stand for their groups' ids."""
+        is_float = ids.dtype.kind == "f"
+        exact = min(2 ** (np.finfo(ids.dtype).nmant + 1), EXACT_FLOATS) if is_float else EXACT_FLOATS
+        large = np.flatnonzero(np.abs(floats) >= exact)
+        if is_float and len(large):
+            raise _rounded_group(str(ids[large[0]]), lines[large[0]])
+        floats[large] = [self._stand_in(group) for group in ids[large].tolist()]
+
+    def _stand_in(self, group: int) -> float:
+        """A float of its own for a large id. The even numbers from 2⁵³ are exact, and no small id is among them."""
+        return self._large_groups.setdefault(group, float(EXACT_FLOATS + 2 * len(self._large_groups)))
 
     def _convert(
         self, meaning: str, column: Sequence[Any], lines: Sequence[int] | NDArray[np.int64]
@@ -79,6 +102,10 @@ class Cells:
         return values
 
     def _value(self, meaning: str, text: str, scalar: bool, line: int | np.integer) -> float | None:
+        if text == UNCALCULATED:
+            raise BadRowError(
+                line, f"{meaning} is a formula that was never calculated; recalculate and save the file in Excel"
+            )
         # R writes NA for an empty cell. It may also be a name.
         if is_blank(text) or (text == "NA" and not self.is_named(meaning) and text not in self._declared):
             return None
@@ -102,4 +129,14 @@ class Cells:
                 mark = f"; if {other!r} is the decimal mark, give --decimal {other}"
                 hint = mark if meaning == "omega" else "; write whole numbers with no separators"
             raise BadRowError(line, f"{meaning} is {text!r:.40}, which is not a number{hint}")
+        if meaning == "group" and abs(number) >= EXACT_FLOATS:
+            if not re.fullmatch(r"[+-]?[0-9]{1,400}", text):
+                raise _rounded_group(text, line)
+            return self._stand_in(int(text))
         return number
+
+
+def _rounded_group(text: str, line: int | np.integer) -> BadRowError:
+    return BadRowError(
+        line, f"group is {text:.40}, a float too large to tell ids apart; save the ids as integers or as text"
+    )

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.kinds import check_output_name
 from monitor_service.records.writer import replacing
 from monitor_service.rule.config import GOAL_SETTINGS, RunConfig
 
@@ -18,6 +19,7 @@ def write_config(config: RunConfig, path: str | Path) -> None:
         config: What to save.
         path: The JSON file to write.
     """
+    check_output_name(path, ".json")
     try:
         with replacing(Path(path)) as file:
             fields = config.model_dump(exclude_unset=True, exclude_none=True)

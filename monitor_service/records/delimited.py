@@ -12,7 +12,7 @@ import numpy as np
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.numbers import parse_number
 from monitor_service.records import names
-from monitor_service.records.cells import Cells, is_blank
+from monitor_service.records.cells import EXACT_FLOATS, Cells, is_blank
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.layout import SAMPLE_LINES, Layout, find_layout
@@ -125,6 +125,8 @@ class _Table:
             elif at not in numeric and changed:
                 return None
         if len(table) != len(lines):
+            return None
+        if places.get("group") in numeric and (np.abs(columns["group"]) >= EXACT_FLOATS).any():
             return None
         chunk = self._cells.chunk(columns, first + np.arange(len(lines)))
         for meaning in places.keys() - columns.keys():

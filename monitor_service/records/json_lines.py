@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from monitor_service.errors import InvalidInputError
@@ -16,6 +18,8 @@ def read_json_lines(blocks: Iterable[list[str]], offset: int, dialect: Dialect, 
     """`offset` is the number of lines before the blocks."""
     # The meaning of each key, for each set of keys that has come.
     layouts: dict[tuple[str, ...], dict[str, str]] = {}
+    # A key may first come on any line, and no note is given twice.
+    dialect = replace(dialect, note=cache(dialect.note))
     for block in blocks:
         rows, numbers = [], []
         for number, line in enumerate(block, offset + 1):
@@ -24,7 +28,7 @@ def read_json_lines(blocks: Iterable[list[str]], offset: int, dialect: Dialect, 
             event = _parse(line, number)
             if (keys := tuple(event)) not in layouts:
                 try:
-                    places = names.by_name(keys, dialect, quiet=bool(layouts))
+                    places = names.by_name(keys, dialect)
                 except InvalidInputError as error:
                     raise BadRowError(number, str(error)) from None
                 layouts[keys] = {meaning: keys[at] for meaning, at in places.items()}

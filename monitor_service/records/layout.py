@@ -24,6 +24,7 @@ _UNIT = re.compile(
     r"|(rad|1)/[mnuµμ]?s|1/cm|cm\^?-1)\s*",
     re.I,
 )
+_DASHES = re.compile(r"\s*[-\u2010-\u2015\u2212]+\s*")
 SAMPLE_LINES = 300
 
 
@@ -112,7 +113,7 @@ def _has_row_names(header: Sequence[str], rows: Sequence[str], delimiter: str, d
 
 def _is_units(cells: Sequence[str]) -> bool:
     """A broken first event must not pass for a row of units, so one must be known, or all be dashes."""
-    are_dashes = len(cells) > 1 and all(cell.strip() == "-" for cell in cells)
+    are_dashes = all(_DASHES.fullmatch(cell) for cell in cells if not is_blank(cell))
     return (are_dashes or any(map(_UNIT.fullmatch, cells))) and not any(
         BROKEN_CELL.match(cell.strip()) or parse_number(cell) not in (None, 1) for cell in cells
     )

@@ -22,10 +22,10 @@ _ALIASES = {
     "energy": ("energy", "finalenergy"),
     "weight": ("weight",),
 }
-_OF_GROUPS_ONLY = ("start", "energy", "weight")
+_OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight")
 _MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
 # What pandas and R call a row index.
-_INDEX = re.compile(r"|index|unnamed:?\d+|indexlevel\d+")
+_INDEX = re.compile(r"|index|unnamed:?\d+")
 #: The place of each column that is used, by its meaning.
 Places = dict[str, int]
 
@@ -56,7 +56,7 @@ def by_position(dialect: Dialect) -> tuple[Places, int] | None:
     return places, len(names)
 
 
-def by_name(names: Sequence[str], dialect: Dialect, *, quiet: bool = False) -> Places:
+def by_name(names: Sequence[str], dialect: Dialect) -> Places:
     known = meanings(dialect)
     places: Places = {}
     for at, name in enumerate(names):
@@ -64,17 +64,21 @@ def by_name(names: Sequence[str], dialect: Dialect, *, quiet: bool = False) -> P
             raise InvalidInputError(
                 f"both {names[places[meaning]]!r} and {name!r} could be {meaning}; say which with --columns"
             )
-    if "group" not in places:
-        # In a chain's file these mean something else.
-        places = {meaning: at for meaning, at in places.items() if meaning not in _OF_GROUPS_ONLY}
     asked = {_meaning(pair.partition("=")[0]) for pair in (dialect.columns or "").split(",") if "=" in pair}
     if missing := sorted(({"omega"} | asked) - set(places)):
         raise InvalidInputError(
             f"none of {list(names)!r:.120} is {missing[0]}; say which is with --columns {missing[0]}=NAME"
         )
-    ignored = [name for at, name in enumerate(names) if at not in places.values() and not _INDEX.fullmatch(plain(name))]
-    if ignored and not quiet:
-        dialect.note(f"ignoring the columns {ignored!r:.200}")
+    if "group" not in places:
+        # In a chain's file these mean something else.
+        places = {meaning: at for meaning, at in places.items() if meaning not in _OF_GROUPS_ONLY}
+    ignored = [name for at, name in enumerate(names) if at not in places.values()]
+    # One such column numbers the rows. Several are the levels of an index, which may tell shots apart.
+    if sum(bool(_INDEX.fullmatch(plain(name))) for name in ignored) == 1:
+        ignored = [name for name in ignored if not _INDEX.fullmatch(plain(name))]
+    if ignored:
+        more = f", {len(ignored):,} in all" if len(repr(ignored)) > 200 else ""
+        dialect.note(f"ignoring the columns {ignored!r:.200}{more}")
     return places
 
 

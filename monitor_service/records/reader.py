@@ -78,8 +78,6 @@ class RecordFile:
         self, path: str | Path | Frame, dialect: Dialect, cells: Cells, wait: Callable[[], None] | None
     ) -> Iterator[Chunk]:
         if not isinstance(path, str | PathLike):
-            if not hasattr(path, "columns"):
-                raise InvalidInputError(f"it is {type(path).__name__}; give a path, or a DataFrame of pandas or Polars")
             yield from read_frame(path, dialect, cells)
             return
         with open_source(Path(path), wait) as source:
@@ -172,7 +170,10 @@ def _filled(chunk: Chunk, names: Iterable[str], rows: NDArray[np.bool_] | slice)
         if blank is None or not blank.any():
             columns[name] = chunk.columns[name][rows]
         elif name == "omega" or not blank.all():
-            raise BadRowError(chunk.lines[rows][blank.argmax()], f"{name} is empty")
+            raise BadRowError(
+                chunk.lines[rows][blank.argmax()],
+                f"{name} is empty, or marked as missing as by a _FillValue; fill it in, or delete the row",
+            )
     return columns
 
 

@@ -1,8 +1,9 @@
 """Excel's .xlsx. A sheet is read as the table in text that it would be saved as, titles and units included."""
 
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import islice
 from typing import IO, Any
@@ -11,6 +12,7 @@ from monitor_service.extras import needs_extra
 from monitor_service.files.arrays import choose, damage_named
 from monitor_service.files.source import too_large
 from monitor_service.records import names
+from monitor_service.records.cells import UNCALCULATED
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.layout import SAMPLE_LINES
 from monitor_service.records.lines import is_empty
@@ -18,6 +20,13 @@ from monitor_service.records.variables import MOST_BYTES
 
 _BLOCK_ROWS = 4096
 _MOST_ROWS = 2**20
+_FORMULA_TAG = re.compile(rb"<(\w+:)?f[ >/]")
+# A formula that sums up a stretch of one column, such as =SUM(B2:B401).
+_SUMMARY = re.compile(
+    r"=(?:SUM|AVERAGE|MEDIAN|MIN|MAX|COUNTA?|STDEV|VAR|SUBTOTAL)[.\w]*\((?:\d+, ?)?([A-Z]+)\d+:\1(\d+)\)", re.I
+)
+#: What to read in place of some cells, by row and then by column, both counted from 1.
+_Overrides = dict[int, dict[int, str]]
 
 
 def is_workbook(archive: zipfile.ZipFile) -> bool:
@@ -32,7 +41,7 @@ def sheet_lines(file: IO[bytes], archive: zipfile.ZipFile, dialect: Dialect) -> 
         raise too_large(MOST_BYTES)
     with damage_named(".xlsx"), warnings.catch_warnings(action="ignore"):
         sheets = {each.title: each for each in openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets}
-        tops = {title: list(islice(_lines(sheet), SAMPLE_LINES)) for title, sheet in sheets.items()}
+        tops = {title: list(islice(_lines(sheet, {}), SAMPLE_LINES)) for title, sheet in sheets.items()}
     known = names.meanings(dialect)
     filled = [title for title, lines in tops.items() if not all(map(is_empty, lines))]
     headed = [
@@ -41,9 +50,77 @@ def sheet_lines(file: IO[bytes], archive: zipfile.ZipFile, dialect: Dialect) -> 
         if any(known.get(names.plain(cell)) == "omega" for line in tops[title] for cell in line.split("\t"))
     ]
     title = choose(list(sheets) if dialect.select else headed or filled, dialect.select, "sheets")
-    if len(filled) > 1 and not dialect.select:
-        dialect.note(f"reading the sheet {title!r}, the only one with a column omega")
-    return _blocks(_lines(sheets[title])), replace(dialect, delimiter="tab", select=None)
+    if (others := [each for each in filled if each != title]) and not dialect.select:
+        dialect.note(f"reading the sheet {title!r}, the only one with a column omega, and ignoring {others!r:.200}")
+    sheet = sheets[title]
+    with damage_named(".xlsx"), warnings.catch_warnings(action="ignore"):
+        uncalculated: _Overrides = {}
+        totals: _Overrides = {}
+        if _FORMULA_TAG.search(archive.read(sheet._worksheet_path)):
+            formulas = openpyxl.load_workbook(file, read_only=True)[title]
+            is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")))
+            uncalculated, totals = _judge_formulas(sheet, formulas, is_stale)
+        totals |= _table_totals(archive, sheet._worksheet_path)
+    if totals:
+        dialect.note(f"leaving out the totals in row {', '.join(map(str, sorted(totals))):.100}")
+    overrides = {row: uncalculated.get(row, {}) | totals.get(row, {}) for row in uncalculated | totals}
+    return _blocks(_lines(sheet, overrides)), replace(dialect, delimiter="tab", select=None)
+
+
+def _judge_formulas(sheet: Any, formulas: Any, is_stale: bool) -> tuple[_Overrides, _Overrides]:
+    """The cells that were never calculated, and the rows whose only numbers sum up the columns above them.
+
+    Args:
+        sheet: The saved values.
+        formulas: The same sheet, with its formulas.
+        is_stale: Whether the workbook asks to be calculated when it is opened. Libraries that cannot calculate ask
+            for that, and save each formula with no value or with 0.
+    """
+    formulas.reset_dimensions()
+    totals: _Overrides = {}
+    empty, zeros, calculated_columns = [], [], set()
+    rows = islice(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), _MOST_ROWS)
+    for number, (values, cells) in enumerate(rows, 1):
+        are_summaries = [_is_summary(cell) for cell in cells if cell.data_type in "fn" and cell.value is not None]
+        if are_summaries and all(are_summaries):
+            totals[number] = dict.fromkeys(range(1, len(cells) + 1), "")
+            continue
+        for saved, cell in zip(values, cells, strict=True):
+            if cell.data_type != "f":
+                continue
+            # A formula whose result is empty text has no value either, but has the type of text.
+            if saved.value is None and saved.data_type == "n":
+                empty.append((number, cell.column))
+            elif saved.value == 0 and is_stale:
+                zeros.append((number, cell.column))
+            else:
+                calculated_columns.add(cell.column)
+    uncalculated: _Overrides = {}
+    for row, column in empty + [place for place in zeros if place[1] not in calculated_columns]:
+        uncalculated.setdefault(row, {})[column] = UNCALCULATED
+    return uncalculated, totals
+
+
+def _is_summary(cell: Any) -> bool:
+    found = _SUMMARY.fullmatch(str(cell.value).replace("$", ""))
+    return found is not None and found[1].upper() == cell.column_letter and int(found[2]) < cell.row
+
+
+def _table_totals(archive: zipfile.ZipFile, sheet_path: str) -> _Overrides:
+    """Blanks for the totals rows of a sheet's tables, which openpyxl does not load when it streams."""
+    from openpyxl.packaging.relationship import get_dependents, get_rels_path
+    from openpyxl.utils import range_boundaries
+    from openpyxl.xml.functions import fromstring
+
+    totals: _Overrides = {}
+    relations = get_rels_path(sheet_path)
+    for relation in get_dependents(archive, relations) if relations in archive.namelist() else ():
+        if relation.Type.endswith("/table"):
+            table = fromstring(archive.read(relation.target))
+            left, _, right, bottom = range_boundaries(table.get("ref"))
+            if int(table.get("totalsRowCount", 0)):
+                totals.setdefault(bottom, {}).update(dict.fromkeys(range(left, right + 1), ""))
+    return totals
 
 
 def _blocks(lines: Iterator[str]) -> Iterator[list[str]]:
@@ -55,7 +132,7 @@ def _blocks(lines: Iterator[str]) -> Iterator[list[str]]:
         yield block
 
 
-def _lines(sheet: Any) -> Iterator[str]:
+def _lines(sheet: Any, overrides: Mapping[int, Mapping[int, str]]) -> Iterator[str]:
     # Some programs state too small a size, which would drop rows.
     sheet.reset_dimensions()
     width = 0
@@ -63,6 +140,8 @@ def _lines(sheet: Any) -> Iterator[str]:
         if number >= _MOST_ROWS:
             raise ValueError("it has more rows than a sheet can")
         cells = [_text(value) for value in row]
+        if changed := overrides.get(number + 1):
+            cells = [changed.get(column, cell) for column, cell in enumerate(cells, 1)]
         while cells and not cells[-1]:
             cells.pop()
         width = max(width, len(cells))

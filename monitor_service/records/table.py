@@ -32,7 +32,9 @@ def read_table(source: Source, kind: Kind, dialect: Dialect, cells: Cells) -> It
             _check_nothing_selected(dialect)
             yield from read_arrow(source.as_file(stack), kind, dialect, cells)
         elif kind != Kind.ZIP:
-            arrays = open_arrays(source, kind, stack, in_memory=MOST_BYTES, on_disk=MOST_COPIED_BYTES)
+            arrays = open_arrays(
+                source, kind, stack, in_memory=MOST_BYTES, on_disk=MOST_COPIED_BYTES, note=dialect.note
+            )
             yield from read_variables(arrays, dialect, cells)
         elif is_workbook(archive := open_zip(file := source.as_file(stack), stack)):
             yield from _read_text(*sheet_lines(file, archive, dialect), cells)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.files.arrays import Array, Arrays, choose, whole
+from monitor_service.files.arrays import Array, Arrays, Unread, check_readable, choose, listed, whole
 from monitor_service.records import names
 from monitor_service.records.cells import Cells
 from monitor_service.records.chunk import CHUNK_ROWS, Chunk
@@ -21,13 +21,22 @@ Table = dict[str, NDArray[Any]]
 _WIDEST_ROW_BYTES = 4096
 #: The most that is read at once, where a format cannot be read in parts.
 MOST_BYTES = 2**30
+_ESSENTIAL = ("omega", "step", "group")
 
 
 def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[Chunk]:
     """A record is one array that is a table, or the arrays of one group, which are its columns by their names."""
-    chosen = _chosen(arrays, dialect)
+    chosen, known = _chosen(arrays, dialect), names.meanings(dialect)
+    # Without any of these, the rest would be read as another record.
+    check_readable({name: each for name, each in chosen.items() if known.get(names.plain(name)) in _ESSENTIAL})
+    if all(isinstance(array, Unread) for array in chosen.values()):
+        check_readable(chosen)
+    chosen = {name: array for name, array in chosen.items() if not isinstance(array, Unread)}
+    taken = set(map(id, chosen.values()))
+    if others := {path: array for path, array in arrays.items() if id(array) not in taken}:
+        dialect.note(f"ignoring {listed(others)}")
     keys = list(chosen)
-    if len(keys) == 1 and (names.plain(keys[0]) not in names.meanings(dialect) or not _is_column(chosen[keys[0]])):
+    if len(keys) == 1 and (names.plain(keys[0]) not in known or not _is_column(chosen[keys[0]])):
         tables = _one_array(chosen[keys[0]], dialect, keys[0])
     else:
         tables = _columns({meaning: chosen[keys[at]] for meaning, at in names.by_name(keys, dialect).items()})
@@ -61,8 +70,19 @@ def _chosen(arrays: Arrays, dialect: Dialect) -> Arrays:
     def has_omega(labels: Iterable[str]) -> bool:
         return any(known.get(names.plain(label)) == "omega" for label in labels)
 
-    tables = [path for path, array in arrays.items() if math.prod(array.shape) > 1 or len(arrays) == 1]
-    candidates = [group for group, members in groups.items() if has_omega(members)]
+    readable = {id(array): path for path, array in arrays.items() if not isinstance(array, Unread)}
+    tables = [path for path in readable.values() if math.prod(arrays[path].shape) > 1 or len(readable) == 1]
+    # Links can show one record in several groups, whole or in part. The fullest stands for them all.
+    columns = {
+        group: {id(array) for name, array in members.items() if names.plain(name) in known}
+        for group, members in groups.items()
+        if has_omega(members)
+    }
+    fullest: dict[str, set[int]] = {}
+    for group in sorted(columns, key=lambda group: -len(columns[group])):
+        if not any(columns[group] <= other for other in fullest.values()):
+            fullest[group] = columns[group]
+    candidates = [group for group in columns if group in fullest]
     candidates += [path for path in tables if has_omega(arrays[path].dtype.names or ()) and path not in candidates]
     selected = dialect.select and (dialect.select.strip("/") or "/")
     if selected is None or (selected not in groups and selected not in arrays):
@@ -72,7 +92,9 @@ def _chosen(arrays: Arrays, dialect: Dialect) -> Arrays:
 
 
 def _upright(array: Array) -> Array:
-    return whole(array, MOST_BYTES).ravel() if len(array.shape) == 2 and array.shape[0] == 1 else array
+    return (
+        whole(array, MOST_BYTES, may_be_masked=True).ravel() if len(array.shape) == 2 and array.shape[0] == 1 else array
+    )
 
 
 def _is_column(array: Array) -> bool:
@@ -108,7 +130,7 @@ def _one_array(array: Array, dialect: Dialect, name: str) -> Iterator[Table]:
         if not places and name and rows.shape[1] == 1:
             dialect.note(f"taking its one array, {name!r}, as omega")
         with np.errstate(all="ignore"):
-            places = places or names.without_names(rows[:300].astype(float), dialect)
+            places = places or names.without_names(np.ma.filled(rows[:300].astype(float), np.nan), dialect)
         yield {meaning: rows[:, at] for meaning, at in places.items()}
 
 

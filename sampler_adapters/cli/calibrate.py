@@ -14,6 +14,7 @@ from monitor_service import (
     write_config,
 )
 from monitor_service.cli import Json, print_json, print_rows, with_groups
+from monitor_service.files.kinds import check_output_name
 from sampler_adapters import studies
 from sampler_adapters.cli.model import model_options
 from sampler_adapters.cli.study import Study, any_protocol
@@ -40,6 +41,8 @@ def calibrate(
         raise InvalidInputError("give --from-record or --from-run, not both")
     if ensemble and output is None:
         raise InvalidInputError("--ensemble only changes the saved file; give --output too", field="output")
+    if output is not None:
+        check_output_name(output, ".json")
     sampler, start = study.sampler(hamiltonian, options)
     record = None
     if from_record is not None:

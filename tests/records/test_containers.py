@@ -164,7 +164,7 @@ def archive(path):
         (external, "kept in other files"),
         (lambda path: hdf5(path, {"omega": RECORD.omega * 1j}), "omega holds complex128"),
         (lambda path: hdf5(path, {"events": np.ones((3, 900))}), "transpose"),
-        (lambda path: FRAME.assign(label="x").to_hdf(path, key="record"), "of one length"),
+        (lambda path: FRAME.assign(group="x").to_hdf(path, key="record"), "'group' cannot be read: it is text"),
         (
             lambda path: FRAME.assign(omega=FRAME.omega.where(FRAME.index != 6)).to_parquet(path),
             "row 7: omega is empty",
