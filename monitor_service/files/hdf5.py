@@ -32,6 +32,10 @@ _KNOWN_ATTRIBUTES = re.compile(
     r"|MATLAB_\w+|Python\..+|H5PATH|_Netcdf4\w+|_NCProperties|(DIMENSION|REFERENCE)_LIST|NAME"
     r"|CLASS|VERSION|TITLE|FLAVOR|FILTERS|NROWS|EXTDIM|PYTABLES_FORMAT_VERSION|FIELD_\d+_\w+"
 )
+_PANDAS_ATTRIBUTES = re.compile(
+    r"pandas_\w+|encoding|errors|ndim|nblocks|kind|name|transposed|freq|index_class|table_type|nan_rep|levels|info"
+    r"|metadata|non_index_axes|data_columns|.+_(variety|nlevels|cols|kind|meta|dtype)"
+)
 
 
 class _DataSet:
@@ -86,7 +90,7 @@ class _Sparse:
 
     def __init__(self, group: Any) -> None:
         self._parts = {name: _follow(group, name) for name in group}
-        self.shape: tuple[int, ...] = (int(group.attrs["MATLAB_sparse"]), len(self._parts["jc"]) - 1)
+        self.shape: tuple[int, int] = (int(group.attrs["MATLAB_sparse"]), len(self._parts["jc"]) - 1)
         is_complex = "data" in self._parts and self._parts["data"].dtype.names
         self.dtype: np.dtype[Any] = np.dtype(complex if is_complex else float)
 
@@ -198,8 +202,10 @@ class _Listing:
         item = data
         while item not in self._noted:
             self._noted.add(item)
-            is_pandas = "pandas_type" in item.attrs or "pandas_type" in item.parent.attrs
-            if not is_pandas and (others := [name for name in item.attrs if not _KNOWN_ATTRIBUTES.fullmatch(name)]):
+            others = [name for name in item.attrs if not _KNOWN_ATTRIBUTES.fullmatch(name)]
+            if "pandas_type" in item.attrs or "pandas_type" in item.parent.attrs:
+                others = [name for name in others if not _PANDAS_ATTRIBUTES.fullmatch(name)]
+            if others:
                 self._note(f"ignoring the attributes {others!r:.200} of {item.name!r}")
             item = item.parent
 

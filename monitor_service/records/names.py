@@ -22,7 +22,7 @@ _ALIASES = {
     "energy": ("energy", "finalenergy"),
     "weight": ("weight",),
 }
-_OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight")
+OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight")
 _MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
 # What pandas and R call a row index.
 _INDEX = re.compile(r"|index|unnamed:?\d+")
@@ -71,7 +71,7 @@ def by_name(names: Sequence[str], dialect: Dialect) -> Places:
         )
     if "group" not in places:
         # In a chain's file these mean something else.
-        places = {meaning: at for meaning, at in places.items() if meaning not in _OF_GROUPS_ONLY}
+        places = {meaning: at for meaning, at in places.items() if meaning not in OF_GROUPS_ONLY}
     ignored = [name for at, name in enumerate(names) if at not in places.values()]
     # One such column numbers the rows. Several are the levels of an index, which may tell shots apart.
     if sum(bool(_INDEX.fullmatch(plain(name))) for name in ignored) == 1:

@@ -17,6 +17,7 @@ from monitor_service.records.cells import Cells
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.frames import Frame, read_frame
+from monitor_service.records.names import OF_GROUPS_ONLY
 from monitor_service.records.sorting import looks_sorted
 from monitor_service.records.table import read_table
 from monitor_service.rule.config import RunConfig
@@ -58,6 +59,8 @@ class RecordFile:
             raise self._located(error) from None
         self._chunks = chain([first], chunks)
         self.has_groups = "group" in first.columns
+        if not self.has_groups and (unused := [name for name in OF_GROUPS_ONLY if name in first.columns]):
+            self._note(f"ignoring the columns {unused}, which need a column group")
 
     def batches(self, config: RunConfig | None) -> Iterator[Batch]:
         """One or more batches that a run with this configuration accepts. With None they need only be valid."""
@@ -172,7 +175,7 @@ def _filled(chunk: Chunk, names: Iterable[str], rows: NDArray[np.bool_] | slice)
         elif name == "omega" or not blank.all():
             raise BadRowError(
                 chunk.lines[rows][blank.argmax()],
-                f"{name} is empty, or marked as missing as by a _FillValue; fill it in, or delete the row",
+                f"{name} is empty, or marked as missing (as by _FillValue); fill it in, or delete the row",
             )
     return columns
 

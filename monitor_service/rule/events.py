@@ -163,6 +163,8 @@ def whole_column(field: str, values: ArrayLike, least: int, most: int, first_ind
 
 
 def _numbers(field: str, values: ArrayLike) -> NDArray[Any]:
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InvalidInputError(f"{field} has masked values; leave those rows out, or fill them in", field=field)
     try:
         column = np.asarray(values)
     except ValueError as error:

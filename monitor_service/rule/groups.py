@@ -191,7 +191,7 @@ def _energies(energy: ArrayLike | None, groups: int, first_index: int) -> NDArra
     if energy is None or not groups:
         return None
     try:
-        given = np.array(energy, float, ndmin=1)
+        given: NDArray[np.float64] = np.ma.filled(np.ma.array(energy, float, ndmin=1, copy=True), np.nan)
     except (TypeError, ValueError):
         raise InvalidInputError("energy must be one column of real numbers", field="energy") from None
     real_column("energy", np.where(np.isnan(given), 0, given), MAX_OMEGA, first_index)

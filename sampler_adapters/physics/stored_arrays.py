@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from monitor_service import InvalidInputError
-from monitor_service.files.arrays import Array, Arrays, choose, damage_named, whole
+from monitor_service.files.arrays import Array, Arrays, Unread, check_readable, choose, damage_named, whole
 from monitor_service.files.matlab import SparseArray
 from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.labelled import note_unread
@@ -56,6 +56,7 @@ def array_in(arrays: Arrays, name: str) -> Operators:
 
 
 def _only(arrays: Arrays, name: str) -> Array:
+    check_readable({name: arrays[name]})
     note_unread(f"arrays beside {name!r}", (other for other in arrays if other != name))
     return arrays[name]
 
@@ -72,7 +73,9 @@ def _check_no_integrals(arrays: Arrays) -> None:
 
 def _fitting(arrays: Arrays, fits: Callable[[Array], bool]) -> list[str]:
     """A lone array is taken whatever its shape, so that what is wrong with it gets named."""
-    return [name for name, array in arrays.items() if len(arrays) == 1 or fits(array)]
+    # Links give one array several names, of which one is enough.
+    readable = {id(array): name for name, array in arrays.items() if not isinstance(array, Unread)}
+    return [name for name in readable.values() if len(readable) == 1 or fits(arrays[name])]
 
 
 def _with_sparse(arrays: Arrays) -> Arrays:

@@ -14,7 +14,15 @@ from openpyxl.worksheet.table import Table
 from scipy import sparse
 from scipy.io import savemat
 
-from monitor_service import InvalidInputError, export_run, push_record, read_record, write_config
+from monitor_service import (
+    EventBatch,
+    GroupBatch,
+    InvalidInputError,
+    export_run,
+    push_record,
+    read_record,
+    write_config,
+)
 from sampler_adapters.physics import read_system
 from testbed.streams import CONFIG
 
@@ -127,6 +135,20 @@ def test_a_value_that_is_marked_as_missing_is_no_number(path, mark):
         read_system(with_attributes(path, np.diag([1, -99.9]), **mark))
 
 
+def test_the_mask_of_an_array_is_kept():
+    masked = np.ma.masked_equal([0.5, -99.0], -99)
+    with pytest.raises(InvalidInputError, match="omega has masked values"):
+        EventBatch(masked)
+    groups = GroupBatch(omega=[0.5, 1.5], step=[1, 1], size=[1, 1], depth=4, energy=masked)
+    assert np.array_equal(groups.energy, [0.5, np.nan], equal_nan=True)
+
+
+def test_a_hamiltonian_with_two_names_is_one_matrix(path):
+    with h5py.File(path, "w") as file:
+        file.update(H=np.diag([1, -1]), latest=h5py.SoftLink("/H"), old=h5py.SoftLink("/gone"))
+    assert np.array_equal(read_system(path).hamiltonian, np.diag([1, -1]))
+
+
 def test_storage_that_was_never_written_is_noted(path, caplog):
     with h5py.File(path, "w") as file:
         file.create_dataset("omega", (8,), "f8", chunks=(4,))[:4] = OMEGA
@@ -214,7 +236,8 @@ def test_what_lies_beside_a_record_is_named(path, caplog):
     frame = SHOTS.copy()
     frame.attrs["unit"] = "MHz"
     read_record(frame)
-    for name in ("'names' (a MATLAB cell", "'old/x'", "'depth'", "'discard'", "'unit'"):
+    read_record(SHOTS[["omega", "depth"]], columns="omega,weight")
+    for name in ("'weight'", "'names' (a MATLAB cell", "'old/x'", "'depth'", "'discard'", "'unit'"):
         assert name in caplog.text
 
 
