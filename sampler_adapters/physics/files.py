@@ -17,6 +17,7 @@ from monitor_service.files.numbers import BROKEN_CELL
 from monitor_service.files.opening import open_arrays
 from monitor_service.files.source import encoding_of, open_source
 from monitor_service.records import sheets
+from monitor_service.records.cells import UNCALCULATED
 from monitor_service.records.dialect import Dialect
 from sampler_adapters.physics.arrays import Operators
 from sampler_adapters.physics.expressions import has_numbered_qubits, parse_sum
@@ -115,7 +116,7 @@ def _read(path: Path, pick: Callable[[Arrays], Operators | str], select: str | N
             if not sheets.is_workbook(archive):
                 return pick(npz_arrays(archive, stack))
             blocks, _ = sheets.sheet_lines(file, archive, Dialect(select=select, note=order_log.warning))
-            return "\n".join(line for block in blocks for line in block)
+            return _sheet_text([line for block in blocks for line in block])
         if kind != Kind.TEXT:
             return pick(open_arrays(source, kind, stack, in_memory=MOST_BYTES, on_disk=MOST_BYTES))
         # Letters outside ASCII can only be in comments, or are refused later, so a legacy code page does no harm.
@@ -124,6 +125,15 @@ def _read(path: Path, pick: Callable[[Arrays], Operators | str], select: str | N
     if select is not None:
         raise InvalidInputError("it is text, with nothing to --select", field="select")
     return "\n".join(text.replace("\N{MINUS SIGN}", "-").splitlines())
+
+
+def _sheet_text(rows: list[str]) -> str:
+    for number, row in enumerate(rows, 1):
+        if UNCALCULATED in row:
+            raise InvalidInputError(
+                f"row {number} has a formula that was never calculated; recalculate and save the file in Excel"
+            )
+    return "\n".join(rows)
 
 
 def _from_text(text: str) -> Hamiltonian | Operators | list[list[complex]]:

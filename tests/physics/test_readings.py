@@ -1,6 +1,8 @@
 """Sources with more than one reading, or with more in them than H. Each is read rightly, noted or refused."""
 
 import json
+import re
+import zipfile
 
 import cirq
 import numpy as np
@@ -185,3 +187,14 @@ def test_a_sheet_is_read_under_its_title(tmp_path, caplog):
     assert as_hamiltonian(both, select="matrix").matrix == pytest.approx(MATRIX)
     with pytest.raises(InvalidInputError, match="2 sheets: 'terms', 'matrix'"):
         as_hamiltonian(both)
+
+
+@pytest.mark.parametrize("saved", [b"<v/>", b"<v>0</v>"])
+def test_a_formula_that_was_never_calculated_is_no_zero(tmp_path, saved):
+    """Openpyxl saves a formula with no value, and XlsxWriter with 0."""
+    path = workbook(tmp_path / "draft.xlsx", terms=[[5.5, "II"], ["=-4/2", "XX"]])
+    with zipfile.ZipFile(path) as draft, zipfile.ZipFile(tmp_path / "H.xlsx", "w") as final:
+        for name in draft.namelist():
+            final.writestr(name, re.sub(rb"</f>.*?</c>", b"</f>" + saved + b"</c>", draft.read(name)))
+    with pytest.raises(InvalidInputError, match="row 2 has a formula that was never calculated"):
+        as_hamiltonian(tmp_path / "H.xlsx")
