@@ -157,8 +157,11 @@ def _tables(batches: Iterable[Any], labels: dict[str, str], ranges: dict[str, ra
             for meaning, label in labels.items()
         }
         if any(len(column) != len(batch) for column in table.values()):
-            raise InvalidInputError("it has more rows than the index that pandas saved; save it after reset_index()")
+            break
         yield table
+    # Arrow keeps the metadata when a table's rows are filtered or joined.
+    if stale := [label for label in labels.values() if label in ranges and len(ranges[label]) != done]:
+        raise InvalidInputError(f"its rows no longer match the index {stale[0]!r}; save that as a column")
 
 
 def _arrow_values(column: Any) -> NDArray[Any]:

@@ -71,7 +71,7 @@ def _chosen(arrays: Arrays, dialect: Dialect) -> Arrays:
         return any(known.get(names.plain(label)) == "omega" for label in labels)
 
     readable = {id(array): path for path, array in arrays.items() if not isinstance(array, Unread)}
-    tables = [path for path in readable.values() if math.prod(arrays[path].shape) > 1 or len(readable) == 1]
+    tables = [path for path in readable.values() if math.prod(arrays[path].shape) > 1 or len(arrays) == 1]
     # Links can show one record in several groups, whole or in part. The fullest stands for them all.
     columns = {
         group: {id(array) for name, array in members.items() if names.plain(name) in known}
@@ -86,6 +86,8 @@ def _chosen(arrays: Arrays, dialect: Dialect) -> Arrays:
     candidates += [path for path in tables if has_omega(arrays[path].dtype.names or ()) and path not in candidates]
     selected = dialect.select and (dialect.select.strip("/") or "/")
     if selected is None or (selected not in groups and selected not in arrays):
+        if not (candidates or tables):
+            check_readable(arrays)
         how = "pick one with --select NAME" + ", or name columns with --columns omega=NAME" * (not candidates)
         selected = choose(candidates or tables, selected, "records" if candidates else "arrays", how)
     return groups[selected] if selected in groups else {selected.rpartition("/")[2]: arrays[selected]}

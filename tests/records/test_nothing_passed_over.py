@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow.parquet
 import pytest
 from openpyxl.worksheet.table import Table
 from scipy import sparse
@@ -72,6 +73,14 @@ def test_a_named_index_is_a_column(path, container):
         assert (record.size.tolist(), record.step.tolist()) == ([2, 1, 1], [1, 2, 1, 3])
     chain = pd.DataFrame({"omega": OMEGA}, pd.RangeIndex(10, 50, 10, name="step"))
     assert read_record(INDEXED[container](chain, path)).step.tolist() == [10, 20, 30, 40]
+
+
+def test_an_index_that_no_longer_fits_its_rows_is_refused(path):
+    table = pyarrow.table(pd.DataFrame({"omega": OMEGA}, pd.RangeIndex(4, name="step")))
+    for changed in (table.slice(1), pyarrow.concat_tables([table, table])):
+        pyarrow.parquet.write_table(changed, path)
+        with pytest.raises(InvalidInputError, match="no longer match the index 'step'"):
+            read_record(path)
 
 
 def test_a_series_is_read_with_its_index_and_an_index_may_repeat_a_column():
@@ -213,6 +222,12 @@ def test_matlabs_tables_and_empty_arrays_hold_no_events(path):
     assert len(read_record(path)) == 0
     with_attributes(path, np.uint32([[0xDD000000, 2, 1, 1, 1, 1]]), MATLAB_class=b"table", MATLAB_object_decode=3)
     with pytest.raises(InvalidInputError, match=r"'omega' \(a MATLAB table; .*writetable"):
+        read_record(path)
+
+
+def test_a_setting_beside_a_cell_array_is_no_record(path):
+    savemat(path, {"events": np.array([0.5, "x"], object), "beta": 1}, False)
+    with pytest.raises(InvalidInputError, match="'events' cannot be read: it is a MATLAB cell"):
         read_record(path)
 
 
