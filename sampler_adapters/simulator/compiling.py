@@ -1,24 +1,84 @@
-"""How Numba compiles this project's loops."""
+"""How Numba compiles this project's loops, and how the compiled code is kept for later processes."""
 
+import hashlib
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching, serialize
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def cached(function: F) -> F:
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        # There is nowhere to write a cache, as in a read-only container.
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    """Compile a function on its first call, unless the cache has a sound copy. The cache never fails a call."""
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    # Numba raises RuntimeError if there is nowhere to write a cache, as in a read-only container.
+    with suppress(RuntimeError, OSError):
+        dispatcher._cache = _Cache(function)
+    return cast(F, dispatcher)
 
 
 def inner(function: F) -> F:
     # These allocate nothing. Counting the references to their arguments would take longer than a small product.
     options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
     return cast(F, numba.njit(**options, **_OPTIONS)(function))
+
+
+class _CheckedFiles:
+    """One file for each signature and processor: a checksum, and then the compiled code.
+
+    Numba's own files have no checksum, and LLVM aborts the process on damaged code. They also share an index, which
+    a full disk or a race between unlike nodes can leave pointing at the wrong code.
+
+    Args:
+        stem: The start of every file's path.
+        version: What the code was compiled from, and by. The checksum covers it, so stale code counts as damaged.
+    """
+
+    def __init__(self, stem: Path, version: object) -> None:
+        self._stem, self._version = stem, version
+
+    def load(self, key: object) -> Any:
+        """The code that was saved under this key, or None if it is missing, stale or damaged."""
+        try:
+            content = self._path(key).read_bytes()
+        except OSError:
+            return None
+        checksum, code = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+        return pickle.loads(code) if checksum == self._checksum(key, code) else None
+
+    def save(self, key: object, compiled: object) -> None:
+        path, code = self._path(key), serialize.dumps(compiled)
+        # The file may be another user's, which can be removed but not written.
+        path.unlink(missing_ok=True)
+        try:
+            path.write_bytes(self._checksum(key, code) + code)
+        except OSError:
+            path.unlink(missing_ok=True)
+            raise
+
+    def _path(self, key: object) -> Path:
+        return Path(f"{self._stem}.{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}.nbc")
+
+    def _checksum(self, key: object, code: bytes) -> bytes:
+        return hashlib.sha256(repr((self._version, key)).encode() + code).digest()
+
+
+class _Cache(caching.FunctionCache):
+    """Numba's cache in its usual folder, with checked files. Code that cannot be saved is used all the same."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)  # type: ignore[no-untyped-call]
+        version = numba.__version__, self._impl.locator.get_source_stamp()
+        self._cache_file: Any = _CheckedFiles(Path(self.cache_path, self._impl.filename_base), version)
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
