@@ -3,7 +3,7 @@
 A refusal keeps its class and its details across the wire, so one ``except`` clause serves local and remote use.
 """
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 
 class MonitorError(Exception):
@@ -27,6 +27,16 @@ class MonitorError(Exception):
         self.field = field
         self.index = index
         self.expected_index = expected_index
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By default pickle would call the class with the message alone, and a subclass may take other arguments.
+        return (_with_message, (type(self), *self.args), *super().__reduce__()[2:])
+
+
+def _with_message(kind: type[MonitorError], message: str) -> MonitorError:
+    error = kind.__new__(kind)
+    MonitorError.__init__(error, message)
+    return error
 
 
 class InvalidInputError(MonitorError, ValueError):

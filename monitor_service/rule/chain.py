@@ -2,6 +2,7 @@
 
 import math
 import weakref
+from collections.abc import Callable
 from itertools import islice, takewhile
 from typing import Any
 
@@ -62,13 +63,11 @@ class ChainRule(Rule):
         self._exchange = ExchangeGuard(config)
         thermometer = Thermometer.of(config)
         self._readings = None if thermometer is None else ChainReadings(config, thermometer, self._record)
-        # With a cycle, a long record would stay in memory until the garbage collector next made a full pass.
-        this = weakref.proxy(self)
-        self._target = OffTargetGuard(config, lambda: this._temperature(), one_look=not scheduled)
+        self._target = OffTargetGuard(config, _WeakCall(self, ChainRule._temperature), one_look=not scheduled)
         self._guards = (
             VarianceGuard(),
-            RepeatGuard(self._record, lambda: this._windows),
-            ChainWildGuard(self._record, config, lambda: this._windows[1]),
+            RepeatGuard(self._record, _WeakCall(self, ChainRule._both_windows)),
+            ChainWildGuard(self._record, config, _WeakCall(self, ChainRule._scale_window)),
             self._target,
             self._exchange,
             LabelGuard(config, self._tally),
@@ -171,6 +170,12 @@ class ChainRule(Rule):
         need = test.need((0, 0))
         return forecast_from((max(float(need.least), 1), max(float(need.most), 1)), "events", size)
 
+    def _both_windows(self) -> tuple[Moments, Moments]:
+        return self._windows
+
+    def _scale_window(self) -> Moments:
+        return self._windows[1]
+
     def _test(self) -> TemperatureTest | None:
         return None if self._readings is None else self._readings.test(self._evidence.events)
 
@@ -183,6 +188,24 @@ class ChainRule(Rule):
         if self._readings is None or point is None:
             return ()
         return self._readings.label_readings(point.events, (point.step or point.events) / point.events)
+
+
+class _WeakCall:
+    """A rule's method, for its guards to call. It can be pickled, and does not keep the rule alive.
+
+    With a cycle, a long record would stay in memory until the garbage collector next made a full pass.
+    """
+
+    def __init__(self, rule: ChainRule, method: Callable[[ChainRule], Any]) -> None:
+        self._rule, self._method = weakref.ref(rule), method
+
+    def __call__(self) -> Any:
+        rule = self._rule()
+        assert rule is not None
+        return self._method(rule)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _WeakCall, (self._rule(), self._method)
 
 
 def _evidence(point: Checkpoint, window: Moments, scale: Moments) -> Evidence:

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,14 +30,12 @@ class LogRate(NamedTuple):
 
 
 def metropolis_rate(beta: float, center: float) -> LogRate:
-    return LogRate(
-        lambda omega: -beta * np.maximum(omega - center, 0), lambda omega: np.where(omega > center, -beta, 0.0)
-    )
+    return LogRate(partial(_metropolis_log, beta, center), partial(_metropolis_slope, beta, center))
 
 
 def gaussian_rate(beta: float, center: float, width: float) -> LogRate:
     peak = center - beta * width * width / 2
-    return LogRate(lambda omega: (omega - peak) ** 2 * (-0.5 / width**2), lambda omega: (peak - omega) / width**2)
+    return LogRate(partial(_gaussian_log, peak, width), partial(_gaussian_slope, peak, width))
 
 
 @lru_cache(maxsize=64)
@@ -47,9 +45,30 @@ def tabulated_rate(table: tuple[tuple[float, float], ...]) -> LogRate:
     logs = np.log(np.maximum(gamma / gamma.max(), np.exp(_LOG_ZERO)))
     inner = np.diff(logs) / np.diff(points)
     slopes = np.concatenate([[max(inner[0], 0)], inner, [min(inner[-1], 0)]])
+    return LogRate(partial(_tabulated_log, points, logs, slopes), partial(_tabulated_slope, points, slopes))
 
-    def log(omega: Values) -> Values:
-        beyond = slopes[0] * np.minimum(omega - points[0], 0) + slopes[-1] * np.maximum(omega - points[-1], 0)
-        return np.asarray(np.interp(omega, points, logs) + beyond)
 
-    return LogRate(log, lambda omega: slopes[points.searchsorted(omega)])
+# These are not closures, so that a rule which holds them can be pickled.
+def _metropolis_log(beta: float, center: float, omega: Values) -> Values:
+    return -beta * np.maximum(omega - center, 0)
+
+
+def _metropolis_slope(beta: float, center: float, omega: Values) -> Values:
+    return np.where(omega > center, -beta, 0.0)
+
+
+def _gaussian_log(peak: float, width: float, omega: Values) -> Values:
+    return (omega - peak) ** 2 * (-0.5 / width**2)
+
+
+def _gaussian_slope(peak: float, width: float, omega: Values) -> Values:
+    return (peak - omega) / width**2
+
+
+def _tabulated_log(points: Values, logs: Values, slopes: Values, omega: Values) -> Values:
+    beyond = slopes[0] * np.minimum(omega - points[0], 0) + slopes[-1] * np.maximum(omega - points[-1], 0)
+    return np.asarray(np.interp(omega, points, logs) + beyond)
+
+
+def _tabulated_slope(points: Values, slopes: Values, omega: Values) -> Values:
+    return slopes[points.searchsorted(omega)]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -38,7 +39,7 @@ def metropolis() -> Rate:
     Returns:
         The rate, for a `Lindbladian` or a `Simulator`.
     """
-    return Rate("Metropolis", lambda u, beta, _: -beta * np.maximum(u, 0), "metropolis")
+    return Rate("Metropolis", _log_metropolis, "metropolis")
 
 
 def gaussian(width: float) -> Rate:
@@ -51,7 +52,7 @@ def gaussian(width: float) -> Rate:
         The rate, for a `Lindbladian` or a `Simulator`.
     """
     _check_width(width)
-    return Rate(f"Gaussian of width {width:g}", lambda u, beta, _: _log_gaussian(u, beta, width), "gaussian", width)
+    return Rate(f"Gaussian of width {width:g}", partial(_log_gaussian, width), "gaussian", width)
 
 
 def gaussian_mixture(widths: Sequence[float], weights: Sequence[float] | None = None) -> Rate:
@@ -70,13 +71,8 @@ def gaussian_mixture(widths: Sequence[float], weights: Sequence[float] | None = 
     for width in widths:
         _check_width(width)
     shares = shares / shares.sum()
-
-    def log(u: Values, beta: float, _: float) -> Values:
-        parts = [math.log(share) + _log_gaussian(u, beta, width) for width, share in zip(widths, shares, strict=True)]
-        return np.asarray(logsumexp(parts, axis=0))
-
     terms = " + ".join(f"{share:.3g} × {width:g}" for width, share in zip(widths, shares, strict=True))
-    return Rate(f"Gaussian mixture of widths {terms}", log)
+    return Rate(f"Gaussian mixture of widths {terms}", partial(_log_mixture, tuple(widths), shares))
 
 
 def glauber(width: float) -> Rate:
@@ -92,12 +88,7 @@ def glauber(width: float) -> Rate:
         The rate, for a `Lindbladian` or a `Simulator`.
     """
     _check_width(width)
-
-    def log(u: Values, beta: float, _: float) -> Values:
-        shift = beta * width / 2
-        return np.asarray(np.logaddexp(log_ndtr(-u / width - shift), log_ndtr(u / width - shift) - beta * u))
-
-    return Rate(f"Glauber-like of width {width:g}", log)
+    return Rate(f"Glauber-like of width {width:g}", partial(_log_glauber, width))
 
 
 def custom_rate(function: Callable[[Values], ArrayLike], description: str = "custom") -> Rate:
@@ -110,21 +101,7 @@ def custom_rate(function: Callable[[Values], ArrayLike], description: str = "cus
     Returns:
         The rate, for a `Lindbladian` or a `Simulator`.
     """
-
-    def log(u: Values, _: float, center: float) -> Values:
-        with np.errstate(all="ignore"):
-            values = np.asarray(function(center + u))
-        if values.shape != u.shape or values.dtype.kind not in "iuf":
-            raise InvalidInputError("the rate must give a real number for each omega of an array", field="rate")
-        if (bad := ~((values >= 0) & (values <= 1 + 1e-12))).any():
-            raise InvalidInputError(
-                f"the rate is {values[bad][0]:.6g} at omega = {center + u[bad][0]:.6g}; it must lie from 0 to 1",
-                field="rate",
-            )
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(values), float)
-
-    return Rate(description, log)
+    return Rate(description, partial(_log_custom, function))
 
 
 def named_rate(name: str | None = None, width: float | None = None, mixture: str | None = None) -> Rate:
@@ -163,8 +140,38 @@ def check_reflection(rate: Rate, u: Values, beta: float, center: float) -> None:
         )
 
 
-def _log_gaussian(u: Values, beta: float, width: float) -> Values:
+# These are not closures, so that a sampler which holds one can be pickled.
+def _log_metropolis(u: Values, beta: float, _: float) -> Values:
+    return -beta * np.maximum(u, 0)
+
+
+def _log_gaussian(width: float, u: Values, beta: float, _: float) -> Values:
     return -((u / width + beta * width / 2) ** 2) / 2
+
+
+def _log_mixture(widths: Sequence[float], shares: Values, u: Values, beta: float, center: float) -> Values:
+    pairs = zip(widths, shares, strict=True)
+    parts = [math.log(share) + _log_gaussian(width, u, beta, center) for width, share in pairs]
+    return np.asarray(logsumexp(parts, axis=0))
+
+
+def _log_glauber(width: float, u: Values, beta: float, _: float) -> Values:
+    shift = beta * width / 2
+    return np.asarray(np.logaddexp(log_ndtr(-u / width - shift), log_ndtr(u / width - shift) - beta * u))
+
+
+def _log_custom(function: Callable[[Values], ArrayLike], u: Values, _: float, center: float) -> Values:
+    with np.errstate(all="ignore"):
+        values = np.asarray(function(center + u))
+    if values.shape != u.shape or values.dtype.kind not in "iuf":
+        raise InvalidInputError("the rate must give a real number for each omega of an array", field="rate")
+    if (bad := ~((values >= 0) & (values <= 1 + 1e-12))).any():
+        raise InvalidInputError(
+            f"the rate is {values[bad][0]:.6g} at omega = {center + u[bad][0]:.6g}; it must lie from 0 to 1",
+            field="rate",
+        )
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(values), float)
 
 
 def _check_width(width: float) -> None:

@@ -45,6 +45,10 @@ class CircuitSampler(Sampler):
         self.least_shots = (_LEAST_DEVICE_GROUPS if on_device else _LEAST_GROUPS) * shots_per_schedule
         self.most_steps = _MOST_DEVICE_STEPS if on_device else _MOST_STEPS
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy looks its backend up again, since a device holds the account's token and open connections."""
+        return {name: value for name, value in vars(self).items() if name != "backend"} | {"_sized": {}}
+
     @property
     @abstractmethod
     def circuit(self) -> SamplerCircuit:
