@@ -1,15 +1,16 @@
 """Runs the many seeded trials of a study on every core."""
 
-import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from sampler_adapters.physics.cores import available_cores
+
 
 def trials(trial: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
-    with ProcessPoolExecutor(os.cpu_count(), initializer=threadpool_limits, initargs=(1,)) as pool:
+    with ProcessPoolExecutor(available_cores(), initializer=threadpool_limits, initargs=(1,)) as pool:
         return [future.result() for future in [pool.submit(trial, *case) for case in cases]]
 
 

@@ -1,12 +1,12 @@
 """What the benchmarks share: their record, and the line that says where they ran."""
 
-import os
 import platform
 from importlib.metadata import version
 
 import numpy as np
 
 from monitor_service import EventBatch, RunConfig
+from sampler_adapters.physics.cores import available_cores
 
 # A tolerance out of reach keeps the rule at work for the whole record.
 CONFIG = RunConfig(beta=1, sigma_e=1, tolerance=1e-9)
@@ -23,7 +23,7 @@ def batches(events, size, seed=0):
 
 def print_machine(*packages):
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", *packages))
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
+    print(f"{available_cores()} cores, {platform.machine()}, Python {platform.python_version()}, {versions}")
 
 
 def spread(ratios):

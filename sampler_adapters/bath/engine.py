@@ -1,6 +1,5 @@
 """State vectors of the spins and the ancillas, one trajectory at a time."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ from sampler_adapters.bits import decode_bits
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.arrays import Values
+from sampler_adapters.physics.cores import available_cores
 from sampler_adapters.physics.pauli_terms import Term
 
 #: Spins and ancillas together. A state then takes half a gigabyte for each core.
@@ -89,7 +89,7 @@ class Engine:
                     state, *tables, turns[shot], label[shot], before[shot], chances[shot], after[shot]
                 )
 
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
+        with ThreadPoolExecutor(available_cores()) as pool:
             list(pool.map(run_some, range(0, shots, together)))
         return after, energy
 

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from monitor_service import InvalidInputError
+from sampler_adapters.physics.cores import available_cores
 from sampler_adapters.studies.reproduction.design import Design
 from sampler_adapters.studies.reproduction.folder import StudyFolder, write_atomically, write_versioned
 from sampler_adapters.studies.reproduction.summary import Results, summarise
 from sampler_adapters.studies.reproduction.tables import markdown
 from sampler_adapters.studies.reproduction.tasks import Outcome, Task, plan
-from sampler_adapters.studies.reproduction.workers import available_cores, run_tasks
+from sampler_adapters.studies.reproduction.workers import run_tasks
 
 
 class Advance(NamedTuple):

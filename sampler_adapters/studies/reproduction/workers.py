@@ -18,10 +18,6 @@ from sampler_adapters.studies.reproduction.tasks import Outcome, Task
 _jumps: Any = None
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def run_tasks(
     tasks: Sequence[Task], jobs: int, on_outcome: Callable[[Task, Outcome], None], on_jumps: Callable[[Task, int], None]
 ) -> None:

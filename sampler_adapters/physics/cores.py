@@ -1,0 +1,50 @@
+"""How many cores this process may use, which on a cluster is often far fewer than the machine has."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+# The first of these that is set counts, so that OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=8 gives 8.
+THREAD_SETTINGS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+def available_cores() -> int:
+    """The least of the process's CPU affinity, its cgroups' quotas, its Slurm allocation and its thread setting."""
+    affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads = next(filter(None, map(_count_in, THREAD_SETTINGS)), None)
+    limits = [affinity, threads, _count_in("SLURM_CPUS_PER_TASK"), *map(_quota, _cgroup_folders())]
+    return min(limit for limit in limits if limit)
+
+
+def _count_in(variable: str) -> int | None:
+    """The positive number in an environment variable. OpenMP allows a list, which starts with the outermost level."""
+    first = os.environ.get(variable, "").partition(",")[0].strip()
+    return (int(first) or None) if first.isdecimal() else None
+
+
+def _cgroup_folders() -> Iterator[Path]:
+    """The folders of the process's CPU cgroup and of all its ancestors, since a quota on any of them binds."""
+    try:
+        lines = os.fsdecode(_OWN_CGROUPS.read_bytes()).splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        # Version 2 names no controller. Version 1 has a tree for each.
+        if not controllers or "cpu" in controllers.split(","):
+            tree, group = _CGROUP_ROOT / ("cpu" if controllers else ""), Path(name.lstrip("/"))
+            yield from (tree / each for each in (group, *group.parents))
+
+
+def _quota(folder: Path) -> int | None:
+    """A cgroup's CPU quota in cores, rounded up. With no quota, version 2 has "max" and version 1 has -1."""
+    for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+        with suppress(OSError, ValueError):
+            quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
+            return math.ceil(quota / period) if quota > 0 else None
+    return None
