@@ -14,7 +14,7 @@ import pytest
 from typer.testing import CliRunner
 
 from docs.generate import DOCS, NOTEBOOK, RUN_PAGES, TABLES, rendered
-from docs.outputs import notebook, with_outputs
+from docs.outputs import differences, notebook, with_outputs
 from monitor_service import Reason, WarningCode
 from monitor_service.cli.app import app as monitor_app
 from sampler_adapters.cli.app import app as sample_app
@@ -45,9 +45,60 @@ def test_python_examples_run(page, monitor, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", RUN_PAGES, ids=lambda page: page.name)
 def test_a_tutorial_gives_the_outputs_and_draws_the_figures_that_it_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert with_outputs(page) == page.read_text(), "run 'make docs'"
+    assert differences(page.read_text(), with_outputs(page)) == [], "if the new outputs are right, run 'make docs'"
     shown = re.findall(r"\]\(\.\./images/(.*)\)", page.read_text())
     assert sorted(figure.name for figure in tmp_path.glob("*.png")) == shown
+
+
+def page_showing(output):
+    return f"```python\nrun()\n```\n\n```text\n{output}```\n"
+
+
+SHOWN = """Converged: Depth 4,096 is enough. β = 0.996 ± 0.023, energy −2.932 ± 0.053, the same from both.
+  Record  85,532 events in 18,764,416 steps (0.00456 per step), from 8,386 shots
+  Energy  −3.7 (−5.5 to −3.0), measured
+exact -2.949
+found -2.985 to -2.879, at β = 1.00
+"""
+
+
+def test_a_run_that_took_another_random_path_bears_a_tutorial_out():
+    found = """Converged: Depth 8,192 is enough. β = 1.007 ± 0.025, energy −2.912 ± 0.061, the same from both.
+  Record  63,642 events in 13,929,984 steps (0.00457 per step), from 7,294 shots
+  Energy  −4.5 ± 1.8, measured
+exact -2.949
+found -3.000 to -2.879, at β = 0.99
+"""
+    assert differences(page_showing(SHOWN), page_showing(found)) == []
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("Converged", "Trapped"),
+        ("the same", "not the same"),
+        ("4,096", "1,024"),
+        ("4,096", "16,384"),
+        ("0.996", "1.080"),
+        ("0.996 ± 0.023", "0.996 ± 0.500"),
+        ("0.996 ± 0.023", "0.996"),
+        ("−2.932", "2.932"),
+        ("−2.932", "−2.750"),
+        ("−2.932", "nan"),
+        ("85,532", "855,320"),
+        ("8,386", "0"),
+        ("0.00456", "0.00650"),
+        ("−3.7 (−5.5 to −3.0)", "−0.4 (−1.0 to 0.2)"),
+        ("-2.949", "-2.948"),
+        ("-2.985 to -2.879", "-2.785 to -2.679"),
+        ("-2.985 to -2.879", "-2.879 to -2.985"),
+        ("β = 1.00", "β = 0.93"),
+        ("exact -2.949\n", ""),
+        ("1.00\n", "1.00\n  Warning  off_target\n"),
+    ],
+)
+def test_a_wrong_result_does_not_bear_a_tutorial_out(right, wrong):
+    assert differences(page_showing(SHOWN), page_showing(SHOWN.replace(right, wrong)))
 
 
 def test_the_notebook_is_valid_and_is_the_first_tutorial():
