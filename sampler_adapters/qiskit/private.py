@@ -70,3 +70,8 @@ class Unread:
     @staticmethod
     def is_applicable(data: str) -> bool:
         return False
+
+    @staticmethod
+    def decode(data: str) -> str:
+        """Runtime 0.50 calls this without asking whether it applies, and after it has deleted a private result."""
+        return data

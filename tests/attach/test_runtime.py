@@ -9,7 +9,6 @@ import pytest
 from ibm_quantum_schemas.common import CompressedTensorModel, TensorModel
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.api.session import RetrySession
-from qiskit_ibm_runtime.decoders.defaults import DEFAULT_DECODERS
 
 from monitor_service import InvalidInputError
 from sampler_adapters.one_ancilla import OneAncilla
@@ -39,10 +38,9 @@ def executor_answer(seed, version="v2.0", *, sampler=True, twirled=False):
 
 
 @pytest.mark.parametrize("form", [{}, {"twirled": True}, {"sampler": False}, {"version": "v1.0"}])
-def test_the_executors_format_is_read_as_runtime_reads_it(form):
-    theirs = text = executor_answer(1, **form)
-    for decoder in DEFAULT_DECODERS["executor"]:
-        theirs = decoder.decode(theirs) if decoder.is_applicable(theirs) else theirs
+def test_the_executors_format_is_read_as_runtime_reads_it(cloud, form):
+    text = executor_answer(1, **form)
+    theirs = cloud.job(cloud.add(1, program="executor", data=text)).result()
     assert not isinstance(theirs, str)
     assert columns(decode_result(parse_result(text, "job"))) == columns(decode_result(theirs))
 
