@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from monitor_service import (
+    ContradictionError,
     EventBatch,
     GroupBatch,
     InvalidInputError,
@@ -17,6 +18,7 @@ from monitor_service import (
     Run,
     RunConfig,
     Status,
+    UnavailableError,
     UnknownRunError,
 )
 from sampler_adapters.connecting import Monitor, connected
@@ -51,7 +53,8 @@ def run_sampler(
     Args:
         sampler: What to run.
         config: Saved settings, as from `calibrate`. The sampler adds its own target.
-        seed: Fixes the record. By default it is drawn, or is that of the run resumed.
+        seed: Fixes the record. By default it is drawn, or is that of the run resumed. A sampler that finds
+            another feeding its ensemble with the same seed draws a new one.
         start: The one starting state, as `Sampler.start` takes it. By default it is the sampler's own.
         monitor: An address or a client. By default a monitor is embedded for the length of the call.
         name: The run to create or resume. By default a name is made up.
@@ -84,15 +87,24 @@ def run_sampler(
         # Made first, so that a sampler that refuses its settings leaves no run behind.
         source = sampler.chain(seed, first) if config.kind == "chain" else planned.shots(sampler)
         name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if name is None else name
-        with _open(client, name, config, sampler.describe(first), seed, if_exists) as run:
-            batches: Iterable[EventBatch | GroupBatch]
-            if not isinstance(source, Iterator):
-                limits = {"least_shots": sampler.least_shots, "most_steps": sampler.most_steps}
-                batches = follow_advice(source, run, seed=seed, **limits)
-            else:
-                batches = source
-            _drive(batches, run, Progress(config, warnings=False) if progress is True else progress or None)
-        return result_of(client, run, keep_record=keep_record, seed=seed)
+        on_status = Progress(config, warnings=False) if progress is True else progress or None
+        while True:
+            run = _open(client, name, config, sampler.describe(first), seed, if_exists)
+            try:
+                with run:
+                    if isinstance(source, Iterator):
+                        _drive(source, run, on_status)
+                    else:
+                        limits = {"least_shots": sampler.least_shots, "most_steps": sampler.most_steps}
+                        shots = follow_advice(source, run, seed=seed, **limits)
+                        _drive(shots if monitor is None else _while_sole_user(seed, shots, client, run), run, on_status)
+                return result_of(client, run, keep_record=keep_record, seed=seed)
+            except ContradictionError:
+                if config.kind == "chain":
+                    raise
+                name, if_exists = run.info.name, "resume"
+                taken, seed = seed, secrets.randbits(32)
+                _log.warning("Another sampler feeds this run with seed %d, so this one goes on with %d.", taken, seed)
 
 
 def announce_floor(sampler: Sampler, config: RunConfig) -> None:
@@ -113,27 +125,51 @@ def announce_floor(sampler: Sampler, config: RunConfig) -> None:
 
 def _seed_of(client: MonitorClient, name: str | None) -> int:
     with suppress(UnknownRunError):
-        if name is not None and (seed := client.get_run(name).tags.get("seed", "")).isdecimal():
-            return int(seed)
+        if name is not None:
+            if (seed := client.get_run(name).tags.get("seed", "")).isdecimal():
+                return int(seed)
+            _log.warning("Run %r has no seed on record, so a new one is drawn.", name)
     return secrets.randbits(32)
 
 
 def _open(client: MonitorClient, name: str, config: RunConfig, description: str, seed: int, if_exists: Any) -> Run:
     """Create the run, or resume it if the same sampler made it, in which case a chain's seed replays its record.
 
-    An ensemble takes any number of samplers, each a source named for its seed.
+    An ensemble takes any number of samplers, each a source named for its seed. Its tag has the first one's seed.
     """
-    tags = {"sampler": description}
+    tags = {"sampler": description, "seed": str(seed)}
     if config.kind == "ensemble":
-        run = client.open_run(name, config, tags=tags, source=f"seed-{seed}", if_exists=if_exists)
+        run = client.open_run(name, config, tags=tags, source=_source_name(seed), if_exists=if_exists)
+        must_match = {"sampler": description}
     else:
-        tags["seed"] = str(seed)
         run = client.open_run(name, config, tags=tags, from_start=True, if_exists=if_exists)
-    for key, value in tags.items():
+        must_match = tags
+    for key, value in must_match.items():
         if (held := run.info.tags.get(key, value)) != value:
             run.close()
             raise InvalidInputError(f"run {name!r} was made with the {key} {held!r}, not {value!r}; use another name")
     return run
+
+
+def _source_name(seed: int) -> str:
+    return f"seed-{seed}"
+
+
+def _while_sole_user(seed: int, batches: Iterable[GroupBatch], client: MonitorClient, run: Run) -> Iterator[GroupBatch]:
+    """Pass the batches on, and raise `ContradictionError` once another sampler has added groups with this seed.
+
+    A sampler that joins a live ensemble takes the run's seed, just as one that resumes it does. The two would then
+    make the same shots, which count once.
+    """
+    name, groups_of_others = run.info.name, (run.info.status.groups or 0) - run.next_index
+    for batch in batches:
+        with suppress(UnavailableError, UnknownRunError):
+            status = client.get_run(name).status
+            if not status.should_stop and status.groups != groups_of_others + run.next_index:
+                with client.open_run(name, run.info.config, source=_source_name(seed)) as stored:
+                    if stored.next_index > run.next_index:
+                        raise ContradictionError(f"another sampler feeds run {name!r} with seed {seed}")
+        yield batch
 
 
 def _drive(batches: Iterable[EventBatch | GroupBatch], run: Run, on_status: Callable[[Status], None] | None) -> None:

@@ -20,7 +20,7 @@ from sampler_adapters import OneAncillaSampler, Simulator, WeakMeasurement, atta
 from sampler_adapters.physics import pauli_sum
 from sampler_adapters.qiskit.framed import FramedCircuit
 from sampler_adapters.studies import calibrate
-from testbed.streams import CONFIG, full_record
+from testbed.streams import CONFIG, full_record, stored
 
 TERMS = {"ZZ": -1.0, "XI": -0.5, "IZ": 0.3, "YX": 0.2}
 MATRIX = pauli_sum([(size, string) for string, size in TERMS.items()])
@@ -51,14 +51,53 @@ def test_a_result_shows_itself_and_outlives_its_monitor(tmp_path):
     assert (tmp_path / "energy.svg").stat().st_size
 
 
-def test_an_interrupted_run_resumes_with_its_own_seed(tmp_path):
-    def interrupt(status):
-        raise KeyboardInterrupt
+def interrupt(status):
+    raise KeyboardInterrupt
 
+
+def test_an_interrupted_run_resumes_with_its_own_seed(tmp_path):
     sampler, place = Simulator(TERMS, beta=1), {"store": tmp_path / "runs.db", "name": "run", "tolerance": 0.03}
     assert not run_sampler(sampler, seed=7, progress=interrupt, **place).status.should_stop
     resumed = run_sampler(sampler, progress=False, **place)
     assert (resumed.seed, resumed.status) == (7, run_sampler(sampler, seed=7, progress=False, tolerance=0.03).status)
+
+
+SHOTS = {"kind": "ensemble", "base_depth": 16, "tolerance": 1e-6, "max_shots": 1000}
+
+
+def test_an_interrupted_ensemble_resumes_with_its_own_seed(client):
+    sampler, place = Simulator(TERMS, beta=1), {"monitor": client, "name": "run", **SHOTS}
+    first = run_sampler(sampler, progress=interrupt, **place)
+    assert run_sampler(sampler, seed=5, progress=interrupt, **place).seed == 5
+    assert run_sampler(sampler, progress=interrupt, **place).seed == first.seed
+    place["name"] = "alone"
+    run_sampler(sampler, seed=7, progress=interrupt, **place)
+    resumed = run_sampler(sampler, progress=False, **place)
+    assert resumed.status == run_sampler(sampler, seed=7, progress=False, **SHOTS).status
+
+
+def test_two_samplers_with_no_seed_feed_one_ensemble_different_shots(client, caplog):
+    sampler, place, joined = Simulator(TERMS, beta=1), {"monitor": client, "name": "run", **SHOTS}, []
+
+    def let_another_join(status):
+        if not joined:
+            joined.append(run_sampler(sampler, progress=interrupt, **place))
+
+    result = run_sampler(sampler, progress=let_another_join, **place)
+    omega = stored(client, "run").omega.tolist()
+    assert (result.status.shots, result.seed != joined[0].seed, "Another sampler" in caplog.text) == (1000, True, True)
+    assert len(set(omega)) == len(omega) > 0
+
+
+def test_an_ensemble_with_no_seed_on_record_goes_on_with_a_new_one(client, caplog):
+    sampler = Simulator(TERMS, beta=1)
+    begun = run_sampler(sampler, monitor=client, name="model", seed=7, progress=interrupt, **SHOTS)
+    model = client.get_run("model")
+    with client.open_run("run", model.config, tags={"sampler": model.tags["sampler"]}, source="seed-7") as run:
+        run.record_batch(stored(client, "model"))
+    resumed = run_sampler(sampler, monitor=client, name="run", progress=False, **SHOTS)
+    assert begun.status.shots < resumed.status.shots == 1000
+    assert "no seed on record" in caplog.text
 
 
 def test_the_client_logs_each_new_warning_once(client, caplog):
