@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar
 
+from monitor_service.client import stopping
 from monitor_service.client.channel import Channel
 from monitor_service.client.credentials import Credentials
 from monitor_service.client.relay import RelayedChannel
+from monitor_service.client.tls import is_tls_mistake
 from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError, UnsupportedError
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire import forks
@@ -63,15 +65,25 @@ class Connection:
         self.patience = patience
         self._credentials = credentials
         self._features: set[str] = set()
+        self._was_answered = False
         self._pid = os.getpid()
         self._channel = self._new_channel()
 
     def call(self, method: str, request: Any, deadline: float = _DEADLINE_SECONDS) -> Any:
         """One attempt."""
-        return self._own_channel().call(method, request, deadline)
+        stopping.raise_if_stopped()
+        response = self._own_channel().call(method, request, deadline)
+        self._was_answered = True
+        return response
 
     def stream(self, method: str, request: Any) -> Iterator[Any]:
-        return self._own_channel().stream(method, request)
+        for response in self._own_channel().stream(method, request):
+            self._was_answered = True
+            yield response
+
+    def is_hopeless(self, error: MonitorError) -> bool:
+        """Whether waiting cannot help. TLS settings that have worked may work again, once the monitor is put right."""
+        return is_tls_mistake(error) and not self._was_answered
 
     def has(self, feature: str, deadline: float = _DEADLINE_SECONDS) -> bool:
         """One attempt. A monitor that lacks the feature is asked again each time, since it may have been upgraded."""
@@ -104,9 +116,9 @@ class Connection:
 
     def pause(self, outage: Outage, error: UnavailableError) -> None:
         """Wait for the next attempt, or raise the error once patience has run out."""
-        if outage.seconds >= self.patience:
+        if outage.seconds >= self.patience or self.is_hopeless(error):
             raise error
-        time.sleep(outage.failed(error))
+        stopping.sleep(outage.failed(error))
 
     def close(self) -> None:
         if self._pid == os.getpid():

@@ -51,8 +51,12 @@ class Credentials:
         )
 
 
+def uses_tls(credentials: Credentials) -> bool:
+    return bool(credentials.tls or credentials.tls_ca or credentials.client_cert)
+
+
 def channel_credentials(credentials: Credentials) -> grpc.ChannelCredentials | None:
-    files = (credentials.tls_ca, credentials.client_key, credentials.client_cert)
-    if not (credentials.tls or any(files)):
+    if not uses_tls(credentials):
         return None
+    files = (credentials.tls_ca, credentials.client_key, credentials.client_cert)
     return grpc.ssl_channel_credentials(*(None if file is None else read_secret(Path(file)) for file in files))

@@ -17,6 +17,7 @@ from monitor_service.client.outbox import Outbox
 from monitor_service.client.run import Run, inherited_stop_message
 from monitor_service.client.sender import Sender
 from monitor_service.client.spool import Spool, default_spool_folder, spool_of
+from monitor_service.client.tls import is_tls_mistake
 from monitor_service.client.unsent import send_all, send_left_behind, send_orphans
 from monitor_service.client.waiting import WaitingSpool
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError
@@ -125,8 +126,8 @@ class MonitorClient:
         )
         link: Link | Callable[[], Link]
         spool: Spool
-        if offline and not self._answers():
-            spool = self._waiting_spool(opening)
+        if offline and (absence := self._absence()) is not None:
+            spool = self._waiting_spool(opening, absence)
             link, info, position = partial(self._open_later, spool), _unopened(opening), start_position(config)
         else:
             link, position = self._open_now(opening)
@@ -224,12 +225,13 @@ class MonitorClient:
                 return
             run_id, request.first_index = page.run_id, page.next_index
 
-    def _answers(self) -> bool:
+    def _absence(self) -> MonitorError | None:
+        """Why the monitor cannot be reached now, or None if it can."""
         try:
             self._connection.call("GetFeatures", pb.GetFeaturesRequest(), _OFFLINE_SECONDS)
         except MonitorError as error:
-            return not error.retryable
-        return True
+            return error if error.retryable else None
+        return None
 
     def _open_now(self, opening: Opening) -> tuple[Link, Position]:
         attempt = partial(open_link, self._connection, opening, self._connection.deadline)
@@ -237,7 +239,8 @@ class MonitorClient:
             send_orphans(self._spool, self._connection, opening)
             link = self._connection.persist(attempt)
         except UnavailableError as error:
-            error.args = (f"{error}; start it, or record without it with open_run(..., offline=True)",)
+            if not is_tls_mistake(error):
+                error.args = (f"{error}; start it, or record without it with open_run(..., offline=True)",)
             raise
         try:
             if send_left_behind(self._spool, link):
@@ -248,14 +251,14 @@ class MonitorClient:
             link.release()
             raise
 
-    def _waiting_spool(self, opening: Opening) -> WaitingSpool:
+    def _waiting_spool(self, opening: Opening, absence: MonitorError) -> WaitingSpool:
         try:
             spool = WaitingSpool.create(self._spool, opening, self._connection.address)
         except OSError as error:
             raise UnavailableError(
                 f"the monitor is away, and {self._spool} cannot be written: {error.strerror}"
             ) from None
-        log.warning("no answer from the monitor at %s; recording to %s until there is", spool.address, spool.folder)
+        log.warning("%s; recording to %s meanwhile", absence, spool.folder)
         return spool
 
     def _open_later(self, spool: WaitingSpool) -> Link:

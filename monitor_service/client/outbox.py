@@ -3,22 +3,30 @@
 import threading
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from pathlib import Path
 
 from monitor_service.client.spool import Spool
 from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, in_parts, join
+from monitor_service.rule.groups import Batch, in_parts, join, load
 
 Row = tuple[float, int | None, int | None]
 
 
 @dataclass
 class Parcel:
+    """One batch to send.
+
+    Attributes:
+        files: The spool's files that hold some or all of the batch.
+        is_saved: Whether one file holds all of it.
+    """
+
     first_index: int
     batch: Batch
-    saved_as: Path | None = None
+    files: list[Path] = field(default_factory=list)
+    is_saved: bool = False
 
 
 class Outbox:
@@ -34,6 +42,7 @@ class Outbox:
         self._parcels: deque[Parcel] = deque()
         self._next_index = first_index
         self._lock = threading.Lock()
+        self._is_closed = False
         #: Takes a row, a batch, or a number of steps done.
         self.add = self._added.append
 
@@ -61,8 +70,8 @@ class Outbox:
     def acknowledge(self) -> None:
         with self._lock:
             parcel = self._parcels.popleft()
-            if parcel.saved_as is not None:
-                self.spool.remove(parcel.saved_as)
+            for path in parcel.files:
+                self.spool.remove(path)
 
     def unsent(self) -> Batch | None:
         with self._lock:
@@ -76,20 +85,47 @@ class Outbox:
             OSError: The spool cannot be written.
         """
         with self._lock:
+            if self._is_closed:
+                return
             self._pack()
             for parcel in self._parcels:
-                parcel.saved_as = parcel.saved_as or self.spool.save(parcel.first_index, parcel.batch)
+                if not parcel.is_saved:
+                    path = self.spool.save(parcel.first_index, parcel.batch)
+                    self.spool.remove_merged([older for older in parcel.files if older.name != path.name])
+                    parcel.files, parcel.is_saved = [path], True
 
     def set_aside(self) -> Path:
         with self._lock:
-            return self.spool.set_aside()
+            return self.spool.folder if self._is_closed else self.spool.set_aside()
+
+    def close(self) -> None:
+        """Leave the spool to others. Nothing here touches it afterwards."""
+        with self._lock:
+            if not self._is_closed:
+                self._is_closed = True
+                self.spool.close()
 
     def _pack(self) -> None:
         if items := [self._added.popleft() for _ in range(len(self._added))]:
             batch = join(list(_as_batches(items)))
-            parts = in_parts(batch, self._batch_events)
-            self._parcels.extend(Parcel(self._next_index + start, part) for start, part in parts)
+            for start, part in in_parts(batch, self._batch_events):
+                self._parcels.append(Parcel(self._next_index + start, part))
+                self._merge_newest()
             self._next_index += len(batch)
+
+    def _merge_newest(self) -> None:
+        """Join the two newest parcels while the older is at most twice the newer, and both fit in one batch.
+
+        So n events that trickle in make about log2(n) files, and each event is written about log2(n) times. The oldest
+        parcel is left alone, since it may be on its way to the monitor.
+        """
+        while len(self._parcels) > 2:
+            older, newer = self._parcels[-2], self._parcels[-1]
+            older_load, newer_load = load(older.batch), load(newer.batch)
+            if older_load > 2 * newer_load or older_load + newer_load > self._batch_events:
+                return
+            self._parcels[-2] = Parcel(older.first_index, join([older.batch, newer.batch]), older.files + newer.files)
+            self._parcels.pop()
 
 
 def _as_batches(items: list[Row | Batch | int]) -> Iterator[Batch]:

@@ -4,6 +4,7 @@ A fresh Python process makes the calls for it. There is one for each forked proc
 """
 
 import os
+import select
 import shutil
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from typing import Any
 
 from monitor_service.client.channel import Channel
 from monitor_service.client.credentials import Credentials
+from monitor_service.client.stopping import raise_if_stopped
 from monitor_service.errors import MonitorError, UnavailableError
 
 # A scheduler signals every process of a job, and the relay must outlive the last push of the one that it serves.
@@ -28,6 +30,7 @@ sys.path[:] = sys.argv[1:]
 from monitor_service.client.relay import serve
 serve()
 """
+_LOOK_SECONDS = 0.1
 # By the id of the process that it serves: the relay, and its socket. A child's copy of its parent's stays unused.
 _relays: dict[int, tuple[subprocess.Popen[str], str]] = {}
 _locks: dict[int, threading.Lock] = {}
@@ -54,12 +57,18 @@ class RelayedChannel:
         try:
             with Client(_socket_path()) as relay:
                 relay.send((*self._target, method, request, deadline))
-                while (answer := relay.recv()) is not None:
+                while (answer := _receive(relay)) is not None:
                     if isinstance(answer, MonitorError):
                         raise answer
                     yield answer
         except (OSError, EOFError) as error:
             raise UnavailableError(f"the process that calls the monitor for this one has gone ({error!r})") from None
+
+
+def _receive(relay: "Connection[Any, Any]") -> Any:
+    while not relay.poll(_LOOK_SECONDS):
+        raise_if_stopped()
+    return relay.recv()
 
 
 def _socket_path() -> str:
@@ -84,7 +93,8 @@ def _socket_path() -> str:
 
 
 def serve() -> None:
-    """Until standard input closes, which it does however the parent ends. Only this user can enter the folder."""
+    """Until the parent ends. Only this user can enter the socket's folder."""
+    parent = os.getppid()
     folder = tempfile.mkdtemp(prefix="gibbs-relay-")
     listener = Listener(str(Path(folder) / "socket"), backlog=128)
 
@@ -95,7 +105,9 @@ def serve() -> None:
     threading.Thread(target=accept, daemon=True).start()
     with suppress(BrokenPipeError):
         print(listener.address, flush=True)
-        sys.stdin.read()
+        # Standard input closes with the parent, unless a process that the parent has forked still holds the pipe.
+        while os.getppid() == parent and not select.select([sys.stdin], [], [], _LOOK_SECONDS)[0]:
+            pass
     shutil.rmtree(folder)
     os._exit(0)
 

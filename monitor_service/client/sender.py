@@ -9,7 +9,8 @@ from monitor_service.client import lifetime
 from monitor_service.client.connection import Connection, Outage, log
 from monitor_service.client.opening import Link
 from monitor_service.client.outbox import Outbox
-from monitor_service.client.spool import UNMENDABLE
+from monitor_service.client.stopping import StoppableThread, Stopped
+from monitor_service.client.tls import is_tls_mistake
 from monitor_service.client.waiting import WaitingSpool
 from monitor_service.errors import MonitorError, UnavailableError, UnknownRunError
 from monitor_service.rule.groups import load
@@ -21,6 +22,8 @@ from monitor_service.views.text import printable
 _POLL_SECONDS = 0.5
 # Events go to disk once the monitor has been silent for this long.
 _STALL_SECONDS = 1.0
+# A stopped thread ends at once, unless its disk hangs or it needs a lock that an interrupted thread holds.
+_JOIN_SECONDS = 10.0
 
 
 class Sender:
@@ -56,10 +59,11 @@ class Sender:
         self._save_failed = False
         self._warned: set[str] = set()
         self._wake = threading.Event()
-        self._stopped = threading.Event()
         self._changed = threading.Condition()
+        self._thread = StoppableThread(self._work, f"gibbs-sender-{run.name}")
+        self._stopped = self._thread.stopped
+        self._thread.start()
         lifetime.run_opened(self)
-        threading.Thread(target=self._work, name=f"gibbs-sender-{run.name}", daemon=True).start()
 
     @property
     def is_busy(self) -> bool:
@@ -73,7 +77,8 @@ class Sender:
         self.wait_until(lambda: self._outbox.empty)
 
     def close(self) -> None:
-        if self.closed:
+        """A second caller waits like the first, whose thread may be one that nobody waits for, as under asyncio."""
+        if self.inherited or self._stopped.is_set():
             return
         self.closed = True
         try:
@@ -121,7 +126,7 @@ class Sender:
         if (failure := self._failure) is not None:
             error = copy(failure)
             if not self._outbox.empty:
-                error.args = (f"{failure}. {self.save_unsent(refused=isinstance(failure, UNMENDABLE))}",)
+                error.args = (f"{failure}. {self.save_unsent()}",)
             raise error
 
     def wait_until(self, done: Callable[[], bool]) -> None:
@@ -130,17 +135,21 @@ class Sender:
         with self._changed:
             while not done():
                 self.check()
+                if self._stopped.is_set():
+                    raise UnavailableError(f"run {self.run.name!r} was closed meanwhile. {self.save_unsent()}")
                 # After every answer, since the parcel that went may have been packed before the latest events.
                 self.hurry()
                 silence = max(self._outage.seconds, time.monotonic() - max(began, self._answered_at))
-                if silence >= self._connection.patience:
-                    self._last_error = self._last_error or UnavailableError(
-                        f"no answer from the monitor at {self._connection.address}"
-                    )
-                    raise UnavailableError(f"{self._last_error} for {silence:.0f} s. {self.save_unsent()}")
+                error = self._last_error or UnavailableError(
+                    f"no answer from the monitor at {self._connection.address}"
+                )
+                if silence >= self._connection.patience or self._connection.is_hopeless(error):
+                    self._last_error = error
+                    duration = "" if is_tls_mistake(error) else f" for {silence:.0f} s"
+                    raise UnavailableError(f"{error}{duration}. {self.save_unsent()}", field=error.field)
                 self._changed.wait(min(self._connection.patience - silence, 1.0))
 
-    def save_unsent(self, *, refused: bool = False) -> str:
+    def save_unsent(self) -> str:
         """Put the unsent events on disk, and say where they are."""
         batch = self._outbox.unsent()
         if batch is None:
@@ -148,17 +157,22 @@ class Sender:
         unsent = f"The {len(batch.omega):,} unsent events of run {self.run.name!r}"
         if (error := self.save()) is not None:
             return f"{unsent} could not be saved ({error}); they are in the run's `unsent` attribute"
-        if refused:
+        if self._failure is not None and self._outbox.spool.is_refused:
             return f"{unsent} are saved in {self._outbox.set_aside()}"
         return f"{unsent} are saved in {self._outbox.spool.folder}, and are sent when the run is next opened"
 
     def _stop(self) -> None:
-        self._stopped.set()
+        """End the thread, and only then let others have the run and the spool."""
+        self._thread.stop()
         self._wake.set()
+        if self._thread is not threading.current_thread():
+            self._thread.join(_JOIN_SECONDS)
+        if not self._outbox.empty:
+            self.save()
+        if not self._thread.is_alive():
+            self._outbox.close()
         if isinstance(self._link, Link) and self._last_error is None:
             self._link.release()
-        if isinstance(self._outbox.spool, WaitingSpool):
-            self._outbox.spool.close()
         lifetime.run_closed(self)
 
     def _work(self) -> None:
@@ -177,10 +191,10 @@ class Sender:
                 self._last_error = error
                 self.save()
                 self._stopped.wait(self._outage.failed(error))
+            except Stopped:
+                return
             except Exception as error:
-                # Closing the channel fails a call that is under way, which is no news.
-                if not self._stopped.is_set():
-                    self._fail(error)
+                self._fail(error)
                 return
 
     def _send(self) -> None:
@@ -188,7 +202,8 @@ class Sender:
             self._asked_at = time.monotonic()
             link, spool = self._linked(), self._outbox.spool
             offset = (spool.first_index or 0) if isinstance(spool, WaitingSpool) else 0
-            self.status = link.push(offset + parcel.first_index, parcel.batch)
+            with spool.noting_refusal():
+                self.status = link.push(offset + parcel.first_index, parcel.batch)
             self._log_new_warnings()
             self.acknowledged += load(parcel.batch)
             self._outbox.acknowledge()
@@ -196,12 +211,14 @@ class Sender:
 
     def _poll(self) -> None:
         self._asked_at = time.monotonic()
-        try:
-            self.status = self._linked().poll()
-        except UnknownRunError:
-            # A run that has stopped has given its answer, and may be deleted. Only more events would be an error.
-            if not self.status.should_stop:
-                raise
+        link = self._linked()
+        with self._outbox.spool.noting_refusal():
+            try:
+                self.status = link.poll()
+            except UnknownRunError:
+                # A run that has stopped has given its answer, and may be deleted. Only more events would be an error.
+                if not self.status.should_stop:
+                    raise
         self._log_new_warnings()
         self._answered()
 

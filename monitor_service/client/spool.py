@@ -3,8 +3,9 @@
 import hashlib
 import os
 import secrets
+import sys
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote, unquote
 
@@ -13,6 +14,7 @@ from monitor_service.errors import (
     ContradictionError,
     GapError,
     InvalidInputError,
+    RunBusyError,
     RunExistsError,
     UnknownRunError,
 )
@@ -22,8 +24,8 @@ from monitor_service.rule.config import RunConfig
 from monitor_service.rule.groups import Batch, join
 from monitor_service.run_info import RunInfo
 
-#: Refusals that the same events would meet again.
-UNMENDABLE = (ConfigMismatchError, ContradictionError, GapError, InvalidInputError, RunExistsError, UnknownRunError)
+# Refusals that the same events would meet again. RunBusyError is a ContradictionError, but ends with the other sampler.
+_UNMENDABLE = (ConfigMismatchError, ContradictionError, GapError, InvalidInputError, RunExistsError, UnknownRunError)
 
 _DIGEST_LENGTH = 16
 _FILES = "[0-9]*-*.csv"
@@ -38,13 +40,28 @@ def default_spool_folder() -> Path:
 
 
 class Spool:
-    """A folder for one sampler of one run, with a CSV file per batch. A file's name starts with its first index."""
+    """A folder for one sampler of one run, with a CSV file per batch. A file's name starts with its first index.
+
+    Files can overlap, after a crash in the middle of a merge. The monitor counts each event once.
+
+    Attributes:
+        is_refused: Whether the monitor has refused these very events, and would do so again.
+    """
 
     def __init__(self, folder: Path, name: str, source: str) -> None:
         self.folder = folder
         self.name = name
         self.source = source
-        self._aside = False
+        self.is_refused = self._aside = False
+
+    @contextmanager
+    def noting_refusal(self) -> Iterator[None]:
+        """Wrap the calls that are about these events, and no call that is about another spool's."""
+        try:
+            yield
+        except _UNMENDABLE as error:
+            self.is_refused = not isinstance(error, RunBusyError)
+            raise
 
     def save(self, first_index: int, batch: Batch) -> Path:
         path = self.folder / f"{first_index:012d}-{len(batch):07d}-{getattr(batch, 'steps_done', 0):016d}.csv"
@@ -60,16 +77,35 @@ class Spool:
                 if self.folder.exists():
                     raise
 
+    def remove_merged(self, paths: list[Path]) -> None:
+        """Remove files whose events a newer file holds too, once a power cut can no longer take that file's name."""
+        if paths and sys.platform != "win32":
+            # Some file systems cannot sync a folder.
+            with suppress(OSError):
+                descriptor = os.open(self.folder, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
+        for path in paths:
+            self.remove(path)
+
     def saved(self, config: RunConfig) -> Iterator[tuple[Path, int, Batch]]:
         """Each file in order, with its first index and its events."""
-        for path in sorted(self.folder.glob(_FILES)):
-            try:
-                batch = join(list(RecordFile(path).batches(config)))
-            except InvalidInputError:
-                if path.exists():
-                    raise
-            else:
+        given: set[Path] = set()
+        while True:
+            for path in sorted(set(self.folder.glob(_FILES)) - given):
+                try:
+                    batch = join(list(RecordFile(path).batches(config)))
+                except InvalidInputError:
+                    if path.exists():
+                        raise
+                    # A live sampler may have merged the file into a new one, and going on would leave a gap.
+                    break
+                given.add(path)
                 yield path, int(path.name.partition("-")[0]), batch
+            else:
+                return
 
     def set_aside(self) -> Path:
         """Move the folder out of the way, since events that the monitor has refused would block the run for ever."""
@@ -83,8 +119,11 @@ class Spool:
     def remove(self, path: Path) -> None:
         # A file that stays is sent again, and counted once.
         with suppress(OSError):
-            path.unlink()
+            (self.folder / path.name).unlink()
             self.folder.rmdir()
+
+    def close(self) -> None:
+        """Only a `WaitingSpool` has a lock to release."""
 
 
 def spool_of(root: Path, run: RunInfo, source: str) -> Spool:

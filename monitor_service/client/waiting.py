@@ -6,6 +6,7 @@ folder's lock opens the run: the sampler, or after its death the next process th
 
 import json
 import shutil
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import asdict
@@ -17,7 +18,7 @@ from filelock import FileLock, Timeout
 from monitor_service.client.connection import Connection
 from monitor_service.client.opening import Link, Opening, open_link
 from monitor_service.client.spool import Spool
-from monitor_service.errors import InvalidInputError
+from monitor_service.errors import InvalidInputError, MonitorError
 from monitor_service.records.writer import replacing
 from monitor_service.rule.config import RunConfig
 from monitor_service.run_info import replaced_run
@@ -32,6 +33,7 @@ class WaitingSpool(Spool):
     Attributes:
         address: That of the monitor that it was meant for.
         first_index: The index in the run of its batches' index 0. None until the run has been opened.
+        run_id: The id of that run, or None likewise.
     """
 
     def __init__(self, folder: Path, opening: Opening, address: str) -> None:
@@ -39,7 +41,7 @@ class WaitingSpool(Spool):
         self.opening = opening
         self.address = address
         self.first_index: int | None = None
-        self._run_id: str | None = None
+        self.run_id: str | None = None
         self._lock = _lock_of(folder)
 
     @classmethod
@@ -76,14 +78,16 @@ class WaitingSpool(Spool):
         Args:
             send_earlier: Sends what other processes left for the run, and says whether there was any.
         """
-        link = open_link(connection, self.opening, connection.deadline)
-        if self._run_id not in (None, link.run.id):
-            link.release()
-            raise replaced_run(link.run.name)
+        link = self._open_link(connection)
         if self.first_index is None:
-            if send_earlier(link):
-                link = open_link(connection, self.opening, connection.deadline)
-            self.first_index, self._run_id = 0 if self.opening.from_start else link.stored, link.run.id
+            try:
+                if send_earlier(link):
+                    link = self._open_link(connection)
+            except MonitorError as error:
+                if not error.retryable:
+                    link.release()
+                raise
+            self.first_index, self.run_id = 0 if self.opening.from_start else link.stored, link.run.id
             self._write()
         return link
 
@@ -97,13 +101,22 @@ class WaitingSpool(Spool):
             shutil.rmtree(self.folder, ignore_errors=True)
 
     def set_aside(self) -> Path:
-        # Windows moves no folder that has an open file.
-        self._lock.release()
+        if sys.platform == "win32":
+            # Windows moves no folder that has an open file.
+            self._lock.release()
         return super().set_aside()
+
+    def _open_link(self, connection: Connection) -> Link:
+        with self.noting_refusal():
+            link = open_link(connection, self.opening, connection.deadline)
+            if self.run_id not in (None, link.run.id):
+                link.release()
+                raise replaced_run(link.run.name)
+        return link
 
     def _write(self) -> None:
         opening = asdict(self.opening) | {"config": self.opening.config.model_dump(mode="json")}
-        where = {"address": self.address, "run_id": self._run_id, "first_index": self.first_index}
+        where = {"address": self.address, "run_id": self.run_id, "first_index": self.first_index}
         with replacing(self.folder / "opening.json") as file:
             json.dump({"version": _VERSION, "opening": opening, **where}, file)
 
@@ -115,7 +128,7 @@ class WaitingSpool(Spool):
                 raise ValueError(f"its version is {document['version']!r}")
             fields = document["opening"] | {"config": RunConfig(**document["opening"]["config"])}
             spool = cls(path.parent, Opening(**fields), document["address"])
-            spool.first_index, spool._run_id = document["first_index"], document["run_id"]
+            spool.first_index, spool.run_id = document["first_index"], document["run_id"]
         except (ValueError, KeyError, TypeError) as error:
             raise InvalidInputError(f"this release cannot read {path} ({error}); upgrade, or move its folder") from None
         return spool

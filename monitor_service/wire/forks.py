@@ -11,7 +11,7 @@ _inherited = False
 
 
 def note_use(user: object) -> None:
-    """Call with whatever holds a channel or a server."""
+    """Call with whatever holds a channel, a call or a server."""
     global _used
     _used = True
     _users.add(user)

@@ -1,10 +1,13 @@
 """No event is lost to the way that a sampler's process ends."""
 
+import os
 import pickle
 import signal
 import subprocess
 import sys
+import tempfile
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -152,3 +155,27 @@ with MonitorClient(address) as client:
 print(signal.getsignal(signal.SIGTERM) is signal.SIG_DFL)
 """
     assert output_of(tmp_path, code, monitor.address).split() == ["False", "True"]
+
+
+GRANDCHILD = """
+client = MonitorClient(address)
+if not (child := os.fork()):
+    list(client.list_runs())
+    print(*os.listdir(os.environ["TMPDIR"]), flush=True)
+    if not os.fork():
+        sys.stdin.read()
+    os._exit(0)
+os.waitpid(child, 0)
+"""
+
+
+def test_a_relay_ends_with_its_owner_though_a_grandchild_lives(monitor):
+    # A socket's path must be short.
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-c", START + GRANDCHILD, monitor.address]
+        with subprocess.Popen(
+            words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=os.environ | {"TMPDIR": folder}
+        ) as process:
+            assert b"gibbs-relay-" in process.stdout.readline()
+            assert process.wait(30) == 0
+            wait_for(lambda: not any(Path(folder).iterdir()), 10)

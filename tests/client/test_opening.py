@@ -96,7 +96,7 @@ def test_a_second_sampler_is_refused_by_another_replica_and_after_a_restart(post
 def test_a_sampler_that_follows_a_dead_one_takes_its_place(tmp_path, client, monkeypatch, replays):
     monkeypatch.setattr(holds, "SILENCE_SECONDS", 0.2)
     dead = client.open_run("run", NEVER)
-    dead._sender._stopped.set()
+    dead._sender._thread.stop()
     with client.open_run("run", NEVER, from_start=replays) as run:
         run.record_batch(RECORD)
         wait_for(lambda: holder(tmp_path) == run._sender._link.writer)
