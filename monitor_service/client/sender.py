@@ -3,7 +3,9 @@
 import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
+from queue import Empty, SimpleQueue
 
 from monitor_service.client import lifetime
 from monitor_service.client.connection import Connection, Outage, log
@@ -58,8 +60,11 @@ class Sender:
         self._asked_at: float | None = None
         self._save_failed = False
         self._warned: set[str] = set()
-        self._wake = threading.Event()
-        self._changed = threading.Condition()
+        # Threads wake each other through queues. SIGTERM could interrupt one that holds the lock of an Event or of a
+        # Condition, and the last send would then wait for that lock.
+        self._wake: SimpleQueue[None] = SimpleQueue()
+        self._waiters: list[SimpleQueue[None]] = []
+        self._is_hurried = False
         self._thread = StoppableThread(self._work, f"gibbs-sender-{run.name}")
         self._stopped = self._thread.stopped
         self._thread.start()
@@ -70,8 +75,9 @@ class Sender:
         return self._outbox.is_locked
 
     def hurry(self) -> None:
-        if not self._wake.is_set():
-            self._wake.set()
+        if not self._is_hurried:
+            self._is_hurried = True
+            self._wake.put(None)
 
     def flush(self) -> None:
         self.wait_until(lambda: self._outbox.empty)
@@ -132,10 +138,12 @@ class Sender:
     def wait_until(self, done: Callable[[], bool]) -> None:
         """Raises as `check` does, or `UnavailableError` once the monitor has been silent for the client's patience."""
         began = time.monotonic()
-        with self._changed:
+        waiter: SimpleQueue[None] = SimpleQueue()
+        self._waiters.append(waiter)
+        try:
             while not done():
                 self.check()
-                if self._stopped.is_set():
+                if self._stopped.is_set() and not done():
                     raise UnavailableError(f"run {self.run.name!r} was closed meanwhile. {self.save_unsent()}")
                 # After every answer, since the parcel that went may have been packed before the latest events.
                 self.hurry()
@@ -147,7 +155,9 @@ class Sender:
                     self._last_error = error
                     duration = "" if is_tls_mistake(error) else f" for {silence:.0f} s"
                     raise UnavailableError(f"{error}{duration}. {self.save_unsent()}", field=error.field)
-                self._changed.wait(min(self._connection.patience - silence, 1.0))
+                _wait(waiter, min(self._connection.patience - silence, 1.0))
+        finally:
+            self._waiters.remove(waiter)
 
     def save_unsent(self) -> str:
         """Put the unsent events on disk, and say where they are."""
@@ -164,7 +174,7 @@ class Sender:
     def _stop(self) -> None:
         """End the thread, and only then let others have the run and the spool."""
         self._thread.stop()
-        self._wake.set()
+        self._wake.put(None)
         if self._thread is not threading.current_thread():
             self._thread.join(_JOIN_SECONDS)
         if not self._outbox.empty:
@@ -179,14 +189,14 @@ class Sender:
         send_at = 0.0
         while not self._stopped.is_set():
             try:
-                if self._wake.is_set() or self._outbox.backlog or time.monotonic() >= send_at:
-                    self._wake.clear()
+                if self._is_hurried or self._outbox.backlog or time.monotonic() >= send_at:
+                    self._is_hurried = False
                     self._send()
                     send_at = time.monotonic() + self._interval
                 if time.monotonic() - self._answered_at >= _POLL_SECONDS or self._last_error:
                     self._poll()
                 if not self._outbox.backlog:
-                    self._wake.wait(min(send_at - time.monotonic(), _POLL_SECONDS))
+                    _wait(self._wake, min(send_at - time.monotonic(), _POLL_SECONDS))
             except UnavailableError as error:
                 self._last_error = error
                 self.save()
@@ -239,11 +249,18 @@ class Sender:
     def _answered(self) -> None:
         self._outage.ended()
         self._last_error, self._answered_at, self._asked_at = None, time.monotonic(), None
-        with self._changed:
-            self._changed.notify_all()
+        self._wake_waiters()
 
     def _fail(self, error: Exception) -> None:
-        with self._changed:
-            self._failure = error if isinstance(error, MonitorError) else MonitorError(f"the sender failed: {error!r}")
-            self._changed.notify_all()
+        self._failure = error if isinstance(error, MonitorError) else MonitorError(f"the sender failed: {error!r}")
+        self._wake_waiters()
         self.save()
+
+    def _wake_waiters(self) -> None:
+        for waiter in list(self._waiters):
+            waiter.put(None)
+
+
+def _wait(wake: SimpleQueue[None], seconds: float) -> None:
+    with suppress(Empty):
+        wake.get(timeout=max(seconds, 0))
