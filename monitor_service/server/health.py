@@ -21,7 +21,7 @@ class Health:
 
     Attributes:
         trouble: Why the server should be sent no calls, or empty text.
-        superseded: The trouble, if a newer release has migrated the store. Waiting does not mend that.
+        superseded: The trouble, if the store's format has changed. Waiting does not mend that.
     """
 
     def __init__(self, store: Store, workers: Workers) -> None:

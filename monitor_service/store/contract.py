@@ -12,7 +12,7 @@ class LockedError(UnavailableError):
 
 
 class SupersededError(UnavailableError):
-    """A newer release has migrated the store since this one opened it. Nothing was changed."""
+    """The store's format has changed since it was opened, by a migration or a restore. Nothing was changed."""
 
 
 class Hold(NamedTuple):
@@ -172,7 +172,7 @@ class Store(Protocol):
     def save_summary(self, run_id: str, status: bytes, entries: int, last_event_at: float | None) -> None:
         """Keep a summary, unless a later one is there."""
 
-    def transaction(self) -> AbstractContextManager[None]:
-        """Makes this thread's calls within it one atomic change."""
+    def transaction(self, *, is_patient: bool = False) -> AbstractContextManager[None]:
+        """Makes this thread's calls within it one atomic change. A patient one may pause, and wait for locks."""
 
     def close(self) -> None: ...

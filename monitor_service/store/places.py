@@ -45,7 +45,7 @@ def every_run(store: Store) -> Iterator[StoredRun]:
 def copy_store(source: Store, target: Store) -> tuple[int, int]:
     """Copy every run, or none if one fails. Returns how many were copied, and how many were there already."""
     copied = present = 0
-    with target.transaction():
+    with target.transaction(is_patient=True):
         for run in every_run(source):
             held = target.create_run(run._replace(writer=""), MAX_RUNS)
             if held is None or held.id != run.id or held.entries not in (0, run.entries):

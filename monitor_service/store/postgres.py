@@ -43,6 +43,8 @@ _SESSION = """
 """
 # A start may wait for another replica's migration, and a migration may rewrite a table.
 _SETUP_BOUNDS = "SET LOCAL lock_timeout = '2min'; SET LOCAL statement_timeout = '10min'"
+# A copy cannot repeat one call, and the database counts a slow source, or a large entry on its way, as idleness.
+_PATIENT_BOUNDS = f"{_SETUP_BOUNDS}; SET LOCAL idle_in_transaction_session_timeout = '10min'"
 # A replica that is starting waits for the setup lock, and will find the new format by itself.
 _OTHER_REPLICAS = """
     SELECT DISTINCT coalesce(host(client_addr), 'the database''s host') FROM pg_stat_activity
@@ -94,10 +96,12 @@ class PostgresStore(SqlStore):
         self._pool.close()
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, *, is_patient: bool = False) -> Iterator[None]:
         try:
             with self._connection() as connection, connection.transaction():
                 self._local.connection = connection
+                if is_patient:
+                    self._execute(_PATIENT_BOUNDS)
                 yield
         except psycopg.Error as error:
             raise self._explain(error) from None
@@ -128,7 +132,7 @@ class PostgresStore(SqlStore):
                 tries_left -= 1
 
     def _check_format_quietly(self) -> None:
-        """For a statement that no longer fits the tables. Raises only if a migration is the reason."""
+        """For a statement that no longer fits the tables. Raises only if the format is the reason."""
         with suppress(psycopg.Error), self._connection() as connection:
             ((version,),) = connection.execute(f"SELECT {self._version}")
             self._check_current(version)

@@ -102,7 +102,7 @@ class SqlStore(ABC):
     _append_lock = ""
 
     @abstractmethod
-    def transaction(self) -> AbstractContextManager[None]: ...
+    def transaction(self, *, is_patient: bool = False) -> AbstractContextManager[None]: ...
 
     @abstractmethod
     def _execute(self, statement: str, *values: object) -> list[Any]:
@@ -124,7 +124,14 @@ class SqlStore(ABC):
         ((version,),) = self._execute(f"SELECT {self._version}")
         self._check_current(version)
 
-    def _check_current(self, version: int) -> None:
+    def _check_current(self, version: int | None) -> None:
+        if version is None:
+            raise UnavailableError(f"the store {self.name} names no format, as during a restore; try again later")
+        if version < SCHEMA_VERSION:
+            raise SupersededError(
+                f"the store {self.name} has gone back to format {version}, as after a restore; restart this replica, "
+                f"which brings it to format {SCHEMA_VERSION}"
+            )
         if version > SCHEMA_VERSION:
             raise SupersededError(
                 f"a newer release has migrated the store {self.name} to format {version}, and this replica reads up to "

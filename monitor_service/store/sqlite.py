@@ -83,7 +83,7 @@ class SqliteStore(SqlStore):
             self._resources.close()
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, *, is_patient: bool = False) -> Iterator[None]:
         with self._lock:
             self._execute("BEGIN")
             try:

@@ -12,14 +12,16 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from monitor_service import EmbeddedMonitor, MonitorClient, UnavailableError
 from monitor_service.store.contract import Append, Entry, Hold, StoredRun, SupersededError
-from monitor_service.store.places import open_store
+from monitor_service.store.payload import encode
+from monitor_service.store.places import copy_store, open_store
+from monitor_service.store.postgres import _SESSION
 from monitor_service.v1 import monitor_pb2_grpc
 from testbed.calls import fetch, open_run, push_request, refused, scrape
 from testbed.direct import query
 from testbed.faults.migration import released_store
 from testbed.faults.proxy import Link
 from testbed.processes import wait_for
-from testbed.streams import full_record
+from testbed.streams import NEVER, full_record
 
 RECORD = full_record(100)
 MIGRATE = "UPDATE format SET version = version + 1"
@@ -120,6 +122,63 @@ def test_a_replica_on_a_store_that_a_newer_release_has_migrated_says_so(url, cha
         wait_for(lambda: health(monitor) == ("NOT_SERVING", 503, 503))
     assert "upgrade this replica" in caplog.text
     assert "backup" not in caplog.text
+
+
+def test_a_replica_whose_store_is_restored_to_an_older_format_asks_for_a_restart(url, monkeypatch):
+    monkeypatch.setattr("monitor_service.server.health._OUTAGE_SECONDS", 0.2)
+    with EmbeddedMonitor(store=url, http="127.0.0.1:0") as monitor, connected(monitor) as channel:
+        stub = monitor_pb2_grpc.MonitorServiceStub(channel)
+        open_run(stub)
+        # A restore makes the tables first, and fills them later.
+        query(url, "DELETE FROM format; ALTER TABLE runs DROP COLUMN merged")
+        code, message, _ = refused(stub.PushEvents, push_request(RECORD, 0, 10))
+        assert (code, "names no format" in message) == ("UNAVAILABLE", True)
+        wait_for(lambda: health(monitor) == ("NOT_SERVING", 503, 200))
+        query(url, "INSERT INTO format VALUES (2)")
+        code, message, _ = refused(stub.PushEvents, push_request(RECORD, 0, 10))
+        assert (code, "restart this replica" in message) == ("UNAVAILABLE", True)
+        wait_for(lambda: health(monitor) == ("NOT_SERVING", 503, 503))
+
+
+@pytest.mark.parametrize("delay", ["a slow source", "a lock"])
+def test_a_copy_outlasts_the_bounds_on_a_replica_and_is_exact(url, tmp_path, monkeypatch, delay):
+    bound = "SET idle_in_transaction_session_timeout = '1s'"
+    monkeypatch.setattr("monitor_service.store.postgres._SESSION", f"{_SESSION}; {bound}")
+    name, moment = "o'neil\\ 100%s ? β", 1_700_000_000 + 1 / 3
+    entries = [Entry(at, "events", at, at + 1, moment + at / 7, encode(RECORD[at : at + 1])) for at in range(3)]
+    with closing(open_store(str(tmp_path / "runs.db"))) as source, closing(open_store(url)) as target:
+        source.create_run(StoredRun("id", name, "{}", "{}", moment), 10)
+        for entry in entries:
+            source.append([Append("id", entry)])
+        list_runs = source.list_runs
+
+        def list_late(*arguments):
+            monkeypatch.setattr(source, "list_runs", list_runs)
+            if delay == "a slow source":
+                query(url, "SELECT pg_sleep(1.2)")
+            else:
+                holder.execute("LOCK TABLE gibbs_monitor.entries")
+                pool.submit(holder.execute, "SELECT pg_sleep(0.3); COMMIT")
+            return list_runs(*arguments)
+
+        monkeypatch.setattr(source, "list_runs", list_late)
+        with psycopg.connect(url) as holder, ThreadPoolExecutor(1) as pool:
+            assert copy_store(source, target) == (1, 0)
+        assert target.find_runs([name]) == source.find_runs([name])
+        assert target.read_entries("id", 0) == entries
+
+
+def test_a_listing_shows_a_run_that_cannot_be_replayed_at_present_as_loading(url, monkeypatch):
+    def fail(*_):
+        raise UnavailableError("the connection was lost")
+
+    with closing(open_store(url)) as store, EmbeddedMonitor(store=url) as monitor:
+        monkeypatch.setattr(type(store), "read_entries", fail)
+        for name in ("empty", "fed"):
+            store.create_run(StoredRun(name, name, NEVER.model_dump_json(), "{}", 1.0), 10)
+        store.append([Append("fed", Entry(0, "events", 0, 10, 1.0, encode(RECORD[:10])))])
+        with MonitorClient(monitor.address) as client:
+            assert [run.status.reason == "loading" for run in client.list_runs()] == [False, True]
 
 
 def test_no_call_reads_or_changes_a_store_that_a_newer_release_has_migrated(url):
