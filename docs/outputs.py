@@ -23,8 +23,9 @@ _QUANTITY = re.compile(
 )
 # Two 95% intervals, each this much wider, miss each other when their centres are 4.2 standard errors apart.
 _WIDENING = 1.5
-# Depths double, so a run on the edge stops one depth sooner or later. What it spent, and its margins, vary more.
-_DEPTH_FACTOR, _COST_FACTOR = 2, 4
+# Depths double, so a run on the edge stops one depth sooner or later. What it spends varies far more: the noisy
+# tutorial takes 7,680 shots on one path and 34,560 on another. Margins go as one over the root of that.
+_DEPTH_FACTOR, _COST_FACTOR, _MARGIN_FACTOR = 2, 8, 4
 # For an estimate that is printed with no interval.
 _ESTIMATE_FACTOR = 1.06
 # Events per step depend on how the shots were shared among starts and depths.
@@ -83,7 +84,7 @@ def _quantities_agree(shown: _Quantity, found: _Quantity) -> bool:
         return False
     if shown.margin is not None:
         overlap = abs(shown.value - found.value) <= _WIDENING * (shown.margin + found.margin)
-        return overlap and _within_factor(shown.margin, found.margin, _COST_FACTOR)
+        return overlap and _within_factor(shown.margin, found.margin, _MARGIN_FACTOR)
     if "exact" in shown.words:
         return shown.value == found.value
     if shown.words.endswith("steps ("):
