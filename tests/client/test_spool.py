@@ -222,8 +222,8 @@ os._exit(0)
 """
 
 
-def test_a_spool_of_many_files_that_the_release_wrote_is_sent_whole(release, server, tmp_path):
-    release.run(CUT_OFF, server.address, server.process.pid)
+def test_a_spool_of_many_files_that_the_release_wrote_is_sent_whole(any_release, server, tmp_path):
+    any_release.run(CUT_OFF, server.address, server.process.pid)
     assert len(list(tmp_path.glob("spool/*/*.csv"))) == 30
     server.kill()
     server.start()
