@@ -10,6 +10,7 @@ from monitor_service.store.contract import Append, Entry, Hold, Merge, StoredRun
 
 SCHEMA_VERSION = 3
 #: The statements that bring each older format to the next. A new store is made as format 1, and takes the same path.
+#: Each list must lock `runs` first, as ALTER TABLE does, or a replica that is in a merge could finish it afterwards.
 MIGRATIONS = {
     1: (
         "ALTER TABLE runs ADD COLUMN writer TEXT NOT NULL DEFAULT ''",
