@@ -54,6 +54,8 @@ def find_layout(lines: Sequence[str], offset: int, dialect: Dialect) -> Layout |
         for at in sorted(above, key=lambda at: is_comment(lines[at])):
             if (found := _header(lines[at], rows[:1], delimiters, dialect)) is not None:
                 delimiter, cells = found
+                if title := [lines[each].strip(" \t,;") for each in content if each < at]:
+                    dialect.note(f"ignoring the title above the header in line {offset + at + 1}: {title!r:.200}")
                 if _has_row_names(cells, rows, delimiter, dialect):
                     dialect.note("its header is one cell short, so its first column is taken as R's row names")
                     cells = ["", *cells]

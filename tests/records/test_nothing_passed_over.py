@@ -304,3 +304,18 @@ def test_no_file_is_written_under_the_name_of_another_format(client, tmp_path, n
         write_config(CONFIG, tmp_path / name)
     assert not (tmp_path / name).exists()
     assert export_run(client, "run", tmp_path / "x.dat") == 4
+
+
+@pytest.mark.parametrize("kind", ["text", "xlsx"])
+def test_a_title_above_the_header_is_named(path, caplog, kind):
+    rows = [["Run 7"], [], ["scale", 0.001], ["omega", "step"], *zip(OMEGA, range(1, 5), strict=True)]
+    if kind == "text":
+        path.write_text("".join(",".join(map(str, row)) + "\n" for row in rows))
+    else:
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(path)
+    assert read_record(path).omega.tolist() == OMEGA
+    (note,) = caplog.messages
+    assert all(part in note for part in ("line 4", "Run 7", "scale", "0.001"))
