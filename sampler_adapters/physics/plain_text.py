@@ -69,8 +69,11 @@ def _resembles(line: str, row: str) -> bool:
 
 
 def check_sign_is_clear(line: str, place: str) -> None:
-    """Refuse (1.25), unless the line is a formula, in which brackets only group."""
-    if (found := _BRACKETED.search(line)) and not re.search(r"[*@[]|(?<!\S)[+-] ", line):
+    """Refuse (1.25) as a cell of its own, and elsewhere unless the line is a formula, in which brackets only group."""
+    found = next(filter(None, (_BRACKETED.fullmatch(cell.strip()) for cell in line.split("\t"))), None)
+    if found is None and not re.search(r"[*@[]|(?<!\S)[+-] ", line):
+        found = _BRACKETED.search(line)
+    if found:
         raise InvalidInputError(
             f"{place} has {found[0]:.40}, which is -{found[1]:.40} in a spreadsheet and +{found[1]:.40} in Python; "
             "write its sign, with no brackets"

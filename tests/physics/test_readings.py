@@ -71,6 +71,8 @@ def test_text_is_read_and_what_is_left_out_is_named(read, caplog, text, note):
         ("(1.25),ZZI\n0.4,IXY", r"-1.25 in a spreadsheet and \+1.25 in Python"),
         ("ZZ;(1,25)", "in a spreadsheet"),
         ("(1.25)\tZ0 Z1", "in a spreadsheet"),
+        ("(1.25)\tZ0*Z1\n0.5\tX0", "in a spreadsheet"),
+        ("(1.25)\t[Z0 Z1]", "in a spreadsheet"),
         ("1,(2)\n(2),1", "in a spreadsheet"),
         ('{"ZZ": "(1.25)"}', "in a spreadsheet"),
         ("II\n0.5\nXX", "line 3 and the next do not pair up"),
