@@ -21,10 +21,12 @@ from monitor_service.records.variables import MOST_BYTES
 _BLOCK_ROWS = 4096
 _MOST_ROWS = 2**20
 _FORMULA_TAG = re.compile(rb"<(\w+:)?f[ >/]")
-# A formula that sums up a stretch of one column, such as =SUM(B2:B401).
+# The part of a formula that sums up a stretch of one column, as in =SUM(B2:B401)/400.
 _SUMMARY = re.compile(
-    r"=(?:SUM|AVERAGE|MEDIAN|MIN|MAX|COUNTA?|STDEV|VAR|SUBTOTAL)[.\w]*\((?:\d+, ?)?([A-Z]+)\d+:\1(\d+)\)", re.I
+    r"\b(?:SUM|AVERAGE|MEDIAN|MIN|MAX|COUNTA?|STDEV|VAR|SUBTOTAL)[.\w]*\((?:\d+, ?)?([A-Z]+)\d+:\1(\d+)\)", re.I
 )
+# Such as IZZ or X0 X1. It names a term or an event's label, so its row is no row of totals.
+_PAULIS = re.compile(r"(?:[IXYZ][\d_ *]*)+")
 #: What to read in place of some cells, by row and then by column, both counted from 1.
 _Overrides = dict[int, dict[int, str]]
 
@@ -82,7 +84,7 @@ def _judge_formulas(sheet: Any, formulas: Any, is_stale: bool) -> tuple[_Overrid
     rows = islice(zip(sheet.iter_rows(), formulas.iter_rows(), strict=True), _MOST_ROWS)
     for number, (values, cells) in enumerate(rows, 1):
         are_summaries = [_is_summary(cell) for cell in cells if cell.data_type in "fn" and cell.value is not None]
-        if are_summaries and all(are_summaries):
+        if are_summaries and all(are_summaries) and not any(_PAULIS.fullmatch(str(cell.value)) for cell in cells):
             totals[number] = dict.fromkeys(range(1, len(cells) + 1), "")
             continue
         for saved, cell in zip(values, cells, strict=True):
@@ -102,8 +104,8 @@ def _judge_formulas(sheet: Any, formulas: Any, is_stale: bool) -> tuple[_Overrid
 
 
 def _is_summary(cell: Any) -> bool:
-    found = _SUMMARY.fullmatch(str(cell.value).replace("$", ""))
-    return found is not None and found[1].upper() == cell.column_letter and int(found[2]) < cell.row
+    stretches = _SUMMARY.findall(str(cell.value).replace("$", ""))
+    return any(column.upper() == cell.column_letter and int(last) < cell.row for column, last in stretches)
 
 
 def _table_totals(archive: zipfile.ZipFile, sheet_path: str) -> _Overrides:

@@ -319,3 +319,22 @@ def test_a_title_above_the_header_is_named(path, caplog, kind):
     assert read_record(path).omega.tolist() == OMEGA
     (note,) = caplog.messages
     assert all(part in note for part in ("line 4", "Run 7", "scale", "0.001"))
+
+
+@pytest.mark.parametrize("formula", ["=SUM(A2:A5)/4", "=ROUND(AVERAGE(A2:A5),2)", "=_xlfn.STDEV.S(A2:A5)/SQRT(4)"])
+def test_a_summary_within_a_longer_formula_is_no_event(path, caplog, formula):
+    book = openpyxl.Workbook()
+    for cell in ["omega", *OMEGA, formula]:
+        book.active.append([cell])
+    book.save(path)
+    assert read_record(path).omega.tolist() == OMEGA
+    assert "totals in row 6" in caplog.text
+
+
+def test_a_term_whose_coefficient_is_a_sum_is_no_total(path):
+    book = openpyxl.Workbook()
+    for row in [[1.0, "ZZ"], [0.5, "XI"], ["=SUM(A1:A2)", "II"]]:
+        book.active.append(row)
+    book.save(path)
+    with pytest.raises(InvalidInputError, match="row 3 has a formula that was never calculated"):
+        read_system(path)
