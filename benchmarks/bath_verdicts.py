@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 
 from benchmarks.pool import print_row, trials
 from monitor_service import EnsembleRule, RunConfig
-from monitor_service.rule.verdict import interval_phrase
+from monitor_service.report.words import interval_phrase
 from sampler_adapters import Bath
 from sampler_adapters.bath.engine import Engine
 from sampler_adapters.bits import decode_bits

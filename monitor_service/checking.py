@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from monitor_service.model.config import RunConfig, given_settings
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.frames import Frame
 from monitor_service.records.reader import RecordFile
 from monitor_service.rule.base import Rule
-from monitor_service.rule.config import RunConfig, given_settings
 from monitor_service.rule.kinds import new_rule
 from monitor_service.rule.status import Status
 

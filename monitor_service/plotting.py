@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 from monitor_service.checking import judge_file
 from monitor_service.errors import InvalidInputError
 from monitor_service.extras import needs_extra
+from monitor_service.model.config import RunConfig, given_settings
+from monitor_service.model.verdict import Checkpoint
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.frames import Frame
+from monitor_service.report.charts import charts
+from monitor_service.report.drawing import Chart
 from monitor_service.rule.base import Rule
-from monitor_service.rule.config import RunConfig, given_settings
 from monitor_service.rule.history import thin
-from monitor_service.rule.status import Checkpoint
 from monitor_service.run_info import RunInfo
-from monitor_service.views.charts import charts
-from monitor_service.views.marks import Chart
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,7 @@ def plot_run(
     with needs_extra():
         import matplotlib  # noqa: F401  Asked for by itself, so that it is the module that an error names.
 
-        from monitor_service.views.figure import draw
+        from monitor_service.report.figure import draw
     if isinstance(source, str) and client is not None:
         checkpoints = client.read_checkpoints(source)
         source = client.get_run(source, detail=True)

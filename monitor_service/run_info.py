@@ -6,7 +6,7 @@ from datetime import datetime
 
 from monitor_service.errors import InvalidInputError, UnknownRunError
 from monitor_service.limits import MAX_NAME_LENGTH, MAX_TAG_LENGTH, MAX_TAGS
-from monitor_service.rule.config import RunConfig
+from monitor_service.model.config import RunConfig
 from monitor_service.rule.status import Status
 
 

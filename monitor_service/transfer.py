@@ -16,12 +16,13 @@ from monitor_service.client.opening import IfExists
 from monitor_service.client.run import Run
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.kinds import check_output_name
+from monitor_service.model.config import RunConfig, given_settings
+from monitor_service.model.goals import goal_named
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.frames import Frame, collected
 from monitor_service.records.parquet_writer import write_parquet
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import OPTIONAL_COLUMNS, replacing, write_record
-from monitor_service.rule.config import RunConfig, given_settings
 
 _POLL_SECONDS = 0.1
 
@@ -118,9 +119,9 @@ def export_run(client: MonitorClient, name: str, output: str | Path | TextIO) ->
         check_output_name(output, ".csv", ".parquet", ".pq")
     config = client.get_run(name).config
     # With starts, a later page may have a column that the first lacks.
-    more = None
-    if config.starts or config.goal != "balance":
-        more = [each for each in OPTIONAL_COLUMNS if each != "weight" or config.goal != "balance"]
+    more, tests_balance = None, goal_named(config.goal).tests_balance
+    if config.starts or not tests_balance:
+        more = [each for each in OPTIONAL_COLUMNS if each != "weight" or not tests_balance]
     write = partial(write_record, batches=client.read_events(name), with_steps_done=config.needs_steps, more=more)
     if not isinstance(output, str | Path):
         return write(output)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from monitor_service import InvalidInputError, RunConfig, merge_settings
+from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.sampler import Sampler
@@ -29,7 +30,7 @@ def plan(sampler: Sampler, config: RunConfig | None = None, start: Any = None, *
     given = fields.pop("starts", None)
     if start is not None and "starts" in settings and given is not None:
         raise InvalidInputError("give either --start or --starts", field="starts")
-    if goal != "balance" and fields.get("kind") != "chain" and given is None:
+    if not goal_named(goal).tests_balance and fields.get("kind") != "chain" and given is None:
         given = ["hot", "cold"] if start is None else [start]
     if given is None or (isinstance(given, str | tuple | list) and not len(given)):
         return Plan(sampler.config(**fields), None if start is None else sampler.start(start), ())

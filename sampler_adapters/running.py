@@ -21,6 +21,7 @@ from monitor_service import (
     UnavailableError,
     UnknownRunError,
 )
+from monitor_service.model.goals import goal_named
 from sampler_adapters.connecting import Monitor, connected
 from sampler_adapters.driver import drive, follow_advice
 from sampler_adapters.planning import plan
@@ -112,7 +113,8 @@ def announce_floor(sampler: Sampler, config: RunConfig) -> None:
     floor = sampler.floor
     if (
         floor is not None
-        and (config.goal, config.rule) == ("balance", "ellipsoid")
+        and goal_named(config.goal).tests_balance
+        and config.rule == "ellipsoid"
         and config.tolerance <= floor.distance
     ):
         _log.warning(

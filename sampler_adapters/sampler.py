@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from monitor_service import EventBatch, InvalidInputError, RunConfig, merge_settings
+from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, ShotSource
 from sampler_adapters.physics import Floor, Start, as_hamiltonian
 from sampler_adapters.physics.channel import Channel
@@ -39,7 +40,7 @@ class Sampler(ABC):
     """
 
     name: ClassVar[str] = "sampler"
-    default_goal: str = "balance"
+    default_goal: str = DEFAULT_GOAL
     first_depth: int = 4
     least_shots: int = LEAST_SHOTS
     most_steps: int = MOST_STEPS
@@ -102,7 +103,7 @@ class Sampler(ABC):
             raise InvalidInputError(
                 f"this protocol has a {known['rate'].capitalize()} rate; leave --rate out", field="rate"
             )
-        takes_readings = settings.get("goal", "balance") != "balance" or settings.get("starts")
+        takes_readings = not goal_named(settings.get("goal", DEFAULT_GOAL)).tests_balance or settings.get("starts")
         if takes_readings and (table := self.rate_table):
             known = known | {"rate": "custom", "rate_width": None, "rate_table": table}
         fields = merge_settings(known, settings)

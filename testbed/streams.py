@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from monitor_service import EventBatch, GroupBatch, RunConfig
-from monitor_service.rule.groups import join
+from monitor_service.model.batches import join
 from monitor_service.rule.kinds import new_rule
 from testbed.held import SETTINGS, thermal_shots
 

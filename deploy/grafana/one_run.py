@@ -1,9 +1,13 @@
 """The dashboard of one run."""
 
 from grafana_foundation_sdk.builders.dashboard import Dashboard, QueryVariable, Row
+from grafana_foundation_sdk.builders.timeseries import Panel
 from grafana_foundation_sdk.models.dashboard import VariableRefresh, VariableSort
 
 from deploy.grafana.panels import SOURCE, board, graph, tile
+from monitor_service import Status
+from monitor_service.report.words import naming
+from monitor_service.server.run_metrics import READING_FAMILIES
 
 UID = "gibbs-run"
 _MEET = "The starts meet once they are forgotten."
@@ -31,8 +35,9 @@ def _moment(moment: str) -> dict[str, str]:
     return {"estimate": mean, "low": f"{mean} - {half}", "high": f"{mean} + {half}", "target": target}
 
 
-def _by_rung(reading: str) -> dict[str, str]:
-    return {"{{start}}, depth {{depth}}": _value(f"rung_{reading}", by="run, depth, start")}
+def _by_rung(reading: str, family: str) -> Panel:
+    queries = {"{{start}}, depth {{depth}}": _value(f"rung_{family}", by="run, depth, start")}
+    return graph(f"{naming(reading, Status()).title} by depth and start", _MEET, queries)
 
 
 def one_run() -> Dashboard:
@@ -59,7 +64,9 @@ def one_run() -> Dashboard:
     next_start = {"{{start}}": _value("advised_start", by="run, start")}
     beta = {"{{bound}}": _value("beta", by="run, bound"), "target": _value("beta_target")}
     energy = {"{{bound}}": _value("energy", by="run, bound")}
-    return (
+    observables = {"{{name}}, {{bound}}": _value("observable", by="run, name, bound")}
+    by_rung = {"{{name}}: {{start}}, depth {{depth}}": _value("rung_observable", by="run, name, depth, start")}
+    dashboard = (
         board("Gibbs monitor: one run", UID)
         .with_variable(runs)
         .with_row(Row("Verdict"))
@@ -76,9 +83,12 @@ def one_run() -> Dashboard:
         .with_panel(tile("Heating by noise, a step", {"heating": _value("heating_per_step")}).span(8))
         .with_panel(graph("β that the record reads", "With its interval.", beta, width=12))
         .with_panel(graph("Energy", "With its interval. A ledger that leaks gives none.", energy, width=12))
-        .with_panel(graph("β by depth and start", _MEET, _by_rung("beta")))
-        .with_panel(graph("Energy by depth and start", _MEET, _by_rung("energy")))
-        .with_panel(graph("Current by depth and start", _MEET, _by_rung("current")))
+    )
+    for reading, family in READING_FAMILIES.items():
+        dashboard.with_panel(_by_rung(reading, family))
+    return (
+        dashboard.with_panel(graph("Observables", "Every further reading, with its interval.", observables, width=12))
+        .with_panel(graph("Observables by depth and start", _MEET, by_rung, width=12))
         .with_row(Row("Record"))
         .with_panel(graph("Mean of ω", "With its Bonferroni interval. The target is C.", _moment("first")))
         .with_panel(graph("Mean of (ω − C)³", "With its Bonferroni interval. The target is 0.", _moment("third")))

@@ -3,7 +3,7 @@
 from monitor_service.cli.exits import finish, new_app, run_app
 from monitor_service.cli.groups import option_panel, with_groups
 from monitor_service.cli.options import Json
-from monitor_service.cli.report import print_json, print_report, print_rows, status_json
+from monitor_service.cli.report import print_json, status_json
 from monitor_service.cli.rule_flags import (
     CHAIN_SETTINGS,
     ConfigFile,
@@ -12,9 +12,8 @@ from monitor_service.cli.rule_flags import (
     rule_options,
     rule_settings,
 )
-from monitor_service.progress import Progress
-from monitor_service.stderr import say
-from monitor_service.views.words import describe
+from monitor_service.report.rows import describe
+from monitor_service.report.terminal import Progress, print_report, print_rows, say
 
 __all__ = [
     "CHAIN_SETTINGS",

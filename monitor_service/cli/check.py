@@ -9,12 +9,12 @@ from monitor_service.checking import judge_file
 from monitor_service.cli.exits import finish
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Detail, Json, RecordPath, dialect_options
-from monitor_service.cli.report import print_json, print_report, status_json
+from monitor_service.cli.report import print_json, status_json
 from monitor_service.cli.rule_flags import RuleSettings, rule_settings
-from monitor_service.progress import Progress
 from monitor_service.records.dialect import Dialect
+from monitor_service.report.rows import describe
+from monitor_service.report.terminal import Progress, print_report
 from monitor_service.rule.base import Rule
-from monitor_service.views.words import describe
 
 # A file that is read sooner than this needs no progress.
 _QUIET_SECONDS = 2.0

@@ -16,9 +16,8 @@ from monitor_service.errors import (
     RunExistsError,
     UnknownRunError,
 )
+from monitor_service.report.terminal import printable, say
 from monitor_service.rule.status import Status
-from monitor_service.stderr import say
-from monitor_service.views.text import printable
 
 _BAD_INPUT = (InvalidInputError, UnknownRunError, ConfigMismatchError, ContradictionError, RunExistsError)
 

@@ -8,7 +8,7 @@ import typer
 from monitor_service.cli.groups import option_panel
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.records.dialect import Dialect
-from monitor_service.stderr import say
+from monitor_service.report.terminal import say
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]

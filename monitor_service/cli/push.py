@@ -9,15 +9,14 @@ import typer
 from monitor_service.cli.exits import finish
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import IfExistsFlag, Json, Monitor, RecordPath, dialect_options
-from monitor_service.cli.report import print_json, print_report, status_json
+from monitor_service.cli.report import print_json, status_json
 from monitor_service.cli.rule_flags import RuleSettings, rule_settings
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.client.run import Run
-from monitor_service.progress import Progress
 from monitor_service.records.dialect import Dialect
-from monitor_service.stderr import say
+from monitor_service.report.rows import describe
+from monitor_service.report.terminal import Progress, print_report, say
 from monitor_service.transfer import push_record
-from monitor_service.views.words import describe
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any, NamedTuple
 
 import typer
 
+from monitor_service.model.config import RunConfig, given_settings, merge_settings
 from monitor_service.records.config_file import read_config
 from monitor_service.records.pairs import read_pairs
-from monitor_service.rule.config import RunConfig, given_settings, merge_settings
 
 #: The fields of `RunConfig` that the user gave.
 RuleSettings = dict[str, Any]

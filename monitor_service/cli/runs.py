@@ -9,16 +9,15 @@ import typer
 
 from monitor_service.cli.groups import with_groups
 from monitor_service.cli.options import Detail, Json, RunName, monitor_client
-from monitor_service.cli.report import print_json, print_report, print_rows, run_json
+from monitor_service.cli.report import print_json, run_json
 from monitor_service.client.monitor import MonitorClient
 from monitor_service.files.kinds import check_output_name
 from monitor_service.records.config_file import write_config
-from monitor_service.rule.verdict import advice_phrase
+from monitor_service.report.rows import describe
+from monitor_service.report.terminal import print_report, print_rows, say
+from monitor_service.report.words import advice_phrase, depth_phrase, number
 from monitor_service.run_info import RunInfo
-from monitor_service.stderr import say
 from monitor_service.transfer import export_run
-from monitor_service.views.gauge import depth_phrase
-from monitor_service.views.words import describe, number
 
 _connected = with_groups(client=monitor_client)
 

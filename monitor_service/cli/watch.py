@@ -15,13 +15,13 @@ from rich.text import Text
 
 from monitor_service.cli.exits import finish
 from monitor_service.cli.options import Json, Monitor, RunName
-from monitor_service.cli.report import print_json, print_report, run_json
+from monitor_service.cli.report import print_json, run_json
 from monitor_service.client.monitor import MonitorClient
-from monitor_service.progress import Progress, status_line, terminal_width
+from monitor_service.report.rows import checkpoint_rows, describe, progress_rows
+from monitor_service.report.terminal import Progress, print_report, printable, status_line, terminal_width
+from monitor_service.report.words import banner
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
-from monitor_service.views.text import printable
-from monitor_service.views.words import checkpoint_rows, describe, progress_rows, verdict
 from monitor_service.wire.channel import DEFAULT_ADDRESS
 
 _COLOURS = {"good": "green", "busy": "blue", "trouble": "yellow", "ended": "default"}
@@ -64,9 +64,9 @@ def _live(run: RunInfo) -> Iterator[Callable[[Status], None]]:
 
 def _screen(run: RunInfo, status: Status) -> Group:
     """All of it is `Text`, since rich takes a plain string for markup."""
-    _, sentence, tone = verdict(status, run.config)
+    _, sentence, tone = banner(status, run.config)
     table = Table.grid(padding=(0, 2))
-    for heading, phrase in progress_rows(status, run.config) + checkpoint_rows(status, run.config):
+    for heading, phrase, _ in progress_rows(status, run.config) + checkpoint_rows(status, run.config):
         table.add_row(Text(heading, "dim"), Text(printable(phrase)))
     return Group(
         Text(run.name, "bold"),

@@ -22,12 +22,11 @@ from monitor_service.client.unsent import send_all, send_left_behind, send_orpha
 from monitor_service.client.waiting import WaitingSpool
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError
 from monitor_service.limits import MAX_BATCH_EVENTS
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import GroupBatch, join
+from monitor_service.model.batches import EventBatch, GroupBatch, join
+from monitor_service.model.config import RunConfig
+from monitor_service.model.position import ChainPosition, EnsemblePosition, Position, start_position
+from monitor_service.model.verdict import Checkpoint
 from monitor_service.rule.kinds import new_rule
-from monitor_service.rule.position import ChainPosition, EnsemblePosition, Position, start_position
-from monitor_service.rule.status import Checkpoint
 from monitor_service.run_info import RunInfo, check_name, check_source, replaced_run
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.channel import DEFAULT_ADDRESS

@@ -15,8 +15,8 @@ from monitor_service.errors import (
     UnsupportedError,
 )
 from monitor_service.limits import MAX_NAME_LENGTH
-from monitor_service.rule.config import GOAL_SETTINGS, RunConfig
-from monitor_service.rule.groups import Batch, GroupBatch
+from monitor_service.model.batches import Batch, GroupBatch
+from monitor_service.model.config import GOAL_SETTINGS, RunConfig
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo, check_name, check_source, check_tags, replaced_run
 from monitor_service.v1 import monitor_pb2 as pb

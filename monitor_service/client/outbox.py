@@ -8,8 +8,7 @@ from itertools import groupby
 from pathlib import Path
 
 from monitor_service.client.spool import Spool
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, in_parts, join, load
+from monitor_service.model.batches import Batch, EventBatch, in_parts, join, load
 
 Row = tuple[float, int | None, int | None]
 

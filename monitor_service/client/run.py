@@ -12,9 +12,8 @@ from monitor_service.client.outbox import Outbox
 from monitor_service.client.sender import Sender
 from monitor_service.errors import InvalidInputError, MonitorError
 from monitor_service.limits import MAX_LABEL, MAX_OMEGA, MAX_STEP
-from monitor_service.rule.events import EventBatch, bad_event, bad_omega, whole_number
-from monitor_service.rule.groups import GroupBatch, load
-from monitor_service.rule.position import ChainPosition, Position, undeclared_label
+from monitor_service.model.batches import EventBatch, GroupBatch, bad_event, bad_omega, load, whole_number
+from monitor_service.model.position import ChainPosition, Position, undeclared_label
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 

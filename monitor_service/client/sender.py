@@ -15,10 +15,11 @@ from monitor_service.client.stopping import StoppableThread, Stopped
 from monitor_service.client.tls import is_tls_mistake
 from monitor_service.client.waiting import WaitingSpool
 from monitor_service.errors import MonitorError, UnavailableError, UnknownRunError
-from monitor_service.rule.groups import load
-from monitor_service.rule.status import Status, WarningCode
+from monitor_service.model.batches import load
+from monitor_service.model.verdict import WarningCode
+from monitor_service.report.terminal import printable
+from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
-from monitor_service.views.text import printable
 
 # With nothing to send, the sender asks this often, so that a cancellation is heard between events.
 _POLL_SECONDS = 0.5

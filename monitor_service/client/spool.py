@@ -18,10 +18,10 @@ from monitor_service.errors import (
     RunExistsError,
     UnknownRunError,
 )
+from monitor_service.model.batches import Batch, join
+from monitor_service.model.config import RunConfig
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import replacing, write_record
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.groups import Batch, join
 from monitor_service.run_info import RunInfo
 
 # Refusals that the same events would meet again. RunBusyError is a ContradictionError, but ends with the other sampler.

@@ -19,8 +19,8 @@ from monitor_service.client.connection import Connection
 from monitor_service.client.opening import Link, Opening, open_link
 from monitor_service.client.spool import Spool
 from monitor_service.errors import InvalidInputError, MonitorError
+from monitor_service.model.config import RunConfig
 from monitor_service.records.writer import replacing
-from monitor_service.rule.config import RunConfig
 from monitor_service.run_info import replaced_run
 
 _VERSION = 1

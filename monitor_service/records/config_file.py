@@ -5,8 +5,8 @@ from pathlib import Path
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.kinds import check_output_name
+from monitor_service.model.config import GOAL_SETTINGS, RunConfig
 from monitor_service.records.writer import replacing
-from monitor_service.rule.config import GOAL_SETTINGS, RunConfig
 
 # Version 2 may have the settings of goals. A file without them is written as version 1, which release 0.1 reads too.
 _VERSION = 2

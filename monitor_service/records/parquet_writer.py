@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.extras import needs_extra
+from monitor_service.model.batches import Batch, GroupBatch
 from monitor_service.records.frames import STEPS_DONE_KEY
 from monitor_service.records.writer import OPTIONAL_COLUMNS
-from monitor_service.rule.groups import Batch, GroupBatch
 
 _TYPES = {"omega": "float64", "start": "string", "energy": "float64", "weight": "float64"}
 

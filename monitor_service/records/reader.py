@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.kinds import Kind, kind_of
 from monitor_service.files.source import open_source
+from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join
+from monitor_service.model.config import RunConfig
+from monitor_service.model.position import start_position
 from monitor_service.records.cells import Cells
 from monitor_service.records.chunk import BadRowError, Chunk
 from monitor_service.records.dialect import Dialect
@@ -20,10 +23,6 @@ from monitor_service.records.frames import Frame, read_frame
 from monitor_service.records.names import OF_GROUPS_ONLY
 from monitor_service.records.sorting import looks_sorted
 from monitor_service.records.table import read_table
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, GroupBatch, join
-from monitor_service.rule.position import start_position
 
 
 class RecordFile:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service.rule.groups import GroupBatch
+from monitor_service.model.batches import GroupBatch
 
 # Between neighbours. Sorting by a feature gives nearly 1, and a drifting device far less.
 _CORRELATION = 0.5

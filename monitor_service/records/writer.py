@@ -9,7 +9,7 @@ from itertools import islice, repeat
 from pathlib import Path
 from typing import TextIO
 
-from monitor_service.rule.groups import Batch, GroupBatch
+from monitor_service.model.batches import Batch, GroupBatch
 
 STEPS_DONE_NOTE = "# steps_done="
 OPTIONAL_COLUMNS = ("start", "energy", "weight")

@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.groups import Batch, in_parts
+from monitor_service.model.batches import Batch, in_parts
+from monitor_service.model.config import RunConfig
+from monitor_service.model.goals import goal_named, scope_of
+from monitor_service.model.position import start_position
+from monitor_service.model.verdict import Decision, LabelReading, Reason, RunWarning, WarningCode
 from monitor_service.rule.guards.variance import DEGENERATE_CODES
 from monitor_service.rule.history import History
-from monitor_service.rule.position import start_position
-from monitor_service.rule.status import Decision, LabelReading, Reason, RunWarning, Status, WarningCode
+from monitor_service.rule.status import Status
 from monitor_service.rule.tally import Tally
 from monitor_service.rule.work import Work, finish
 
@@ -32,7 +34,8 @@ class Rule(ABC):
         self._passes = 0
         self._stop: Reason | None = None
         self._budget: str | None = None
-        self._scope: dict[str, Any] = scope_of(config, compares_energies=False)
+        self._goal = goal_named(config.goal)
+        self._scope: dict[str, Any] = scope_of(self._goal, config.rule, config.resolution)
 
     @property
     def checkpoints(self) -> History:
@@ -107,7 +110,7 @@ class Rule(ABC):
         return ()
 
     def _conclude(self, reason: Reason | None, *, off_target: bool) -> None:
-        """`reason` is that for which this checkpoint would stop the run, if there is one."""
+        """Stop the run once `consecutive_passes` checkpoints in a row have given a reason to."""
         self._passes = self._passes + 1 if reason else 0
         if self._passes >= self.config.consecutive_passes:
             self._stop = reason
@@ -119,30 +122,17 @@ class Rule(ABC):
             self._stop, self._budget = Reason.BUDGET_EXHAUSTED, budget
 
 
-def scope_of(config: RunConfig, *, compares_energies: bool) -> dict[str, tuple[str, ...]]:
-    """What a stop would rest on, and what it would leave open."""
-    tests = {
-        "balance": "precision" if config.rule == "volume" else "balance",
-        "temperature": "temperature",
-        "steady": "current",
-    }
-    open_points = {
-        "traps": not compares_energies,
-        "temperature": config.goal == "steady",
-        "beta": config.goal != "steady" and config.resolution == 0,
-    }
-    return {
-        "tested": (tests[config.goal], "energy") if compares_energies else (tests[config.goal],),
-        "untested": tuple(name for name, is_open in open_points.items() if is_open),
-    }
-
-
 def standing_warnings(config: RunConfig) -> tuple[RunWarning, ...]:
-    """Those that follow from the configuration alone."""
-    if config.goal != "temperature" or config.resolution:
+    """The warnings that follow from the configuration alone."""
+    if not goal_named(config.goal).tests_temperature or config.resolution:
         return ()
     message = (
         "at σ_E = 0 the record cannot check β: it shows equilibrium at whatever temperature the rate was really built "
         "for, even an infinite one; compare the energy with a known value, or use σ_E > 0"
     )
     return (RunWarning(WarningCode.BETA_UNCHECKED, message),)
+
+
+def next_count(count: int, every: int, growth: float) -> int:
+    """The checkpoint after N comes at N + m max(1, floor(g N / m))."""
+    return count + every * max(1, int(growth * count / every))

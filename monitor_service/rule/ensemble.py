@@ -1,33 +1,50 @@
 """The stopping rule for many short, independent shots: how deep must the circuit be, and how many shots show it?"""
 
-from typing import Any
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from monitor_service.limits import MAX_STEP
-from monitor_service.rule.advice import silence_warning, still_relaxing_warning
-from monitor_service.rule.base import Rule, scope_of, standing_warnings
-from monitor_service.rule.cadence import next_count
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.goals.balance import Balance
-from monitor_service.rule.goals.finding import Finding
-from monitor_service.rule.goals.settling import judge_steady, judge_temperature
-from monitor_service.rule.goals.survey import Survey
-from monitor_service.rule.groups import GroupBatch
+from monitor_service.model.batches import GroupBatch
+from monitor_service.model.config import RunConfig
+from monitor_service.model.goals import scope_of
+from monitor_service.model.position import start_numbers
+from monitor_service.model.verdict import (
+    NAMED_READINGS,
+    Advice,
+    Checkpoint,
+    LabelReading,
+    Reading,
+    Reason,
+    Rung,
+    RunWarning,
+    WarningCode,
+    as_fields,
+)
+from monitor_service.rule.base import Rule, next_count, standing_warnings
+from monitor_service.rule.goals import Ending, ending_of, falls_short, next_step, warnings_with
+from monitor_service.rule.goals.balance import Balanced, BalanceSums, still_relaxing_warning
+from monitor_service.rule.goals.comparisons import Step
+from monitor_service.rule.goals.panel import Panel
+from monitor_service.rule.guards import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.copies import CopyGuard
-from monitor_service.rule.guards.guard import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.labels import LabelGuard
 from monitor_service.rule.history import PackedHistory
-from monitor_service.rule.position import start_numbers
-from monitor_service.rule.readings import ReadingSums
-from monitor_service.rule.rungs import Ladder
-from monitor_service.rule.status import Advice, LabelReading, Reading, Reason, Rung, WarningCode
+from monitor_service.rule.readings import METERS
+from monitor_service.rule.readings.meter import Window
+from monitor_service.rule.readings.sums import ReadingSums, Survey
 from monitor_service.rule.work import Work
 
 _BUDGETS = ("max_events", "max_steps", "max_shots")
 # Groups are summed in blocks that end at a checkpoint, or at this many events and groups. The record alone sets
 # where, so the sums have the same bits however it was cut into batches.
 _BLOCK = 2**17
+# Even at δ = 1e-4, a working sampler has dozens of events by then.
+_SILENT_STEPS = 1_000_000
+_SILENT_SHOTS = 1000
 
 
 class EnsembleRule(Rule):
@@ -44,14 +61,14 @@ class EnsembleRule(Rule):
     def __init__(self, config: RunConfig, *, scheduled: bool = True) -> None:
         super().__init__(config, "ensemble", scheduled)
         self._history: PackedHistory = PackedHistory()
-        self._ladder = Ladder(config.base_depth)
-        self._balance = Balance(config) if config.goal == "balance" else None
-        takes_readings = config.goal != "balance" or config.starts or config.log_rate is not None
-        self._readings = ReadingSums(config) if takes_readings else None
-        self._copies = CopyGuard(takes_clicks=config.goal == "steady")
+        self._ladder = _Ladder(config.base_depth)
+        self._balance = BalanceSums(config) if self._goal.tests_balance else None
+        takes_readings = not self._goal.tests_balance or config.starts or config.log_rate is not None
+        self._readings = self._new_readings() if takes_readings else None
+        self._copies = CopyGuard(takes_clicks=not self._goal.has_target)
         self._guards = (self._copies, LabelGuard(config, self._tally))
-        # The latest checkpoint's, until a status needs its tables.
-        self._unreported: tuple[Finding, Survey | None] | None = None
+        # The latest checkpoint's finding, until a status needs its tables.
+        self._unreported: _Finding | None = None
         self._waiting: list[GroupBatch] = []
         self._waiting_load = 0
         self._groups = self._summed_groups = 0
@@ -93,7 +110,7 @@ class EnsembleRule(Rule):
         self._ladder.reach(block)
         self._copies.add(block, starts)
         if self._readings is None and block.energy is not None:
-            self._readings = ReadingSums(self.config)
+            self._readings = self._new_readings()
         for start in range(max(len(self.config.starts), 1)):
             if (chosen := starts == start).any():
                 part = block if chosen.all() else block.where(chosen)
@@ -108,100 +125,182 @@ class EnsembleRule(Rule):
         if not self._groups:
             return
         config, events = self.config, int(self._spent[0])
-        finding, survey = self._judge(events)
-        evidence = Evidence(events, passes=finding.reason is not None)
+        found = self._judge(events)
+        evidence = Evidence(events, passes=found.ending is not None)
         for guard in self._guards:
             guard.observe(evidence)
-        warnings = (*finding.warnings, *warnings_of(self._guards, evidence), *standing_warnings(config))
-        if (silence := silence_warning(*self._spent.tolist())) is not None:
-            warnings, finding.advice = (silence,), None
-        if finding.advice == Advice.DEEPER and self._ladder.next_depth > (config.max_depth or MAX_STEP):
+        step, warnings = found.step, (*found.warnings, *warnings_of(self._guards, evidence), *standing_warnings(config))
+        if (silence := _silence_warning(*self._spent.tolist())) is not None:
+            warnings, step = (silence,), step._replace(advice=None)
+        if found.balance is not None and found.checkpoint is not None:
+            self._history.add(found.checkpoint)
+            if found.step.advice != Advice.DEEPER:
+                step = step._replace(forecast=found.balance.forecast(step.start or 0, warnings))
+            # More of a record that says nothing about the state would only burn machine time.
+            if config.guards and any(each.code == WarningCode.NO_ENERGY_EXCHANGE for each in found.warnings):
+                step = step._replace(advice=None)
+        if step.advice == Advice.DEEPER and self._ladder.next_depth > (config.max_depth or MAX_STEP):
             # Advice acts on hints. The run is given up only if the tests themselves show the last depth to fall short.
-            finding.advice, finding.out_of_depth = Advice.MORE_SHOTS, survey is not None and survey.falls_short()
-            if finding.out_of_depth:
+            is_short = found.panel is not None and falls_short(self._goal, found.panel)
+            step = step._replace(advice=Advice.MORE_SHOTS, out_of_depth=is_short)
+            if is_short:
                 warnings += (still_relaxing_warning(self._ladder.windows[-1].depth),)
-        if holds_stop(config, warnings):
-            finding.reason = None
-        finding.warnings = warnings
-        if finding.checkpoint is not None and self._balance is not None:
-            self._history.add(finding.checkpoint)
-            self._balance.forecast(finding, warnings)
-        self._unreported = finding, survey
+        is_held = holds_stop(config, warnings)
+        self._unreported = found._replace(step=step, warnings=warnings, ending=None if is_held else found.ending)
         self._conclude(
-            finding.reason,
-            off_target=any(warning.code == WarningCode.OFF_TARGET for warning in warnings) and finding.advice is None,
+            None if is_held or found.ending is None else found.ending.reason,
+            off_target=any(warning.code == WarningCode.OFF_TARGET for warning in warnings) and step.advice is None,
         )
-        if finding.out_of_depth:
+        if step.out_of_depth:
             self._exhaust("max_depth")
 
-    def _judge(self, events: int) -> tuple[Finding, Survey | None]:
+    def _judge(self, events: int) -> "_Finding":
         if not self._ladder.windows:
-            return Finding(start=0), None
-        survey = None if self._readings is None else Survey(self.config, self._readings)
+            return _Finding()
+        goal, survey = self._goal, None if self._readings is None else self._readings.survey()
         if self._balance is not None:
-            finding = self._balance.judge(events, self._groups, self._ladder.next_depth, survey)
-            finding.counts = [self._balance.counts(rung) for rung in range(len(self._ladder.windows))]
-            return finding, survey
-        assert survey is not None
-        finding = (judge_steady if self.config.goal == "steady" else judge_temperature)(self.config, survey)
-        counts = survey.readings.groups, survey.readings.shots, survey.readings.events
-        finding.counts = list(zip(*(each.sum(axis=0).tolist() for each in counts), strict=True))
-        return finding, survey
+            self._balance.place = (events, self._groups, self._ladder.next_depth)
+        panel = Panel(self.config, len(self._ladder.windows), survey, self._balance)
+        ending, lead = ending_of(goal, panel), panel.test(goal.lead)
+        # An ending has advice too, in case a guard holds it back.
+        held = Step(start=panel.neediest_start() if goal.tests_balance else 0)
+        step = next_step(goal, panel) if ending is None else held
+        found = _Finding(panel, ending, step, (*warnings_with(goal, panel, ending), *step.warnings))
+        if self._balance is None or not isinstance(lead, Balanced):
+            return found
+        checkpoint, warnings = lead.guard(ending and ending.rung)
+        return found._replace(
+            warnings=(*warnings, *found.warnings), balance=lead, checkpoint=checkpoint, counts=self._balance.counts()
+        )
 
     def _findings(self) -> dict[str, Any]:
         """Most checkpoints are never reported, and skip this work."""
         if self._unreported is not None:
-            self._found, self._unreported = self._report(*self._unreported), None
+            self._found, self._unreported = self._report(self._unreported), None
         return dict(self._found)
 
-    def _report(self, finding: Finding, survey: Survey | None) -> dict[str, Any]:
-        depths = [window.depth for window in self._ladder.windows[: len(finding.counts)]]
-        table: list[tuple[Reading, ...]] = [()] * len(depths) if survey is None else survey.table()
-        is_enough = finding.rung is not None and finding.reason in (Reason.CONVERGED, Reason.STEADY)
-        found = {
-            "checkpoint": finding.checkpoint,
-            "warnings": finding.warnings,
-            "forecast": finding.forecast,
-            "rungs": tuple(_rung(finding, rung, depth, table[rung]) for rung, depth in enumerate(depths)),
-            "sufficient_depth": depths[finding.rung or 0] if is_enough else None,
-            **self._advice(finding, depths),
-        }
-        if survey is None:
-            return found
-        scope = scope_of(self.config, compares_energies=survey.energy.applies)
-        if finding.reason == Reason.TRAPPED and survey.have_settled_apart(finding.rung or 0):
-            scope = {
-                "tested": ("rest", "energy" if survey.energy.is_trapped(finding.rung or 0) else "current"),
-                "untested": (),
-            }
-        elif finding.reason == Reason.STEADY and self.config.goal == "temperature":
-            scope["tested"] = ("current", *scope["tested"])
-        if (rung := survey.shown if finding.reason is None else finding.rung) is not None:
-            found |= {"temperature": survey.pooled_temperature(rung), "energy": survey.pooled_energy(rung)}
-        return found | scope
+    def _report(self, found: "_Finding") -> dict[str, Any]:
+        panel, ending = found.panel, found.ending
+        # The ladder may have grown since the checkpoint.
+        depths = [window.depth for window in self._ladder.windows[: 0 if panel is None else panel.deepest + 1]]
+        fields = self._advice(found.step, depths)
+        fields |= {"checkpoint": found.checkpoint, "warnings": found.warnings, "forecast": found.step.forecast}
+        if panel is None:
+            return fields
+        fields["rungs"] = tuple(self._rungs(found, panel, depths))
+        if ending is not None and ending.reason != Reason.TRAPPED:
+            fields["sufficient_depth"] = depths[ending.rung]
+        if (survey := panel.survey) is None:
+            return fields
+        if (rung := survey.counts.shown if ending is None else ending.rung) is not None:
+            pooled = {name: survey[name].pooled(rung) for name in survey.meters}
+            fields |= as_fields(pooled, ("temperature", "energy"))
+        fields["descriptions"] = {name: meter.description for name, meter in survey.meters.items() if meter.description}
+        return fields | self._scope_at(panel, ending)
 
-    def _advice(self, finding: Finding, depths: list[int]) -> dict[str, Any]:
-        if finding.advice is None:
+    def _rungs(self, found: "_Finding", panel: Panel, depths: list[int]) -> Iterator[Rung]:
+        points = [None] * len(depths) if found.balance is None else found.balance.points
+        # The table shows the paper's inequality as it stands, whatever the guards and the deeper rungs make of it.
+        lead = panel.test(self._goal.lead).passes if found.balance is None else [bool(p and p.passed) for p in points]
+        passed = np.all([lead, *(test.passes for test in panel.between_starts(self._goal.must_pass))], axis=0)
+        for rung, (depth, point) in enumerate(zip(depths, points, strict=True)):
+            readings = () if panel.survey is None else tuple(self._readings_at(panel.survey, rung))
+            counts = found.counts[rung] if found.counts else _total_counts(readings)
+            radii = (None, None, None) if point is None else (point.distance, point.inner_radius, point.outer_radius)
+            yield Rung(depth, *counts, *radii, bool(passed[rung]), readings)
+
+    def _readings_at(self, survey: Survey, rung: int) -> Iterator[Reading]:
+        counts = survey.counts
+        for start, start_name in enumerate(self.config.start_names or ("",)):
+            sizes = (each.item(start, rung) for each in (counts.groups, counts.shots, counts.events))
+            values = {name: survey[name].at(start, rung) for name in survey.meters}
+            yield Reading(start_name, *sizes, **as_fields(values, NAMED_READINGS))
+
+    def _scope_at(self, panel: Panel, ending: Ending | None) -> dict[str, tuple[str, ...]]:
+        if ending is not None and ending.gap_at_rest is not None:
+            return {"tested": ("rest", ending.gap_at_rest), "untested": ()}
+        config, compares_energies = self.config, panel.has_starts and panel.energy.applies
+        scope = scope_of(self._goal, config.rule, config.resolution, compares_energies=compares_energies)
+        if ending is not None and ending.reason == ending.goal.reason and ending.goal != self._goal:
+            scope["tested"] = (ending.goal.lead.reading, *scope["tested"])
+        return scope
+
+    def _advice(self, step: Step, depths: list[int]) -> dict[str, Any]:
+        if step.advice is None:
             return {}
-        # The ladder may have grown since the checkpoint, but what it then would have added is the same.
         deeper = self._ladder.depth_of(len(depths))
-        if finding.advice == Advice.DEEPER:
+        if step.advice == Advice.DEEPER:
             return {"advice": Advice.DEEPER, "advised_depth": deeper, "advised_start": self._start_name(0)}
-        depth = depths[-1 if finding.depth_of is None else finding.depth_of] if depths else deeper
+        depth = depths[-1 if step.rung is None else step.rung] if depths else deeper
         return {
             "advice": Advice.MORE_SHOTS,
             "advised_depth": min(depth, self.config.max_depth or MAX_STEP),
-            "advised_start": self._start_name(finding.start or 0),
+            "advised_start": self._start_name(step.start or 0),
         }
 
     def _start_name(self, start: int) -> str | None:
         return self.config.start_names[start] if self.config.starts else None
 
+    def _new_readings(self) -> ReadingSums:
+        return ReadingSums(self.config, [meter for kind in METERS for meter in kind.for_run(self.config)])
+
     def _label_readings(self) -> tuple[LabelReading, ...]:
         return () if self._readings is None else self._readings.label_readings()
 
 
-def _rung(finding: Finding, rung: int, depth: int, readings: tuple[Reading, ...]) -> Rung:
-    point = finding.points[rung] if finding.points else None
-    radii = (None, None, None) if point is None else (point.distance, point.inner_radius, point.outer_radius)
-    return Rung(depth, *finding.counts[rung], *radii, finding.passed[rung], readings)
+class _Finding(NamedTuple):
+    """What a checkpoint has found. It has no panel until some group is as deep as the first rung.
+
+    Attributes:
+        balance: The paper's test, if the goal has it. `checkpoint` and `counts` then come from that test.
+    """
+
+    panel: Panel | None = None
+    ending: Ending | None = None
+    step: Step = Step()
+    warnings: tuple[RunWarning, ...] = ()
+    balance: Balanced | None = None
+    checkpoint: Checkpoint | None = None
+    counts: Sequence[tuple[int, int, int]] = ()
+
+
+class _Ladder:
+    """The rungs t = base * 2^k, from the one that holds step 1 to the deepest that any group reaches."""
+
+    def __init__(self, base_depth: int | None) -> None:
+        self.windows: list[Window] = []
+        self._next = None if base_depth is None else _lowest_rung(base_depth)
+
+    @property
+    def next_depth(self) -> int:
+        """The depth that would add a rung."""
+        assert self._next is not None
+        return math.ceil(self._next)
+
+    def depth_of(self, rung: int) -> int:
+        """For a rung that exists, or for the next."""
+        return self.windows[rung].depth if rung < len(self.windows) else self.next_depth
+
+    def reach(self, batch: GroupBatch) -> None:
+        self._next = self._next or _lowest_rung(batch.depth.item(0))
+        deepest = int(batch.depth.max())
+        while self._next <= deepest:
+            self.windows.append(Window(math.ceil(self._next), math.floor(self._next / 2), math.floor(self._next)))
+            self._next *= 2
+
+
+def _lowest_rung(base_depth: int) -> Fraction:
+    return Fraction(base_depth, 2 ** (base_depth.bit_length() - 1))
+
+
+def _total_counts(readings: Sequence[Reading]) -> tuple[int, int, int]:
+    return sum(r.groups for r in readings), sum(r.shots for r in readings), sum(r.events for r in readings)
+
+
+def _silence_warning(events: int, steps: int, shots: int) -> RunWarning | None:
+    if events or steps < _SILENT_STEPS or shots < _SILENT_SHOTS:
+        return None
+    message = (
+        f"{shots:,} shots of {steps:,} steps in all have had no event; check the decoding, the couplings and the rate"
+    )
+    return RunWarning(WarningCode.NO_EVENTS, message)

@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from monitor_service.limits import MAX_STEP
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.critical import critical_values
+from monitor_service.model.config import RunConfig
+from monitor_service.model.verdict import Checkpoint, Forecast, RunWarning, WarningCode
 from monitor_service.rule.geometry import Spread
-from monitor_service.rule.guards.guard import holds_stop
-from monitor_service.rule.status import Checkpoint, Forecast, RunWarning, WarningCode
+from monitor_service.rule.guards import holds_stop
+from monitor_service.rule.region import critical_values
 
 
 class _Scenario(NamedTuple):

@@ -6,11 +6,7 @@ Everything is 2 x 2 and written out in floats, which is some twenty times quicke
 import math
 from typing import NamedTuple
 
-Vector = tuple[float, float]
-Matrix = tuple[Vector, Vector]
-
-# Applies to correlation matrices, so it is free of units. Rounding leaves about 1e-13 in a correlation over 1e7 events.
-LEAST_EIGENVALUE = 1e-10
+from monitor_service.model.config import LEAST_EIGENVALUE, Matrix, Vector
 
 
 class Spread(NamedTuple):

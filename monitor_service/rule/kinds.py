@@ -1,8 +1,8 @@
 """The rule for a run's kind."""
 
+from monitor_service.model.config import RunConfig
 from monitor_service.rule.base import Rule
 from monitor_service.rule.chain import ChainRule
-from monitor_service.rule.config import RunConfig
 from monitor_service.rule.ensemble import EnsembleRule
 
 

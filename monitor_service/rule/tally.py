@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.limits import MAX_DECLARED_LABELS
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.groups import Batch, join
-from monitor_service.rule.status import Histogram
+from monitor_service.model.batches import Batch, join
+from monitor_service.model.config import RunConfig
+from monitor_service.model.verdict import Histogram
 
 # The first events set the width of fine bins, which reach 8 to 16 times as far as most of those events do.
 _FIRST_EVENTS = 200

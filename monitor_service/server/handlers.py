@@ -6,7 +6,7 @@ from functools import partial
 
 from monitor_service.errors import InvalidInputError, StoreError, UnavailableError, UnknownRunError
 from monitor_service.limits import MAX_STEP
-from monitor_service.rule.events import whole_number
+from monitor_service.model.batches import whole_number
 from monitor_service.rule.work import Work
 from monitor_service.run_info import check_name, check_source, replaced_run
 from monitor_service.server.holds import Holds

@@ -12,9 +12,10 @@ from typing import NamedTuple
 from google.protobuf.message import DecodeError
 
 from monitor_service.errors import MonitorError, StoreError, UnknownRunError
-from monitor_service.rule.config import RunConfig
+from monitor_service.model.config import RunConfig
+from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.kinds import new_rule
-from monitor_service.rule.status import RunWarning, Status, WarningCode
+from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.store.contract import StoredRun
 from monitor_service.wire.runs import status_from_bytes

@@ -6,7 +6,7 @@ import time
 from datetime import UTC, datetime
 from typing import Any
 
-from monitor_service.views.text import printable
+from monitor_service.report.terminal import printable
 
 _THROTTLE_SECONDS = 1.0
 _log = logging.getLogger("monitor_service.server")

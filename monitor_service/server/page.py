@@ -2,7 +2,7 @@
 
 import asyncio
 import json
-from collections.abc import Coroutine, Iterator
+from collections.abc import Coroutine, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, wait
 from http import HTTPStatus
 from importlib.resources import files
@@ -10,10 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 from urllib.parse import parse_qsl
 
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError, UnknownRunError
+from monitor_service.model.verdict import Checkpoint
+from monitor_service.report.documents import detail_of, summary_of
 from monitor_service.run_info import RunInfo, check_name
 from monitor_service.server.registry import Registry
 from monitor_service.server.run import ServedRun
-from monitor_service.views.documents import run_detail, run_summary
 
 T = TypeVar("T")
 
@@ -102,6 +103,15 @@ class Page:
         except (TimeoutError, CancelledError):
             waiting.cancel()
             raise UnavailableError(f"run {name!r} is still being read from the store") from None
+
+
+def run_summary(run: RunInfo) -> dict[str, Any]:
+    last_event_at = run.last_event_at.isoformat() if run.last_event_at else None
+    return summary_of(run.status, run.config) | {"name": run.name, "last_event_at": last_event_at}
+
+
+def run_detail(run: RunInfo, history: Sequence[Checkpoint]) -> dict[str, Any]:
+    return run_summary(run) | detail_of(run.status, run.config, history) | {"tags": sorted(run.tags.items())}
 
 
 def _version(run: RunInfo) -> str:

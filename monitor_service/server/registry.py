@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from monitor_service.errors import ConfigMismatchError, InvalidInputError, RunExistsError
 from monitor_service.limits import MAX_RUNS
-from monitor_service.rule.config import RunConfig
+from monitor_service.model.config import RunConfig
 from monitor_service.run_info import RunInfo, check_name, check_tags
 from monitor_service.server.known_run import unknown_run
 from monitor_service.server.logs import log_event

@@ -10,12 +10,12 @@ from typing import Literal, NamedTuple, TypeVar
 
 from monitor_service.errors import GapError, InvalidInputError, MonitorError, StoreError, UnavailableError
 from monitor_service.limits import MAX_SOURCES
+from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join
+from monitor_service.model.position import start_position
+from monitor_service.model.verdict import Checkpoint
 from monitor_service.rule.base import Rule
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, GroupBatch, join
 from monitor_service.rule.kinds import new_rule
-from monitor_service.rule.position import start_position
-from monitor_service.rule.status import Checkpoint, Status
+from monitor_service.rule.status import Status
 from monitor_service.rule.work import Work
 from monitor_service.run_info import RunInfo
 from monitor_service.server.known_run import KnownRun, unknown_run

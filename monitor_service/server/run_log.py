@@ -6,8 +6,7 @@ import numpy as np
 
 from monitor_service.errors import ContradictionError
 from monitor_service.limits import MAX_BATCH_EVENTS
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import EVENT_COLUMNS, GROUP_COLUMNS, Batch, GroupBatch, head_within, join
+from monitor_service.model.batches import EVENT_COLUMNS, GROUP_COLUMNS, Batch, EventBatch, GroupBatch, head_within, join
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.reading import checked_batch, checked_entries
 

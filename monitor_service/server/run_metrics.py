@@ -8,6 +8,8 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from monitor_service.limits import MAX_METRIC_RUNS
+from monitor_service.model.goals import goal_named
+from monitor_service.model.verdict import Energy, readings_in
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.server.metrics import PREFIX
@@ -55,7 +57,11 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "rung_beta": ("The inverse temperature that a start reads at a depth.", ("depth", "start")),
     "rung_energy": ("A start's energy at a depth.", ("depth", "start")),
     "rung_current": ("A start's heat current at a depth.", ("depth", "start")),
+    "observable": ("Any further reading, and the ends of its interval.", ("bound", "name")),
+    "rung_observable": ("A start's value of such a reading at a depth.", ("depth", "start", "name")),
 }
+#: The readings that have families of their own.
+READING_FAMILIES = {"temperature": "beta", "energy": "energy", "current": "current"}
 _MOMENTS = ("first", "third")
 _BOUNDS = ("estimate", "low", "high")
 
@@ -106,7 +112,8 @@ def _samples(run: RunInfo) -> Iterator[Sample]:
     yield "steps_total", status.steps
     yield "acceptance_rate", status.acceptance_rate
     yield "last_event_timestamp_seconds", run.last_event_at.timestamp() if run.last_event_at else None
-    yield "tolerance", None if config.box_tolerances or config.goal != "balance" else config.tolerance
+    has_tolerance = goal_named(config.goal).tests_balance and not config.box_tolerances
+    yield "tolerance", config.tolerance if has_tolerance else None
     for at, moment in enumerate(_MOMENTS):
         yield "moment_target", (config.target_center, 0.0)[at], moment
         yield "moment_tolerance", config.box_tolerances[at] if config.box_tolerances else None, moment
@@ -138,17 +145,20 @@ def _reading_samples(run: RunInfo) -> Iterator[Sample]:
     yield "beta_target", run.config.beta
     if status.advised_start is not None:
         yield "advised_start", 1, status.advised_start
-    if (temperature := status.temperature) is not None:
-        for bound, value in zip(_BOUNDS, (temperature.beta, temperature.low, temperature.high), strict=True):
-            yield "beta", value, bound
-    if (energy := status.energy) is not None:
-        for bound, value in zip(_BOUNDS, (energy.value, energy.low, energy.high), strict=True):
-            yield "energy", value, bound, energy.basis
     for warning in status.warnings:
         yield "heating_per_step", warning.values.get("heating_per_step")
+    for name, reading in readings_in(status).items():
+        family, *labels = _family_of(name)
+        labels += [reading.basis] if isinstance(reading, Energy) else []
+        for bound, value in zip(_BOUNDS, (reading.value, reading.low, reading.high), strict=True):
+            yield family, value, bound, *labels
     for rung in status.rungs:
-        for reading in rung.readings:
-            place = str(rung.depth), reading.start
-            yield "rung_beta", reading.temperature.beta if reading.temperature else None, *place
-            yield "rung_energy", reading.energy.value if reading.energy else None, *place
-            yield "rung_current", reading.current.value if reading.current else None, *place
+        for start in rung.readings:
+            for name, reading in readings_in(start).items():
+                family, *labels = _family_of(name)
+                yield f"rung_{family}", reading.value, str(rung.depth), start.start, *labels
+
+
+def _family_of(reading: str) -> tuple[str, ...]:
+    """The family of a reading's metric, and then its label if the family is that of every observable."""
+    return (READING_FAMILIES[reading],) if reading in READING_FAMILIES else ("observable", reading)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from monitor_service.rule.groups import Batch, GroupBatch, join
+from monitor_service.model.batches import Batch, GroupBatch, join
 from monitor_service.rule.work import Work
 from monitor_service.store.contract import Entry, Merge, StoredRun
 from monitor_service.store.payload import encode

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, GroupBatch
+from monitor_service.model.batches import Batch, EventBatch, GroupBatch
 
 # A column's number is its place here.
 _COLUMNS = (

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from monitor_service.errors import StoreError
-from monitor_service.rule.groups import Batch
+from monitor_service.model.batches import Batch
 from monitor_service.store.contract import Entry, Store, StoredRun
 from monitor_service.store.payload import decode
 

@@ -184,7 +184,21 @@ class GroupBatch(_message.Message):
     def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts", "label_readings", "goal", "temperature", "energy", "advised_start", "budget", "tested", "untested")
+    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts", "label_readings", "goal", "temperature", "energy", "advised_start", "budget", "tested", "untested", "observables", "descriptions")
+    class ObservablesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Interval
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Interval, _Mapping]] = ...) -> None: ...
+    class DescriptionsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: str
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[str] = ...) -> None: ...
     DECISION_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     EVENTS_FIELD_NUMBER: _ClassVar[int]
@@ -208,6 +222,8 @@ class Status(_message.Message):
     BUDGET_FIELD_NUMBER: _ClassVar[int]
     TESTED_FIELD_NUMBER: _ClassVar[int]
     UNTESTED_FIELD_NUMBER: _ClassVar[int]
+    OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
+    DESCRIPTIONS_FIELD_NUMBER: _ClassVar[int]
     decision: Decision
     reason: str
     events: int
@@ -231,7 +247,9 @@ class Status(_message.Message):
     budget: str
     tested: _containers.RepeatedScalarFieldContainer[str]
     untested: _containers.RepeatedScalarFieldContainer[str]
-    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ..., label_readings: _Optional[_Iterable[_Union[LabelReading, _Mapping]]] = ..., goal: _Optional[str] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., advised_start: _Optional[str] = ..., budget: _Optional[str] = ..., tested: _Optional[_Iterable[str]] = ..., untested: _Optional[_Iterable[str]] = ...) -> None: ...
+    observables: _containers.MessageMap[str, Interval]
+    descriptions: _containers.ScalarMap[str, str]
+    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ..., label_readings: _Optional[_Iterable[_Union[LabelReading, _Mapping]]] = ..., goal: _Optional[str] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., advised_start: _Optional[str] = ..., budget: _Optional[str] = ..., tested: _Optional[_Iterable[str]] = ..., untested: _Optional[_Iterable[str]] = ..., observables: _Optional[_Mapping[str, Interval]] = ..., descriptions: _Optional[_Mapping[str, str]] = ...) -> None: ...
 
 class Temperature(_message.Message):
     __slots__ = ("beta", "low", "high")
@@ -265,8 +283,25 @@ class Current(_message.Message):
     high: float
     def __init__(self, value: _Optional[float] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
 
+class Interval(_message.Message):
+    __slots__ = ("value", "low", "high")
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    value: float
+    low: float
+    high: float
+    def __init__(self, value: _Optional[float] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
+
 class Reading(_message.Message):
-    __slots__ = ("start", "groups", "shots", "events", "temperature", "energy", "current")
+    __slots__ = ("start", "groups", "shots", "events", "temperature", "energy", "current", "observables")
+    class ObservablesEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: Interval
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[_Union[Interval, _Mapping]] = ...) -> None: ...
     START_FIELD_NUMBER: _ClassVar[int]
     GROUPS_FIELD_NUMBER: _ClassVar[int]
     SHOTS_FIELD_NUMBER: _ClassVar[int]
@@ -274,6 +309,7 @@ class Reading(_message.Message):
     TEMPERATURE_FIELD_NUMBER: _ClassVar[int]
     ENERGY_FIELD_NUMBER: _ClassVar[int]
     CURRENT_FIELD_NUMBER: _ClassVar[int]
+    OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
     start: str
     groups: int
     shots: int
@@ -281,7 +317,8 @@ class Reading(_message.Message):
     temperature: Temperature
     energy: Energy
     current: Current
-    def __init__(self, start: _Optional[str] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., events: _Optional[int] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., current: _Optional[_Union[Current, _Mapping]] = ...) -> None: ...
+    observables: _containers.MessageMap[str, Interval]
+    def __init__(self, start: _Optional[str] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., events: _Optional[int] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., current: _Optional[_Union[Current, _Mapping]] = ..., observables: _Optional[_Mapping[str, Interval]] = ...) -> None: ...
 
 class LabelReading(_message.Message):
     __slots__ = ("label", "events", "temperature", "current", "stands_out")

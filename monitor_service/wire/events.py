@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH
-from monitor_service.rule.events import EventBatch
-from monitor_service.rule.groups import Batch, GroupBatch
+from monitor_service.model.batches import Batch, EventBatch, GroupBatch
 from monitor_service.v1 import monitor_pb2 as pb
 
 _DTYPES = {

@@ -61,7 +61,9 @@ def _field_decoder(field: FieldDescriptor) -> Decode | None:
     if field.message_type is None:
         return (lambda values, _: tuple(values)) if field.is_repeated else None
     if _is_map(field):
-        return lambda entries, _: dict(entries)
+        if _map_values(field) is None:
+            return lambda entries, _: dict(sorted(entries.items()))
+        return lambda entries, types: {key: from_message(entries[key], types) for key in sorted(entries)}
     if _is_time(field):
         return lambda moment, _: moment.ToDatetime(UTC)
     if field.is_repeated:
@@ -71,6 +73,11 @@ def _field_decoder(field: FieldDescriptor) -> Decode | None:
 
 def _is_map(field: FieldDescriptor) -> bool:
     return field.message_type is not None and bool(field.message_type.GetOptions().map_entry)
+
+
+def _map_values(field: Any) -> Any:
+    """The descriptor of a map's values, or None if they are not messages."""
+    return field.message_type.fields_by_name["value"].message_type
 
 
 def _is_time(field: FieldDescriptor) -> bool:
@@ -97,6 +104,9 @@ def _field_encoder(field: FieldDescriptor) -> Convert | None:
         return {_word(field, value.number): value.number for value in field.enum_type.values}.__getitem__
     if field.name.endswith(("covariance", "table")):
         return lambda rows: [value for row in rows for value in row]
+    if _is_map(field) and (values := _map_values(field)) is not None:
+        encode_value = _encoder(values)
+        return lambda entries: {key: encode_value(value) for key, value in entries.items()}
     if field.message_type is None or _is_map(field) or _is_time(field):
         return None
     encode = _encoder(field.message_type)

@@ -3,22 +3,23 @@
 from collections.abc import Callable
 from typing import Any
 
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.starts import DeclaredStart
-from monitor_service.rule.status import (
+from monitor_service.model.config import DeclaredStart, RunConfig
+from monitor_service.model.goals import DEFAULT_GOAL
+from monitor_service.model.verdict import (
     Checkpoint,
     Current,
     Decision,
     Energy,
     Forecast,
     Histogram,
+    Interval,
     LabelReading,
     Reading,
     Rung,
     RunWarning,
-    Status,
     Temperature,
 )
+from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.fields import from_message, to_message
@@ -29,7 +30,7 @@ def _config(**fields: Any) -> RunConfig:
 
 
 def _status(decision: str, goal: str, **fields: Any) -> Status:
-    return Status(decision=Decision(decision), goal=goal or "balance", **fields)
+    return Status(decision=Decision(decision), goal=goal or DEFAULT_GOAL, **fields)
 
 
 _TYPES: dict[str, Callable[..., Any]] = {
@@ -43,6 +44,7 @@ _TYPES: dict[str, Callable[..., Any]] = {
     "Temperature": Temperature,
     "Energy": Energy,
     "Current": Current,
+    "Interval": Interval,
     "Reading": Reading,
     "LabelReading": LabelReading,
     "RunWarning": RunWarning,

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from monitor_service import InvalidInputError, RunConfig
+from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.bath import Rounds
 from sampler_adapters.bath.choices import given_misread, named_rounds
 from sampler_adapters.bath.design import Design, spread_sites
@@ -158,11 +159,11 @@ class Bath(CircuitSampler):
         return self.design.settings
 
     def config(self, **settings: Any) -> RunConfig:
-        goal, why = settings.get("goal", "balance"), self.rounds.why_no_temperature
-        if why and goal != "steady":
-            what = "temperature reading" if goal == "temperature" else "centre"
+        goal, why = goal_named(settings.get("goal", DEFAULT_GOAL)), self.rounds.why_no_temperature
+        if why and goal.has_target:
+            what = "temperature reading" if goal.tests_temperature else "centre"
             raise InvalidInputError(f"this record has no {what}, since {why}; use --goal steady", field="goal")
-        if goal == "balance" and self._misread:
+        if goal.tests_balance and self._misread:
             raise InvalidInputError("the goal balance cannot correct for misreading; use --goal temperature")
         ensemble = {"kind": "ensemble", "base_depth": self.first_depth}
         return super().config(**ensemble | settings)

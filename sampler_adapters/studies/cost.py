@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from monitor_service import RunConfig
-from monitor_service.rule.critical import critical_values, tuned_window
 from monitor_service.rule.guards.exchange import events_to_show_exchange
+from monitor_service.rule.region import critical_values, tuned_window
 from sampler_adapters.driver import LEAST_SHOTS
 from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.exact import ExactModel

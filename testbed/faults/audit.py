@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from monitor_service.rule.groups import join
+from monitor_service.model.batches import join
 from monitor_service.rule.kinds import new_rule
 from monitor_service.store.reading import checked_entries
 from testbed.faults.samplers import length

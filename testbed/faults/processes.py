@@ -7,7 +7,7 @@ import sys
 import numpy as np
 
 from monitor_service import MonitorClient
-from monitor_service.rule.groups import join
+from monitor_service.model.batches import join
 
 TERMINATED = """
 import sys, time

@@ -4,7 +4,7 @@ import sqlite3
 from functools import partial
 
 from monitor_service.cli.app import main
-from monitor_service.rule import position
+from monitor_service.model import position
 from monitor_service.server import run
 
 RUN_EVENTS = 1_000_100

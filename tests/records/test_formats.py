@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from monitor_service import InvalidInputError
+from monitor_service.model.batches import join
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.reader import RecordFile
-from monitor_service.rule.groups import join
 from testbed.streams import CONFIG, columns, full_record
 
 RECORD = full_record(60)

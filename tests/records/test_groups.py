@@ -3,9 +3,9 @@ import io
 import pytest
 
 from monitor_service import InvalidInputError, read_record
+from monitor_service.model.batches import join
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import write_record
-from monitor_service.rule.groups import join
 from testbed.streams import CONFIG, ENSEMBLE, columns, shots
 
 

@@ -40,12 +40,15 @@ def public_names():
             names |= {f"{module}.{name}" for name in getattr(importlib.import_module(module), "__all__", ())}
     for page in (ROOT / "README.md", *ROOT.glob("docs/**/*.md")):
         text = page.read_text()
-        names |= set(re.findall(r"`((?:monitor_service|sampler_adapters)(?:\.\w+)+)[`(]", text))
+        # That page names the packages, and promises none of them.
+        if page.name != "architecture.md":
+            names |= set(re.findall(r"`((?:monitor_service|sampler_adapters)(?:\.\w+)+)[`(]", text))
         for code in re.findall(r"(?s)```python\n(.*?)```", text):
             for node in ast.walk(ast.parse(code)):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith(("monitor_service", "sampler_adapters")):
                     names |= {f"{node.module}.{alias.name}" for alias in node.names}
     # The gRPC service has a name of the same form.
+    names |= json.loads(RELEASED.read_text())["names"].keys()
     return sorted(names - {"monitor_service.v1.MonitorService"})
 
 

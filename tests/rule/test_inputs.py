@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError, RunConfig
-from monitor_service.rule.groups import in_parts
+from monitor_service.model.batches import in_parts
 from testbed.streams import CONFIG
 
 

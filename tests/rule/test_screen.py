@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from monitor_service import ChainRule, EventBatch, RunConfig
-from monitor_service.rule import screen
+from monitor_service.rule.chain import screen
 from monitor_service.rule.history import thin
 from testbed.streams import NEVER, full_record
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from monitor_service import ContradictionError, EmbeddedMonitor, EventBatch, MonitorClient, UnavailableError
-from monitor_service.rule.groups import join
+from monitor_service.model.batches import join
 from monitor_service.rule.work import finish
 from monitor_service.server import compaction, housekeeping
 from monitor_service.store.contract import Append, Entry, StoredRun

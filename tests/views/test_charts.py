@@ -4,11 +4,10 @@ import math
 import numpy as np
 import pytest
 
+from monitor_service.report.charts import charts
+from monitor_service.report.drawing import linear_axis, log_axis
+from monitor_service.report.words import banner, gauge
 from monitor_service.rule.history import thin
-from monitor_service.views.axes import linear_axis, log_axis
-from monitor_service.views.charts import charts
-from monitor_service.views.gauge import gauge
-from monitor_service.views.words import verdict
 from testbed.streams import offline
 from tests.views.states import STATES
 
@@ -26,7 +25,7 @@ def points(chart, label):
 @pytest.mark.parametrize("state", STATES)
 def test_every_state_has_a_verdict_and_finite_charts(state):
     rule, found = drawn(state)
-    assert verdict(rule.status, rule.config).sentence.startswith(STATES[state][2])
+    assert banner(rule.status, rule.config).sentence.startswith(STATES[state][2])
     assert ("depth" in found) == (rule.config.kind == "ensemble")
     json.dumps(found, allow_nan=False)
     for axis in (axis for chart in found.values() if chart.marks for axis in (chart.x, chart.y)):

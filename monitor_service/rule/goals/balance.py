@@ -1,25 +1,138 @@
-"""The goal `balance`: the paper's test, on each rung of each start."""
+"""The paper's test, made on each rung of each start."""
 
+import math
+from bisect import insort
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service.rule.advice import Recommendation, advise
-from monitor_service.rule.config import RunConfig
+from monitor_service.model.batches import GroupBatch
+from monitor_service.model.config import Matrix, RunConfig
+from monitor_service.model.verdict import Advice, Checkpoint, Forecast, RunWarning, WarningCode
 from monitor_service.rule.forecast import balance_forecast
-from monitor_service.rule.goals.finding import Finding
-from monitor_service.rule.goals.survey import Survey
-from monitor_service.rule.groups import GroupBatch
+from monitor_service.rule.goals.comparisons import Comparison, Step
+from monitor_service.rule.goals.physical import LevelCurrent, has_had_time
+from monitor_service.rule.guards import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.exchange import ExchangeGuard
-from monitor_service.rule.guards.guard import Evidence, holds_stop, warnings_of
-from monitor_service.rule.guards.target import is_outside
+from monitor_service.rule.guards.target import SETTLED, is_nearer, is_outside, off_target_warning
 from monitor_service.rule.guards.variance import VarianceGuard
-from monitor_service.rule.guards.wild import RungWildGuard
-from monitor_service.rule.region import assess
-from monitor_service.rule.rungs import RungSums, Window, add_to_rungs
-from monitor_service.rule.status import Advice, Checkpoint, Reason, RunWarning, WarningCode
+from monitor_service.rule.guards.wild import NAMED_EVENTS, RungWildGuard, magnitude_table
+from monitor_service.rule.readings.means import from_there_on
+from monitor_service.rule.readings.meter import Window
+from monitor_service.rule.readings.sums import Survey
+from monitor_service.rule.region import Estimate, assess
+
+
+class RungSums:
+    """Rung t pools the events with t/2 < step <= t from every group that is at least t deep.
+
+    With n_j the count and s_j the sum of Y = (u, u³) in group j of G, the mean is d = Σ s_j / Σ n_j. Its covariance is
+    G/(G - 1) Σ r_j r_jᵀ / (Σ n_j)², with r_j = s_j - n_j d, which the sums of products of (n_j, s_j) give for any d.
+
+    Attributes:
+        depth: t, rounded up to whole steps.
+        active: The groups that have an event here.
+        magnitudes: The table that the wild-value guard reads.
+        extremes: The largest values, as (-|u|, group, u).
+    """
+
+    def __init__(self, window: Window) -> None:
+        self.depth, self.after, self.last = window
+        self.groups = self.active = self.shots = self.events = 0
+        self.magnitudes = magnitude_table(np.empty(0))
+        self.extremes: list[tuple[float, int, float]] = []
+        # Of (1, u, u³, u²) less their values at a typical early event: a constant record then has no variance at all.
+        self._reference = np.zeros((4, 1))
+        self._by_event = np.zeros((4, 4))
+        self._by_group = np.zeros((4, 4))
+
+    def add(self, u: NDArray[np.float64], group: NDArray[np.int64]) -> None:
+        """Events of whole groups, with each one's group index, in order of that."""
+        if not self.events:
+            middle = sorted(u[:9].tolist())[min(len(u), 9) // 2]
+            self._reference = np.array([[0], [middle], [middle * middle * middle], [middle * middle]])
+        square = u * u
+        powers = np.array([np.ones(len(u)), u, square * u, square]) - self._reference
+        sums = np.add.reduceat(powers, np.concatenate([[0], np.flatnonzero(group[1:] != group[:-1]) + 1]), axis=1)
+        # Not a matrix product, whose bits would depend on the number of threads that BLAS takes.
+        self._by_event += np.einsum("in,jn->ij", powers, powers)
+        self._by_group += np.einsum("in,jn->ij", sums, sums)
+        self.events += len(u)
+        self.active += sums.shape[1]
+        self.magnitudes += magnitude_table(u)
+        bound = self.extremes[-1][0] ** 2 if len(self.extremes) == NAMED_EVENTS else -1.0
+        (larger,) = (square > bound).nonzero()
+        for at in larger[np.argsort(-square[larger], kind="stable")[:NAMED_EVENTS]].tolist():
+            insort(self.extremes, (-abs(u.item(at)), group.item(at), u.item(at)))
+        del self.extremes[NAMED_EVENTS:]
+
+    @property
+    def effective_groups(self) -> float:
+        """(Σ n_j)² / Σ n_j², which is about `active` where groups are alike, and 1 where one has all the events."""
+        return self.events**2 / self._by_group.item(0, 0) if self.events else 0.0
+
+    def estimate(self, events: int, groups: int, calibrated: Matrix | None) -> tuple[Estimate, float, float]:
+        """The estimate of Y at a point in the whole record, then the mean of u² and its standard error."""
+        count = self.events
+        mean = self._by_event[0, 1:] / count
+        centre = np.column_stack([-mean, np.eye(3)])
+        pooled = _matrix(centre @ self._by_event @ centre.T / (count - 1))
+        # A few large groups draw the mean towards themselves, so their residuals say only as much as a few groups do.
+        batches = self.groups if 2 * self.effective_groups >= self.active else max(round(self.effective_groups), 3)
+        long_run = centre @ self._by_group @ centre.T * (batches / (batches - 1) / count)
+        first, third, square = (mean + self._reference[1:, 0]).tolist()
+        estimate = Estimate(
+            events,
+            self.depth,
+            batches,
+            1,
+            count,
+            (first, third),
+            _matrix(long_run),
+            pooled,
+            calibrated or pooled,
+            groups,
+        )
+        return estimate, square, math.sqrt(max(long_run.item(2, 2), 0) / count)
+
+
+class BalanceSums:
+    """All that the test keeps between checkpoints.
+
+    Attributes:
+        starts: The sums, by start and rung.
+        place: The events and the groups of the whole record at the checkpoint, and the depth that would add a rung.
+    """
+
+    def __init__(self, config: RunConfig) -> None:
+        self.config, self.exchange = config, ExchangeGuard(config)
+        self.starts: list[list[RungSums]] = [[] for _ in config.starts or (None,)]
+        self.place = (0, 0, 0)
+
+    def add(self, start: int, batch: GroupBatch, numbers: NDArray[np.int64], windows: Sequence[Window]) -> None:
+        """Add groups of one start. `numbers` are their places in the record."""
+        for rungs in self.starts:
+            rungs += map(RungSums, windows[len(rungs) :])
+        u, group = batch.omega - self.config.target_center, np.arange(len(batch)).repeat(batch.size)
+        depths, deepest = batch.depth[group], int(batch.depth.max())
+        for rung in self.starts[start]:
+            if rung.depth > deepest:
+                break
+            reaches = batch.depth >= rung.depth
+            rung.groups += int(reaches.sum())
+            rung.shots += int(batch.shots @ reaches)
+            (inside,) = ((batch.step > rung.after) & (batch.step <= rung.last) & (depths >= rung.depth)).nonzero()
+            if len(inside):
+                rung.add(u[inside], numbers[group[inside]])
+
+    def counts(self) -> list[tuple[int, int, int]]:
+        """By rung: the groups, shots and events of all starts."""
+        return [
+            (sum(sums.groups for sums in each), sum(sums.shots for sums in each), sum(sums.events for sums in each))
+            for each in zip(*self.starts, strict=True)
+        ]
 
 
 class _Judged(NamedTuple):
@@ -28,143 +141,139 @@ class _Judged(NamedTuple):
     evidence: Evidence
 
 
-#: By start and rung. None is a rung that has too little to be judged.
-_Table = list[list[_Judged | None]]
+class Balanced(Comparison):
+    """Passes where every start meets the paper's inequality, no guard objects, and no deeper rung is off target.
 
+    Args:
+        survey: The readings, if the run takes any.
+        current: The test of the current, if the run has several starts.
 
-class Balance:
-    def __init__(self, config: RunConfig) -> None:
-        self._config = config
-        self._starts: list[list[RungSums]] = [[] for _ in config.starts or (None,)]
-        self._exchange = ExchangeGuard(config)
+    Attributes:
+        points: By rung, the checkpoint of the start that is furthest from passing. None unless every start is judged.
+    """
 
-    def add(self, start: int, batch: GroupBatch, numbers: NDArray[np.int64], windows: Sequence[Window]) -> None:
-        for rungs in self._starts:
-            rungs += map(RungSums, windows[len(rungs) :])
-        add_to_rungs(self._starts[start], batch, numbers, self._config.target_center)
+    def __init__(self, sums: BalanceSums, survey: Survey | None, current: LevelCurrent | None) -> None:
+        self._config, self._sums, self._survey, self._current = sums.config, sums, survey, current
+        # By start and rung. None is a rung that has too little to be judged.
+        self._table = [[self._assess(rung) for rung in rungs] for rungs in sums.starts]
+        columns = list(zip(*self._table, strict=True))
+        self._worst = [_worst(column) for column in columns]
+        self.points = [each and each.point for each in self._worst]
+        self.fails = np.zeros(len(columns), bool)
+        is_allowed = ~from_there_on(np.array([self._may_contradict(rung) for rung in range(len(columns))]))
+        self.passes = np.array(
+            [allowed and all(map(self._passes, column)) for allowed, column in zip(is_allowed, columns, strict=True)]
+        )
+        self.latest = None
+        if any(self.points):
+            self.latest = len(columns) - 1 if survey is None or current is None else survey.counts.shown
+        self.is_ready = any(self.points) and (current is None or self.points[-1] is not None)
 
-    def counts(self, rung: int) -> tuple[int, int, int]:
-        """Its groups, shots and events."""
-        each = [rungs[rung] for rungs in self._starts]
-        return sum(sums.groups for sums in each), sum(sums.shots for sums in each), sum(sums.events for sums in each)
+    def step(self, rung: int) -> Step:
+        steps = [
+            self._step_of([each and each.point for each in judged], rungs[-1].shots)
+            for judged, rungs in zip(self._table, self._sums.starts, strict=True)
+        ]
+        step = max(steps, key=lambda each: (each.advice == Advice.DEEPER, each.out_of_depth, each.advice is None))
+        if (current := self._current) is None:
+            return step
+        if step.advice == Advice.DEEPER and not current.scale and not current.is_too_shallow_to_tell():
+            return current.step_while_blind()
+        start = int(np.argmax([(judged[-1] and judged[-1].point.outer_radius) or 0.0 for judged in self._table]))
+        # Starts that still differ are still relaxing, however level each may seem.
+        if step.advice is None and current.is_changing(rung):
+            return Step(Advice.DEEPER, start)
+        return step._replace(start=start)
 
-    def judge(self, events: int, groups: int, next_depth: int, survey: Survey | None) -> Finding:
-        """At a point in the whole record. `survey` is there where the run takes readings."""
-        table: _Table = [[self._assess(sums, events, groups) for sums in rungs] for rungs in self._starts]
-        worst = [_worst(column) for column in zip(*table, strict=True)]
-        finding = Finding(points=[each and each.point for each in worst])
-        finding.passed = [each is not None and each.point.passed for each in worst]
-        judged = [each for each in worst if each is not None]
-        compared = survey if survey is not None and len(self._starts) > 1 else None
-        if compared is not None:
-            finding.start = compared.neediest_start()
+    def guard(self, deciding_rung: int | None) -> tuple[Checkpoint | None, tuple[RunWarning, ...]]:
+        """Show the guards this checkpoint, once. Returns the checkpoint that a status gives, and their warnings."""
+        judged = [each for each in self._worst if each is not None]
         if not judged:
-            return finding
-
-        balanced = self._balanced_rungs(table)
-        sufficient = balanced if compared is None else self._with_energies(finding, balanced, compared)
-        if sufficient:
-            finding.reason, finding.rung = Reason.CONVERGED, sufficient[0]
-        shown = judged[-1] if finding.rung is None else worst[finding.rung]
-        assert shown is not None
-        finding.checkpoint = shown.point
+            return None, ()
+        shown = (None if deciding_rung is None else self._worst[deciding_rung]) or judged[-1]
         # The rung with the most events tells soonest whether the sampler exchanges energy.
-        widest = max(judged, key=lambda each: each.point.window).evidence._replace(passes=finding.reason is not None)
-        self._exchange.observe(widest)
-        finding.warnings = (*self._rung_warnings(shown), *warnings_of([self._exchange], widest), *finding.warnings)
-        if finding.reason is None:
-            self._advise(finding, table, next_depth, survey, is_balanced=bool(balanced))
-        # More of a record that says nothing about the state would only burn machine time.
-        if self._config.guards and any(each.code == WarningCode.NO_ENERGY_EXCHANGE for each in finding.warnings):
-            finding.advice = None
-        return finding
+        widest = max(judged, key=lambda each: each.point.window).evidence._replace(passes=deciding_rung is not None)
+        self._sums.exchange.observe(widest)
+        return shown.point, (*self._rung_warnings(shown), *warnings_of([self._sums.exchange], widest))
 
-    def forecast(self, finding: Finding, warnings: Sequence[RunWarning]) -> None:
-        if (point := finding.points[-1]) is not None and not finding.wants_depth:
-            shots = self._starts[finding.start or 0][-1].shots
-            finding.forecast = balance_forecast(self._config, point, warnings, "shots", shots)
+    def forecast(self, start: int, warnings: Sequence[RunWarning]) -> Forecast | None:
+        if (point := self.points[-1]) is None:
+            return None
+        return balance_forecast(self._config, point, warnings, "shots", self._sums.starts[start][-1].shots)
 
-    def _assess(self, sums: RungSums, events: int, groups: int) -> _Judged | None:
-        config = self._config
+    def _assess(self, sums: RungSums) -> _Judged | None:
+        config, (events, groups, _) = self._config, self._sums.place
         if min(sums.active, 2 * sums.effective_groups) < config.min_batches or sums.events < config.min_scale_events:
             return None
         estimate, square, error = sums.estimate(events, groups, config.calibrated_covariance)
         point = assess(config, estimate)
-        return _Judged(
-            sums, point, Evidence(events, point.passed, point, estimate.window_covariance[0][0], square, error)
+        evidence = Evidence(events, point.passed, point, estimate.window_covariance[0][0], square, error)
+        return _Judged(sums, point, evidence)
+
+    def _may_contradict(self, rung: int) -> bool:
+        """Whether some start is outside the tolerance here, or has many events in too few groups to be judged."""
+        return any(
+            is_outside(self._config, each.point)
+            if (each := judged[rung])
+            else rungs[rung].events >= self._config.min_scale_events
+            for judged, rungs in zip(self._table, self._sums.starts, strict=True)
         )
 
-    def _balanced_rungs(self, table: _Table) -> list[int]:
-        """Those that pass from every start, that no guard holds back, and that no deeper rung contradicts."""
-        found: list[int] = []
-        for rung in reversed(range(len(table[0]))):
-            column = [judged[rung] for judged in table]
-            for each, rungs in zip(column, self._starts, strict=True):
-                # Many events in too few groups cannot be judged, and might contradict.
-                is_unjudged = each is None and rungs[rung].events >= self._config.min_scale_events
-                if is_unjudged or (each is not None and is_outside(self._config, each.point)):
-                    return found
-            if all(
-                each and each.point.passed and not holds_stop(self._config, self._rung_warnings(each))
-                for each in column
-            ):
-                found.insert(0, rung)
-        return found
-
-    def _with_energies(self, finding: Finding, balanced: list[int], survey: Survey) -> list[int]:
-        """The balanced rungs whose energies agree too. It also notes a trap."""
-        energy, deepest = survey.energy, survey.shown
-        if deepest is None:
-            return []
-        finding.passed = (np.array(finding.passed) & energy.passes).tolist()
-        sufficient = [rung for rung in balanced if energy.passes[rung] and not energy.fails[rung:].any()]
-        finding.warnings = tuple(energy.warnings(sufficient[0] if sufficient else deepest))
-        is_trapped = (deepest in balanced and energy.is_trapped(deepest)) or survey.have_settled_apart(deepest)
-        if not sufficient and is_trapped:
-            finding.reason, finding.rung = Reason.TRAPPED, deepest
-        return sufficient
-
-    def _advise(
-        self, finding: Finding, table: _Table, next_depth: int, survey: Survey | None, *, is_balanced: bool
-    ) -> None:
-        deepest = len(table[0]) - 1
-        if len(table) > 1 and any(judged[-1] is None for judged in table):
-            return
-        reading = None if survey is None else lambda: survey.pooled_temperature(deepest)
-        each = [
-            advise(self._config, [one and one.point for one in judged], rungs[-1].shots, next_depth, reading)
-            for judged, rungs in zip(table, self._starts, strict=True)
-        ]
-        chosen = max(each, key=_urgency)
-        if len(table) > 1 and survey is not None:
-            chosen = self._with_starts(finding, chosen, table, survey, is_balanced=is_balanced)
-        finding.advice, finding.out_of_depth = chosen.advice, chosen.out_of_depth
-        finding.wants_depth = chosen.advice == Advice.DEEPER
-        finding.warnings += chosen.warnings
-
-    def _with_starts(
-        self, finding: Finding, chosen: Recommendation, table: _Table, survey: Survey, *, is_balanced: bool
-    ) -> Recommendation:
-        current, energy, deepest = survey.current, survey.energy, survey.deepest
-        radii = [(judged[-1].point.outer_radius or 0.0) if judged[-1] else 0.0 for judged in table]
-        finding.start = int(np.argmax(radii))
-        if chosen.advice == Advice.DEEPER and not current.spread and not current.is_too_shallow_to_tell():
-            finding.start = survey.neediest_start()
-            warnings = tuple(filter(None, [current.warning()]))
-            return Recommendation(None if current.is_hopeless else Advice.MORE_SHOTS, warnings)
-        if survey.seem_settled_apart(deepest):
-            finding.depth_of, finding.start = survey.most_blurred()
-            return Recommendation(Advice.MORE_SHOTS)
-        # Starts that still differ are still relaxing, however level each may seem.
-        if (chosen.advice is None and current.is_moving(deepest)) or (chosen.advice and energy.wants_depth(deepest)):
-            return Recommendation(Advice.DEEPER)
-        if is_balanced and energy.applies:
-            finding.depth_of, finding.start = survey.most_blurred()
-        return chosen
+    def _passes(self, judged: _Judged | None) -> bool:
+        return judged is not None and judged.point.passed and not holds_stop(self._config, self._rung_warnings(judged))
 
     def _rung_warnings(self, judged: _Judged) -> tuple[RunWarning, ...]:
         guards = (VarianceGuard(), RungWildGuard(self._config, judged.sums.magnitudes, judged.sums.extremes))
         return warnings_of(guards, judged.evidence)
+
+    def _step_of(self, points: Sequence[Checkpoint | None], shots: int) -> Step:
+        """For one start, from its checkpoints by rung and the shots that reach the deepest."""
+        config = self._config
+        *_, earlier, previous, deepest = None, None, None, *points
+        if deepest is None or not deepest.inner_radius or deepest.inner_radius <= config.tolerance / 2:
+            return Step(Advice.MORE_SHOTS)
+        outside, has_time = is_outside(config, deepest), has_had_time(config, deepest.window, shots)
+        level = earlier is not None and deepest.inner_radius >= SETTLED * (earlier.outer_radius or math.inf)
+        is_cooling = any(
+            before is not None and is_nearer(deepest, before) for before in (previous, None if level else earlier)
+        )
+        if earlier is not None and level and not is_cooling and has_time:
+            floor = _floor_warning(earlier, deepest)
+            if outside:
+                return Step(None, warnings=(floor, self._off_target_warning(deepest)), is_final=True)
+            return Step(Advice.MORE_SHOTS, warnings=(floor,))
+
+        out_of_depth = config.max_depth is not None and self._sums.place[2] > config.max_depth
+        # Short shots may still be relaxing, so they are off target only at the last depth, or when centred on -C.
+        warnings: tuple[RunWarning, ...] = ()
+        if outside and out_of_depth and (is_cooling or not (level or has_time)):
+            warnings = (still_relaxing_warning(deepest.step or 0),)
+        elif outside and (out_of_depth or level):
+            warning = self._off_target_warning(deepest)
+            warnings = (warning,) if out_of_depth or "sign_flipped" in warning.values else ()
+        if out_of_depth:
+            return Step(Advice.MORE_SHOTS, warnings=warnings, out_of_depth=outside)
+        return Step(Advice.DEEPER, warnings=warnings)
+
+    def _off_target_warning(self, point: Checkpoint) -> RunWarning:
+        survey = self._survey
+        if survey is None or "temperature" not in survey.meters:
+            return off_target_warning(self._config, point, None)
+        return off_target_warning(self._config, point, lambda: survey["temperature"].pooled(survey.counts.deepest))
+
+
+def still_relaxing_warning(depth: int) -> RunWarning:
+    message = f"at a depth of {depth:,} the sampler may still be on its way to equilibrium; raise --max-depth"
+    return RunWarning(WarningCode.STILL_RELAXING, message)
+
+
+def _floor_warning(earlier: Checkpoint, deepest: Checkpoint) -> RunWarning:
+    message = (
+        f"the distance is {earlier.distance:.3g} at a depth of {earlier.step:,} and {deepest.distance:.3g} at "
+        f"{deepest.step:,}, so more depth does not help: the sampler has a floor, from noise or a wrong β, or it "
+        "relaxes far more slowly than these shots can show"
+    )
+    return RunWarning(WarningCode.FLOOR, message, values={"floor": deepest.distance or 0.0})
 
 
 def _worst(column: Sequence[_Judged | None]) -> _Judged | None:
@@ -175,5 +284,6 @@ def _worst(column: Sequence[_Judged | None]) -> _Judged | None:
     return max(judged, key=lambda each: np.inf if each.point.outer_radius is None else each.point.outer_radius)
 
 
-def _urgency(recommendation: Recommendation) -> tuple[bool, bool, bool]:
-    return recommendation.advice == Advice.DEEPER, recommendation.out_of_depth, recommendation.advice is None
+def _matrix(covariance: NDArray[np.float64]) -> Matrix:
+    (xx, xy, _), (_, yy, _), _ = covariance.tolist()
+    return (max(xx, 0.0), xy), (xy, max(yy, 0.0))

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erfcx
 
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.guards.guard import Evidence, Guard
+from monitor_service.model.config import RunConfig
+from monitor_service.model.rates import Values
+from monitor_service.model.verdict import RunWarning, WarningCode
+from monitor_service.rule.guards import Evidence, Guard
 from monitor_service.rule.guards.target import is_outside
-from monitor_service.rule.rates import Values
-from monitor_service.rule.status import RunWarning, WarningCode
 
 # In standard errors: to show an exchange, and to show one after it was found absent. The second is higher because a
 # frozen run is looked at for as long as it goes on.

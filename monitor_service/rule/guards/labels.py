@@ -1,8 +1,8 @@
 """A declared jump that never happens."""
 
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.guards.guard import Evidence, Guard
-from monitor_service.rule.status import RunWarning, WarningCode
+from monitor_service.model.config import RunConfig
+from monitor_service.model.verdict import RunWarning, WarningCode
+from monitor_service.rule.guards import Evidence, Guard
 from monitor_service.rule.tally import Tally
 
 # A label that is a tenth as likely as the average one is missed in this many events per label with probability e^-20.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor_service.rule.guards.guard import Evidence, Guard
-from monitor_service.rule.status import RunWarning, WarningCode
-from monitor_service.rule.sums import Moments, Record
+from monitor_service.model.verdict import RunWarning, WarningCode
+from monitor_service.rule.guards import Evidence, Guard
+from monitor_service.rule.moments import Moments, Record
 
 _LONGEST_PERIOD = 1024
 _PATTERN = 32

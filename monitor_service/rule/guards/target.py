@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
-from monitor_service.rule.config import RunConfig
-from monitor_service.rule.guards.guard import Evidence, Guard
-from monitor_service.rule.status import Checkpoint, RunWarning, Temperature, WarningCode
+from monitor_service.model.config import RunConfig
+from monitor_service.model.verdict import Checkpoint, RunWarning, Temperature, WarningCode
+from monitor_service.rule.guards import Evidence, Guard
 
 #: Gives a record's temperature, where the run takes one. It is called only when a warning needs it.
 TemperatureReading = Callable[[], Temperature | None] | None

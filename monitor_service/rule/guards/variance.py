@@ -1,7 +1,7 @@
 """Records with no variance, in one direction or in both."""
 
-from monitor_service.rule.guards.guard import Evidence, Guard
-from monitor_service.rule.status import Checkpoint, RunWarning, WarningCode
+from monitor_service.model.verdict import Checkpoint, RunWarning, WarningCode
+from monitor_service.rule.guards import Evidence, Guard
 
 DEGENERATE_CODES = frozenset({WarningCode.DEGENERATE, WarningCode.DISPLACED_WITHOUT_VARIANCE})
 

@@ -11,11 +11,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service.rule.config import RunConfig
+from monitor_service.model.config import RunConfig
+from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.geometry import Spread
-from monitor_service.rule.guards.guard import Evidence, Guard
-from monitor_service.rule.status import RunWarning, WarningCode
-from monitor_service.rule.sums import Moments, Record
+from monitor_service.rule.guards import Evidence, Guard
+from monitor_service.rule.moments import Moments, Record
 
 # Values are far out beyond this many times the bulk's RMS, which a Gaussian record reaches once in 5e8 events,
 # provided that the bulk keeps nine tenths of the events.

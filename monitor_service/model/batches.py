@@ -1,0 +1,397 @@
+"""A chain's events and an ensemble's groups, as the columns that every layer passes on."""
+
+from collections.abc import Iterator, Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from monitor_service.errors import InvalidInputError
+from monitor_service.limits import MAX_BATCH_EVENTS, MAX_GROUP_SHOTS, MAX_LABEL, MAX_OMEGA, MAX_STEP
+
+
+class EventBatch:
+    """Consecutive events of a chain. A batch that exists is valid in itself, and cannot be changed.
+
+    Args:
+        omega: The quasi-frequency of each accepted transition.
+        label: The jump label (the paper's a) of each, a whole number from 0.
+        step: The sampler step that each came at. Steps never go back.
+        steps_done: Says that the sampler has finished this many steps and that all their events are reported,
+            so later events have later steps. 0 says nothing.
+        first_index: The index that error messages give to the first event.
+
+    >>> batch = EventBatch([-0.3, 0.8], label=[0, 3], step=[120, 310], steps_done=400)
+    >>> len(batch), batch[1:].omega
+    (2, array([0.8]))
+    """
+
+    __slots__ = ("label", "omega", "step", "steps_done")
+
+    def __init__(
+        self,
+        omega: ArrayLike = (),
+        label: ArrayLike | None = None,
+        step: ArrayLike | None = None,
+        *,
+        steps_done: int = 0,
+        first_index: int = 0,
+    ) -> None:
+        self.omega = omega_column(omega, first_index)
+        self.label = optional_column("label", label, len(self.omega), MAX_LABEL, first_index)
+        self.step = optional_column("step", step, len(self.omega), MAX_STEP, first_index)
+        self.steps_done = whole_number("steps_done", steps_done, MAX_STEP)
+        if self.step is None:
+            return
+        back = self.step[1:] < self.step[:-1]
+        if back.any():
+            at = int(back.argmax()) + 1
+            raise step_goes_back(first_index + at, int(self.step[at]), int(self.step[at - 1]))
+        if 0 < self.steps_done < self.step[-1]:
+            raise InvalidInputError(
+                f"steps_done is {self.steps_done}, before the last event's step, {self.step[-1]}", field="steps_done"
+            )
+
+    def __len__(self) -> int:
+        return len(self.omega)
+
+    def __getitem__(self, part: slice) -> Self:
+        """Consecutive events. `steps_done` goes with the part that ends where the batch does."""
+        if part.indices(len(self)) == (0, len(self), 1):
+            return self
+        return type(self)(
+            self.omega[part],
+            None if self.label is None else self.label[part],
+            None if self.step is None else self.step[part],
+            steps_done=self.steps_done if part.indices(len(self))[1] == len(self) else 0,
+        )
+
+    def __repr__(self) -> str:
+        return f"EventBatch({self.omega!r}, label={self.label!r}, step={self.step!r}, steps_done={self.steps_done})"
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        """The events of consecutive batches, as one."""
+        if len(batches) == 1:
+            return batches[0]
+        step = join_columns([batch.step for batch in batches])
+        steps_done = max((batch.steps_done for batch in batches), default=0)
+        return cls(
+            np.concatenate([np.empty(0), *(batch.omega for batch in batches)]),
+            join_columns([batch.label for batch in batches]),
+            step,
+            steps_done=steps_done if step is None or steps_done >= step[-1] else 0,
+        )
+
+
+def join_columns(columns: Sequence[NDArray[np.int64] | None]) -> NDArray[np.int64] | None:
+    present = [column for column in columns if column is not None]
+    return np.concatenate(present) if present else None
+
+
+def bad_event(field: str, index: int, problem: str) -> InvalidInputError:
+    return InvalidInputError(f"{field} at index {index} {problem}", field=field, index=index)
+
+
+def step_goes_back(index: int, step: int, previous: int) -> InvalidInputError:
+    return bad_event("step", index, f"goes back from {previous} to {step}; count steps from the start of the chain")
+
+
+def bad_omega(index: int, omega: float) -> InvalidInputError:
+    if np.isnan(omega):
+        return bad_event("omega", index, "is NaN; report accepted transitions only")
+    if np.isinf(omega):
+        return bad_event("omega", index, "is infinite; it must be a finite number")
+    return bad_event(
+        "omega", index, f"is {omega:g}, beyond ±{MAX_OMEGA:g}, so sums of its sixth power could overflow; rescale it"
+    )
+
+
+def whole_number(field: str, value: int, most: int) -> int:
+    if not isinstance(value, Integral) or not 0 <= int(value) <= most:
+        raise InvalidInputError(f"{field} is {value!r}; it must be a whole number from 0 to {most}", field=field)
+    return int(value)
+
+
+def omega_column(values: ArrayLike, first_index: int) -> NDArray[np.float64]:
+    column = _numbers("omega", values).astype(np.float64)
+    # Written so that NaN fails the comparison.
+    if len(column) and not np.maximum.reduce(np.abs(column)) <= MAX_OMEGA:
+        at = int(np.argmin(np.abs(column) <= MAX_OMEGA))
+        raise bad_omega(first_index + at, float(column[at]))
+    column.flags.writeable = False
+    return column
+
+
+def real_column(field: str, values: ArrayLike, most: float, first_index: int) -> NDArray[np.float64]:
+    column = _numbers(field, values).astype(np.float64)
+    # Written so that NaN fails the comparison.
+    if not (good := np.abs(column) <= most).all():
+        at = int(good.argmin())
+        raise bad_event(field, first_index + at, f"is {column[at]:g}; it must be a finite number within ±{most:g}")
+    column.flags.writeable = False
+    return column
+
+
+def optional_column(
+    field: str, values: ArrayLike | None, length: int, most: int, first_index: int
+) -> NDArray[np.int64] | None:
+    """A column of whole numbers beside omega. With no events there is no column."""
+    if values is None:
+        return None
+    column = whole_column(field, values, 0, most, first_index)
+    if len(column) != length:
+        raise InvalidInputError(
+            f"the columns are ragged: {field} has {len(column)} values and omega has {length}", field=field
+        )
+    return column if length else None
+
+
+def whole_column(field: str, values: ArrayLike, least: int, most: int, first_index: int) -> NDArray[np.int64]:
+    given = _numbers(field, values)
+    if len(given) and (given.dtype.kind == "f" or int(given.min()) < least or int(given.max()) > most):
+        good = (given >= least) & (given <= most) & (given == np.floor(given))
+        if not good.all():
+            at = int(good.argmin())
+            raise bad_event(
+                field, first_index + at, f"is {given[at]}; it must be a whole number from {least} to {most}"
+            )
+    column = given.astype(np.int64)
+    column.flags.writeable = False
+    return column
+
+
+def _numbers(field: str, values: ArrayLike) -> NDArray[Any]:
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        raise InvalidInputError(f"{field} has masked values; leave those rows out, or fill them in", field=field)
+    try:
+        column = np.asarray(values)
+    except ValueError as error:
+        raise InvalidInputError(f"{field} must be one column of numbers: {error}", field=field) from None
+    if column.ndim != 1 or column.dtype.kind not in "iuf":
+        raise InvalidInputError(
+            f"{field} must be one column of real numbers, not {column.dtype} of shape {column.shape}", field=field
+        )
+    return column
+
+
+#: The columns that have a value for each event, and those that have one for each group.
+EVENT_COLUMNS = ("omega", "label", "step", "weight")
+GROUP_COLUMNS = ("size", "depth", "shots", "start", "energy")
+# What a batch that lacks one of these columns has there, when it is joined to one that has it.
+_ABSENT: dict[str, Any] = {"weight": 1.0, "start": "", "energy": np.nan}
+
+
+class GroupBatch:
+    """Complete groups of an ensemble. A batch that exists is valid in itself, and cannot be changed.
+
+    A group is an independent unit: one shot, or all the shots that share one drawn schedule. Groups with no event
+    belong in the record too, and groups must not be ordered by their outcomes.
+
+    Args:
+        omega: The events of the first group, then those of the second, and so on.
+        label: The jump label of each event.
+        step: The step within its shot that each came at, from 1 to the group's depth, in any order.
+        size: The number of events in each group.
+        depth: The steps in each group's shots, or one number for all.
+        shots: The shots in each group, or one number for all.
+        start: The name of each group's starting state, or one name for all.
+        energy: The energy measured at the end of each group's shots, as their mean. NaN or None is no measurement.
+        weight: How many events each one stands for. It may be any number, as after a correction for misreading.
+        first_index: The index that error messages give to the first group.
+
+    >>> batch = GroupBatch([0.3, -1.2, 0.1], step=[7, 40, 12], size=[2, 0, 1], depth=64)
+    >>> len(batch), batch[1:].omega
+    (3, array([0.1]))
+    """
+
+    __slots__ = ("_ends", "depth", "energy", "label", "omega", "shots", "size", "start", "step", "weight")
+
+    def __init__(
+        self,
+        omega: ArrayLike = (),
+        label: ArrayLike | None = None,
+        step: ArrayLike | None = None,
+        *,
+        size: ArrayLike = (),
+        depth: ArrayLike = (),
+        shots: ArrayLike = 1,
+        start: ArrayLike | None = None,
+        energy: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
+        first_index: int = 0,
+    ) -> None:
+        self.size = whole_column("size", size, 0, MAX_BATCH_EVENTS, first_index)
+        self.depth, self.shots = (
+            whole_column(field, [values] * len(self) if np.isscalar(values) else values, 1, most, first_index)  # type: ignore[arg-type]
+            for field, values, most in (("depth", depth, MAX_STEP), ("shots", shots, MAX_GROUP_SHOTS))
+        )
+        self.start = _names(start, len(self))
+        self.energy = _energies(energy, len(self), first_index)
+        for field in GROUP_COLUMNS:
+            if (column := getattr(self, field)) is not None and len(column) != len(self):
+                raise InvalidInputError(
+                    f"the columns are ragged: {field} has {len(column)} values and size has {len(self)}", field=field
+                )
+        self._ends = np.concatenate([[0], self.size.cumsum()])
+        try:
+            self._take_events(omega, label, step, weight)
+        except InvalidInputError as error:
+            if error.index is None:
+                raise
+            raise self.blame_group(error, first_index) from None
+
+    def _take_events(
+        self, omega: ArrayLike, label: ArrayLike | None, step: ArrayLike | None, weight: ArrayLike | None
+    ) -> None:
+        self.omega = omega_column(omega, 0)
+        if len(self.omega) != self._ends[-1]:
+            raise InvalidInputError(
+                f"the columns are ragged: the sizes add up to {self._ends[-1]}, and omega has {len(self.omega)} values",
+                field="size",
+            )
+        self.label = optional_column("label", label, len(self.omega), MAX_LABEL, 0)
+        steps = optional_column("step", () if step is None else step, len(self.omega), MAX_STEP, 0)
+        self.step = self.size[:0] if steps is None else steps
+        self.weight = (
+            None if weight is None or not len(self.omega) else real_column("weight", weight, MAX_GROUP_SHOTS, 0)
+        )
+        if self.weight is not None and len(self.weight) != len(self.omega):
+            raise InvalidInputError(
+                f"the columns are ragged: weight has {len(self.weight)} values and omega has {len(self.omega)}",
+                field="weight",
+            )
+        depths = self.depth.repeat(self.size)
+        if (outside := (self.step < 1) | (self.step > depths)).any():
+            at = int(outside.argmax())
+            raise bad_event("step", at, f"is {self.step[at]}; steps run from 1 to the group's depth, {depths[at]}")
+
+    def blame_group(self, error: InvalidInputError, first_index: int) -> InvalidInputError:
+        """An error about an event of this batch, restated for the group that holds it."""
+        assert error.index is not None
+        group = min(int(self._ends.searchsorted(error.index, side="right")), len(self)) - 1
+        place = f"of event {error.index - self._ends[group]} in group {first_index + group}"
+        message = str(error).replace(f"at index {error.index}", place, 1)
+        return InvalidInputError(message, field=error.field, index=first_index + group)
+
+    def hashes(self) -> NDArray[np.uint64]:
+        """For each group, a hash of the omegas and steps of its events, whatever their order."""
+        events = mix(mix(self.omega.view(np.uint64)) + self.step.astype(np.uint64))
+        running = np.concatenate([np.zeros(1, np.uint64), events.cumsum()])
+        return mix(np.diff(running[self._ends]))
+
+    def __len__(self) -> int:
+        """The number of groups."""
+        return len(self.size)
+
+    def __getitem__(self, part: slice) -> Self:
+        """Consecutive groups."""
+        start, end, _ = part.indices(len(self))
+        events = slice(self._ends[start], self._ends[max(start, end)])
+        if (start, end) == (0, len(self)):
+            return self
+        columns = {name: column[events if name in EVENT_COLUMNS else part] for name, column in self.columns.items()}
+        return type(self)(**columns)
+
+    def __repr__(self) -> str:
+        return f"GroupBatch({', '.join(f'{name}={column!r}' for name, column in self.columns.items())})"
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """Those that it has, by name."""
+        names = (*EVENT_COLUMNS, *GROUP_COLUMNS)
+        return {name: column for name in names if (column := getattr(self, name)) is not None}
+
+    def replace(self, **columns: Any) -> Self:
+        """A copy with some columns changed, as in `batch.replace(start="hot")`."""
+        return type(self)(**self.columns | columns)
+
+    def where(self, chosen: NDArray[np.bool_]) -> Self:
+        """Some of its groups, by a mask."""
+        events = chosen.repeat(self.size)
+        columns = {name: column[events if name in EVENT_COLUMNS else chosen] for name, column in self.columns.items()}
+        return type(self)(**columns)
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        """The groups of consecutive batches, as one."""
+        if len(batches) == 1:
+            return batches[0]
+        columns: dict[str, Any] = {
+            name: np.concatenate([np.empty(0, np.int64), *(getattr(batch, name) for batch in batches)])
+            for name in ("omega", "step", "size", "depth", "shots")
+        }
+        for name, absent in _ABSENT.items():
+            parts = [getattr(batch, name) for batch in batches]
+            if any(part is not None for part in parts):
+                lengths = (len(batch.omega) if name in EVENT_COLUMNS else len(batch) for batch in batches)
+                filled = [np.full(n, absent) if part is None else part for part, n in zip(parts, lengths, strict=True)]
+                columns[name] = np.concatenate(filled)
+        return cls(label=join_columns([batch.label for batch in batches]), **columns)
+
+
+def _names(start: ArrayLike | None, groups: int) -> NDArray[np.str_] | None:
+    """Empty text is no name."""
+    if start is None or not groups:
+        return None
+    names: NDArray[Any] = np.full(groups, start) if isinstance(start, str) else np.array(start)
+    if names.dtype.kind == "O" and all(isinstance(name, str) for name in names.flat):
+        names = names.astype(str)
+    if names.ndim != 1 or names.dtype.kind != "U":
+        raise InvalidInputError("start must be a name, or one for each group", field="start")
+    names.flags.writeable = False
+    return names if (names != "").any() else None
+
+
+def _energies(energy: ArrayLike | None, groups: int, first_index: int) -> NDArray[np.float64] | None:
+    if energy is None or not groups:
+        return None
+    try:
+        given: NDArray[np.float64] = np.ma.filled(np.ma.array(energy, float, ndmin=1, copy=True), np.nan)
+    except (TypeError, ValueError):
+        raise InvalidInputError("energy must be one column of real numbers", field="energy") from None
+    real_column("energy", np.where(np.isnan(given), 0, given), MAX_OMEGA, first_index)
+    given.flags.writeable = False
+    return None if np.isnan(given).all() else given
+
+
+#: What a run takes. Its length and its slices count events for a chain, and groups for an ensemble.
+Batch = EventBatch | GroupBatch
+
+
+def join(batches: Sequence[Batch]) -> Batch:
+    """One or more consecutive batches of one kind, as one."""
+    return type(batches[0]).join(batches)  # type: ignore[arg-type]
+
+
+def load(batch: Batch) -> int:
+    """Its events and its groups, which is what it weighs in a buffer."""
+    return len(batch.omega) + len(batch) * isinstance(batch, GroupBatch)
+
+
+def head_within(batch: Batch, events: int, start: int = 0) -> int:
+    """The length of the longest part from `start` on that has at most this many events and groups. At least 1."""
+    if isinstance(batch, GroupBatch):
+        return max(1, int(batch.size[start : start + events].cumsum().searchsorted(events, side="right")))
+    return max(1, min(len(batch) - start, events))
+
+
+def in_parts(batch: Batch, events: int) -> Iterator[tuple[int, Batch]]:
+    """A batch cut into parts of at most this many events and groups, each with its index. There is at least one."""
+    start = 0
+    while True:
+        end = start + head_within(batch, events, start)
+        yield start, batch[start:end]
+        if (start := end) >= len(batch):
+            return
+
+
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+
+
+def mix(values: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Each value with its bits spread over the whole word."""
+    for shift in (32, 29):
+        values = (values ^ (values >> np.uint64(shift))) * _GOLDEN_RATIO
+    return values ^ (values >> np.uint64(32))

@@ -1,0 +1,87 @@
+"""The goals, each as a list of tests. `docs/theory/readings.md` has the same table. `rule.goals` makes the tests."""
+
+from typing import Literal, NamedTuple
+
+#: In place of a reading's name: each reading other than the temperature, the energy and the current.
+EVERY_OBSERVABLE = "*"
+
+
+class Check(NamedTuple):
+    """Names a test: a comparison, and the reading that it is made on."""
+
+    comparison: Literal["balanced", "at_target", "level", "same", "closed", "no_leak"]
+    reading: str
+
+
+BALANCED = Check("balanced", "balance")
+AT_TEMPERATURE = Check("at_target", "temperature")
+LEVEL_CURRENT = Check("level", "current")
+SAME_ENERGY = Check("same", "energy")
+CLOSED_LEDGER = Check("closed", "energy")
+NO_LEAK = Check("no_leak", "energy")
+SAME_OBSERVABLES = Check("same", EVERY_OBSERVABLE)
+
+
+class Goal(NamedTuple):
+    """What a run must show before it stops.
+
+    Attributes:
+        reason: The reason of a run that meets the goal.
+        lead: The test that the goal is named for. It must pass.
+        must_pass: The comparisons between starts that must pass too. A run with one start skips them.
+        must_not_fail: The comparisons between starts that must only not clearly fail.
+        noted: Tests that have no say in the stop, and whose findings are reported with it.
+        otherwise: The goal that ends a run with several starts, once its tests have ruled this goal out.
+    """
+
+    reason: str
+    lead: Check
+    must_pass: tuple[Check, ...] = (SAME_ENERGY, CLOSED_LEDGER)
+    must_not_fail: tuple[Check, ...] = (SAME_OBSERVABLES,)
+    noted: tuple[Check, ...] = ()
+    otherwise: "Goal | None" = None
+
+    @property
+    def tests_balance(self) -> bool:
+        """Whether the paper's rule judges the run. It then has checkpoints with radii, and takes no weights."""
+        return self.lead == BALANCED
+
+    @property
+    def tests_temperature(self) -> bool:
+        return self.lead == AT_TEMPERATURE
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the record is compared with equilibrium. If not, only two starts can show that it has settled."""
+        return self.tests_balance or self.tests_temperature
+
+
+_STEADY = Goal("steady", LEVEL_CURRENT, noted=(AT_TEMPERATURE,))
+GOALS = {
+    "balance": Goal("converged", BALANCED),
+    "temperature": Goal("converged", AT_TEMPERATURE, (SAME_ENERGY, CLOSED_LEDGER, NO_LEAK), otherwise=_STEADY),
+    "steady": _STEADY,
+}
+DEFAULT_GOAL = "balance"
+_UNKNOWN = Goal("converged", Check("level", ""))
+
+
+def goal_named(name: object) -> Goal:
+    """A newer monitor may report a goal that this release lacks. Such a goal has none of the properties above."""
+    return GOALS.get(str(name), _UNKNOWN)
+
+
+def scope_of(
+    goal: Goal, rule: str, resolution: float | None, *, compares_energies: bool = False
+) -> dict[str, tuple[str, ...]]:
+    """The fields `tested` and `untested` of a status: what a stop would rest on, and what it would leave open."""
+    lead = "precision" if rule == "volume" else goal.lead.reading
+    open_points = {
+        "traps": not compares_energies,
+        "temperature": not goal.has_target,
+        "beta": goal.has_target and resolution == 0,
+    }
+    return {
+        "tested": (lead, "energy") if compares_energies else (lead,),
+        "untested": tuple(name for name, is_open in open_points.items() if is_open),
+    }

@@ -1,0 +1,128 @@
+"""The tests of one checkpoint, made when a goal first asks for them, and what they say together of a trap."""
+
+from functools import cached_property
+
+import numpy as np
+
+from monitor_service.model.config import RunConfig
+from monitor_service.model.goals import (
+    AT_TEMPERATURE,
+    BALANCED,
+    CLOSED_LEDGER,
+    EVERY_OBSERVABLE,
+    LEVEL_CURRENT,
+    NO_LEAK,
+    SAME_ENERGY,
+    Check,
+    Goal,
+)
+from monitor_service.model.verdict import NAMED_READINGS
+from monitor_service.rule.goals.balance import Balanced, BalanceSums
+from monitor_service.rule.goals.comparisons import AtTarget, Comparison, LevelInDepth, SameBetweenStarts
+from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, LevelCurrent, NoLeak
+from monitor_service.rule.readings.heat import EnergySeries
+from monitor_service.rule.readings.sums import Survey
+from monitor_service.rule.readings.thermometer import TemperatureSeries
+
+_MOST_LEAD = 4
+
+
+class Panel:
+    """A run has a `survey` if it takes readings, as any run with starts does, and `balance` if its goal tests that."""
+
+    def __init__(self, config: RunConfig, rungs: int, survey: Survey | None, balance: BalanceSums | None) -> None:
+        self.config, self.survey, self.deepest = config, survey, rungs - 1
+        self.has_starts = len(config.starts) > 1
+        self._balance = balance
+        self._made: dict[Check, Comparison] = {}
+
+    def test(self, check: Check) -> Comparison:
+        if check not in self._made:
+            self._made[check] = self._make(check)
+        return self._made[check]
+
+    def between_starts(self, checks: tuple[Check, ...]) -> list[Comparison]:
+        """The tests of some comparisons between starts. A run with one start has none."""
+        if self.survey is None or not self.has_starts:
+            return []
+        observables = [name for name in self.survey.meters if name not in NAMED_READINGS]
+        return [
+            self.test(Check(comparison, name))
+            for comparison, reading in checks
+            for name in (observables if reading == EVERY_OBSERVABLE else [reading])
+        ]
+
+    @cached_property
+    def current(self) -> LevelCurrent:
+        return LevelCurrent(self._survey["current"])
+
+    @cached_property
+    def energy(self) -> SameBetweenStarts:
+        return SameBetweenStarts(self._survey["energy"], "energy")
+
+    def gaps(self, goal: Goal) -> list[SameBetweenStarts]:
+        """The goal's tests of a gap between the starts, with the energy's first."""
+        tests = self.between_starts((*goal.must_pass, *goal.must_not_fail))
+        return [test for test in tests if isinstance(test, SameBetweenStarts)]
+
+    def lasting_gap(self, goal: Goal, rung: int) -> str | None:
+        """The first of the goal's readings whose gap has clearly stopped shrinking. An open ledger has not stopped."""
+        is_open = any(test.fails[rung] for test in self.between_starts((CLOSED_LEDGER,)))
+        tests = [test for test in self.gaps(goal) if not (is_open and test is self.energy)]
+        return next((test.name for test in tests if test.has_lasting_gap(rung)), None)
+
+    def gap_at_rest(self, goal: Goal, rung: int) -> str | None:
+        """The reading with a lasting gap, if each start's own current has clearly come to rest."""
+        if not (self.has_starts and self.current.has_each_settled(rung)):
+            return None
+        return self.lasting_gap(goal, rung) or ("current" if self._current_gap.has_lasting_gap(rung) else None)
+
+    def seems_at_rest_apart(self, rung: int) -> bool:
+        """A hint, and no test: whether more shots at this depth are likely to show a `gap_at_rest`."""
+        if not self.has_starts or not self.current.has_moved() or self.current.is_drifting(rung):
+            return False
+        if self.energy.wants_depth(rung) or self.test(CLOSED_LEDGER).wants_depth(rung):
+            return False
+        currents_rest_apart = self.current.is_changing(rung) and not self._current_gap.may_be_closing(rung)
+        return self.energy.seems_apart(rung) or currents_rest_apart
+
+    def neediest_start(self) -> int:
+        """The start with the fewest shots in the deepest rung."""
+        return 0 if self.survey is None else int(self.survey.counts.shots[:, -1].argmin())
+
+    def is_far_ahead(self, start: int) -> bool:
+        """A start that can never pass must not draw all the shots, since the other tests need them from every start."""
+        shots = self._survey.counts.shots[:, -1]
+        return bool(shots[start] > _MOST_LEAD * shots.min())
+
+    def most_blurred(self, gap: SameBetweenStarts) -> tuple[int, int]:
+        """The start and the rung where more shots would do most to show whether a gap stays."""
+        rung = gap.blurred_rung(self.deepest)
+        start = int(np.nan_to_num(gap.series.means.error[:, rung]).argmax())
+        if rung == self.deepest and (not gap.seems_apart(rung) or self.is_far_ahead(start)):
+            return self.neediest_start(), rung
+        return start, rung
+
+    @property
+    def _survey(self) -> Survey:
+        assert self.survey is not None
+        return self.survey
+
+    @cached_property
+    def _current_gap(self) -> SameBetweenStarts:
+        return SameBetweenStarts(self._survey["current"], "current")
+
+    def _make(self, check: Check) -> Comparison:
+        if check == BALANCED:
+            assert self._balance is not None
+            return Balanced(self._balance, self.survey, self.current if self.has_starts else None)
+        if check in (LEVEL_CURRENT, SAME_ENERGY):
+            return self.current if check == LEVEL_CURRENT else self.energy
+        series = self._survey[check.reading]
+        if check == AT_TEMPERATURE and isinstance(series, TemperatureSeries):
+            return AtTemperature(series)
+        if check in (CLOSED_LEDGER, NO_LEAK) and isinstance(series, EnergySeries):
+            return ClosedLedger(series, self.current) if check == CLOSED_LEDGER else NoLeak(series)
+        if check.comparison == "same":
+            return SameBetweenStarts(series, check.reading)
+        return AtTarget(series) if check.comparison == "at_target" else LevelInDepth(series)

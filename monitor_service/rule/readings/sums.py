@@ -1,0 +1,195 @@
+"""Running sums for every reading of an ensemble, in memory that does not grow with the record."""
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+
+import numpy as np
+
+from monitor_service.model.batches import GroupBatch
+from monitor_service.model.config import RunConfig
+from monitor_service.model.rates import Values
+from monitor_service.model.verdict import LabelReading
+from monitor_service.rule.readings.by_label import LabelSums
+from monitor_service.rule.readings.means import Means, UnitSums, summed_by
+from monitor_service.rule.readings.meter import Counts, Meter, Series, Summed, Window
+from monitor_service.rule.readings.thermometer import Thermometer
+
+# The columns of this many events stay in the cache.
+_CHUNK = 4096
+# A window with few events or none has too small an error. So each error is at least that of this many more events.
+_UNSEEN_EVENTS = 2.0
+# One column follows those of the meters: |ω|.
+_FLUX = -1
+
+
+class _StartSums:
+    """One start's sums, with a row for each rung. Those that only some meters have are by the meter's name."""
+
+    def __init__(self, columns: int) -> None:
+        self.in_window = UnitSums(columns)
+        self.so_far: dict[str, UnitSums] = {}
+        self.at_end: dict[str, UnitSums] = {}
+        #: Measurements are summed about the first, which keeps their digits.
+        self.first_value: dict[str, float] = {}
+        #: The events, and the groups that have one.
+        self.counts = np.zeros((0, 2), np.int64)
+
+    def grow(self, rungs: int) -> None:
+        for sums in (self.in_window, *self.so_far.values(), *self.at_end.values()):
+            sums.grow(rungs)
+        self.counts = np.pad(self.counts, ((0, rungs - len(self.counts)), (0, 0)))
+
+    def add_dense(self, kept: dict[str, UnitSums], name: str, sizes: Values, totals: Values) -> None:
+        """`sizes` and `totals` are by group and rung."""
+        if name not in kept:
+            kept[name] = UnitSums(1)
+            kept[name].grow(len(self.counts))
+        kept[name].add_sizes(sizes)
+        kept[name].totals[..., 0] += np.column_stack([(totals * factor).sum(axis=0) for factor in (1, totals, sizes)])
+
+
+class Survey:
+    """Every reading of an ensemble at one checkpoint. Each is worked out when it is first asked for."""
+
+    def __init__(self, counts: Counts, meters: Sequence[Meter], parts: dict[str, tuple[Means, Means, Means, Values]]):
+        self.counts = counts
+        self.meters = {meter.name: meter for meter in meters}
+        self._parts = parts
+        self._read: dict[str, Series] = {}
+
+    def __getitem__(self, name: str) -> Series:
+        if name not in self._read:
+            *means, first_values = self._parts[name]
+            in_window, so_far, at_end = means
+            at_end = at_end._replace(value=at_end.value + first_values[:, None])
+            sums = Summed(self.counts, in_window, so_far, at_end, ~np.isnan(first_values), self.__getitem__)
+            self._read[name] = self.meters[name].read(sums)
+        return self._read[name]
+
+
+class ReadingSums:
+    def __init__(self, config: RunConfig, meters: Sequence[Meter]) -> None:
+        self._config, self._meters = config, meters
+        edges = [0, *accumulate(meter.columns for meter in meters)]
+        self._columns = {meter.name: slice(*ends) for meter, ends in zip(meters, pairwise(edges), strict=True)}
+        self._width = edges[-1] + 1
+        self._starts = [_StartSums(self._width) for _ in config.starts or (None,)]
+        self._windows: Sequence[Window] = ()
+        self._thermometer = next((meter for meter in meters if isinstance(meter, Thermometer)), None)
+        self._label_columns = [self._columns["current"].start]
+        if self._thermometer is not None:
+            first = self._columns[self._thermometer.name].start
+            self._label_columns[:0] = range(first, first + len(self._thermometer.trials))
+        # By rung: the deepest, and the one before it for as long as the deepest has too few groups.
+        self._by_label: dict[int, LabelSums] = {}
+
+    def add(self, start: int, batch: GroupBatch, windows: Sequence[Window]) -> None:
+        """Add groups of one start. `windows` are those of every rung that the record has reached."""
+        if len(windows) > len(self._windows):
+            self._windows = tuple(windows)
+            kept = dict(list(self._by_label.items())[-1:])
+            self._by_label = kept | {len(windows) - 1: LabelSums(self._config, self._thermometer)}
+            for sums in self._starts:
+                sums.grow(len(windows))
+        measured = {meter.name: values for meter in self._meters if (values := meter.of_groups(batch)) is not None}
+        ends, first = batch.size.cumsum(), 0
+        while windows and first < len(batch):
+            before = int(ends[first] - batch.size[first])
+            end = min(max(int(ends.searchsorted(before + _CHUNK, side="right")), first + 1), first + _CHUNK)
+            self._add_chunk(self._starts[start], batch, measured, slice(first, end), slice(before, int(ends[end - 1])))
+            first = end
+
+    def survey(self) -> Survey:
+        config, starts = self._config, self._starts
+        in_window = _by_start([sums.in_window.means() for sums in starts])
+        groups, shots, _ = np.array([sums.in_window.sizes for sums in starts], np.int64).transpose(2, 0, 1)
+        events, active = np.array([sums.counts for sums in starts]).transpose(2, 0, 1)
+        has_groups = in_window.units[..., 0] >= config.min_batches
+        has_events = has_groups & (active >= config.min_batches) & (events >= config.min_scale_events)
+        with np.errstate(all="ignore"):
+            typical_size = np.nansum(in_window.value[..., _FLUX] * shots) / max(events.sum(), 1)
+            least_error = _UNSEEN_EVENTS * typical_size / shots
+        flux = in_window.value[..., _FLUX] / np.array([window.steps for window in self._windows])
+        (readable,) = has_groups.all(axis=0).nonzero()
+        shown = int(readable[-1]) if len(readable) else None
+        counts = Counts(self._windows, groups, shots, events, has_groups, has_events, flux, least_error, shown)
+
+        unknown = np.full(shots.shape, np.nan)
+        nothing, parts = Means(unknown, unknown, np.zeros(shots.shape)), {}
+
+        def means_of(each: list[UnitSums | None]) -> Means:
+            if not any(each):
+                return nothing
+            return _by_start([sums.means().at((..., 0)) if sums else nothing.at(0) for sums in each])
+
+        for name, columns in self._columns.items():
+            at_end = means_of([sums.at_end.get(name) for sums in starts])
+            parts[name] = (
+                in_window.at((..., columns)),
+                means_of([sums.so_far.get(name) for sums in starts]),
+                at_end.only(at_end.units >= config.min_batches),
+                np.array([sums.first_value.get(name) for sums in starts], float),
+            )
+        return Survey(counts, self._meters, parts)
+
+    def label_readings(self) -> tuple[LabelReading, ...]:
+        for rung, sums in reversed(self._by_label.items()):
+            if readings := sums.readings(self._windows[rung].steps):
+                return readings
+        return ()
+
+    def _add_chunk(
+        self, sums: _StartSums, batch: GroupBatch, measured: dict[str, Values], groups: slice, events: slice
+    ) -> None:
+        depth, shots, rungs = batch.depth[groups], batch.shots[groups].astype(float), len(self._windows)
+        depths = np.array([window.depth for window in self._windows])
+        sizes = shots[:, None] * (depth[:, None] >= depths)
+        sums.in_window.add_sizes(sizes)
+        ending = shots[:, None] * (depth[:, None] == depths)
+        for name, values in measured.items():
+            first_value = sums.first_value.setdefault(name, float(values[groups][0]))
+            sums.add_dense(sums.at_end, name, ending, ending * (values[groups] - first_value)[:, None])
+
+        group = np.arange(len(depth)).repeat(batch.size[groups])
+        rung = np.searchsorted([window.last for window in self._windows], batch.step[events])
+        # A group counts in the rungs that it reaches the end of.
+        (kept,) = (depth[group] >= np.append(depths, np.inf)[rung]).nonzero()
+        group, rung = group[kept], rung[kept]
+        columns = self._of_events(batch.omega[events][kept])
+        # An event that stands for many counts as many.
+        copies = None
+        if batch.weight is not None:
+            columns *= batch.weight[events][kept, None]
+            copies = np.rint(batch.weight[events][kept].clip(0))
+
+        is_used = np.zeros(sizes.size, bool)
+        is_used[cell := group * rungs + rung] = True
+        (cells,) = is_used.nonzero()
+        totals = summed_by((is_used.cumsum() - 1)[cell], len(cells), columns)
+        sums.in_window.add_totals(cells % rungs, shots[cells // rungs], totals)
+        sums.counts += np.column_stack(
+            [np.bincount(rung, copies, rungs).astype(np.int64), np.bincount(cells % rungs, minlength=rungs)]
+        )
+        for meter in self._meters:
+            if meter.accumulates:
+                by_rung = np.zeros(sizes.shape)
+                by_rung.ravel()[cells] = totals[:, self._columns[meter.name].start]
+                sums.add_dense(sums.so_far, meter.name, sizes, by_rung.cumsum(axis=1) * (sizes > 0))
+
+        deepest = rungs - 1
+        self._by_label[deepest].add_units(shots[sizes[:, deepest] > 0])
+        if batch.label is not None:
+            (inside,) = (rung == deepest).nonzero()
+            labels = batch.label[events][kept[inside]]
+            self._by_label[deepest].add(labels, group[inside], shots, columns[inside][:, self._label_columns])
+
+    def _of_events(self, omega: Values) -> Values:
+        columns = np.empty((len(omega), self._width))
+        for meter in self._meters:
+            columns[:, self._columns[meter.name]] = meter.of_events(omega)
+        columns[:, _FLUX] = np.abs(omega)
+        return columns
+
+
+def _by_start(each: list[Means]) -> Means:
+    return Means(*map(np.array, zip(*each, strict=True)))

@@ -1,0 +1,199 @@
+"""The temperature that a record reads.
+
+For a trial inverse temperature b, let u = ω + bσ_E²/2. The score ψ(ω; b) = u expit(-(bu + ln γ(ω) - ln γ(ω - 2u))) has
+mean zero in the Gibbs state at b, and is positive in a colder one. The reading is the root of its mean. This is the
+logistic score behind Bennett's acceptance ratio.
+
+Scores are summed at a few trial temperatures, so that no event need be kept, and interpolated between them.
+"""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from monitor_service.model.config import RunConfig
+from monitor_service.model.rates import LogRate, Values
+from monitor_service.model.verdict import RunWarning, Temperature, WarningCode
+from monitor_service.rule.readings.margins import errors_needed
+from monitor_service.rule.readings.means import Means
+from monitor_service.rule.readings.meter import AgainstTarget, Meter, Series, Summed
+
+# In units of β, beside 1 - τ and 1 + τ. A reading beyond them is no reading.
+_TRIALS = (-0.3, 0.0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0, 5.0)
+_POINTS_BETWEEN = 12
+
+
+class Thermometer(Meter):
+    """Scores events, and turns mean scores into temperatures.
+
+    Attributes:
+        limit: τβ.
+        trials: The values of b at which scores are summed.
+        low: The place among them of β(1 - τ), `target` that of β, and `high` that of β(1 + τ).
+    """
+
+    name = "temperature"
+
+    def __init__(self, config: RunConfig, rate: LogRate) -> None:
+        super().__init__(config)
+        self._rate = rate
+        self.beta, tolerance = config.beta or 0.0, config.temperature_tolerance
+        self.limit = tolerance * self.beta
+        ends = (1 - tolerance, 1 + tolerance)
+        shares = sorted({*ends, 1.0, *(trial for trial in _TRIALS if min(abs(trial - end) for end in ends) > 0.04)})
+        self.trials = self.beta * np.array(shares)
+        self.columns = 2 * len(self.trials)
+        self.low, self.target, self.high = (shares.index(share) for share in (ends[0], 1.0, ends[1]))
+        self._shifts = self.trials * (config.resolution or 0.0) ** 2 / 2
+        self._points, self._neighbours, self._weights = _cubic_interpolation(self.trials)
+
+    @classmethod
+    def of(cls, config: RunConfig) -> Self | None:
+        """None unless the configuration has a temperature and a rate."""
+        rate = config.log_rate
+        return cls(config, rate) if rate is not None and config.beta else None
+
+    @classmethod
+    def for_run(cls, config: RunConfig) -> Sequence[Self]:
+        return [] if (thermometer := cls.of(config)) is None else [thermometer]
+
+    def of_events(self, omega: Values) -> Values:
+        """ψ at each trial temperature, and then u²ψ, which reads the high frequencies."""
+        scores, u = self.scores(omega)
+        u *= u
+        u *= scores
+        return np.hstack([scores, u])
+
+    def read(self, sums: Summed) -> Series:
+        return TemperatureSeries(self, sums)
+
+    def scores(self, omega: Values) -> tuple[Values, Values]:
+        """By event and trial temperature: ψ, and u."""
+        column = omega[:, None]
+        u = column + self._shifts
+        odds = self.trials * u
+        odds += self._rate.log(column)
+        odds -= self._rate.log(-column - 2 * self._shifts)
+        np.exp(np.minimum(odds, 700, out=odds), out=odds)
+        odds += 1
+        return np.divide(u, odds, out=odds), u
+
+    def score_limit(self, scores: Means) -> Values:
+        """How far the mean score moves when the temperature moves by its tolerance."""
+        return np.asarray(np.abs(scores.value[..., self.low] - scores.value[..., self.high]) / 2)
+
+    def margins(self, scores: Means, *, sides: ArrayLike = 1) -> Values:
+        """What chance can add to each mean score. The last axis runs over the trial temperatures."""
+        at_target = scores.at((..., self.target))
+        needed = errors_needed(self.config, at_target.units, at_target.error, self.score_limit(scores), sides=sides)
+        return needed[..., None] * scores.error
+
+    def solve(self, scores: Means) -> tuple[Values, Values, Values]:
+        """The root and the two ends of its interval, each NaN where there is none."""
+        mean, margin = (self._between(part) for part in (scores.value, self.margins(scores, sides=2)))
+        places = np.arange(len(self._points) - 1)
+        root, at = self._crossing(mean, np.ones(len(places), bool), last=False)
+        low, _ = self._crossing(mean - margin, places <= at[..., None], last=True)
+        high, _ = self._crossing(mean + margin, places >= at[..., None], last=False)
+        # A sampler that exchanges no energy has a mean score of zero at every b, and its root is mere noise.
+        root = np.where(np.isnan(low) & np.isnan(high), np.nan, root)
+        return root, low, high
+
+    def _between(self, at_trials: Values) -> Values:
+        return np.asarray((at_trials[..., self._neighbours] * self._weights).sum(axis=-1))
+
+    def _crossing(self, curve: Values, allowed: NDArray[np.bool_], *, last: bool) -> tuple[Values, NDArray[np.intp]]:
+        """The first or the last allowed b at which a curve falls through zero, and its place."""
+        falls = (curve[..., :-1] > 0) & (curve[..., 1:] <= 0) & allowed
+        at = np.asarray(falls.shape[-1] - 1 - falls[..., ::-1].argmax(axis=-1) if last else falls.argmax(axis=-1))
+        before, after = (np.take_along_axis(curve, at[..., None] + step, -1)[..., 0] for step in (0, 1))
+        with np.errstate(all="ignore"):
+            found = self._points[at] + (self._points[at + 1] - self._points[at]) * before / (before - after)
+        return np.where(falls.any(axis=-1), found, np.nan), at
+
+
+class Scores:
+    """Mean scores, and the temperatures that they read. The arrays are by start and rung, and a chain has one of each.
+
+    Args:
+        means: The means of `Thermometer.of_events`.
+
+    Attributes:
+        place: Two one-sided tests: ψ is clearly positive at β(1 - τ), and clearly negative at β(1 + τ).
+        not_thermal: The high frequencies clearly read another temperature, by more than τβ.
+    """
+
+    def __init__(self, thermometer: Thermometer, means: Means) -> None:
+        trials, low, target, high = len(thermometer.trials), thermometer.low, thermometer.target, thermometer.high
+        self.means = scores = means.at((..., slice(trials)))
+        # Any rung may pass by chance, so they share α: half for the deepest, a quarter for the next, and so on.
+        margins = thermometer.margins(scores, sides=2.0 ** np.arange(scores.value.shape[-2], 0, -1))
+        least, most = scores.value - margins, scores.value + margins
+        self.place = AgainstTarget(
+            offset=scores.at((..., target)),
+            margin=margins[..., target],
+            limit=thermometer.score_limit(scores),
+            is_within=(least[..., low] > 0) & (most[..., high] < 0),
+            is_below=most[..., low] < 0,
+            is_above=least[..., high] > 0,
+        )
+        self.beta, self.low, self.high = thermometer.solve(scores)
+        self._fast_beta, fast_low, fast_high = thermometer.solve(means.at((..., slice(trials, None))))
+        self.not_thermal = (fast_low > self.high + thermometer.limit) | (fast_high < self.low - thermometer.limit)
+
+    def thermal_warning(self, index: tuple[int, ...]) -> RunWarning:
+        beta, fast = float(self.beta[index]), float(self._fast_beta[index])
+        return RunWarning(
+            WarningCode.NOT_THERMAL,
+            f"the record reads β = {beta:.3g}, but its high frequencies read {fast:.3g}, so the state has no one "
+            "temperature; look for noise, or for a rate other than the one declared",
+            holds_stop=True,
+            values={"beta": beta, "high_frequency_beta": fast},
+        )
+
+
+class TemperatureSeries(Series):
+    """Its means are the scores at the target, and its intervals are in β."""
+
+    def __init__(self, thermometer: Thermometer, sums: Summed) -> None:
+        self._thermometer = thermometer
+        self.scores = scores = Scores(thermometer, sums.in_window.only(sums.counts.has_events[..., None]))
+        scale = np.full(len(sums.counts.windows), thermometer.beta)
+        super().__init__(thermometer.config, sums, scores.place.offset, scale, target=thermometer.beta)
+        self.against_target, self.ends = scores.place, (scores.beta, scores.low, scores.high)
+
+    def at(self, start: int, rung: int) -> Temperature | None:
+        return temperature_of(*(part.item(start, rung) for part in self.ends))
+
+    def pooled(self, rung: int) -> Temperature | None:
+        scores, known = self.scores, ~np.isnan(self.means.value[:, rung])
+        if not known.any():
+            return None
+        shots = self.counts.shots[known, rung, None].astype(float)
+        root, low, high = self._thermometer.solve(scores.means.at((known, rung)).pooled(shots))
+        lows, highs = scores.low[known, rung], scores.high[known, rung]
+        if (lows[:, None] > highs).any() or np.isnan(scores.beta[known, rung]).any():
+            low, high = np.minimum(low, lows.min()), np.maximum(high, highs.max())
+        return temperature_of(float(root), float(low), float(high))
+
+
+def temperature_of(root: float, low: float, high: float) -> Temperature | None:
+    if np.isnan(root):
+        return None
+    return Temperature(float(root), *(None if np.isnan(end) else float(end) for end in (low, high)))
+
+
+def _cubic_interpolation(nodes: Values) -> tuple[Values, NDArray[np.intp], Values]:
+    """Points between the nodes, and for each its four nearest nodes with their Lagrange weights."""
+    points = np.interp(
+        np.arange((len(nodes) - 1) * _POINTS_BETWEEN + 1) / _POINTS_BETWEEN, np.arange(len(nodes)), nodes
+    )
+    first = np.clip(np.arange(len(points)) // _POINTS_BETWEEN - 1, 0, len(nodes) - 4)
+    neighbours = first[:, None] + np.arange(4)
+    near, weights = nodes[neighbours], np.ones((len(points), 4))
+    for own in range(4):
+        for other in set(range(4)) - {own}:
+            weights[:, own] *= (points - near[:, other]) / (near[:, own] - near[:, other])
+    return points, neighbours, weights
