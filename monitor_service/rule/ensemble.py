@@ -201,7 +201,8 @@ class EnsembleRule(Rule):
     def _rungs(self, found: "_Finding", panel: Panel, depths: list[int]) -> Iterator[Rung]:
         points = [None] * len(depths) if found.balance is None else found.balance.points
         # The table shows the paper's inequality as it stands, whatever the guards and the deeper rungs make of it.
-        lead = panel.test(self._goal.lead).passes if found.balance is None else [bool(p and p.passed) for p in points]
+        is_met = np.array([point is not None and point.passed for point in points])
+        lead = panel.test(self._goal.lead).passes if found.balance is None else is_met
         passed = np.all([lead, *(test.passes for test in panel.between_starts(self._goal.must_pass))], axis=0)
         for rung, (depth, point) in enumerate(zip(depths, points, strict=True)):
             readings = () if panel.survey is None else tuple(self._readings_at(panel.survey, rung))
@@ -212,9 +213,9 @@ class EnsembleRule(Rule):
     def _readings_at(self, survey: Survey, rung: int) -> Iterator[Reading]:
         counts = survey.counts
         for start, start_name in enumerate(self.config.start_names or ("",)):
-            sizes = (each.item(start, rung) for each in (counts.groups, counts.shots, counts.events))
+            groups, shots, events = (each.item(start, rung) for each in (counts.groups, counts.shots, counts.events))
             values = {name: survey[name].at(start, rung) for name in survey.meters}
-            yield Reading(start_name, *sizes, **as_fields(values, NAMED_READINGS))
+            yield Reading(start_name, groups, shots, events, **as_fields(values, NAMED_READINGS))
 
     def _scope_at(self, panel: Panel, ending: Ending | None) -> dict[str, tuple[str, ...]]:
         if ending is not None and ending.gap_at_rest is not None:

@@ -148,17 +148,17 @@ def _reading_samples(run: RunInfo) -> Iterator[Sample]:
     for warning in status.warnings:
         yield "heating_per_step", warning.values.get("heating_per_step")
     for name, reading in readings_in(status).items():
-        family, *labels = _family_of(name)
-        labels += [reading.basis] if isinstance(reading, Energy) else []
+        family, labels = _family_of(name)
+        labels += (reading.basis,) if isinstance(reading, Energy) else ()
         for bound, value in zip(_BOUNDS, (reading.value, reading.low, reading.high), strict=True):
             yield family, value, bound, *labels
     for rung in status.rungs:
         for start in rung.readings:
             for name, reading in readings_in(start).items():
-                family, *labels = _family_of(name)
+                family, labels = _family_of(name)
                 yield f"rung_{family}", reading.value, str(rung.depth), start.start, *labels
 
 
-def _family_of(reading: str) -> tuple[str, ...]:
-    """The family of a reading's metric, and then its label if the family is that of every observable."""
-    return (READING_FAMILIES[reading],) if reading in READING_FAMILIES else ("observable", reading)
+def _family_of(reading: str) -> tuple[str, tuple[str, ...]]:
+    """The family of a reading's metric, and the reading's label if the family is that of every observable."""
+    return (READING_FAMILIES[reading], ()) if reading in READING_FAMILIES else ("observable", (reading,))

@@ -142,7 +142,7 @@ class AtTarget(_OfSeries):
         is_below, is_above = self._place.is_below[:, rung].all(), self._place.is_above[:, rung].all()
         if not rung or not (is_below or is_above):
             return False
-        (value, low, high), target = self.series.ends, self.series.target
+        (value, low, high), target = self.series.ends, self.series.target or 0.0
         nearest = target - high[:, rung] if is_below else low[:, rung] - target
         # A reading beyond its meter's range is NaN, and is far enough from the target.
         return not (nearest < SETTLED * np.abs(value[:, rung - 1] - target)).any()

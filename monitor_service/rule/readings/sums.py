@@ -10,7 +10,7 @@ from monitor_service.model.config import RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import LabelReading
 from monitor_service.rule.readings.by_label import LabelSums
-from monitor_service.rule.readings.means import Means, UnitSums, summed_by
+from monitor_service.rule.readings.means import Means, UnitSums, every_start, summed_by
 from monitor_service.rule.readings.meter import Counts, Meter, Series, Summed, Window
 from monitor_service.rule.readings.thermometer import Thermometer
 
@@ -110,7 +110,7 @@ class ReadingSums:
             typical_size = np.nansum(in_window.value[..., _FLUX] * shots) / max(events.sum(), 1)
             least_error = _UNSEEN_EVENTS * typical_size / shots
         flux = in_window.value[..., _FLUX] / np.array([window.steps for window in self._windows])
-        (readable,) = has_groups.all(axis=0).nonzero()
+        (readable,) = every_start(has_groups).nonzero()
         shown = int(readable[-1]) if len(readable) else None
         counts = Counts(self._windows, groups, shots, events, has_groups, has_events, flux, least_error, shown)
 
