@@ -17,7 +17,7 @@ from benchmarks import records
 from monitor_service import RunConfig
 from monitor_service.rule.kinds import new_rule
 from sampler_adapters.physics import ising
-from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.cores import single_thread
 
 BLOCK = 250
 # The true distance over the tolerance, and the share of the horizon that it gets. Further out, a false stop can only

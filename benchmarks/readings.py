@@ -12,7 +12,7 @@ from benchmarks.pool import print_row, trials
 from monitor_service import EnsembleRule, GroupBatch, Status
 from sampler_adapters import Sampler, Simulator
 from sampler_adapters.physics import Relaxation, mixed_field_ising, xxz
-from sampler_adapters.physics.models import named_model
+from sampler_adapters.physics.operators.models import named_model
 from sampler_adapters.planning import plan
 from sampler_adapters.studies import calibrate
 from testbed.systems import chain, lattice, onsager_energy, settle, simulator

@@ -9,8 +9,7 @@ from scipy.signal import lfilter
 
 from monitor_service import EventBatch, GroupBatch
 from sampler_adapters.physics import Lindbladian, ising
-from sampler_adapters.simulator.kernel import Kernel
-from sampler_adapters.simulator.states import haar_states
+from sampler_adapters.simulator.kernel import Kernel, haar_states
 
 CENTER = -0.5
 GAUSSIAN = (1, 3, 15)

@@ -12,8 +12,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.timing import print_machine
 from sampler_adapters.physics import Lindbladian, ising
 from sampler_adapters.simulator import simulate_chain
-from sampler_adapters.simulator.kernel import Kernel
-from sampler_adapters.simulator.states import haar_states
+from sampler_adapters.simulator.kernel import Kernel, haar_states
 
 DELTA = 0.01
 WIDE = 100

@@ -15,7 +15,7 @@ from sampler_adapters.bits.frame import ENERGY, START, Frame
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics import Start
-from sampler_adapters.physics.arrays import Values
+from sampler_adapters.physics.numerics import Values
 
 with needs_extra():
     import cirq

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.bits.flips import as_chain
-from sampler_adapters.physics.checks import check_positive
+from sampler_adapters.physics.numerics import check_positive
 
 __all__ = ["chain_from_mcsolve", "ensemble_from_mcsolve"]
 

@@ -9,7 +9,7 @@ from monitor_service import EventBatch, InvalidInputError, RunConfig, merge_sett
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, ShotSource
 from sampler_adapters.physics import Floor, Start, as_hamiltonian
-from sampler_adapters.physics.channel import Channel
+from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.physics.starts import start_of
 
 
@@ -74,7 +74,7 @@ class Sampler(ABC):
         """The same for a run that declares its starts. A protocol that can, measures the energy as each shot ends."""
         return self.shots(start)
 
-    def channel(self) -> Channel | None:
+    def channel(self) -> StepChannel | None:
         """One step as an exact channel, if the system is small enough for that."""
         return None
 

@@ -10,7 +10,7 @@ from sampler_adapters.bath.pulses import FlatPulse, GaussianPulse, Pulse, Shaped
 from sampler_adapters.bath.rounds import Rounds, balanced_prior
 from sampler_adapters.bath.splittings import FixedSplitting, Splittings, UniformSplittings
 from sampler_adapters.bits.packed import Misread
-from sampler_adapters.physics.checks import checked_number
+from sampler_adapters.physics.numerics import checked_number
 
 # The flat pulse's defaults are those of Farrell and others, arXiv:2605.26245.
 _FLAT_DURATION, _FLAT_STRENGTH, _MOST_SPLITTING = 0.75, 1.75, 8.0

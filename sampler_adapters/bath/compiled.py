@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sampler_adapters.bath.engine import Strings
-from sampler_adapters.physics.arrays import Operators, Values
+from sampler_adapters.physics.numerics import Operators, Values
 from sampler_adapters.simulator.compiling import cached, inner
-from sampler_adapters.simulator.strips import LANES
+from sampler_adapters.simulator.step_tables import LANES
 from sampler_adapters.simulator.vectors import exchanged, load, spread, store
 
 Row = NDArray[np.float32]

@@ -14,9 +14,8 @@ from sampler_adapters.bath.rounds import Draws, Rounds
 from sampler_adapters.bits import BitField, Manifest, PackedRounds
 from sampler_adapters.bits.packed import Misread
 from sampler_adapters.physics import Hamiltonian
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.checks import check_count
-from sampler_adapters.physics.pauli_terms import Term
+from sampler_adapters.physics.numerics import Values, check_count
+from sampler_adapters.physics.operators.paulis import Term
 
 AFTER = "after"
 

@@ -11,9 +11,9 @@ from sampler_adapters.bath.design import AFTER, Design
 from sampler_adapters.bits import decode_bits
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
-from sampler_adapters.physics.arrays import Values
 from sampler_adapters.physics.cores import available_cores
-from sampler_adapters.physics.pauli_terms import Term
+from sampler_adapters.physics.numerics import Values
+from sampler_adapters.physics.operators.paulis import Term
 
 #: Spins and ancillas together. A state then takes half a gigabyte for each core.
 MAX_QUBITS = 26

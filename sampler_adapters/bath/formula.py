@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
 
-from sampler_adapters.physics.pauli_terms import Term
+from sampler_adapters.physics.operators.paulis import Term
 
 
 def colours(footprints: Iterable[Iterable[Hashable]]) -> list[int]:

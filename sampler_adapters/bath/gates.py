@@ -10,9 +10,8 @@ import numpy as np
 
 from sampler_adapters.bath.formula import colours, second_order
 from sampler_adapters.bath.rounds import Draws, Rounds
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.bases import TURNS
-from sampler_adapters.physics.pauli_terms import Term
+from sampler_adapters.physics.numerics import Values
+from sampler_adapters.physics.operators.paulis import TURNS, Term
 
 
 class Angle(NamedTuple):

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.checks import checked_number
+from sampler_adapters.physics.numerics import Values, checked_number
 
 _SHAPE_POINTS = 1000
 

@@ -11,9 +11,8 @@ from scipy.special import expit
 from monitor_service import InvalidInputError
 from sampler_adapters.bath.pulses import GaussianPulse, Pulse
 from sampler_adapters.bath.splittings import GaussianSplittings, Shape, Splittings
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.checks import checked_number
-from sampler_adapters.physics.rates import tabulate
+from sampler_adapters.physics.evolution.transition_rates import tabulate
+from sampler_adapters.physics.numerics import Values, checked_number
 
 MAX_SLICES = 10_000
 # A pulse that is cut off nearer to its middle than this many widths is no Gaussian filter.

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from sampler_adapters.bath.formula import colours
 from sampler_adapters.bath.gates import Gate, in_z_basis
-from sampler_adapters.physics.pauli_terms import Term
+from sampler_adapters.physics.operators.paulis import Term
 
 #: For each pair of wires that a gate joins, the wires from the first to the second, both included.
 Paths = Mapping[tuple[int, ...], tuple[int, ...]]

@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.checks import checked_number
+from sampler_adapters.physics.numerics import Values, checked_number
 
 Shape = int | tuple[int, ...]
 

@@ -8,8 +8,7 @@ from pydantic import Field
 
 from monitor_service import GroupBatch, InvalidInputError
 from sampler_adapters.bits.fields import Count, Frozen
-from sampler_adapters.physics.bases import Basis
-from sampler_adapters.physics.pauli_terms import Term
+from sampler_adapters.physics.operators.paulis import Basis, Term
 
 
 class EnergyReadout(Frozen):

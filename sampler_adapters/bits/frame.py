@@ -9,9 +9,9 @@ from monitor_service import InvalidInputError
 from sampler_adapters.bits.energy import EnergyReadout
 from sampler_adapters.bits.manifest import Manifest
 from sampler_adapters.physics import Hamiltonian, Start
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.bases import measurement_bases
-from sampler_adapters.physics.states import mixture
+from sampler_adapters.physics.numerics import Values
+from sampler_adapters.physics.operators.paulis import measurement_bases
+from sampler_adapters.physics.operators.system import mixture
 
 START, ENERGY = "start", "energy"
 #: Draws this many schedules of this depth, as `SamplerCircuit.draw` does.

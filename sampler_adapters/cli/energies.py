@@ -14,7 +14,7 @@ from sampler_adapters.cli.study import Study, simulator_only
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.samplers.simulator import Simulator
 from sampler_adapters.studies import energy_distribution
-from sampler_adapters.studies.energies import fit_warnings
+from sampler_adapters.studies.energy_fit import fit_warnings
 
 
 @with_groups(hamiltonian=model_options, options=simulator_only, study=Study)

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 from monitor_service import InvalidInputError
 from monitor_service.cli import option_panel
 from sampler_adapters.physics import Hamiltonian
-from sampler_adapters.physics.files import read_hamiltonian, with_couplings
-from sampler_adapters.physics.labelled import order_log
-from sampler_adapters.physics.models import named_model
+from sampler_adapters.physics.operators.models import named_model
+from sampler_adapters.physics.parsers.files import read_hamiltonian, with_couplings
+from sampler_adapters.physics.parsers.labelled import order_log
 
 _option = option_panel("Model")
 

@@ -11,10 +11,9 @@ from monitor_service import InvalidInputError
 from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
 from sampler_adapters.one_ancilla.protocol import OneAncilla
 from sampler_adapters.physics import System
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.channel import Channel
-from sampler_adapters.physics.floor import Floor
+from sampler_adapters.physics.cores import single_thread
+from sampler_adapters.physics.evolution.dynamics import Floor, StepChannel
+from sampler_adapters.physics.numerics import Values
 
 # The prior's density is down by 2e-11 this many widths from its center.
 _TAIL = 7
@@ -61,7 +60,7 @@ def one_ancilla_floor(evolution: Evolution) -> Floor | None:
 
 
 @single_thread
-def round_channel(evolution: Evolution) -> Channel | None:
+def round_channel(evolution: Evolution) -> StepChannel | None:
     """A round with its record, or None if the system is too large."""
     if not evolution.tabulated:
         return None
@@ -73,7 +72,7 @@ def round_channel(evolution: Evolution) -> Channel | None:
         omega[before] = frequency if before else -frequency
         by_first_bit[before] = by_first_bit.get(before, 0) + weight[:, None, None] * (flip.conj().mT @ flip)
     effects = np.concatenate([by_first_bit[0], by_first_bit[1]])
-    return Channel(
+    return StepChannel(
         change=averaged_channel(evolution) - np.eye(hamiltonian.size),
         hamiltonian=hamiltonian,
         beta=protocol.beta,

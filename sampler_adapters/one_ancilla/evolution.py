@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from sampler_adapters.bath.rounds import checked_slices
 from sampler_adapters.one_ancilla.protocol import OneAncilla
 from sampler_adapters.physics import System
-from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.cores import single_thread
 
 Amplitudes = NDArray[np.complex128]
 

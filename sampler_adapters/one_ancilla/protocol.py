@@ -2,7 +2,7 @@
 
 from sampler_adapters.bath import GaussianPulse, Rounds
 from sampler_adapters.bath.rounds import balanced_prior
-from sampler_adapters.physics.checks import checked_number
+from sampler_adapters.physics.numerics import checked_number
 
 
 class OneAncilla(Rounds):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.bits import flip_events
 from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
-from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.cores import single_thread
 from sampler_adapters.physics.starts import Start, as_start
 
 # A chain's batch has about this many multiplications, so that a stop is heard within a second.

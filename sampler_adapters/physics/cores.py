@@ -1,16 +1,26 @@
-"""How many cores this process may use, which on a cluster is often far fewer than the machine has."""
+"""How many cores this process may use, often far fewer than a cluster's node has, and a limit on BLAS's threads."""
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import cache, wraps
 from pathlib import Path
+from typing import ParamSpec, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 # The first of these that is set counts, so that OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=8 gives 8.
 THREAD_SETTINGS = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Finding the libraries takes milliseconds, so it is done once.
+_controller = cache(ThreadpoolController)
 
 
 def available_cores() -> int:
@@ -48,3 +58,18 @@ def _quota(folder: Path) -> int | None:
             quota, period = (int(word) for name in names for word in (folder / name).read_text().split())
             return math.ceil(quota / period) if quota > 0 else None
     return None
+
+
+def single_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep the function's matrix products on one thread, and put the process's thread count back when it returns.
+
+    OpenBLAS splits even a 32 × 32 product among threads that spin as they wait for each other. On two cores with one
+    of them busy, that made a 5-qubit chain four times slower.
+    """
+
+    @wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
+        with _controller().limit(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return limited

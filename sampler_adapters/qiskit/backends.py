@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorError
 from sampler_adapters.bits.flips import as_chain
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.qiskit.compiled import CircuitCost, Compiled, is_mps
 from sampler_adapters.qiskit.limits import MAX_JOB_SHOTS, job_room

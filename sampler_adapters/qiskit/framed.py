@@ -8,7 +8,7 @@ from sampler_adapters.bits import Manifest
 from sampler_adapters.bits.frame import ENERGY, START, Frame
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics import Floor, Hamiltonian, Start
-from sampler_adapters.physics.arrays import Values
+from sampler_adapters.physics.numerics import Values
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 
 with needs_extra():

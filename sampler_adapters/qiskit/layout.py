@@ -13,8 +13,8 @@ from sampler_adapters.bath.design import spread_sites
 from sampler_adapters.bath.routing import Paths
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics import Hamiltonian
-from sampler_adapters.physics.checks import check_count
-from sampler_adapters.physics.lattices import Bond
+from sampler_adapters.physics.numerics import check_count
+from sampler_adapters.physics.operators.models import Bond
 
 with needs_extra():
     import rustworkx

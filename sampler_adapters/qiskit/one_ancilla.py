@@ -14,9 +14,9 @@ from sampler_adapters.bits import BitField, Manifest, Schedule
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.one_ancilla import Evolution, OneAncilla, one_ancilla_floor, run_settings
 from sampler_adapters.physics import System
-from sampler_adapters.physics.checks import check_count
-from sampler_adapters.physics.floor import Floor
-from sampler_adapters.physics.pauli_terms import Term
+from sampler_adapters.physics.evolution.dynamics import Floor
+from sampler_adapters.physics.numerics import check_count
+from sampler_adapters.physics.operators.paulis import Term
 from sampler_adapters.qiskit.operators import pauli_operator, system_from
 from sampler_adapters.qiskit.rounds import append_gates, rounds_circuit
 

@@ -5,8 +5,8 @@ from numpy.typing import ArrayLike
 
 from monitor_service import InvalidInputError
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.physics.paulis import local_couplings, pauli_sum
-from sampler_adapters.physics.system import System, finite_array
+from sampler_adapters.physics.operators.paulis import local_couplings, pauli_sum
+from sampler_adapters.physics.operators.system import System, finite_array
 
 with needs_extra():
     from qiskit.quantum_info import SparsePauliOp

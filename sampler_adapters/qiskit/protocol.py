@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sampler_adapters.bits import Manifest
-from sampler_adapters.physics.floor import Floor
+from sampler_adapters.physics.evolution.dynamics import Floor
 
 __all__ = ["SamplerCircuit"]
 

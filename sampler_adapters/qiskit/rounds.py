@@ -10,8 +10,7 @@ from sampler_adapters.bath.gates import Angle, Gate, RoundGates, elementary
 from sampler_adapters.bath.routing import Paths, routed
 from sampler_adapters.bits import Manifest
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.numerics import Values, check_count
 
 with needs_extra():
     from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister

@@ -8,8 +8,8 @@ import numpy as np
 from monitor_service import InvalidInputError
 from sampler_adapters.bits import BitField, Condition, Manifest
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.physics.checks import check_count
-from sampler_adapters.physics.floor import Floor
+from sampler_adapters.physics.evolution.dynamics import Floor
+from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.qiskit.block_encoding import BlockEncoding
 from sampler_adapters.qiskit.operators import hermitian_terms, system_from
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS, FrequencyRegister, WeakStep

@@ -17,7 +17,7 @@ from sampler_adapters.bath.rounds import checked_slices
 from sampler_adapters.bits.packed import Misread
 from sampler_adapters.driver import LEAST_SHOTS, ShotSource
 from sampler_adapters.physics import Start
-from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.circuits import CircuitSampler
 

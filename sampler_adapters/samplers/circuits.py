@@ -11,7 +11,7 @@ import numpy as np
 from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
-from sampler_adapters.physics.checks import check_count
+from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.planning import plan
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler

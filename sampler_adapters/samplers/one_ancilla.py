@@ -16,7 +16,7 @@ from sampler_adapters.one_ancilla import (
 )
 from sampler_adapters.one_ancilla.channel import round_channel
 from sampler_adapters.physics import Floor, Start
-from sampler_adapters.physics.channel import Channel
+from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.samplers.circuits import CircuitSampler
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class OneAncillaSampler(CircuitSampler):
     def measured_shots(self, start: Start) -> ShotSource:
         return one_ancilla_shots(self.evolution, start=start, with_energy=True) if self._in_numpy else self.shots(start)
 
-    def channel(self) -> Channel | None:
+    def channel(self) -> StepChannel | None:
         return round_channel(self.evolution)
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Floor, Lindbladian, Rate, Start
-from sampler_adapters.physics.rates import named_rate, tabulate
+from sampler_adapters.physics.evolution.transition_rates import named_rate, tabulate
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
 

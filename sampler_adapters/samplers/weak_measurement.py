@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Start
-from sampler_adapters.physics.channel import Channel
+from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.samplers.circuits import CircuitSampler
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
 
@@ -65,7 +65,7 @@ class WeakMeasurement(CircuitSampler):
         # Beside the system: the frequency register, a label for each of the 2n couplings, and two flags.
         self._check_fits(spins + self._form["register_qubits"] + (2 * spins - 1).bit_length() + 2)
 
-    def channel(self) -> Channel | None:
+    def channel(self) -> StepChannel | None:
         return self.circuit.step.channel()
 
     def describe(self, start: Start | None) -> str:

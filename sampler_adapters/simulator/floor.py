@@ -5,13 +5,12 @@ import math
 import numpy as np
 
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.channel import Channel
-from sampler_adapters.physics.davies import DaviesJumps
-from sampler_adapters.physics.floor import Floor
-from sampler_adapters.simulator.branches import check_rates
+from sampler_adapters.physics.cores import single_thread
+from sampler_adapters.physics.evolution.dynamics import Floor, StepChannel
+from sampler_adapters.physics.evolution.jumps import DaviesJumps
+from sampler_adapters.simulator.kernel import check_rates
 from sampler_adapters.weak_measurement import WeakStep
-from sampler_adapters.weak_measurement.channel import MAX_FLOOR_DIMENSION, step_change, step_damping
+from sampler_adapters.weak_measurement.step import MAX_FLOOR_DIMENSION, step_change, step_damping
 
 __all__ = ["simulator_floor"]
 
@@ -46,7 +45,7 @@ def simulator_floor(lindbladian: Lindbladian, *, delta: float, register_qubits: 
     else:
         change = step_change(damping * rates, math.sqrt(delta) * jumps.operators, delta * lindbladian.coherent_term)
     error = damping**2 * (rates - rates @ rates)
-    return Channel(
+    return StepChannel(
         change=change + np.outer(np.eye(dimension) / dimension, error.T),
         hamiltonian=np.diag(lindbladian.energies),
         beta=lindbladian.beta,

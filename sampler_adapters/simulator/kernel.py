@@ -1,6 +1,10 @@
-"""Advances any number of independent trajectories."""
+"""Advances any number of independent trajectories by the Kraus operators of one step.
+
+States are pure, in the energy eigenbasis, one in each row.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -8,12 +12,28 @@ from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import EventBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.simulator.branches import continuous_branches, register_branches
-from sampler_adapters.simulator.states import States
-from sampler_adapters.simulator.tables import Doubles, decay_table, outcome_table
+from sampler_adapters.physics.cores import single_thread
+from sampler_adapters.physics.evolution.jumps import DaviesJumps, FilteredJumps
+from sampler_adapters.physics.numerics import Operators
+from sampler_adapters.physics.starts import Start, as_start
+from sampler_adapters.simulator.step_tables import (
+    Doubles,
+    Omega,
+    davies_table,
+    decay_table,
+    outcome_table,
+    panel_table,
+    sector_order,
+)
 from sampler_adapters.weak_measurement import WeakStep
-from sampler_adapters.weak_measurement.channel import step_damping
+from sampler_adapters.weak_measurement.step import step_damping
+
+States = NDArray[np.complex128]
+
+# What dropping terms of the expansion may do to any level: to its rate, relatively, and to its first three moments of
+# ω - C, in the root mean square of one event. Sampling takes billions of events to see either.
+_RATE_ERROR = 1e-6
+_MOMENT_ERROR = 2e-5
 
 Scheme = Literal["aggregate", "direct"]
 Integers = NDArray[np.int64]
@@ -25,6 +45,97 @@ _MOST_BITS = 20
 _CALL_ENTRIES = 1_000_000_000
 _LEAP_OVERHEAD_ENTRIES = 15_000
 _ENDLESS = np.array([np.iinfo(np.int64).max])
+
+
+def haar_states(lindbladian: Lindbladian, count: int, rng: np.random.Generator) -> States:
+    """Independent Haar-random states."""
+    return start_states(lindbladian, None)(count, rng)
+
+
+def start_states(
+    lindbladian: Lindbladian, start: Start | ArrayLike | None
+) -> Callable[[int, np.random.Generator], States]:
+    """A function of (count, generator) that draws states whose average is `start`, or Haar-random ones for None."""
+    dimension = lindbladian.system.dimension
+    chosen = as_start(start, dimension)
+
+    @single_thread
+    def draw(count: int, rng: np.random.Generator) -> States:
+        # Drawn in the computational basis, so that a seed does not depend on LAPACK's choice within a degenerate level.
+        return np.asarray(chosen.vectors(dimension, count, rng) @ lindbladian.eigenvectors.conj())
+
+    return draw
+
+
+class Branches(NamedTuple):
+    """A branch for each label, and then the errors. Every operator is over √δ, so that a tiny δ cannot underflow.
+
+    Attributes:
+        rate_operator: R.
+        coherent_term: B.
+        terms: Each branch's operators. The depolarising stand-in has none.
+        weights: Each branch's Σ K†K.
+        omega: How the terms give omega.
+        order: The order of the levels that suits the products.
+    """
+
+    rate_operator: Operators
+    coherent_term: Operators
+    terms: list[Operators]
+    weights: Operators
+    omega: Omega
+    order: NDArray[np.intp]
+
+
+def continuous_branches(lindbladian: Lindbladian, error_share: float) -> Branches:
+    """With the depolarising stand-in for the errors, whose weight is `error_share` (R - R²)."""
+    rates, jumps = lindbladian.rate_operator, lindbladian.jumps
+    check_rates(rates)
+    weights = np.concatenate([lindbladian.label_rates, [error_share * (rates - rates @ rates)]])
+    if isinstance(jumps, DaviesJumps):
+        terms, omega, order = jumps.operators[:, None], davies_table(jumps, weights), np.arange(len(rates))
+    else:
+        rank = _rank(jumps)
+        terms, omega = jumps.operators[:, :rank], panel_table(jumps.expansion, rank, lindbladian.center)
+        order = sector_order(lindbladian.couplings, rates)
+    return Branches(rates, lindbladian.coherent_term, list(terms), weights, omega, order)
+
+
+def register_branches(step: WeakStep) -> Branches:
+    """With the exact errors, a branch for each a and x. Each term is then a Kraus operator."""
+    errors = step.errors.swapaxes(1, 2).reshape(-1, *step.transitions.shape[1:])
+    terms = np.concatenate([step.transitions, errors]) / math.sqrt(step.delta)
+    stacks = terms.reshape(len(terms), -1, step.system.dimension)
+    weights, order = stacks.conj().mT @ stacks, np.arange(step.system.dimension)
+    return Branches(step.rate_operator, step.coherent_term, list(terms), weights, Omega(step.register.omega), order)
+
+
+def check_rates(rate_operator: Operators) -> None:
+    if (highest := np.linalg.eigvalsh(rate_operator)[-1]) > 1 + 1e-9:
+        raise InvalidInputError(
+            f"the couplings give a transition rate of up to {highest:.3g}, and a weak measurement allows 1; "
+            "scale them so that the sum of A†A is at most 1",
+            field="couplings",
+        )
+
+
+def _rank(jumps: FilteredJumps) -> int:
+    """The fewest terms that will do. The rate alone is no guide: it is off by the square of what the moments are."""
+    expansion, rank = jumps.expansion, jumps.expansion.rank
+    columns = (np.ascontiguousarray(terms.transpose(2, 0, 1)) for terms in jumps.operators)
+    gram = sum((column @ column.conj().mT).real for column in columns)
+    basis, offsets = expansion.basis.reshape(-1, rank), jumps.offsets / np.abs(jumps.offsets).max()
+
+    def moments(power: int) -> NDArray[np.float64]:
+        """By level, and by the number of terms less one."""
+        products = gram * (basis.T * (expansion.weights.ravel() * offsets**power) @ basis)
+        return np.asarray(products.cumsum(axis=1).cumsum(axis=2).diagonal(axis1=1, axis2=2))
+
+    enough, root_rate = np.ones(rank, bool), np.sqrt(moments(0)[:, -1:])
+    for power, error in enumerate([_RATE_ERROR, _MOMENT_ERROR, _MOMENT_ERROR, _MOMENT_ERROR]):
+        kept, unit = moments(power), root_rate * np.sqrt(np.abs(moments(2 * power)[:, -1:]))
+        enough &= (np.abs(kept - kept[:, -1:]) <= error * unit).all(axis=0)
+    return int(enough.argmax()) + 1
 
 
 class Trajectories(NamedTuple):
@@ -136,7 +247,7 @@ class Kernel:
         self, parts: Doubles, done: Integers, horizons: Integers, room: int, rng: np.random.Generator
     ) -> tuple[int, Integers, Doubles]:
         # Numba takes a while to load, and commands that simulate nothing should not wait for it.
-        from sampler_adapters.simulator.compiled import run
+        from sampler_adapters.simulator.trajectory_loop import run
 
         columns, omega = np.empty((3, room), np.int64), np.empty(room)
         finished, count = run(

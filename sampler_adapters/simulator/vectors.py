@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from sampler_adapters.simulator.strips import LANES, STRIP
+from sampler_adapters.simulator.step_tables import LANES, STRIP
 
 _FLAGS = ("reassoc", "contract", "nsz")
 _INDEX = ir.IntType(32)

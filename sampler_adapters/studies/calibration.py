@@ -9,10 +9,9 @@ from numpy.typing import ArrayLike
 
 from monitor_service import InvalidInputError, RunConfig
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.checks import check_fraction, check_positive
-from sampler_adapters.physics.floor import Floor
-from sampler_adapters.physics.relaxation import lindblad_model
+from sampler_adapters.physics.evolution.dynamics import Floor
+from sampler_adapters.physics.evolution.relaxation import lindblad_model
+from sampler_adapters.physics.numerics import Values, check_fraction, check_positive
 from sampler_adapters.sampler import Sampler
 from sampler_adapters.samplers.simulator import Simulator
 from sampler_adapters.simulator.floor import simulator_floor
@@ -21,9 +20,8 @@ from sampler_adapters.studies.cost import (
     exchange_window,
     expected_costs,
 )
-from sampler_adapters.studies.floor import estimated_floor
 from sampler_adapters.studies.relaxing import exact_channel
-from sampler_adapters.studies.transient import Transient
+from sampler_adapters.studies.transient import Transient, estimated_floor
 
 _DEFAULT_TOLERANCE: float = RunConfig.model_fields["tolerance"].default
 

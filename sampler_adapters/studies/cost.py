@@ -14,8 +14,8 @@ from monitor_service import RunConfig
 from monitor_service.rule.guards.exchange import events_to_show_exchange
 from monitor_service.rule.region import critical_values, tuned_window
 from sampler_adapters.driver import LEAST_SHOTS
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.exact import ExactModel
+from sampler_adapters.physics.evolution.dynamics import ExactModel
+from sampler_adapters.physics.numerics import Values
 from sampler_adapters.studies.transient import Transient
 
 # The batches of a typical run, beyond which a critical value hardly changes.

@@ -8,10 +8,8 @@ import numpy as np
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Lindbladian, Relaxation
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.channel import Channel, ChannelEvolution
-from sampler_adapters.physics.checks import check_positive
-from sampler_adapters.physics.exact import ExactEvolution
+from sampler_adapters.physics.evolution.dynamics import ChannelEvolution, ExactEvolution, StepChannel
+from sampler_adapters.physics.numerics import Values, check_positive
 from sampler_adapters.sampler import Sampler
 from sampler_adapters.samplers.simulator import Simulator
 
@@ -113,7 +111,7 @@ def relax(
     )
 
 
-def exact_channel(sampler: Sampler) -> Channel:
+def exact_channel(sampler: Sampler) -> StepChannel:
     if (channel := sampler.channel()) is None:
         raise InvalidInputError(
             f"{sampler.name} has no exact channel for a system this large; take fewer qubits, or fewer slices",

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError, RunConfig
-from sampler_adapters.physics.floor import record_moments
+from sampler_adapters.physics.evolution.dynamics import record_moments
 
 # What the rule asks of its own Λ window, and of its batches.
 _LEAST_EVENTS: int = RunConfig.model_fields["min_scale_events"].default

@@ -1,4 +1,4 @@
-"""The exact evolution as an ensemble sees it: the energy at each depth, beside the record of the half before it."""
+"""The exact evolution as an ensemble sees it, and the estimate of a large simulator's floor that follows from it."""
 
 import math
 from itertools import count
@@ -8,13 +8,18 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy.integrate import simpson, trapezoid
 
-from sampler_adapters.physics.arrays import Values
-from sampler_adapters.physics.blas import single_thread
-from sampler_adapters.physics.exact import ExactModel
+from monitor_service import InvalidInputError
+from sampler_adapters.physics import Floor, Lindbladian
+from sampler_adapters.physics.cores import single_thread
+from sampler_adapters.physics.evolution.dynamics import ExactModel
+from sampler_adapters.physics.numerics import Values
 
 _PER_DOUBLING = 8
 # In units of the least time between transitions. What is left after a million of them counts as conserved.
 _EARLIEST, _LATEST = 2.0**-7, 1e6
+
+# The estimated floor has the depolarising term only, which is over half of the true one on the models tried.
+_ESTIMATE_MARGIN = 2.0
 
 
 class Transient:
@@ -77,3 +82,20 @@ class Transient:
         # A window's mean lags the instant, which stretches its integral over time by 2 ln 2.
         displacement = trapezoid(survival * self.displacements.T, self.times) / (2 * math.log(2))
         return float(trapezoid(survival * self.energy_errors, self.times)), displacement
+
+
+def estimated_floor(lindbladian: Lindbladian, delta: float, mixed: Transient, metric: Values) -> Floor:
+    """A step depolarises with the probability δ² Tr[(R - R²) ρ] / 4, and the state then relaxes afresh.
+
+    `mixed` is the transient from the maximally mixed state, and `metric` takes a displacement to units of spread.
+    """
+    rates, weights = lindbladian.rate_operator, lindbladian.gibbs_weights
+    if np.linalg.eigvalsh(rates)[-1] > 1 + 1e-9:
+        raise InvalidInputError(
+            "the couplings give a transition rate above 1; scale them so that the sum of A†A is at most 1",
+            field="couplings",
+        )
+    rate = delta / 4 * float(weights @ (rates - rates @ rates).diagonal().real)
+    energy, displacement = mixed.renewed(_ESTIMATE_MARGIN * max(rate, 0))
+    distance = float(np.linalg.norm(displacement @ metric))
+    return Floor(distance, energy, delta * lindbladian.transition_rate)

@@ -1,7 +1,6 @@
 """The weak-measurement sampler with a finite frequency register, in NumPy."""
 
-from sampler_adapters.weak_measurement.register import FrequencyRegister
-from sampler_adapters.weak_measurement.step import WeakStep
+from sampler_adapters.weak_measurement.step import FrequencyRegister, WeakStep
 
 __all__ = ["DELTA", "REGISTER_QUBITS", "FrequencyRegister", "WeakStep"]
 

@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sampler_adapters.physics.blas import single_thread
+from sampler_adapters.physics.cores import single_thread
 
 
 def thread_counts():

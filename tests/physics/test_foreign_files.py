@@ -21,8 +21,8 @@ from scipy.io import savemat
 
 from monitor_service import InvalidInputError
 from monitor_service.files.numbers import parse_complex
-from sampler_adapters.physics import as_hamiltonian, read_system, stored_arrays
-from sampler_adapters.physics import files as reader
+from sampler_adapters.physics import as_hamiltonian, read_system
+from sampler_adapters.physics.parsers import files as reader
 from testbed.processes import run_command
 
 TERMS = [
@@ -206,8 +206,7 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
     ],
 )
 def test_limits_hold_for_compressed_forms(tmp_path, monkeypatch, write):
-    for module in (reader, stored_arrays):
-        monkeypatch.setattr(module, "MOST_BYTES", 2**18)
+    monkeypatch.setattr(reader, "MOST_BYTES", 2**18)
     write(path := tmp_path / "H")
     with pytest.raises(InvalidInputError, match="too large"):
         read_system(path)

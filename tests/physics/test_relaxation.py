@@ -96,7 +96,7 @@ def test_the_davies_limit_agrees_with_qutip_also_with_degenerate_levels(system):
 def test_a_small_basis_restarts_to_the_same_evolution(monkeypatch):
     lindbladian, start = Lindbladian(random_system(8, seed=0), beta=2, sigma_e=0.3), np.eye(8)[3]
     whole = Relaxation(lindbladian, start).state(40)
-    monkeypatch.setattr("sampler_adapters.physics.relaxation._LARGEST_BASIS", 10)
+    monkeypatch.setattr("sampler_adapters.physics.evolution.relaxation._LARGEST_BASIS", 10)
     np.testing.assert_allclose(Relaxation(lindbladian, start).state(40), whole, atol=1e-8)
 
 

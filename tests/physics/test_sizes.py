@@ -10,7 +10,7 @@ from monitor_service.cli import new_app
 from sampler_adapters import Bath, OneAncillaSampler, Simulator, WeakMeasurement, run_sampler
 from sampler_adapters.cli.command import sampler_command
 from sampler_adapters.physics import as_hamiltonian, mixed_field_ising, starts
-from sampler_adapters.physics.models import named_model
+from sampler_adapters.physics.operators.models import named_model
 
 FAR_APART = [("ZZ", (0, 99_999), 1.0)]
 

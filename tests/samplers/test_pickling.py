@@ -21,7 +21,7 @@ from monitor_service.records.chunk import BadRowError
 from monitor_service.rule.kinds import new_rule
 from sampler_adapters import Bath, OneAncillaSampler, Simulator, WeakMeasurement, run_sampler
 from sampler_adapters.physics import ising
-from sampler_adapters.physics.rates import custom_rate
+from sampler_adapters.physics.evolution.transition_rates import custom_rate
 from sampler_adapters.qiskit import backends
 from testbed.streams import CONFIG, ENSEMBLE, NEVER, TWO_STARTS, columns, full_record, shots, two_start_shots
 

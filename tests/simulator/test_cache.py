@@ -8,8 +8,8 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 from sampler_adapters.bath import compiled as bath_loops
-from sampler_adapters.simulator import compiled as simulator_loops
 from sampler_adapters.simulator import compiling
+from sampler_adapters.simulator import trajectory_loop as simulator_loops
 
 LOOPS = """
 from sampler_adapters.simulator.compiling import cached

@@ -9,8 +9,7 @@ from monitor_service import InvalidInputError, RunConfig
 from sampler_adapters import physics
 from sampler_adapters.physics import Lindbladian, Relaxation, System, fully_connected, ising
 from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
-from sampler_adapters.simulator.kernel import Kernel
-from sampler_adapters.simulator.states import start_states
+from sampler_adapters.simulator.kernel import Kernel, start_states
 from sampler_adapters.weak_measurement import WeakStep
 from tests.physics.literal import dagger, random_system
 

@@ -12,8 +12,7 @@ import pytest
 from scipy.stats import kstest
 
 from sampler_adapters.physics import Lindbladian, ising
-from sampler_adapters.simulator.kernel import Kernel
-from sampler_adapters.simulator.states import haar_states, start_states
+from sampler_adapters.simulator.kernel import Kernel, haar_states, start_states
 from tests.physics.literal import LiteralLindbladian, random_system
 
 SYSTEM, BETA, SIGMA_E = random_system(4, seed=0), 2.0, 0.7

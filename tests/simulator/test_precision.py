@@ -5,11 +5,9 @@ import numpy as np
 import pytest
 
 from sampler_adapters.physics import Lindbladian, fully_connected, ising
-from sampler_adapters.simulator import compiled
-from sampler_adapters.simulator.branches import continuous_branches
-from sampler_adapters.simulator.states import haar_states
-from sampler_adapters.simulator.strips import STRIP, pad, to_strips
-from sampler_adapters.simulator.tables import decay_table
+from sampler_adapters.simulator import trajectory_loop
+from sampler_adapters.simulator.kernel import continuous_branches, haar_states
+from sampler_adapters.simulator.step_tables import STRIP, decay_table, pad, to_strips
 from tests.physics.literal import random_system
 
 CASES = {
@@ -28,7 +26,7 @@ def lindbladian(request):
 
 @numba.njit
 def multiply(operand, operators, which, image):
-    compiled._multiply(operand, operators, which, image)
+    trajectory_loop._multiply(operand, operators, which, image)
 
 
 def product(operators, which, state, count):

@@ -12,8 +12,7 @@ from typer.testing import CliRunner
 from monitor_service import ChainRule, EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.cli.app import app
 from sampler_adapters.studies.reproduction import Design, run_study
-from sampler_adapters.studies.reproduction.chains import run_chains
-from sampler_adapters.studies.reproduction.naive import naive_cost
+from sampler_adapters.studies.reproduction.experiments import naive_cost, run_chains
 from sampler_adapters.studies.reproduction.tasks import Task
 
 TINY = Design(qubits=(3,), betas=(0.5, 1.0), tolerances=(0.15, 0.12), trajectories=4, ensemble_repeats=(1,))

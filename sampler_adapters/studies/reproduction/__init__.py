@@ -3,9 +3,8 @@
 `figures` needs matplotlib, so it is imported apart.
 """
 
-from sampler_adapters.studies.reproduction.design import Case, Design
-from sampler_adapters.studies.reproduction.study import Advance, run_study
-from sampler_adapters.studies.reproduction.summary import Results
-from sampler_adapters.studies.reproduction.tables import markdown
+from sampler_adapters.studies.reproduction.cases import Case, Design
+from sampler_adapters.studies.reproduction.study_folder import Advance, run_study
+from sampler_adapters.studies.reproduction.summary import Results, markdown
 
 __all__ = ["Advance", "Case", "Design", "Results", "markdown", "run_study"]

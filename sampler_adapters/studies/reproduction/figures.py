@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.studies.reproduction.design import CONFIDENCE, FAMILIES, FAMILY_NAMES
-from sampler_adapters.studies.reproduction.folder import write_atomically
+from sampler_adapters.studies.reproduction.cases import CONFIDENCE, FAMILIES, FAMILY_NAMES
+from sampler_adapters.studies.reproduction.study_folder import write_atomically
 from sampler_adapters.studies.reproduction.summary import Results
 
 with needs_extra():

@@ -1,0 +1,1 @@
+"""Reads operators and states from files and from the objects of other libraries."""
