@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import psycopg
 
-from monitor_service.wire.channel import SERVER_OPTIONS
+from monitor_service.wire.transport import SERVER_OPTIONS
 
 
 def committer(place):

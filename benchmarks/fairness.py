@@ -13,10 +13,10 @@ from benchmarks.pool import print_row
 from benchmarks.stores import each_kind
 from benchmarks.timing import CONFIG, batches, print_machine
 from monitor_service import MonitorClient
-from monitor_service.store.places import open_store
+from monitor_service.store.locations import open_store
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
-from monitor_service.wire.events import batch_to_wire
+from monitor_service.wire.messages import batch_to_wire
 from testbed.direct import Direct
 
 LARGE, SMALL, SMALL_RUNS, SECONDS = 30_000_000, 20_000, 60, 5

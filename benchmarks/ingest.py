@@ -12,7 +12,7 @@ from benchmarks.stores import each_kind
 from benchmarks.timing import CONFIG, batches, print_machine, spread
 from monitor_service import MonitorClient
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.events import batch_to_wire
+from monitor_service.wire.messages import batch_to_wire
 
 # Events in a batch, and in the run. Checkpoints are densest early on, so the run's length matters.
 CASES = [(100, 200_000), (10_000, 1_000_000), (10_000, 10_000_000)]

@@ -13,8 +13,7 @@ from benchmarks.pool import print_row
 from benchmarks.timing import CONFIG, batches
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
-from monitor_service.wire.events import batch_to_wire
-from monitor_service.wire.runs import config_to_wire
+from monitor_service.wire.messages import batch_to_wire, config_to_wire
 from testbed.calls import fetch
 
 BATCH = 100

@@ -15,7 +15,7 @@ import grpc
 from benchmarks.timing import CONFIG, batches, print_machine
 from monitor_service import EventBatch, MonitorClient
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.events import batch_to_wire
+from monitor_service.wire.messages import batch_to_wire
 from testbed.calls import fetch
 from testbed.processes import ServerProcess
 

@@ -3,7 +3,7 @@
 from .checking import check_record as check_record
 from .client.aio import AsyncMonitorClient as AsyncMonitorClient
 from .client.aio import AsyncRun as AsyncRun
-from .client.credentials import Credentials as Credentials
+from .client.grpc_channel import Credentials as Credentials
 from .client.monitor import MonitorClient as MonitorClient
 from .client.run import InheritedStopWarning as InheritedStopWarning
 from .client.run import Run as Run
@@ -49,6 +49,6 @@ from .rule.chain import ChainRule as ChainRule
 from .rule.ensemble import EnsembleRule as EnsembleRule
 from .rule.status import Status as Status
 from .run_info import RunInfo as RunInfo
-from .server.embedded import EmbeddedMonitor as EmbeddedMonitor
+from .server.service import EmbeddedMonitor as EmbeddedMonitor
 from .transfer import export_run as export_run
 from .transfer import push_record as push_record

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from monitor_service.model.config import RunConfig, given_settings
+from monitor_service.records.array_tables import Frame
 from monitor_service.records.dialect import Dialect
-from monitor_service.records.frames import Frame
 from monitor_service.records.reader import RecordFile
 from monitor_service.rule.base import Rule
 from monitor_service.rule.kinds import new_rule

@@ -9,8 +9,8 @@ from monitor_service.errors import InvalidInputError
 from monitor_service.extras import needs_extra
 from monitor_service.model.config import RunConfig, given_settings
 from monitor_service.model.verdict import Checkpoint
+from monitor_service.records.array_tables import Frame
 from monitor_service.records.dialect import Dialect
-from monitor_service.records.frames import Frame
 from monitor_service.report.charts import charts
 from monitor_service.report.drawing import Chart
 from monitor_service.rule.base import Rule

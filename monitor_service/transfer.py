@@ -15,14 +15,13 @@ from monitor_service.client.monitor import MonitorClient
 from monitor_service.client.opening import IfExists
 from monitor_service.client.run import Run
 from monitor_service.errors import InvalidInputError
-from monitor_service.files.kinds import check_output_name
+from monitor_service.files.source import check_output_name
 from monitor_service.model.config import RunConfig, given_settings
 from monitor_service.model.goals import goal_named
+from monitor_service.records.array_tables import Frame, collected
 from monitor_service.records.dialect import Dialect
-from monitor_service.records.frames import Frame, collected
-from monitor_service.records.parquet_writer import write_parquet
 from monitor_service.records.reader import RecordFile
-from monitor_service.records.writer import OPTIONAL_COLUMNS, replacing, write_record
+from monitor_service.records.writer import OPTIONAL_COLUMNS, replacing, write_parquet, write_record
 
 _POLL_SECONDS = 0.1
 

@@ -6,9 +6,9 @@ import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from monitor_service.server.compaction import Compactor
+from monitor_service.server.housekeeping import Compactor
 from monitor_service.server.registry import Registry
-from monitor_service.server.workers import Workers
+from monitor_service.server.scheduling import Workers
 from testbed.postgres import execute
 
 

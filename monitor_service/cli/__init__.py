@@ -1,9 +1,7 @@
 """The `gibbs-monitor` command. The names here are what `gibbs-sample` builds on, so that the two behave alike."""
 
-from monitor_service.cli.exits import finish, new_app, run_app
-from monitor_service.cli.groups import option_panel, with_groups
-from monitor_service.cli.options import Json
-from monitor_service.cli.report import print_json, status_json
+from monitor_service.cli.exits import finish, new_app, print_json, run_app, status_json
+from monitor_service.cli.options import Json, option_panel, with_groups
 from monitor_service.cli.rule_flags import (
     CHAIN_SETTINGS,
     ConfigFile,

@@ -1,10 +1,15 @@
-"""How a command starts and ends: 0 done or goal met, 3 ended short of the goal, 2 bad input, 1 anything else."""
+"""How a command starts, prints JSON and ends.
+
+The exit code is 0 if done or the goal is met, 3 if ended short of the goal, 2 for bad input, and 1 for anything else.
+"""
 
 import io
+import json
 import logging
 import sys
+from dataclasses import asdict
 from importlib.metadata import version
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -18,6 +23,7 @@ from monitor_service.errors import (
 )
 from monitor_service.report.terminal import printable, say
 from monitor_service.rule.status import Status
+from monitor_service.run_info import RunInfo
 
 _BAD_INPUT = (InvalidInputError, UnknownRunError, ConfigMismatchError, ContradictionError, RunExistsError)
 
@@ -64,3 +70,22 @@ def _show_version(asked: bool) -> None:
     if asked:
         print(version("gibbs-monitor"))
         raise typer.Exit
+
+
+def status_json(status: Status) -> dict[str, Any]:
+    return asdict(status)
+
+
+def run_json(run: RunInfo) -> dict[str, Any]:
+    return status_json(run.status) | {
+        "name": run.name,
+        "id": run.id,
+        "config": run.config.model_dump(),
+        "tags": dict(run.tags),
+        "created_at": run.created_at.isoformat(),
+        "last_event_at": run.last_event_at.isoformat() if run.last_event_at else None,
+    }
+
+
+def print_json(document: dict[str, Any]) -> None:
+    print(json.dumps(document, allow_nan=False))

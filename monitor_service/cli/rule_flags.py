@@ -8,8 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from monitor_service.model.config import RunConfig, given_settings, merge_settings
-from monitor_service.records.config_file import read_config
-from monitor_service.records.pairs import read_pairs
+from monitor_service.records.config_file import read_config, read_pairs
 
 #: The fields of `RunConfig` that the user gave.
 RuleSettings = dict[str, Any]

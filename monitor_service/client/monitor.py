@@ -1,4 +1,4 @@
-"""A connection to a monitor."""
+"""The client of a monitor, which opens, reads and manages runs."""
 
 import uuid
 from collections.abc import Callable, Iterator, Mapping
@@ -11,15 +11,19 @@ from weakref import WeakSet
 
 from monitor_service.client import lifetime
 from monitor_service.client.connection import Connection, Outage, log
-from monitor_service.client.credentials import Credentials
+from monitor_service.client.grpc_channel import Credentials, is_tls_mistake
 from monitor_service.client.opening import IfExists, Link, Opening, made_up_name, open_link
-from monitor_service.client.outbox import Outbox
 from monitor_service.client.run import Run, inherited_stop_message
-from monitor_service.client.sender import Sender
-from monitor_service.client.spool import Spool, default_spool_folder, spool_of
-from monitor_service.client.tls import is_tls_mistake
-from monitor_service.client.unsent import send_all, send_left_behind, send_orphans
-from monitor_service.client.waiting import WaitingSpool
+from monitor_service.client.sender import Outbox, Sender
+from monitor_service.client.spool import (
+    Spool,
+    WaitingSpool,
+    default_spool_folder,
+    send_all,
+    send_left_behind,
+    send_orphans,
+    spool_of,
+)
 from monitor_service.errors import InvalidInputError, MonitorError, StoreError, UnavailableError
 from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.model.batches import EventBatch, GroupBatch, join
@@ -29,9 +33,8 @@ from monitor_service.model.verdict import Checkpoint
 from monitor_service.rule.kinds import new_rule
 from monitor_service.run_info import RunInfo, check_name, check_source, replaced_run
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.channel import DEFAULT_ADDRESS
-from monitor_service.wire.events import batch_from_wire
-from monitor_service.wire.runs import checkpoint_from_wire, run_from_wire
+from monitor_service.wire.messages import batch_from_wire, checkpoint_from_wire, run_from_wire
+from monitor_service.wire.transport import DEFAULT_ADDRESS
 
 # With `offline`, how long a monitor has to answer before the run starts without it.
 _OFFLINE_SECONDS = 1.0

@@ -20,9 +20,8 @@ from monitor_service.model.config import GOAL_SETTINGS, RunConfig
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo, check_name, check_source, check_tags, replaced_run
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.channel import GOALS, HOLDS, SILENCE_SECONDS
-from monitor_service.wire.events import batch_to_wire
-from monitor_service.wire.runs import config_to_wire, run_from_wire, status_from_wire
+from monitor_service.wire.messages import batch_to_wire, config_to_wire, run_from_wire, status_from_wire
+from monitor_service.wire.transport import GOALS, HOLDS, SILENCE_SECONDS
 
 IfExists = Literal["resume", "fail", "new"]
 

@@ -8,8 +8,7 @@ from typing import NoReturn, Self
 
 from numpy.typing import ArrayLike
 
-from monitor_service.client.outbox import Outbox
-from monitor_service.client.sender import Sender
+from monitor_service.client.sender import Outbox, Sender
 from monitor_service.errors import InvalidInputError, MonitorError
 from monitor_service.limits import MAX_LABEL, MAX_OMEGA, MAX_STEP
 from monitor_service.model.batches import EventBatch, GroupBatch, bad_event, bad_omega, load, whole_number

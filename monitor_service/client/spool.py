@@ -1,19 +1,29 @@
-"""Unsent events on disk, kept until a monitor has acknowledged them."""
+"""Unsent events on disk, kept until a monitor has acknowledged them, and the sending of what ended processes left."""
 
 import hashlib
+import json
 import os
 import secrets
+import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
+from typing import Any, Self
 from urllib.parse import quote, unquote
 
+from filelock import FileLock, Timeout
+
+from monitor_service.client.connection import Connection, log
+from monitor_service.client.opening import Link, Opening, open_link
 from monitor_service.errors import (
     ConfigMismatchError,
     ContradictionError,
     GapError,
     InvalidInputError,
+    MonitorError,
     RunBusyError,
     RunExistsError,
     UnknownRunError,
@@ -22,7 +32,9 @@ from monitor_service.model.batches import Batch, join
 from monitor_service.model.config import RunConfig
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import replacing, write_record
-from monitor_service.run_info import RunInfo
+from monitor_service.run_info import RunInfo, replaced_run
+from monitor_service.v1 import monitor_pb2 as pb
+from monitor_service.wire.messages import run_from_wire
 
 # Refusals that the same events would meet again. RunBusyError is a ContradictionError, but ends with the other sampler.
 _UNMENDABLE = (ConfigMismatchError, ContradictionError, GapError, InvalidInputError, RunExistsError, UnknownRunError)
@@ -150,3 +162,213 @@ def _value(line: str, key: str) -> str:
 
 def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
+
+
+_VERSION = 1
+_PREFIX = "waiting-"
+
+
+class WaitingSpool(Spool):
+    """The spool of a sampler that began before its monitor answered. It holds its folder's lock until `close`.
+
+    The folder has `opening.json`, which says what run to open, and batches that are numbered from 0. Whoever holds the
+    lock opens the run: the sampler, or after its death the next process that opens a run of that name.
+
+    Attributes:
+        address: That of the monitor that it was meant for.
+        first_index: The index in the run of its batches' index 0. None until the run has been opened.
+        run_id: The id of that run, or None likewise.
+    """
+
+    def __init__(self, folder: Path, opening: Opening, address: str) -> None:
+        super().__init__(folder, opening.name, opening.source)
+        self.opening = opening
+        self.address = address
+        self.first_index: int | None = None
+        self.run_id: str | None = None
+        self._lock = _lock_of(folder)
+
+    @classmethod
+    def create(cls, root: Path, opening: Opening, address: str) -> Self:
+        """Raises OSError if the folder cannot be written."""
+        spool = cls(root / f"{_PREFIX}{opening.key}", opening, address)
+        spool.folder.mkdir(parents=True)
+        spool._lock.acquire()
+        spool._write()
+        return spool
+
+    @classmethod
+    def orphans(cls, root: Path) -> Iterator[Self]:
+        """Those whose samplers have ended, oldest first. Each is locked until the next is asked for."""
+        found = []
+        for path in root.glob(f"{_PREFIX}*/opening.json"):
+            with suppress(FileNotFoundError):
+                found.append((path.stat().st_mtime_ns, path))
+        for _, path in sorted(found):
+            lock = _lock_of(path.parent)
+            try:
+                lock.acquire(blocking=False)
+            except (Timeout, FileNotFoundError):
+                continue
+            try:
+                if path.exists():
+                    yield cls._read(path)
+            finally:
+                lock.release()
+
+    def open(self, connection: Connection, send_earlier: Callable[[Link], bool]) -> Link:
+        """One attempt to open the run, and to settle for good where in it these events go.
+
+        Args:
+            send_earlier: Sends what other processes left for the run, and says whether there was any.
+        """
+        link = self._open_link(connection)
+        if self.first_index is None:
+            try:
+                if send_earlier(link):
+                    link = self._open_link(connection)
+            except MonitorError as error:
+                if not error.retryable:
+                    link.release()
+                raise
+            self.first_index, self.run_id = 0 if self.opening.from_start else link.stored, link.run.id
+            self._write()
+        return link
+
+    def close(self) -> None:
+        """Remove the folder, unless it still has events."""
+        is_empty = not any(self.folder.glob("*.csv"))
+        if is_empty:
+            (self.folder / "opening.json").unlink(missing_ok=True)
+        self._lock.release()
+        if is_empty:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    def set_aside(self) -> Path:
+        if sys.platform == "win32":
+            # Windows moves no folder that has an open file.
+            self._lock.release()
+        return super().set_aside()
+
+    def _open_link(self, connection: Connection) -> Link:
+        with self.noting_refusal():
+            link = open_link(connection, self.opening, connection.deadline)
+            if self.run_id not in (None, link.run.id):
+                link.release()
+                raise replaced_run(link.run.name)
+        return link
+
+    def _write(self) -> None:
+        opening = asdict(self.opening) | {"config": self.opening.config.model_dump(mode="json")}
+        where = {"address": self.address, "run_id": self.run_id, "first_index": self.first_index}
+        with replacing(self.folder / "opening.json") as file:
+            json.dump({"version": _VERSION, "opening": opening, **where}, file)
+
+    @classmethod
+    def _read(cls, path: Path) -> Self:
+        try:
+            document: dict[str, Any] = json.loads(path.read_bytes())
+            if document["version"] != _VERSION:
+                raise ValueError(f"its version is {document['version']!r}")
+            fields = document["opening"] | {"config": RunConfig(**document["opening"]["config"])}
+            spool = cls(path.parent, Opening(**fields), document["address"])
+            spool.first_index, spool.run_id = document["first_index"], document["run_id"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise InvalidInputError(f"this release cannot read {path} ({error}); upgrade, or move its folder") from None
+        return spool
+
+
+def _lock_of(folder: Path) -> FileLock:
+    return FileLock(folder / "lock", thread_local=False)
+
+
+def send_left_behind(root: Path, link: Link) -> bool:
+    """Send the unsent events of a run's earlier samplers, and say whether there were any files."""
+    spools = list(left_behind(root, link.run))
+    for spool in spools:
+        _send(spool, link)
+    return bool(spools)
+
+
+def send_orphans(root: Path, connection: Connection, opening: Opening) -> None:
+    """Send the events of samplers that asked this monitor for the same name, and ended before it answered."""
+    for spool in WaitingSpool.orphans(root):
+        is_for_this_run = spool.name == opening.name and _is_meant_for(spool, connection)
+        if is_for_this_run and _send_waiting(root, connection, spool) is None:
+            return
+
+
+def send_all(root: Path, connection: Connection) -> dict[str, int]:
+    """Send all that this monitor can take, and return the number of events by run."""
+    sent: dict[str, int] = {}
+    for spool in left_behind(root):
+        run = _find_run(connection, spool.name)
+        if run is None or spool_of(root, run, spool.source).folder != spool.folder:
+            log.warning("the events in %s are for a run %r that this monitor does not have", spool.folder, spool.name)
+        else:
+            sent[run.name] = sent.get(run.name, 0) + _send(spool, Link(connection, run))
+    # Events must keep their order, so a spool that has to wait holds up the later ones of its run.
+    held_up: set[tuple[str, str]] = set()
+    for waiting in WaitingSpool.orphans(root):
+        destination = waiting.name, _plain(waiting.address)
+        if destination in held_up or (result := _send_waiting(root, connection, waiting)) is None:
+            held_up.add(destination)
+        else:
+            name, events = result
+            sent[name] = sent.get(name, 0) + events
+    return sent
+
+
+def _find_run(connection: Connection, name: str) -> RunInfo | None:
+    try:
+        return run_from_wire(connection.ask("GetRun", pb.GetRunRequest(name=name)).run)
+    except UnknownRunError:
+        return None
+
+
+def _send_waiting(root: Path, connection: Connection, spool: WaitingSpool) -> tuple[str, int] | None:
+    """The run's name and the number of events sent, or None if they may be accepted later or by another monitor."""
+    try:
+        link = connection.persist(partial(spool.open, connection, partial(send_left_behind, root)))
+    except MonitorError as error:
+        if isinstance(error, RunBusyError) or (spool.is_refused and not _is_meant_for(spool, connection)):
+            log.warning("the events in %s stay there, for the monitor at %s: %s", spool.folder, spool.address, error)
+            return None
+        raise _set_aside_if_refused(spool, error) from None
+    try:
+        events = _send(spool, link, spool.first_index or 0)
+    finally:
+        link.release()
+    spool.close()
+    return link.run.name, events
+
+
+def _send(spool: Spool, link: Link, offset: int = 0) -> int:
+    link, events, end = replace(link, source=spool.source), 0, 0
+    for path, first_index, batch in spool.saved(link.run.config):
+        try:
+            with spool.noting_refusal():
+                link.connection.persist(partial(link.push, offset + first_index, batch))
+        except MonitorError as error:
+            raise _set_aside_if_refused(spool, error) from None
+        spool.remove(path)
+        if first_index + len(batch) > end:
+            events += len(batch[max(end - first_index, 0) :].omega)
+            end = first_index + len(batch)
+    if events:
+        log.warning("sent %d events that an earlier process had left unsent for run %r", events, link.run.name)
+    return events
+
+
+def _set_aside_if_refused(spool: Spool, error: MonitorError) -> MonitorError:
+    if spool.is_refused:
+        error.args = (f"unsent events of an earlier process, now in {spool.set_aside()}, do not fit: {error}",)
+    return error
+
+
+def _is_meant_for(spool: WaitingSpool, connection: Connection) -> bool:
+    return _plain(spool.address) == _plain(connection.address)
+
+
+def _plain(address: str) -> str:
+    return address.replace("localhost:", "127.0.0.1:")

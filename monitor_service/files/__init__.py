@@ -1,1 +1,1 @@
-"""What the readers of records, Hamiltonians and results share: bytes, kinds of file, arrays and numbers."""
+"""What the readers of records, Hamiltonians and results share: bytes, kinds of file, arrays, sheets and numbers."""

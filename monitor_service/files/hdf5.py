@@ -14,8 +14,8 @@ from scipy.sparse import csc_array
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.extras import needs_extra
-from monitor_service.files.arrays import Array, Arrays, Unread, damage_named
 from monitor_service.files.matlab import SparseArray, unread_variable
+from monitor_service.files.named_arrays import Array, Arrays, Unread, damage_named
 from monitor_service.files.source import too_large
 
 with needs_extra():

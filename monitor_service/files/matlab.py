@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.io import loadmat
 from scipy.sparse import issparse
 
-from monitor_service.files.arrays import Array, Arrays, Unread, damage_named
+from monitor_service.files.named_arrays import Array, Arrays, Unread, damage_named
 from monitor_service.files.source import too_large
 
 _HEADER_BYTES = 128

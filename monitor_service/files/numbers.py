@@ -1,20 +1,28 @@
-"""Numbers in text, as people and programs write them. No other module parses any."""
+"""Numbers and empty cells in text, as people and programs write them. No other module parses a number."""
 
 import re
 
 #: A spreadsheet's mark in place of a number, in any of its languages: #N/A, #NV, #DIV/0!, #NAME?, or the #### of a
 #: column that is too narrow.
 BROKEN_CELL = re.compile(r"#(N/A|(NV|N/D|N/B)\b|[¡¿]?[A-ZÄÖÜ/0]+[!?]|#{3,}[,;\t])")
+#: Stands for a spreadsheet's formula that has no saved value.
+UNCALCULATED = "#UNCALCULATED!"
 # Fortran drops the letter when an exponent has three digits: 1.0-100.
 _NUMBER = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([+-]?\d+)|(?<=\.)()|([+-]\d{3}))?|[+-]?(?:nan|inf|infinity)", re.A | re.I
 )
 #: All white space, as for NumPy's parser, and the invisible characters that editors leave.
 PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))) + "\u200b\ufeff\x1a"
+_FILLER = ' \t,;|"\u00a0\ufeff\x1a'
 _MINUSES = str.maketrans("\u2212\u2013", "--")
 _BRACKETED = re.compile(r"([+-]?)\((.*)\)")
 # The imaginary part starts at the last sign that is not an exponent's.
 _COMPLEX = re.compile(r"(?:(.*[^ed+-])\+?(?=[+-]))?([+-]?(?:[^+-]|(?<=[ed])[+-])*?)\*?(?:im|i|j)")
+
+
+def is_empty(line: str) -> bool:
+    """Whether a line has only delimiters, quotes and white space."""
+    return not line.strip(_FILLER)
 
 
 def parse_number(cell: str, decimal: str = ".") -> float | None:

@@ -1,20 +1,54 @@
-"""From cells, as people write them, to numbers."""
+"""From cells, as people write them, to what every format is read into: chunks of columns of numbers."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service.files.numbers import PADDING, parse_number
-from monitor_service.records.chunk import BadRowError, Chunk
+from monitor_service.errors import InvalidInputError
+from monitor_service.files.numbers import PADDING, UNCALCULATED, parse_number
+
+CHUNK_ROWS = 2**16
+
+
+class Chunk(NamedTuple):
+    """Consecutive rows. `blank` marks the empty cells of the columns that have any, and `lines` says where rows are."""
+
+    columns: dict[str, NDArray[np.float64]]
+    blank: dict[str, NDArray[np.bool_]]
+    lines: NDArray[np.int64]
+    steps_done: int = 0
+
+    def rows(self, part: slice) -> "Chunk":
+        columns = {name: column[part] for name, column in self.columns.items()}
+        return Chunk(columns, {name: cells[part] for name, cells in self.blank.items()}, self.lines[part])
+
+    def then(self, later: "Chunk") -> "Chunk":
+        """Both, as one. A column that only one has is blank in the other."""
+        both = (self, later)
+        names = self.columns | later.columns
+        columns = {n: np.concatenate([c.columns.get(n, np.zeros(len(c.lines))) for c in both]) for n in names}
+        blank = {
+            n: np.concatenate([c.blank.get(n, np.full(len(c.lines), n not in c.columns)) for c in both]) for n in names
+        }
+        return Chunk(
+            columns, {n: cells for n, cells in blank.items() if cells.any()}, np.concatenate([self.lines, later.lines])
+        )
+
+
+class BadRowError(InvalidInputError):
+    """A fault at a line of text, or a row of an array, counted from 1. The reader adds the file's name."""
+
+    def __init__(self, line: int | np.integer, problem: str) -> None:
+        super().__init__(problem)
+        self.line = int(line)
+
 
 _NAMED = ("label", "group", "start")
 #: From here on, float64 cannot tell whole numbers apart.
 EXACT_FLOATS = 2**53
-#: Stands for a spreadsheet's formula that has no saved value.
-UNCALCULATED = "#UNCALCULATED!"
 
 
 def is_blank(cell: str) -> bool:

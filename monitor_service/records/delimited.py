@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.files.numbers import parse_number
-from monitor_service.records import names
-from monitor_service.records.cells import EXACT_FLOATS, Cells, is_blank
-from monitor_service.records.chunk import BadRowError, Chunk
-from monitor_service.records.dialect import Dialect
-from monitor_service.records.layout import SAMPLE_LINES, Layout, find_layout
-from monitor_service.records.lines import is_comment, is_empty, split
+from monitor_service.files.numbers import is_empty, parse_number
+from monitor_service.records.cells import EXACT_FLOATS, BadRowError, Cells, Chunk, is_blank
+from monitor_service.records.dialect import (
+    Dialect,
+    column_meanings,
+    plain_name,
+)
+from monitor_service.records.text_layout import SAMPLE_LINES, TableLayout, find_layout, is_comment, split
 from monitor_service.records.writer import STEPS_DONE_NOTE
 
 # How far down the table may start, and how many lines a quoted cell may span.
@@ -63,7 +64,7 @@ def _is_enough(lines: Sequence[str], dialect: Dialect) -> bool:
 
 
 class _Table:
-    def __init__(self, layout: Layout, cells: Cells, offset: int, dialect: Dialect, sample: list[str]) -> None:
+    def __init__(self, layout: TableLayout, cells: Cells, offset: int, dialect: Dialect, sample: list[str]) -> None:
         firsts = [split(line, layout.delimiter)[0] for line in sample if not is_empty(line) and not is_comment(line)]
         self._first_is_text = all(parse_number(cell, layout.decimal) is None for cell in firsts)
         self._dialect = dialect
@@ -170,8 +171,8 @@ class _Table:
             self._commented_rows.append(number)
             return True
         words = re.split(r"[\s,;|]+", line.strip(" \t#%/"))
-        known = names.meanings(self._dialect)
-        meanings = [known.get(names.plain(word)) for word in words]
+        known = column_meanings(self._dialect)
+        meanings = [known.get(plain_name(word)) for word in words]
         if all(meanings) and meanings != sorted(places, key=places.__getitem__):
             raise BadRowError(number, f"{line!r:.40} is the header of another table; save each in a file of its own")
         return True

@@ -1,8 +1,14 @@
-"""What a user can say about a file that does not speak for itself."""
+"""What a user can say about a file that does not speak for itself, and from that, which column is which."""
 
 import logging
-from collections.abc import Callable
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
 
@@ -40,3 +46,107 @@ class Dialect:
     @property
     def separator(self) -> str | None:
         return _DELIMITERS.get(self.delimiter or "", self.delimiter)
+
+
+_ALIASES = {
+    "omega": ("omega", "omegas", "ω", "frequency", "freq", "quasifrequency"),
+    "label": ("label", "labels", "a", "jump", "jumplabel"),
+    "step": ("step", "steps", "samplerstep"),
+    "group": ("group", "groupid", "shot", "shotid"),
+    "depth": ("depth",),
+    "shots": ("shots",),
+    "start": ("start", "startname", "initialstate"),
+    "energy": ("energy", "finalenergy"),
+    "weight": ("weight",),
+}
+OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight")
+_MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
+# What pandas and R call a row index.
+_INDEX = re.compile(r"|index|unnamed:?\d+")
+#: The place of each column that is used, by its meaning.
+Places = dict[str, int]
+
+
+def plain_name(name: str) -> str:
+    """Without case, spaces, TeX or a unit in brackets."""
+    name = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[(\[].*[)\]]\s*$|[\s_\-$\\'\"\u200b\ufeff]", "", name)
+
+
+def column_meanings(dialect: Dialect) -> dict[str, str]:
+    """The meaning of each name that has one."""
+    if "=" not in (dialect.columns or ""):
+        return _MEANINGS
+    pairs = [pair.partition("=") for pair in (dialect.columns or "").split(",")]
+    given = {plain_name(name): _meaning(meaning) for meaning, _, name in pairs}
+    return {name: meaning for name, meaning in _MEANINGS.items() if meaning not in given.values()} | given
+
+
+def places_by_position(dialect: Dialect) -> tuple[Places, int] | None:
+    """The places that --columns gives, and the number of columns, if it lists them in order."""
+    if dialect.columns is None or "=" in dialect.columns:
+        return None
+    names = [name.strip() for name in dialect.columns.split(",")]
+    places = {_meaning(name): at for at, name in enumerate(names) if name not in ("", "-", "_")}
+    if "omega" not in places or len(places) < sum(name not in ("", "-", "_") for name in names):
+        raise InvalidInputError("--columns must name omega, and no column twice", field="columns")
+    return places, len(names)
+
+
+def places_by_name(names: Sequence[str], dialect: Dialect) -> Places:
+    known = column_meanings(dialect)
+    places: Places = {}
+    for at, name in enumerate(names):
+        if (meaning := known.get(plain_name(name))) is not None and places.setdefault(meaning, at) != at:
+            raise InvalidInputError(
+                f"both {names[places[meaning]]!r} and {name!r} could be {meaning}; say which with --columns"
+            )
+    asked = {_meaning(pair.partition("=")[0]) for pair in (dialect.columns or "").split(",") if "=" in pair}
+    if missing := sorted(({"omega"} | asked) - set(places)):
+        raise InvalidInputError(
+            f"none of {list(names)!r:.120} is {missing[0]}; say which is with --columns {missing[0]}=NAME"
+        )
+    if "group" not in places:
+        # In a chain's file these mean something else.
+        places = {meaning: at for meaning, at in places.items() if meaning not in OF_GROUPS_ONLY}
+    ignored = [name for at, name in enumerate(names) if at not in places.values()]
+    # One such column numbers the rows. Several are the levels of an index, which may tell shots apart.
+    if sum(bool(_INDEX.fullmatch(plain_name(name))) for name in ignored) == 1:
+        ignored = [name for name in ignored if not _INDEX.fullmatch(plain_name(name))]
+    if ignored:
+        more = f", {len(ignored):,} in all" if len(repr(ignored)) > 200 else ""
+        dialect.note(f"ignoring the columns {ignored!r:.200}{more}")
+    return places
+
+
+def places_without_names(sample: NDArray[Any], dialect: Dialect) -> Places:
+    """For columns with no header, of which `sample` has the first rows. Only the order of an export is inferred."""
+    width = sample.shape[1]
+    if (given := places_by_position(dialect)) is not None:
+        if given[1] != width:
+            raise InvalidInputError(f"it has {width} columns, and --columns names {given[1]}")
+        return given[0]
+    if width == 1 and dialect.columns is None:
+        return {"omega": 0}
+    whole = ((sample == np.floor(sample)) & (sample >= 0)).all(axis=0)
+    rising = np.asarray((sample[1:] >= sample[:-1]).all(axis=0))
+    fits = (
+        width in (2, 3)
+        and (sample[:, 0] % 1).any()
+        and whole[1:].all()
+        and rising[1:].tolist() == [False, True][: width - 1]
+    )
+    if not fits or dialect.columns is not None:
+        raise InvalidInputError(
+            f"it has {width} columns and no header; name them in order with --columns, such as omega,label,step, "
+            "with - for one to ignore"
+        )
+    names = ("omega", "label", "step")[:width]
+    dialect.note(f"it has no header; taking its columns as {', '.join(names)}. --columns says otherwise")
+    return {name: at for at, name in enumerate(names)}
+
+
+def _meaning(name: str) -> str:
+    if plain_name(name) not in _MEANINGS:
+        raise InvalidInputError(f"--columns has {name!r}; the meanings are {', '.join(_ALIASES)}", field="columns")
+    return _MEANINGS[plain_name(name)]

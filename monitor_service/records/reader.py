@@ -1,6 +1,7 @@
-"""From the rows of a file to the batches of a run."""
+"""From a file to the batches of a run: picks the format's reader, and makes events or groups of the rows."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
 from os import PathLike
@@ -11,18 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.files.kinds import Kind, kind_of
-from monitor_service.files.source import open_source
+from monitor_service.files.array_formats import npz_arrays, open_arrays, open_zip
+from monitor_service.files.numbers import is_empty
+from monitor_service.files.sheets import is_workbook, sheet_lines
+from monitor_service.files.source import MOST_BYTES, MOST_COPIED_BYTES, Kind, Source, kind_of, open_source
 from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join
 from monitor_service.model.config import RunConfig
 from monitor_service.model.position import start_position
-from monitor_service.records.cells import Cells
-from monitor_service.records.chunk import BadRowError, Chunk
-from monitor_service.records.dialect import Dialect
-from monitor_service.records.frames import Frame, read_frame
-from monitor_service.records.names import OF_GROUPS_ONLY
-from monitor_service.records.sorting import looks_sorted
-from monitor_service.records.table import read_table
+from monitor_service.records.array_tables import Frame, read_arrow, read_frame, read_variables
+from monitor_service.records.cells import BadRowError, Cells, Chunk
+from monitor_service.records.delimited import read_delimited
+from monitor_service.records.dialect import OF_GROUPS_ONLY, Dialect, column_meanings, plain_name
+from monitor_service.records.structured_text import is_octave, read_json_lines, read_octave
+from monitor_service.records.text_layout import is_comment, line_blocks
 
 
 class RecordFile:
@@ -87,7 +89,7 @@ class RecordFile:
                 self._row = "line"
             elif wait is not None:
                 raise InvalidInputError("only text grows line by line, so this cannot be followed")
-            yield from read_table(source, kind, dialect, cells)
+            yield from _read_table(source, kind, dialect, cells)
 
     def _located(self, error: InvalidInputError) -> InvalidInputError:
         place = f", {self._row} {error.line}" if isinstance(error, BadRowError) else ""
@@ -205,3 +207,82 @@ def _whole_groups(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
 def _group_starts(chunk: Chunk) -> NDArray[np.int64]:
     group = chunk.columns["group"]
     return np.concatenate([[0], np.flatnonzero(group[1:] != group[:-1]) + 1])
+
+
+_MOST_LEADING_LINES = 2**20
+
+
+def _read_table(source: Source, kind: Kind, dialect: Dialect, cells: Cells) -> Iterator[Chunk]:
+    """At least one chunk, which may have no rows."""
+    with ExitStack() as stack:
+        if kind == Kind.TEXT:
+            yield from _read_text(line_blocks(source, dialect.note), dialect, cells)
+        elif kind in (Kind.PARQUET, Kind.FEATHER):
+            _check_nothing_selected(dialect)
+            yield from read_arrow(source.as_file(stack), kind, dialect, cells)
+        elif kind != Kind.ZIP:
+            arrays = open_arrays(
+                source, kind, stack, in_memory=MOST_BYTES, on_disk=MOST_COPIED_BYTES, note=dialect.note
+            )
+            yield from read_variables(arrays, dialect, cells)
+        elif is_workbook(archive := open_zip(file := source.as_file(stack), stack)):
+            known = column_meanings(dialect)
+            blocks = sheet_lines(
+                file, archive, dialect.select, dialect.note, lambda cell: known.get(plain_name(cell)) == "omega"
+            )
+            yield from _read_text(blocks, replace(dialect, delimiter="tab", select=None), cells)
+        else:
+            yield from read_variables(npz_arrays(archive, stack), dialect, cells)
+
+
+def _read_text(blocks: Iterator[list[str]], dialect: Dialect, cells: Cells) -> Iterator[Chunk]:
+    top: list[str] = []
+    skip = dialect.skip_rows
+    for block in blocks:
+        top, skip = top + block[skip:], max(skip - len(block), 0)
+        if (first := next((line for line in top if not is_empty(line) and not is_comment(line)), None)) is not None:
+            if is_octave(top):
+                return read_octave(chain([top], blocks), dialect, cells)
+            _check_nothing_selected(dialect)
+            is_json = first.lstrip().startswith(("{", "[{")) or first.strip() == "["
+            read_text = read_json_lines if is_json else read_delimited
+            return read_text(chain([top], blocks), dialect.skip_rows, dialect, cells)
+        if len(top) > _MOST_LEADING_LINES:
+            raise InvalidInputError(f"its first {_MOST_LEADING_LINES:,} lines are empty or comments")
+    raise InvalidInputError("it is empty")
+
+
+def _check_nothing_selected(dialect: Dialect) -> None:
+    if dialect.select is not None:
+        raise InvalidInputError("it is one table, with nothing to --select; --columns picks columns", field="select")
+
+
+# Between neighbours. Sorting by a feature gives nearly 1, and a drifting device far less.
+_CORRELATION = 0.5
+# In standard errors, which are 1 / √pairs for groups in a random order.
+_SURPRISE = 6.0
+
+
+def looks_sorted(batch: GroupBatch) -> bool:
+    """Compares each group with the next, in what a sort may go by: its size, its sum, its first and its last event."""
+    if not len(batch.omega):
+        return False
+    ends = batch.size.cumsum()
+    first, last = np.minimum(ends - batch.size, ends[-1] - 1), ends - 1
+    sums = np.bincount(np.arange(len(batch)).repeat(batch.size), batch.omega, len(batch))
+    events = [column[at] * (batch.size > 0) for at in (first, last) for column in (batch.omega, batch.step)]
+    # Any other sort still brings equal groups together.
+    features = np.array([batch.size, sums, *events, batch.hashes() % np.uint64(2**20)], float)
+    # Groups that were run differently differ for that reason.
+    chosen = [column for column in (batch.depth, batch.shots, batch.start) if column is not None]
+    changes = np.flatnonzero(np.logical_or.reduce([column[1:] != column[:-1] for column in chosen])) + 1
+    return any(_neighbours_agree(alike) for alike in np.split(features, changes, axis=1))
+
+
+def _neighbours_agree(features: NDArray[np.float64]) -> bool:
+    pairs = features.shape[1] - 1
+    if pairs <= _SURPRISE**2:
+        return False
+    varying = features[np.ptp(features, axis=1) > 0]
+    correlations = 1 - (np.diff(varying) ** 2).mean(axis=1) / (2 * varying.var(axis=1))
+    return bool(correlations.max(initial=0) > max(_CORRELATION, _SURPRISE / pairs**0.5))

@@ -1,10 +1,10 @@
-"""Binds the handlers to gRPC, with what every call shares: refusals, metrics and the limits on load."""
+"""Binds the handlers to gRPC, with what every call shares: tokens, refusals, metrics and the limits on load."""
 
 import asyncio
 import logging
 import re
 import time
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterator
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import aclosing, asynccontextmanager, contextmanager
 from functools import partial
 from typing import Any
@@ -16,10 +16,10 @@ from google.protobuf.message_factory import GetMessageClass
 from monitor_service.errors import InvalidInputError, MonitorError, UnavailableError
 from monitor_service.limits import MAX_PENDING_BYTES, MAX_STREAMS
 from monitor_service.server.handlers import Handlers
-from monitor_service.server.logs import log_event
-from monitor_service.server.metrics import ServiceMetrics
+from monitor_service.server.server_settings import Access, bearer_token
+from monitor_service.server.telemetry import ServiceMetrics, log_event
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.refusals import error_to_wire
+from monitor_service.wire.transport import error_to_wire
 
 SERVICE = pb.DESCRIPTOR.services_by_name["MonitorService"]
 
@@ -127,3 +127,34 @@ def _parse(kind: type[Message], data: bytes) -> Message:
         return kind.FromString(data)
     except DecodeError:
         raise InvalidInputError(f"the request is not a valid {kind.__name__}") from None
+
+
+# A method that is not named here needs a write token, so one that is added later is closed until it is.
+_READS = frozenset({"GetRun", "ListRuns", "WatchRun", "ListEvents", "ListCheckpoints", "GetFeatures"})
+
+
+class TokenGate(grpc.aio.ServerInterceptor):
+    def __init__(self, access: Access, dispatcher: Dispatcher) -> None:
+        self._access = access
+        self._dispatcher = dispatcher
+
+    async def intercept_service(self, continuation: Callable[[Any], Awaitable[Any]], handler_call_details: Any) -> Any:
+        service, _, method = handler_call_details.method.lstrip("/").partition("/")
+        ours = service == SERVICE.full_name
+        if not (self._access.open_health and service == "grpc.health.v1.Health"):
+            header = next(
+                (value for key, value in handler_call_details.invocation_metadata if key == "authorization"), ""
+            )
+            try:
+                self._access.tokens.check(bearer_token(header), "write" if ours and method not in _READS else "read")
+            except MonitorError as error:
+                # A caller's own words must not become label values.
+                return self._refusal(method if ours and method in SERVICE.methods_by_name else "other", error)
+        return await continuation(handler_call_details)
+
+    def _refusal(self, method: str, error: MonitorError) -> Any:
+        async def refuse(_: Any, context: Context) -> None:
+            await self._dispatcher.refuse(method, context, error)
+
+        # A stream in both directions answers any kind of call, and reads no message.
+        return grpc.stream_stream_rpc_method_handler(refuse)

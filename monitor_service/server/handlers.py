@@ -10,15 +10,20 @@ from monitor_service.model.batches import whole_number
 from monitor_service.rule.work import Work
 from monitor_service.run_info import check_name, check_source, replaced_run
 from monitor_service.server.holds import Holds
-from monitor_service.server.logs import log_event
-from monitor_service.server.registry import Registry
-from monitor_service.server.run import ServedRun
-from monitor_service.server.watchers import Watchers
-from monitor_service.server.workers import Workers
+from monitor_service.server.registry import Registry, Watchers
+from monitor_service.server.scheduling import Workers
+from monitor_service.server.served_run import ServedRun
+from monitor_service.server.telemetry import log_event
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.channel import FEATURES
-from monitor_service.wire.events import batch_from_wire, batch_to_wire
-from monitor_service.wire.runs import checkpoint_to_wire, config_from_wire, run_to_wire, status_to_wire
+from monitor_service.wire.messages import (
+    batch_from_wire,
+    batch_to_wire,
+    checkpoint_to_wire,
+    config_from_wire,
+    run_to_wire,
+    status_to_wire,
+)
+from monitor_service.wire.transport import FEATURES
 
 # The most in a page, and the default. Each keeps a usual page under the 4 MiB that other gRPC clients accept.
 _PAGE_RUNS = 100

@@ -7,8 +7,8 @@ from grpc_health.v1 import health, health_pb2
 
 from monitor_service.errors import MonitorError
 from monitor_service.server.dispatch import SERVICE
-from monitor_service.server.logs import log_event
-from monitor_service.server.workers import Workers
+from monitor_service.server.scheduling import Workers
+from monitor_service.server.telemetry import log_event
 from monitor_service.store.contract import Store, SupersededError
 
 _CHECK_SECONDS = 1.0

@@ -13,10 +13,10 @@ from typing import Any
 
 from monitor_service.errors import MonitorError, RunBusyError, UnavailableError
 from monitor_service.server.known_run import unknown_run
-from monitor_service.server.run import ServedRun
-from monitor_service.server.workers import Workers
+from monitor_service.server.scheduling import Workers
+from monitor_service.server.served_run import ServedRun
 from monitor_service.store.contract import Hold, Store
-from monitor_service.wire.channel import SILENCE_SECONDS
+from monitor_service.wire.transport import SILENCE_SECONDS
 
 _LOOK_SECONDS = 0.05
 

@@ -1,21 +1,21 @@
-"""The runs of one server, by name."""
+"""The runs of one server by name, and the callers who watch them for changes."""
 
 import asyncio
 import json
 import threading
 import time
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 from monitor_service.errors import ConfigMismatchError, InvalidInputError, RunExistsError
 from monitor_service.limits import MAX_RUNS
 from monitor_service.model.config import RunConfig
 from monitor_service.run_info import RunInfo, check_name, check_tags
 from monitor_service.server.known_run import unknown_run
-from monitor_service.server.logs import log_event
-from monitor_service.server.run import ServedRun, Surroundings
-from monitor_service.server.sharing import SharedCalls
-from monitor_service.server.workers import Workers
+from monitor_service.server.scheduling import SharedCalls, Workers
+from monitor_service.server.served_run import ServedRun, Surroundings
+from monitor_service.server.telemetry import log_event
 from monitor_service.store.contract import Append, Store, StoredRun
 
 
@@ -148,3 +148,41 @@ class Registry:
 
 def _payload_bytes(append: Append) -> int:
     return len(append.entry.payload)
+
+
+class Watchers:
+    """A watcher holds a flag, not a queue, so a slow one costs no memory and holds nobody up."""
+
+    def __init__(self) -> None:
+        self.closed = False
+        self._loop = asyncio.get_running_loop()
+        self._flags: dict[str, set[asyncio.Event]] = {}
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._flags)
+
+    @contextmanager
+    def watching(self, name: str) -> Iterator[asyncio.Event]:
+        flag = asyncio.Event()
+        self._flags.setdefault(name, set()).add(flag)
+        try:
+            yield flag
+        finally:
+            self._flags[name].remove(flag)
+            if not self._flags[name]:
+                del self._flags[name]
+
+    def notify(self, name: str) -> None:
+        """From any thread."""
+        if name in self._flags:
+            self._loop.call_soon_threadsafe(self._wake, name)
+
+    def close(self) -> None:
+        self.closed = True
+        for name in self._flags:
+            self._wake(name)
+
+    def _wake(self, name: str) -> None:
+        for flag in self._flags.get(name, ()):
+            flag.set()

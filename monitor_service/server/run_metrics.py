@@ -12,7 +12,7 @@ from monitor_service.model.goals import goal_named
 from monitor_service.model.verdict import Energy, readings_in
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
-from monitor_service.server.metrics import PREFIX
+from monitor_service.server.telemetry import PREFIX
 
 # Name: help text, and the labels beside `run`. `docs/reference/metrics.md` has the same list.
 _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {

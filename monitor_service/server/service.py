@@ -1,36 +1,43 @@
-"""Puts a server together, and takes it apart in the right order."""
+"""Puts a server together and takes it apart in the right order, for the command or inside a sampler's process."""
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
-from functools import partial
-from typing import NamedTuple
+import os
+import shutil
+import threading
+import weakref
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, closing
+from functools import cache, partial
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Any, NamedTuple, Self, TypeVar
 
 import grpc
 from grpc_health.v1 import health, health_pb2_grpc
 from grpc_reflection.v1alpha import reflection
 
-from monitor_service.server.access import Access, is_loopback
-from monitor_service.server.address import Address, cannot_listen, free_address
-from monitor_service.server.dispatch import SERVICE, Dispatcher
-from monitor_service.server.gate import Gate
+from monitor_service.errors import MonitorError
+from monitor_service.server.dispatch import SERVICE, Dispatcher, TokenGate
 from monitor_service.server.handlers import Handlers
 from monitor_service.server.health import Health
 from monitor_service.server.holds import Holds
 from monitor_service.server.housekeeping import Housekeeping
-from monitor_service.server.http import HttpServer
-from monitor_service.server.logs import log_event
-from monitor_service.server.metrics import ServiceMetrics
-from monitor_service.server.page import Page
-from monitor_service.server.registry import Registry
+from monitor_service.server.registry import Registry, Watchers
 from monitor_service.server.run_metrics import RunCollector
-from monitor_service.server.settings import ServerSettings
-from monitor_service.server.watchers import Watchers
-from monitor_service.server.workers import Workers
-from monitor_service.store.places import open_store
-from monitor_service.wire import forks
-from monitor_service.wire.channel import SERVER_OPTIONS
+from monitor_service.server.scheduling import Workers
+from monitor_service.server.server_settings import (
+    Access,
+    Address,
+    ServerSettings,
+    cannot_listen,
+    free_address,
+    is_loopback,
+)
+from monitor_service.server.telemetry import ServiceMetrics, log_event
+from monitor_service.server.web import HttpServer, Page
+from monitor_service.store.locations import open_store
+from monitor_service.wire.transport import SERVER_OPTIONS, grpc_is_inherited, note_grpc_use
 
 # How long calls under way get to finish. A push that is cut off is either committed or not, and safe to resend.
 _GRACE_SECONDS = 2.0
@@ -69,9 +76,9 @@ async def serving(settings: ServerSettings) -> AsyncIterator[Endpoints]:
             Handlers(registry, watchers, workers, Holds(store, workers)), metrics, bounds.max_pending
         )
         server = grpc.aio.server(
-            options=SERVER_OPTIONS, interceptors=[Gate(access, dispatcher)] if access.tokens else []
+            options=SERVER_OPTIONS, interceptors=[TokenGate(access, dispatcher)] if access.tokens else []
         )
-        forks.note_use(server)
+        note_grpc_use(server)
         dispatcher.add_to(server)
         await checks.start()
         health_pb2_grpc.add_HealthServicer_to_server(checks.servicer, server)
@@ -99,3 +106,65 @@ def _bind(server: grpc.aio.Server, address: Address, access: Access) -> Address:
         return address._replace(port=server.add_secure_port(str(address), credentials))
     except RuntimeError as error:
         raise cannot_listen(address, error) from None
+
+
+T = TypeVar("T")
+
+
+class EmbeddedMonitor:
+    """The real server, on a free loopback port and a background thread, from construction until `close`.
+
+    Args:
+        store: A SQLite file to keep the runs in. By default they last until `close`.
+        http: HOST:PORT, on loopback, for the metrics. By default there are none.
+
+    Attributes:
+        address: What to give to `MonitorClient`.
+        http_address: HOST:PORT of the metrics, if they are served.
+    """
+
+    def __init__(self, *, store: str | Path | None = None, http: str | None = None) -> None:
+        if grpc_is_inherited():
+            raise MonitorError(
+                "this process was forked from one that uses gRPC, so it cannot serve; give it the address of the "
+                'parent\'s monitor, or start it with multiprocessing.get_context("spawn")'
+            )
+        self._pid = os.getpid()
+        note_grpc_use(self)
+        with ExitStack() as stack:
+            if store is None:
+                folder = mkdtemp(prefix="gibbs-monitor-")
+                stack.callback(weakref.finalize(self, _remove, folder, self._pid))
+                store = Path(folder) / "runs.db"
+            server = serving(ServerSettings(store=str(store), listen="127.0.0.1:0", http=http))
+            self.address, self.http_address, _ = _wait_for(server.__aenter__())
+            stack.callback(lambda: _wait_for(server.__aexit__(None, None, None)))
+            self._resources = stack.pop_all()
+
+    def close(self) -> None:
+        # A forked child has only a copy, and the monitor is its parent's.
+        if self._pid == os.getpid():
+            self._resources.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def _remove(folder: str, owner: int) -> None:
+    if owner == os.getpid():
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _wait_for(work: Coroutine[Any, Any, T]) -> T:
+    return asyncio.run_coroutine_threadsafe(work, _shared_loop()).result()
+
+
+@cache
+def _shared_loop() -> asyncio.AbstractEventLoop:
+    """grpc.aio has one poller per process, and fills the log with errors when two loops read from it."""
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="gibbs-monitor", daemon=True).start()
+    return loop

@@ -14,7 +14,7 @@ from monitor_service import (
     write_config,
 )
 from monitor_service.cli import Json, print_json, print_rows, with_groups
-from monitor_service.files.kinds import check_output_name
+from monitor_service.files.source import check_output_name
 from sampler_adapters import studies
 from sampler_adapters.cli.model import model_options
 from sampler_adapters.cli.study import Study, any_protocol

@@ -17,8 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
-from monitor_service.files.kinds import Kind, kind_of
-from monitor_service.files.source import open_source
+from monitor_service.files.source import Kind, kind_of, open_source
 from sampler_adapters.bits import Manifest
 from sampler_adapters.bits.decoder import reading_log
 from sampler_adapters.bits.strings import BitOrder

@@ -4,7 +4,7 @@ from collections import Counter
 
 from monitor_service.model.batches import join
 from monitor_service.rule.kinds import new_rule
-from monitor_service.store.reading import checked_entries
+from monitor_service.store.entries import checked_entries
 from testbed.faults.samplers import length
 from testbed.streams import columns
 

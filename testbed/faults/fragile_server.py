@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from monitor_service.cli.app import main
-from monitor_service.server import compaction, housekeeping
+from monitor_service.server import housekeeping
 from monitor_service.server.handlers import Handlers
 from monitor_service.store.postgres import PostgresStore
 from monitor_service.store.sqlite import SqliteStore
@@ -67,7 +67,7 @@ async def push_and_withhold(handlers, request, push=Handlers._push):
 
 
 if __name__ == "__main__":
-    housekeeping._TIDY_SECONDS, compaction._QUIET_SECONDS, compaction._BACKLOG = 0.1, 0.1, 3
+    housekeeping._TIDY_SECONDS, housekeeping._QUIET_SECONDS, housekeeping._BACKLOG = 0.1, 0.1, 3
     Handlers._push = push_and_withhold
     for kind in (SqliteStore, PostgresStore):
         kind._execute = fragile(kind._execute)

@@ -14,8 +14,8 @@ import psutil
 import trustme
 
 from monitor_service import MonitorClient
-from monitor_service.store.places import open_store
-from monitor_service.wire.runs import status_from_bytes
+from monitor_service.store.locations import open_store
+from monitor_service.wire.messages import status_from_bytes
 from testbed.direct import query
 from testbed.faults.audit import audit
 from testbed.faults.migration import check_opens_whole, released_store

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import psycopg
 
-from monitor_service.store.places import every_run, open_store
+from monitor_service.store.locations import every_run, open_store
 from monitor_service.store.sql import schema
 from testbed.direct import query
 

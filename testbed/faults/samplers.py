@@ -1,7 +1,7 @@
 """Samplers that use the real client, and remember all that it was told."""
 
 from monitor_service import MonitorClient, UnavailableError
-from monitor_service.wire.runs import status_from_wire
+from monitor_service.wire.messages import status_from_wire
 from testbed.faults.proxy import Proxy
 from testbed.streams import CONFIG, ENSEMBLE, full_record, shots
 

@@ -10,8 +10,7 @@ import psutil
 import pytest
 
 from monitor_service import RunConfig
-from monitor_service.store.disks import file_uri, network_file_system
-from monitor_service.store.sqlite import SqliteStore
+from monitor_service.store.sqlite import SqliteStore, file_uri, network_file_system
 from testbed.processes import ServerProcess, run_command, running, wait_for
 
 

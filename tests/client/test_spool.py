@@ -16,7 +16,7 @@ from monitor_service import (
     RunBusyError,
     UnavailableError,
 )
-from monitor_service.client.outbox import Outbox
+from monitor_service.client.sender import Outbox
 from monitor_service.client.spool import Spool, spool_of
 from monitor_service.server import holds
 from testbed.processes import free_port, wait_for

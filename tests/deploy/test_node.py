@@ -10,7 +10,7 @@ import grpc
 import pytest
 
 from monitor_service.errors import UnavailableError
-from monitor_service.wire.refusals import error_to_wire
+from monitor_service.wire.transport import error_to_wire
 from testbed.processes import needs
 from testbed.streams import CONFIG, offline, stored
 from tests.deploy.programs import ROOT

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from monitor_service import EmbeddedMonitor, MonitorClient
-from monitor_service.store.places import open_store
+from monitor_service.store.locations import open_store
 from testbed.faults.audit import audit
 from testbed.faults.harness import (
     COMMIT,

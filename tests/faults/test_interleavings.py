@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from monitor_service import MonitorClient
-from monitor_service.store.places import open_store
+from monitor_service.store.locations import open_store
 from testbed.direct import Direct
 from testbed.processes import ServerProcess
 from testbed.streams import CONFIG, ENSEMBLE, NEVER, full_record, offline, shots

@@ -20,7 +20,7 @@ import pytest
 from monitor_service import EventBatch, MonitorClient
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
-from monitor_service.wire.events import batch_to_wire
+from monitor_service.wire.messages import batch_to_wire
 from testbed.calls import fetch, open_run, refused
 from testbed.faults.small_server import RUN_EVENTS, SOURCES
 from testbed.processes import ServerProcess, wait_for

@@ -9,7 +9,7 @@ import pytest
 
 from monitor_service import EmbeddedMonitor, GapError, MonitorClient, StoreError, UnavailableError
 from monitor_service.client.opening import Link
-from monitor_service.store.places import open_store
+from monitor_service.store.locations import open_store
 from testbed.direct import Direct
 from testbed.postgres import execute
 from testbed.processes import run_command, wait_for

@@ -12,8 +12,8 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from monitor_service import EmbeddedMonitor, MonitorClient, UnavailableError
 from monitor_service.store.contract import Append, Entry, Hold, StoredRun, SupersededError
-from monitor_service.store.payload import encode
-from monitor_service.store.places import copy_store, open_store
+from monitor_service.store.entries import encode
+from monitor_service.store.locations import copy_store, open_store
 from monitor_service.store.postgres import _SESSION
 from monitor_service.v1 import monitor_pb2_grpc
 from testbed.calls import fetch, open_run, push_request, refused, scrape
@@ -53,7 +53,7 @@ def health(monitor):
 
 def test_runs_that_wait_for_a_lock_hold_up_no_other(url, monkeypatch):
     """More runs wait than the replica has threads or connections."""
-    monkeypatch.setattr("monitor_service.server.workers._LOCK_PATIENCE_SECONDS", 120)
+    monkeypatch.setattr("monitor_service.server.scheduling._LOCK_PATIENCE_SECONDS", 120)
     locked = [f"locked {number}" for number in range(12)]
     with EmbeddedMonitor(store=url, http="127.0.0.1:0") as monitor, connected(monitor) as channel:
         stub = monitor_pb2_grpc.MonitorServiceStub(channel)
@@ -70,7 +70,7 @@ def test_runs_that_wait_for_a_lock_hold_up_no_other(url, monkeypatch):
 
 
 def test_a_lock_that_lasts_ends_in_a_retryable_refusal(url, monkeypatch):
-    monkeypatch.setattr("monitor_service.server.workers._LOCK_PATIENCE_SECONDS", 0.2)
+    monkeypatch.setattr("monitor_service.server.scheduling._LOCK_PATIENCE_SECONDS", 0.2)
     with EmbeddedMonitor(store=url) as monitor, connected(monitor) as channel, psycopg.connect(url) as holder:
         stub = monitor_pb2_grpc.MonitorServiceStub(channel)
         open_run(stub)

@@ -23,7 +23,8 @@ from monitor_service import (
     push_record,
     read_record,
 )
-from monitor_service.records import sheets, table
+from monitor_service.files import sheets
+from monitor_service.records import reader
 from testbed.processes import run_command
 from testbed.streams import CONFIG, NEVER, TWO_STARTS, columns, full_record, offline, same_groups, two_start_shots
 
@@ -184,7 +185,7 @@ def test_what_cannot_be_read_is_named(tmp_path, write, message):
 @pytest.mark.parametrize("name", ["mat, a compressed struct", "xlsx"])
 def test_a_limit_counts_what_a_file_inflates_to(tmp_path, monkeypatch, name):
     WRITERS[name](path := tmp_path / "record.xlsx")
-    for module in (table, sheets):
+    for module in (reader, sheets):
         monkeypatch.setattr(module, "MOST_BYTES", path.stat().st_size + 100)
     with pytest.raises(InvalidInputError, match="too large"):
         read_record(path)

@@ -77,8 +77,8 @@ SAME = {
 @pytest.mark.parametrize("name", SAME)
 def test_every_way_of_saving_gives_the_same_events(tmp_path, monkeypatch, name, block):
     if block:
-        monkeypatch.setattr("monitor_service.records.lines.BLOCK_BYTES", block)
-        monkeypatch.setattr("monitor_service.records.variables.CHUNK_ROWS", block)
+        monkeypatch.setattr("monitor_service.records.text_layout.BLOCK_BYTES", block)
+        monkeypatch.setattr("monitor_service.records.array_tables.CHUNK_ROWS", block)
     assert columns(read(tmp_path, SAME[name])) == EXPECTED
 
 

@@ -17,7 +17,7 @@ import pytest
 
 import monitor_service
 from monitor_service import ChainRule, EventBatch, InvalidInputError, MonitorError
-from monitor_service.records.chunk import BadRowError
+from monitor_service.records.cells import BadRowError
 from monitor_service.rule.kinds import new_rule
 from sampler_adapters import Bath, OneAncillaSampler, Simulator, WeakMeasurement, run_sampler
 from sampler_adapters.physics import ising

@@ -17,9 +17,8 @@ from monitor_service import (
     UnauthenticatedError,
     UnavailableError,
 )
-from monitor_service.server.access import Access, Tokens, read_tokens
-from monitor_service.server.address import Address
 from monitor_service.server.dispatch import SERVICE
+from monitor_service.server.server_settings import Access, Address, Tokens, read_tokens
 from testbed.calls import fetch
 from testbed.processes import ServerProcess, run_command
 from testbed.streams import CONFIG

@@ -11,12 +11,11 @@ import pytest
 from monitor_service import ContradictionError, EmbeddedMonitor, EventBatch, MonitorClient, UnavailableError
 from monitor_service.model.batches import join
 from monitor_service.rule.work import finish
-from monitor_service.server import compaction, housekeeping
+from monitor_service.server import housekeeping
 from monitor_service.store.contract import Append, Entry, StoredRun
-from monitor_service.store.merging import planning
-from monitor_service.store.places import open_store
+from monitor_service.store.entries import LogReader, checked_entries, planning
+from monitor_service.store.locations import open_store
 from monitor_service.store.postgres import _SESSION
-from monitor_service.store.reading import LogReader, checked_entries
 from testbed.direct import Direct, query
 from testbed.faults.migration import released_store
 from testbed.processes import wait_for
@@ -144,7 +143,7 @@ def test_a_shared_store_leaves_recent_entries_for_the_replicas_that_hold_them(po
         server = Direct(store)
         push_each(server.open("run", NEVER), 0, 600, 100)
         store._execute("UPDATE entries SET received_at = received_at - 400 WHERE number < 4")
-        server.wait(compaction.Compactor(store, server.registry, server.workers, idle_seconds=300).step())
+        server.wait(housekeeping.Compactor(store, server.registry, server.workers, idle_seconds=300).step())
         assert [len(batch) for _, batch in log_of(store)] == [400, 100, 100]
 
 
@@ -182,13 +181,13 @@ def test_a_file_of_the_first_format_shrinks_when_a_large_run_is_deleted(tmp_path
 
 def test_a_server_merges_a_live_run_as_it_goes_and_the_rest_once_it_is_quiet(tmp_path, monkeypatch):
     monkeypatch.setattr(housekeeping, "_TIDY_SECONDS", 0.05)
-    monkeypatch.setattr(compaction, "_QUIET_SECONDS", 3600)
+    monkeypatch.setattr(housekeeping, "_QUIET_SECONDS", 3600)
     place = tmp_path / "runs.db"
     with EmbeddedMonitor(store=place) as monitor, MonitorClient(monitor.address) as client:
         time.sleep(0.2)
         with client.open_run("run", NEVER, batch_events=1) as run:
             run.record_batch(RECORD)
         wait_for(lambda: len(query(place, "SELECT 1 FROM entries")) <= 256)
-        monkeypatch.setattr(compaction, "_QUIET_SECONDS", 0)
+        monkeypatch.setattr(housekeeping, "_QUIET_SECONDS", 0)
         wait_for(lambda: len(query(place, "SELECT 1 FROM entries")) == 1)
     assert query(place, "SELECT length(payload) FROM entries")[0][0] < 12 * len(RECORD)

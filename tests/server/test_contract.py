@@ -8,7 +8,7 @@ from grpc_reflection.v1alpha.proto_reflection_descriptor_database import ProtoRe
 
 from monitor_service import EventBatch
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.runs import checkpoint_from_wire, status_from_wire
+from monitor_service.wire.messages import checkpoint_from_wire, status_from_wire
 from testbed.calls import open_run, push_request, refused
 from testbed.streams import CONFIG, columns, full_record, offline, stored
 

@@ -12,7 +12,7 @@ from monitor_service import EmbeddedMonitor, MonitorClient, StoreError, Unavaila
 from monitor_service.store.sqlite import SqliteStore
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.v1.monitor_pb2_grpc import MonitorServiceStub
-from monitor_service.wire.runs import status_to_bytes
+from monitor_service.wire.messages import status_to_bytes
 from testbed.calls import open_run, push_request, refused, scrape
 from testbed.direct import Direct
 from testbed.processes import free_port, run_command, wait_for

@@ -10,7 +10,7 @@ import pytest
 
 from monitor_service import EmbeddedMonitor, MonitorClient, StoreError, UnavailableError
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.channel import SERVER_OPTIONS, client_options
+from monitor_service.wire.transport import SERVER_OPTIONS, client_options
 from testbed.calls import fetch
 from testbed.postgres import Postgres
 from testbed.processes import ServerProcess
@@ -86,7 +86,7 @@ def test_a_stream_that_is_cut_in_silence_is_noticed(server, monkeypatch):
     timers = {name: value for name, value in options if name.endswith(("timeout_ms", "keepalive_time_ms"))}
     assert timers.items() <= dict(SERVER_OPTIONS).items()
     quick = list((dict(options) | {name: value // 10 for name, value in timers.items()}).items())
-    monkeypatch.setattr("monitor_service.client.channel.client_options", lambda _: quick)
+    monkeypatch.setattr("monitor_service.client.grpc_channel.client_options", lambda _: quick)
     with MonitorClient(server.address) as client:
         client.open_run("run", NEVER).close()
         stream = client._connection.stream("WatchRun", pb.WatchRunRequest(name="run"))

@@ -5,7 +5,7 @@ import grpc
 import pytest
 
 from monitor_service import EmbeddedMonitor, EventBatch, MonitorClient, UnavailableError
-from monitor_service.server.run import ServedRun
+from monitor_service.server.served_run import ServedRun
 from monitor_service.store.sqlite import SqliteStore
 from monitor_service.v1 import monitor_pb2 as pb
 from testbed.calls import open_run, push_request, refused, scrape

@@ -11,12 +11,12 @@ from contextlib import closing
 import pytest
 
 from monitor_service import EmbeddedMonitor, UnavailableError
-from monitor_service.server import slicing
+from monitor_service.server import scheduling
 from monitor_service.server.housekeeping import Housekeeping
-from monitor_service.server.run import ServedRun
-from monitor_service.server.settings import Bounds
-from monitor_service.server.watchers import Watchers
-from monitor_service.store.places import open_store
+from monitor_service.server.registry import Watchers
+from monitor_service.server.served_run import ServedRun
+from monitor_service.server.server_settings import Bounds
+from monitor_service.store.locations import open_store
 from testbed.direct import Direct
 from testbed.streams import ENSEMBLE, NEVER, TWO_STARTS, full_record, offline, shots, two_start_shots
 
@@ -73,8 +73,8 @@ def test_one_runs_trouble_fails_no_other_in_its_commit(store_place, fault):
 
 
 def test_new_work_does_not_wait_for_a_round_of_the_old_and_the_old_is_not_starved(monkeypatch):
-    monkeypatch.setattr(slicing, "_SLICE_SECONDS", 0)
-    order, later, slicer = [], [], slicing.Slicer()
+    monkeypatch.setattr(scheduling, "_SLICE_SECONDS", 0)
+    order, later, slicer = [], [], scheduling.Slicer()
 
     def short(name):
         order.append(name)

@@ -4,7 +4,7 @@ from contextlib import closing, suppress
 import pytest
 
 from monitor_service.store.contract import Append, Entry, StoredRun
-from monitor_service.store.places import open_store
+from monitor_service.store.locations import open_store
 
 
 @pytest.fixture

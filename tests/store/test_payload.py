@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from monitor_service import EventBatch
-from monitor_service.store.payload import decode, encode
+from monitor_service.store.entries import decode, encode
 from testbed.streams import columns
 
 

@@ -4,7 +4,7 @@ from contextlib import closing
 import pytest
 
 from monitor_service import InvalidInputError, StoreError, UnavailableError
-from monitor_service.store.places import open_store
+from monitor_service.store.locations import open_store
 from testbed.postgres import execute
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from monitor_service import EmbeddedMonitor, EventBatch, MonitorClient
 from monitor_service.rule.history import thin
-from monitor_service.server.page import run_detail
+from monitor_service.server.web import run_detail
 from testbed.calls import fetch
 from testbed.streams import CONFIG, full_record
 from tests.views.states import send

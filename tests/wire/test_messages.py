@@ -4,8 +4,14 @@ import pytest
 
 from monitor_service import Checkpoint, EventBatch, Forecast, Histogram, RunConfig, Rung, RunInfo, RunWarning, Status
 from monitor_service.v1 import monitor_pb2 as pb
-from monitor_service.wire.events import batch_from_wire, batch_to_wire
-from monitor_service.wire.runs import config_from_wire, config_to_wire, status_from_bytes, status_to_bytes
+from monitor_service.wire.messages import (
+    batch_from_wire,
+    batch_to_wire,
+    config_from_wire,
+    config_to_wire,
+    status_from_bytes,
+    status_to_bytes,
+)
 from testbed.streams import CONFIG, columns, full_record, offline
 
 

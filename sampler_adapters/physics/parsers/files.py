@@ -13,16 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from monitor_service import InvalidInputError
-from monitor_service.files.arrays import Array, Arrays, Unread, check_readable, choose, damage_named, whole
-from monitor_service.files.kinds import Kind, check_is_text, kind_of
+from monitor_service.files import sheets
+from monitor_service.files.array_formats import npz_arrays, open_arrays, open_zip
 from monitor_service.files.matlab import SparseArray
-from monitor_service.files.npy import npz_arrays, open_zip
-from monitor_service.files.numbers import BROKEN_CELL
-from monitor_service.files.opening import open_arrays
-from monitor_service.files.source import encoding_of, open_source
-from monitor_service.records import sheets
-from monitor_service.records.cells import UNCALCULATED
-from monitor_service.records.dialect import Dialect
+from monitor_service.files.named_arrays import Array, Arrays, Unread, check_readable, choose, damage_named, whole
+from monitor_service.files.numbers import BROKEN_CELL, UNCALCULATED
+from monitor_service.files.source import Kind, check_is_text, encoding_of, kind_of, open_source
 from sampler_adapters.physics.numerics import Operators
 from sampler_adapters.physics.operators.hamiltonian import Hamiltonian, from_strings
 from sampler_adapters.physics.operators.paulis import PROJECTORS, pauli_sum
@@ -126,7 +122,7 @@ def _read(path: Path, pick: Callable[[Arrays], Operators | str], select: str | N
             archive = open_zip(file := source.as_file(stack, MOST_BYTES), stack)
             if not sheets.is_workbook(archive):
                 return pick(npz_arrays(archive, stack))
-            blocks, _ = sheets.sheet_lines(file, archive, Dialect(select=select, note=order_log.warning))
+            blocks = sheets.sheet_lines(file, archive, select, order_log.warning)
             return _sheet_text([line for block in blocks for line in block])
         if kind != Kind.TEXT:
             return pick(open_arrays(source, kind, stack, in_memory=MOST_BYTES, on_disk=MOST_BYTES))
