@@ -6,10 +6,10 @@ from .driver import drive as drive
 from .driver import follow_advice as follow_advice
 from .physics import Hamiltonian as Hamiltonian
 from .qiskit.saved import save_result as save_result
-from .result import RunResult as RunResult
 from .running import run_sampler as run_sampler
 from .sampler import Sampler as Sampler
 from .samplers.bath import Bath as Bath
-from .samplers.one_ancilla import OneAncillaSampler as OneAncillaSampler
+from .samplers.paper_circuits import OneAncillaSampler as OneAncillaSampler
+from .samplers.paper_circuits import WeakMeasurement as WeakMeasurement
 from .samplers.simulator import Simulator as Simulator
-from .samplers.weak_measurement import WeakMeasurement as WeakMeasurement
+from .session import RunResult as RunResult

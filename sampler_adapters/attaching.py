@@ -15,12 +15,11 @@ from monitor_service import InvalidInputError, Progress, Status
 from sampler_adapters.bits import Manifest
 from sampler_adapters.bits.decoder import reading_log
 from sampler_adapters.bits.strings import BitOrder
-from sampler_adapters.connecting import Monitor, connected
 from sampler_adapters.qiskit.attachment import Attachment
 from sampler_adapters.qiskit.folder import Folder, note_others, result_files
 from sampler_adapters.qiskit.results import Decoded, check_bit_order, inspect_result
 from sampler_adapters.qiskit.saved import read_result
-from sampler_adapters.result import RunResult, result_of
+from sampler_adapters.session import Monitor, RunResult, connected, result_of
 
 _log = logging.getLogger(__name__)
 
@@ -75,14 +74,14 @@ def attach(
     Args:
         targets: Files, folders and results that are in memory; or else job ids.
         session: In place of targets, the jobs of this Runtime session or batch.
-        tag: Likewise, the jobs with this tag.
+        tag: In place of targets, the jobs with this tag.
         manifest: How to decode results that carry none, or its file.
         bit_order: Where bit 0 stands in bare strings and counts: "zero-first", as in Braket and Cirq, or "zero-last",
             as in Qiskit. By default Qiskit's is assumed, with a note.
         follow: Wait for new files or jobs, until the stop.
-        cancel_on_stop: At the stop, cancel those of the jobs that have not run.
+        cancel_on_stop: At the stop, cancel the jobs that have not run.
         poll: Seconds between looks: by default 10 for jobs, and 1 for a folder.
-        service: A `QiskitRuntimeService`. By default it is that of the saved account.
+        service: A `QiskitRuntimeService`. By default the saved account's service is used.
         instance: The account's instance, by name or CRN, that has the jobs.
         keep: The folder for the results of private jobs, since reading deletes them.
         read_private: Take a session's or a tag's private jobs too.

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from monitor_service import GroupBatch
-from sampler_adapters.bath.design import AFTER, Design
-from sampler_adapters.bath.gates import Gate, elementary
+from sampler_adapters.bath.gates import QuantumGate, elementary
+from sampler_adapters.bath.schedules import AFTER, BathDesign
 from sampler_adapters.bits import decode_bits
-from sampler_adapters.bits.frame import ENERGY, START, Frame
+from sampler_adapters.bits.frame import ENERGY, START, CircuitFrame
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics import Start
@@ -25,9 +25,9 @@ _ROTATIONS = {"X": cirq.X, "Y": cirq.Y, "Z": cirq.Z, "XX": cirq.XX, "YY": cirq.Y
 _NATIVE = frozenset(_ROTATIONS)
 
 
-def cirq_shots(design: Design, start: Start, *, shots_per_schedule: int = 1, sampler: Any = None) -> ShotSource:
+def cirq_shots(design: BathDesign, start: Start, *, shots_per_schedule: int = 1, sampler: Any = None) -> ShotSource:
     """A function of (shots, depth, generator). Each schedule is a circuit of its own, on `cirq.LineQubit`s."""
-    frame = Frame(start, design.hamiltonian)
+    frame = CircuitFrame(start, design.hamiltonian)
     builder = CirqRounds(design, frame)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
@@ -41,7 +41,7 @@ def cirq_shots(design: Design, start: Start, *, shots_per_schedule: int = 1, sam
 
 
 def _simulator(rng: np.random.Generator) -> Any:
-    """A new one for each circuit, with a seed of its own."""
+    """A new simulator for each circuit, with a seed of its own."""
     seed = int(rng.integers(2**31))
     if find_spec("qsimcirq") is None:
         return cirq.Simulator(seed=seed)
@@ -51,7 +51,7 @@ def _simulator(rng: np.random.Generator) -> Any:
 
 
 class CirqRounds:
-    def __init__(self, design: Design, frame: Frame) -> None:
+    def __init__(self, design: BathDesign, frame: CircuitFrame) -> None:
         self._frame, self._width = frame, design.gates.parameters
         self._qubits = cirq.LineQubit.range(design.spins + design.ancillas)
         self._spins, self._ancillas = self._qubits[: design.spins], self._qubits[design.spins :]
@@ -63,12 +63,12 @@ class CirqRounds:
         ]
 
     def circuit(self, values: Values) -> Any:
-        """For one row of the frame's parameter values."""
+        """The circuit for one row of the frame's parameter values."""
         rounds, turns = np.split(values, [-2 * len(self._spins)])
         operations = list(self._preparation())
         for parameters in rounds.reshape(-1, self._width).tolist():
             operations += [
-                self._operation(each, parameters) if isinstance(each, Gate) else each for each in self._round
+                self._operation(each, parameters) if isinstance(each, QuantumGate) else each for each in self._round
             ]
             operations += [cirq.measure(*self._ancillas, key=AFTER), *cirq.reset_each(*self._ancillas)]
         for spin, (theta, lam) in zip(self._spins, turns.reshape(-1, 2).tolist(), strict=True):
@@ -87,7 +87,7 @@ class CirqRounds:
             for spin, (polar, azimuth) in zip(self._spins, frame.start.angles.tolist(), strict=True):
                 yield _u(polar, azimuth, 0)(spin)
 
-    def _operation(self, gate: Gate, parameters: Sequence[float]) -> Any:
+    def _operation(self, gate: QuantumGate, parameters: Sequence[float]) -> Any:
         angles = [scale if at is None else scale * parameters[at] for scale, at in gate.angles]
         qubits = [self._qubits[wire] for wire in gate.wires]
         if gate.name in _ROTATIONS:

@@ -1,4 +1,7 @@
-"""Joins any source of events to a run."""
+"""The low-level loop: feeds batches from any source to a run that is already open, and follows the run's advice.
+
+This module knows nothing of samplers. `running` builds the one-call `run_sampler` on it.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -86,7 +89,7 @@ def follow_advice(
 
 
 def _wanted_shots(status: Status, depth: int, start: str) -> int:
-    """At most double what this depth has, since the advice may change; near the end, only what is sure to be needed."""
+    """The next batch's shots: no more than this depth has, since the advice may change, and fewer near the end."""
     rung = next((rung for rung in status.rungs if rung.depth == depth), None)
     if rung is None:
         return 0

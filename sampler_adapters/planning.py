@@ -11,19 +11,19 @@ from sampler_adapters.sampler import Sampler
 
 
 class Plan(NamedTuple):
-    """`starts` are those that the configuration declares. Where it declares none, `start` is the only one."""
+    """A run's configuration, with the `starts` that it declares, or else with its one `start`."""
 
     config: RunConfig
     start: Start | None
     starts: tuple[Start, ...]
 
     def shots(self, sampler: Sampler) -> ShotSource | dict[str, ShotSource]:
-        """What `follow_advice` takes."""
+        """The source of shots, or one for each start, as `follow_advice` takes them."""
         return {start.name: sampler.measured_shots(start) for start in self.starts} or sampler.shots(self.start)
 
 
 def plan(sampler: Sampler, config: RunConfig | None = None, start: Any = None, **settings: Any) -> Plan:
-    """The arguments are those of `run_sampler`."""
+    """The configuration and the starts of a run, from the arguments of `run_sampler`."""
     saved = {} if config is None else config.model_dump(exclude_unset=True, exclude_none=True)
     fields = merge_settings(saved, {name: value for name, value in settings.items() if value is not None})
     goal = fields.setdefault("goal", sampler.default_goal)

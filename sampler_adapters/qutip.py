@@ -62,9 +62,9 @@ def chain_from_mcsolve(
 
     Args:
         result: What `mcsolve` returned.
-        omega: As for `ensemble_from_mcsolve`.
-        label: Likewise.
-        delta: Likewise.
+        omega: The energy that each collapse operator gives to the system, as for `ensemble_from_mcsolve`.
+        label: The jump label of each operator.
+        delta: The time that counts as one step.
         steps_before: The steps of this chain that came earlier.
 
     Returns:

@@ -1,4 +1,7 @@
-"""Runs a sampler to its stop."""
+"""`run_sampler`: one call from a `Sampler` to a verdict.
+
+It plans the run (`planning`), reaches a monitor (`session`), opens or resumes the run, and hands the loop to `driver`.
+"""
 
 import logging
 import secrets
@@ -22,11 +25,10 @@ from monitor_service import (
     UnknownRunError,
 )
 from monitor_service.model.goals import goal_named
-from sampler_adapters.connecting import Monitor, connected
 from sampler_adapters.driver import drive, follow_advice
 from sampler_adapters.planning import plan
-from sampler_adapters.result import RunResult, result_of
 from sampler_adapters.sampler import Sampler
+from sampler_adapters.session import Monitor, RunResult, connected, result_of
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +56,7 @@ def run_sampler(
     Args:
         sampler: What to run.
         config: Saved settings, as from `calibrate`. The sampler adds its own target.
-        seed: Fixes the record. By default it is drawn, or is that of the run resumed. A sampler that finds
+        seed: Fixes the record. By default it is drawn, or is the resumed run's seed. A sampler that finds
             another feeding its ensemble with the same seed draws a new one.
         start: The one starting state, as `Sampler.start` takes it. By default it is the sampler's own.
         monitor: An address or a client. By default a monitor is embedded for the length of the call.

@@ -32,11 +32,11 @@ class Sampler(ABC):
         beta: The inverse temperature.
 
     Attributes:
-        name: That of its command, and the stem of a run's made-up name.
-        default_goal: That of a run which names none.
-        first_depth: Where a run with starts begins, unless it says.
+        name: The name of the sampler's command, and the stem of a run's made-up name.
+        default_goal: The goal of a run that names none.
+        first_depth: The depth at which a run with starts begins, unless the run gives one.
         least_shots: The fewest shots that are worth a batch.
-        most_steps: The most steps in a batch of more shots than that.
+        most_steps: The most steps in a batch of more than `least_shots` shots.
     """
 
     name: ClassVar[str] = "sampler"
@@ -52,11 +52,11 @@ class Sampler(ABC):
     @property
     @abstractmethod
     def settings(self) -> dict[str, Any]:
-        """The fields of `RunConfig` that it fixes: its target, and perhaps its rate and its labels."""
+        """The fields of `RunConfig` that the sampler fixes: its target, and perhaps its rate and its labels."""
 
     @property
     def rate_table(self) -> tuple[tuple[float, float], ...]:
-        """Its true rate, if `settings` names none or only a near one. A run with a goal or starts is told it."""
+        """The true rate γ(ω), if `settings` names none or only a near one. Runs with a goal or starts use it."""
         return ()
 
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
@@ -71,7 +71,7 @@ class Sampler(ABC):
         raise InvalidInputError(f"{self.name} makes no shots; run it as a chain", field="kind")
 
     def measured_shots(self, start: Start) -> ShotSource:
-        """The same for a run that declares its starts. A protocol that can, measures the energy as each shot ends."""
+        """`shots` for a run that declares its starts. Each shot ends with its energy, if the protocol measures one."""
         return self.shots(start)
 
     def channel(self) -> StepChannel | None:
@@ -80,20 +80,20 @@ class Sampler(ABC):
 
     @cached_property
     def floor(self) -> Floor | None:
-        """How near it can come to equilibrium without noise, if that can be computed."""
+        """How near the sampler can come to equilibrium without noise, if that can be computed."""
         channel = self.channel()
         return None if channel is None else channel.floor()
 
     @property
     def description(self) -> str:
-        """Tells it from any other sampler, so that a run is resumed only by its own."""
+        """Words that tell this sampler from any other, so that only the sampler that made a run resumes it."""
         return self.describe(None)
 
     def describe(self, start: Start | None) -> str:
         return f"{self.name}, {self._model}{self._origin(start)}"
 
     def start(self, given: Any, name: str | None = None) -> Start:
-        """A start of its system: hot, cold, haar, ground, top, gibbs, bits, a file, a vector or a density matrix."""
+        """A start of the system: hot, cold, haar, ground, top, gibbs, bits, a file, a vector or a density matrix."""
         return start_of(self.hamiltonian, self.beta, given, name)
 
     def config(self, **settings: Any) -> RunConfig:
@@ -115,18 +115,18 @@ class Sampler(ABC):
         """Refuse a system that is too large for its backend. This comes first, before any start is searched for."""
 
     def check(self, config: RunConfig, *, dry_run: bool = False) -> None:  # noqa: B027  Most samplers can make any run.
-        """Refuse a run that it cannot make, before anything is spent."""
+        """Refuse a run that the sampler cannot make, before anything is spent."""
 
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
         """The size of each circuit that a run would submit at its first depth and at its last."""
         return ()
 
     def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
-        """What a dry run shows beside those sizes."""
+        """What a dry run shows beside the circuits' sizes."""
         return []
 
     def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
-        """What it adds to the report of a run whose verdict is about this step."""
+        """What the sampler adds to the report of a run whose verdict is about this step."""
         return [Fact("floor", self.floor and self.floor._asdict(), "Floor", self.floor_phrase)]
 
     @property

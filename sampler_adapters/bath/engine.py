@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import GroupBatch
-from sampler_adapters.bath.design import AFTER, Design
+from sampler_adapters.bath.schedules import AFTER, BathDesign
 from sampler_adapters.bits import decode_bits
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
@@ -25,8 +25,8 @@ class Strings(NamedTuple):
     """Pauli strings, as bit masks over the spins: those that each flips, and those that give it a sign.
 
     Attributes:
-        turns: The number of its Ys.
-        size: Its coefficient.
+        turns: The number of Ys in each string.
+        size: Each string's coefficient.
     """
 
     flips: NDArray[np.int64]
@@ -35,7 +35,7 @@ class Strings(NamedTuple):
     size: Values
 
 
-def bath_shots(design: Design, start: Start) -> ShotSource:
+def bath_shots(design: BathDesign, start: Start) -> ShotSource:
     """A function of (shots, depth, generator). A shot has its own schedule, and the mean energy of its last state."""
     engine = Engine(design)
 
@@ -48,9 +48,9 @@ def bath_shots(design: Design, start: Start) -> ShotSource:
 
 
 class Engine:
-    """It applies the very gates of the circuit, in single precision."""
+    """Applies the circuit's own gates to state vectors, in single precision."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: BathDesign) -> None:
         self._design = design
         self._hamiltonian = _strings(design.hamiltonian.terms)
         # The longest stretch of the product formula that is diagonal becomes one table of phases.
@@ -71,8 +71,8 @@ class Engine:
         before: NDArray[np.int64],
         rng: np.random.Generator,
     ) -> tuple[NDArray[np.bool_], Values]:
-        """From the draws by shot, round and ancilla, to the ancillas' last bits likewise, and each shot's energy."""
-        from sampler_adapters.bath.compiled import trajectory  # Numba takes a while to load.
+        """The ancillas' last bits, by shot, round and ancilla as the draws are, and each shot's energy."""
+        from sampler_adapters.bath.round_loop import trajectory  # Numba takes a while to load.
 
         design, (shots, depth, _) = self._design, frequency.shape
         areas, turns = design.gates.kicks, frequency * (design.rounds.duration / design.slices)

@@ -1,5 +1,6 @@
 """The one decoder under every reader of measured bits."""
 
+import hashlib
 import logging
 from collections.abc import Mapping
 from typing import Any
@@ -8,10 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import GroupBatch, InvalidInputError
-from sampler_adapters.bits.fields import BitField
 from sampler_adapters.bits.flips import as_bits, flip_group
-from sampler_adapters.bits.manifest import Manifest
-from sampler_adapters.bits.order import content_order
+from sampler_adapters.bits.manifest import BitField, Manifest
 
 #: Tells what was assumed of a result, and what in it was left unread.
 reading_log = logging.getLogger("sampler_adapters.bits")
@@ -41,7 +40,7 @@ def decode_bits(
 
 
 def in_content_order(registers: Registers) -> Registers:
-    """With the shots of each set of parameters in their `content_order`."""
+    """The registers, with the shots of each set of parameters in their `content_order`."""
     joined = np.concatenate(list(registers.values()), axis=2)
     if joined.shape[1] == 1:
         return registers
@@ -104,7 +103,7 @@ def _weak_measurements(registers: Registers, manifest: Manifest) -> GroupBatch:
 
 
 def as_registers(bits: ArrayLike | Mapping[str, ArrayLike], manifest: Manifest) -> Registers:
-    """Each as an array over parameter sets, shots and clbits."""
+    """Each register as an array over parameter sets, shots and clbits."""
     if not isinstance(bits, Mapping):
         widths = list(manifest.registers.values())
         parts = np.split(_shaped("bits", bits, sum(widths)), np.cumsum(widths)[:-1], axis=2)
@@ -135,3 +134,30 @@ def _read(registers: Registers, field: BitField, steps: int) -> NDArray[np.integ
     for k in range(field.width):
         values |= bits[:, :, starts + k].astype(values.dtype) << k
     return values
+
+
+def content_order(bits: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """The rows of a matrix, with clbit 0 first, in a shuffled order that is the same however they were listed.
+
+    The rule looks at a record as it grows, so equal outcomes must not come together, as they do in counts and from
+    simulators that sort their shots. The order must not be drawn afresh either, since a resend has to match.
+    Runs hold results in this order, so it is part of the store's format and must not change.
+
+    >>> bits = np.array([[0, 0], [0, 1], [1, 1], [0, 1]], bool)
+    >>> bool((bits[content_order(bits)] == bits[::-1][content_order(bits[::-1])]).all())
+    True
+    """
+    if len(bits) < 2:
+        return np.arange(len(bits))
+    # Each shot as a big-endian number, so that sorting the bytes sorts the numbers.
+    packed = np.ascontiguousarray(np.packbits(bits, axis=1, bitorder="little")[:, ::-1])
+    numbers = packed.view(f"V{packed.shape[1]}").ravel()
+    rising = numbers.argsort(kind="stable")
+    numbers = numbers[rising]
+    firsts = np.flatnonzero(np.concatenate([[True], numbers[1:] != numbers[:-1]]))
+    counts = np.diff(firsts, append=len(numbers))
+    tally = zip(numbers[firsts].tolist(), counts.tolist(), strict=True)
+    seed = " ".join(f"{number.hex().lstrip('0') or '0'}:{count}" for number, count in tally).encode()
+    # Sorting by hashed keys gives the same order in every NumPy release, which a Generator does not promise.
+    keys = np.frombuffer(hashlib.shake_128(seed).digest(8 * len(bits)), "<u8")
+    return rising[keys.argsort(kind="stable")]

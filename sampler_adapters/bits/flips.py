@@ -1,4 +1,4 @@
-"""The record of the one-ancilla protocol: flips of the ancilla, signed."""
+"""The one decoder of ancilla flips, for one ancilla or many: ω = +Ω for a flip from 1 to 0, and -Ω from 0 to 1."""
 
 from typing import Any
 
@@ -26,8 +26,8 @@ def flip_events(
     Args:
         frequency: Ω of each round, with its sign as drawn. The ancilla's state 1 lies Ω above its state 0.
         label: The coupling of each round, or None.
-        before: The ancilla's bit at the start of each round,
-        after: and at its end.
+        before: The ancilla's bit at the start of each round.
+        after: The ancilla's bit at the end of each round.
         steps_before: The rounds of this chain that came earlier.
 
     Returns:
@@ -49,7 +49,7 @@ def flip_group(frequency: ArrayLike, label: ArrayLike | None, before: ArrayLike,
         frequency: Ω of each round, as for `flip_events`.
         label: The coupling of each round, or None.
         before: The ancilla's first bit by round, or by shot and round.
-        after: Its last bit, by shot and round.
+        after: The ancilla's last bit, by shot and round.
 
     Returns:
         A batch of one group.
@@ -66,10 +66,54 @@ def flip_group(frequency: ArrayLike, label: ArrayLike | None, before: ArrayLike,
             f"frequency, before and after have the shapes {frequency.shape}, {start.shape} and {np.shape(after)}; "
             "each needs one value for each round"
         )
-    shot, round_ = (start != end).nonzero()
-    omega = np.where(end[shot, round_], -frequency[round_], frequency[round_])
-    labels = None if label is None else np.asarray(label)[round_]
-    return GroupBatch(omega, labels, round_ + 1, size=[len(omega)], depth=end.shape[1], shots=len(end))
+    rounds = np.arange(1, end.shape[1] + 1)
+    return decode_flips((start != end)[None], frequency, label, start, rounds, shots=len(end))
+
+
+def flip_omega(frequency: ArrayLike, before: ArrayLike) -> NDArray[np.float64]:
+    """The energy that a flip gives to the system: +Ω if the ancilla began in 1, and -Ω if it began in 0."""
+    frequency = np.asarray(frequency, float)
+    return np.where(before, frequency, -frequency)
+
+
+def decode_flips(
+    flips: NDArray[Any],
+    frequency: ArrayLike,
+    label: ArrayLike | None,
+    before: ArrayLike,
+    step: NDArray[np.int64],
+    *,
+    shots: int,
+    as_weights: bool = False,
+) -> GroupBatch:
+    """The events of an array of flips, in that array's order. The other arrays are broadcast to its shape.
+
+    Args:
+        flips: How many times each ancilla flipped. The first axis runs over the groups.
+        frequency: Ω.
+        label: The coupling, or None.
+        before: The ancilla's first bit.
+        step: The round, from 1. The last round is the depth.
+        shots: The shots in each group.
+        as_weights: Make each nonzero entry of `flips` one event of that weight, in place of that many events.
+    """
+    where = flips.nonzero()
+    if not as_weights:
+        copies = flips[where].astype(np.int64)
+        where = tuple(axis.repeat(copies) for axis in where)
+
+    def by_event(column: ArrayLike) -> NDArray[Any]:
+        return np.asarray(np.broadcast_to(column, flips.shape)[where])
+
+    return GroupBatch(
+        flip_omega(by_event(frequency), by_event(before)),
+        None if label is None else by_event(label),
+        by_event(step),
+        weight=flips[where] if as_weights else None,
+        size=np.bincount(where[0], minlength=len(flips)),
+        depth=int(step.max()),
+        shots=shots,
+    )
 
 
 def as_chain(shot: GroupBatch, steps_before: int) -> EventBatch:

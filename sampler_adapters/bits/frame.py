@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bits.energy import EnergyReadout
-from sampler_adapters.bits.manifest import Manifest
+from sampler_adapters.bits.manifest import EnergyReadout, Manifest
 from sampler_adapters.physics import Hamiltonian, Start
 from sampler_adapters.physics.numerics import Values
 from sampler_adapters.physics.operators.paulis import measurement_bases
@@ -18,7 +17,7 @@ START, ENERGY = "start", "energy"
 Draw = Callable[[int, int, np.random.Generator], tuple[Values | None, Manifest]]
 
 
-class Frame:
+class CircuitFrame:
     """The sets of parameters take the energy's bases in turn, and each ends in every spin's θ and λ for its basis.
 
     Attributes:

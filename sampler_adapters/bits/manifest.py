@@ -1,16 +1,180 @@
-"""What decoding needs to know of a circuit. It travels in the circuit's metadata, and as a JSON file."""
+"""What decoding needs to know of a circuit. A manifest travels in the circuit's metadata, and as a JSON file."""
 
+import base64
+import binascii
 import json
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationError, field_serializer, field_validator, model_validator
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 
-from monitor_service import InvalidInputError, RunConfig
-from sampler_adapters.bits.energy import EnergyReadout
-from sampler_adapters.bits.fields import BitField, Count, Frozen
-from sampler_adapters.bits.packed import PackedRounds
+from monitor_service import GroupBatch, InvalidInputError, RunConfig
+from sampler_adapters.bits.flips import decode_flips
+from sampler_adapters.physics.operators.paulis import Basis, Term
+
+Count = Annotated[int, Field(ge=0)]
+
+
+class Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class BitField(Frozen):
+    """A whole number that is measured at every step.
+
+    The number's bit k, from the least significant, at step s, from 0, is clbit `offset + s * stride + k` of a register.
+    `stride` is `width` by default.
+    """
+
+    name: str = Field(description="The register's name.")
+    width: int = Field(default=1, ge=1, le=31)
+    offset: Count = 0
+    stride: Count | None = None
+
+    def start(self, step: Any) -> Any:
+        return self.offset + step * (self.width if self.stride is None else self.stride)
+
+
+class EnergyReadout(Frozen):
+    """How the bits of a last register give the energy.
+
+    The sets of parameters take the bases in turn, and a group has shots in every basis.
+
+    Attributes:
+        name: The register's name.
+        constant: The coefficient of the identity.
+        bases: The terms of each basis: a coefficient, and the clbits whose parity gives its sign.
+    """
+
+    name: str
+    constant: float = 0.0
+    bases: Annotated[tuple[tuple[tuple[float, tuple[Count, ...]], ...], ...], Field(min_length=1)]
+
+    @classmethod
+    def of(cls, name: str, terms: list[Term], bases: list[Basis]) -> Self:
+        listed = tuple(tuple((term.coefficient, term.qubits) for term in basis.terms) for basis in bases)
+        return cls(name=name, constant=sum(term.coefficient for term in terms if not term.qubits), bases=listed)
+
+    def shares(self, bits: NDArray[np.bool_]) -> NDArray[np.float64]:
+        """By set of parameters and shot, the part of the energy that its basis measures."""
+        if len(bits) % len(self.bases):
+            raise InvalidInputError(
+                f"the bits have {len(bits)} sets of parameters, and the energy needs a multiple of {len(self.bases)}, "
+                "one for each basis"
+            )
+        shares = np.zeros(bits.shape[:2])
+        for number, terms in enumerate(self.bases):
+            chosen = slice(number, None, len(self.bases))
+            for coefficient, clbits in terms:
+                is_odd = np.logical_xor.reduce(bits[chosen][..., list(clbits)], axis=-1)
+                shares[chosen] += np.where(is_odd, -coefficient, coefficient)
+        return shares
+
+    def joined(self, parts: GroupBatch, shares: NDArray[np.float64]) -> GroupBatch:
+        """From groups that take the bases in turn, each with its mean share, to groups that have every basis."""
+        bases = len(self.bases)
+        size, shots, share = (column.reshape(-1, bases).sum(axis=1) for column in (parts.size, parts.shots, shares))
+        return parts.replace(size=size, shots=shots, depth=parts.depth[::bases], energy=self.constant + share)
+
+
+Chance = Annotated[float, Field(ge=0, lt=0.5)]
+#: For each ancilla, the chances that 0 is read as 1, and that 1 is read as 0.
+Misread = tuple[tuple[Chance, Chance], ...]
+
+# A group may have at most a million events, and takes one schedule for each basis of the energy. So where a schedule's
+# shots have more rounds than this, the flips that are alike become one event with a weight.
+_MOST_SINGLE_ROUNDS = 250_000
+_KINDS = (("frequency", "<f4"), ("label", "<u2"))
+
+
+class PackedRounds(Frozen):
+    """Arrays by schedule, round and ancilla, as base64 of their little-endian bytes.
+
+    An array that is the same for every schedule and round may have just one value for each ancilla.
+
+    Attributes:
+        frequency: Ω, as 32-bit floats.
+        label: The labels, as 16-bit whole numbers.
+        before: The ancillas' first bits, eight to a byte, the first in the lowest bit. It always has every value.
+        misread: Each ancilla's P(1 | 0) and P(0 | 1). If given, the record is corrected for them.
+    """
+
+    ancillas: int = Field(ge=1, le=100_000)
+    schedules: int = Field(ge=1, le=10**9)
+    frequency: str
+    label: str
+    before: str
+    misread: Misread = ()
+
+    @classmethod
+    def of(cls, frequency: NDArray[Any], label: NDArray[Any], before: NDArray[Any], misread: Misread = ()) -> Self:
+        """From arrays by schedule, round and ancilla."""
+
+        def packed(array: NDArray[Any], kind: str) -> str:
+            values = array[0, 0] if (array == array[0, 0]).all() else array
+            return base64.b64encode(values.astype(kind).tobytes()).decode()
+
+        return cls(
+            ancillas=frequency.shape[2],
+            schedules=len(frequency),
+            frequency=packed(frequency, "<f4"),
+            label=packed(label, "<u2"),
+            before=base64.b64encode(np.packbits(before.astype(bool), bitorder="little").tobytes()).decode(),
+            misread=misread,
+        )
+
+    def arrays(self, steps: int) -> tuple[NDArray[np.float32], NDArray[np.uint16], NDArray[np.bool_]]:
+        """Ω, the labels and the first bits.
+
+        Raises:
+            ValueError: One of them has the wrong size.
+        """
+        shape = self.schedules, steps, self.ancillas
+        count = self.schedules * steps * self.ancillas
+        before = self._unpacked("before", "u1", [-(-count // 8)])
+        frequency, label = (
+            np.broadcast_to(values, shape) if len(values) == self.ancillas else values.reshape(shape)
+            for values in (self._unpacked(name, kind, [self.ancillas, count]) for name, kind in _KINDS)
+        )
+        if len(self.misread) not in (0, self.ancillas):
+            raise ValueError(f"misread has {len(self.misread)} pairs, for {self.ancillas} ancillas")
+        if not np.isfinite(frequency).all():
+            raise ValueError("frequency must hold finite numbers only")
+        return frequency, label, np.unpackbits(before, count=count, bitorder="little").view(bool).reshape(shape)
+
+    def groups(self, after: NDArray[np.bool_]) -> GroupBatch:
+        """A group for each schedule, from the bits by schedule, shot, round and ancilla."""
+        schedules, shots, steps, _ = after.shape
+        if schedules != self.schedules:
+            raise InvalidInputError(
+                f"the bits have {schedules} sets of parameters; the manifest has {self.schedules} schedules"
+            )
+        frequency, label, before = self.arrays(steps)
+        flips = np.count_nonzero(after != before[:, None], axis=1)
+        as_weights = bool(self.misread) or after[0].size > _MOST_SINGLE_ROUNDS
+        if as_weights:
+            flips = self._true_flips(flips, before, shots)
+        rounds = np.arange(1, steps + 1)[:, None]
+        return decode_flips(flips, frequency, label, before, rounds, shots=shots, as_weights=as_weights)
+
+    def _true_flips(self, flips: NDArray[Any], before: NDArray[np.bool_], shots: int) -> NDArray[np.float64]:
+        """The unbiased count (flips - shots × e) / (1 - P(1 | 0) - P(0 | 1)), where e is the chance of a false flip."""
+        up, down = np.array(self.misread or [(0.0, 0.0)]).T
+        return np.asarray((flips - shots * np.where(before, down, up)) / (1 - up - down))
+
+    def _unpacked(self, name: str, kind: str, sizes: list[int]) -> NDArray[Any]:
+        try:
+            data = base64.b64decode(getattr(self, name), validate=True)
+        except (binascii.Error, ValueError):
+            raise ValueError(f"{name} is not base64") from None
+        width = np.dtype(kind).itemsize
+        if len(data) not in [size * width for size in sizes]:
+            raise ValueError(f"{name} has {len(data):,} bytes, and should have {sizes[-1] * width:,}")
+        return np.frombuffer(data, kind)
+
 
 METADATA_KEY = "gibbs_monitor"
 VERSION = 2
@@ -37,20 +201,20 @@ class Manifest(Frozen):
     """`docs/guides/attaching.md` describes the format. Use `parse` or `read` on anything that a user wrote.
 
     Attributes:
-        version: Of this format.
+        version: The version of this format.
         protocol: Which of the fields below apply.
         steps: The depth of a shot.
         registers: The number of clbits in each register. A flat bit matrix has them in this order.
         settings: The fields of `RunConfig` that the circuit fixes: its target, and perhaps its rate and labels.
         accept: For the weak measurement, what must all hold for a step to be an accepted transition.
-        frequency: Its frequency register,
-        grid: and the omega for each value of that.
-        label: Its label register, if it has one.
-        after: For the one-ancilla protocol, the ancilla's bit at the end of a round,
-        before: and at the start, if that is measured and not in the schedule.
-        schedules: One for each set of parameters that the circuit was run with, in order.
-        start: The name of the state that its shots start in.
-        energy: How the energy is measured at their end.
+        frequency: The weak measurement's frequency register.
+        grid: The omega for each value of the frequency register.
+        label: The weak measurement's label register, if it has one.
+        after: For the one-ancilla protocol, the ancilla's bit at the end of a round.
+        before: The ancilla's bit at the start of a round, if that is measured and not in the schedule.
+        schedules: A schedule for each set of parameters that the circuit was run with, in order.
+        start: The name of the state that the shots start in.
+        energy: How the energy is measured at the end of a shot.
         rounds: For system-bath rounds, the schedules. Ancilla k's bit is k clbits after that of `after`.
     """
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bits.order import content_order
+from sampler_adapters.bits.decoder import content_order
 
 BitOrder = Literal["zero-last", "zero-first"]
 

@@ -1,12 +1,11 @@
 """The entry point of `gibbs-sample`."""
 
 from monitor_service.cli import new_app, run_app
-from sampler_adapters.cli import attach, calibrate, energies, relax, reproduce
+from sampler_adapters.cli import attach, exact_studies, reproduce
 from sampler_adapters.cli.command import sampler_command
 from sampler_adapters.samplers.bath import Bath
-from sampler_adapters.samplers.one_ancilla import OneAncillaSampler
+from sampler_adapters.samplers.paper_circuits import OneAncillaSampler, WeakMeasurement
 from sampler_adapters.samplers.simulator import Simulator
-from sampler_adapters.samplers.weak_measurement import WeakMeasurement
 
 app = new_app("Runs a quantum Gibbs sampler against a monitor, until it is told to stop.")
 app.command()(sampler_command(Simulator))
@@ -14,9 +13,9 @@ app.command()(sampler_command(OneAncillaSampler))
 app.command()(sampler_command(WeakMeasurement))
 app.command()(sampler_command(Bath))
 app.command()(attach.attach)
-app.command()(relax.relax)
-app.command()(calibrate.calibrate)
-app.command()(energies.energies)
+app.command()(exact_studies.relax)
+app.command()(exact_studies.calibrate)
+app.command()(exact_studies.energies)
 app.command()(reproduce.reproduce)
 
 

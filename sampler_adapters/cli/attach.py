@@ -8,7 +8,7 @@ import typer
 from monitor_service.cli import CHAIN_SETTINGS, RuleSettings, rule_options, with_groups
 from sampler_adapters import attaching
 from sampler_adapters.bits.strings import BitOrder
-from sampler_adapters.cli.session import Session
+from sampler_adapters.cli.command import Session
 from sampler_adapters.sampler import Fact
 
 
@@ -39,7 +39,7 @@ def attach(
     ] = None,
     follow: Annotated[bool, typer.Option("--follow", help="Wait for new files or jobs, until the stop.")] = False,
     cancel_on_stop: Annotated[
-        bool, typer.Option("--cancel-on-stop", help="At the stop, cancel those of the jobs that have not run.")
+        bool, typer.Option("--cancel-on-stop", help="At the stop, cancel the jobs that have not run.")
     ] = False,
     poll: Annotated[
         float | None, typer.Option(min=0.01, max=3600, help="Seconds between looks: 10 for jobs, 1 for a folder.")

@@ -1,28 +1,83 @@
-"""Gives any `Sampler` a command."""
+"""The commands that feed a monitor: the flags and the report that they share, and a command for any `Sampler`."""
 
 import inspect
-from collections.abc import Callable
-from typing import Annotated, Any
+import logging
+import signal
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 from monitor_service import InvalidInputError
 from monitor_service.cli import (
     CHAIN_SETTINGS,
+    Json,
     RuleSettings,
+    describe,
+    finish,
     option_panel,
     print_json,
+    print_report,
     print_rows,
     rule_options,
+    say,
+    status_json,
     with_groups,
 )
-from sampler_adapters.cli.model import model_options
-from sampler_adapters.cli.protocol import SHARED, build, protocol_options
-from sampler_adapters.cli.session import Session
+from sampler_adapters.cli.flags import SHARED, build, model_options, protocol_options
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.planning import plan
 from sampler_adapters.running import announce_floor, run_sampler
 from sampler_adapters.sampler import Fact, Sampler
+from sampler_adapters.session import RunResult
+
+_monitor_option = option_panel("Monitor")
+
+
+@dataclass(frozen=True)
+class Session:
+    """The options for reaching a monitor."""
+
+    monitor: Annotated[
+        str | None,
+        _monitor_option(
+            "The monitor to feed. By default one is embedded.", metavar="HOST:PORT", envvar="GIBBS_MONITOR_ADDRESS"
+        ),
+    ] = None
+    name: Annotated[
+        str | None, _monitor_option("The run to create or resume. By default a name is made up.", "--run")
+    ] = None
+    if_exists: Annotated[
+        str, _monitor_option("If the name is taken: resume that run, the default, fail, or start a new one.")
+    ] = "resume"
+    store: Annotated[Path | None, _monitor_option("A SQLite file in which the embedded monitor keeps the run.")] = None
+    http: Annotated[
+        str | None, _monitor_option("Where the embedded monitor serves its page and /metrics.", metavar="HOST:PORT")
+    ] = None
+    patience: Annotated[float, _monitor_option("Seconds to wait for a monitor that is away. By default, 60.")] = 60.0
+    as_json: Json = False
+
+    def begin(self) -> dict[str, Any]:
+        """Make ready for a long run, and return the arguments that `run_sampler` and `attach` take alike."""
+        logging.getLogger("sampler_adapters").setLevel(logging.INFO)
+        # A batch scheduler ends a job with SIGTERM, which deserves the same report as Ctrl-C.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        return {name: value for name, value in vars(self).items() if name != "as_json"} | {"keep_record": False}
+
+    def report(self, result: RunResult, sampler: str, facts: Iterable[Fact]) -> NoReturn:
+        status, inherited = result.status, result.inherited_stop
+        words = "the run had stopped before this command; --if-exists new starts afresh" if inherited else ""
+        facts = [*facts, Fact("inherited_stop", inherited, "Inherited stop", words)]
+        if self.as_json:
+            print_json(status_json(status) | {"name": result.name} | {fact.key: fact.value for fact in facts})
+        else:
+            say("")
+            rows = [(fact.heading, line) for fact in facts for line in fact.phrase.splitlines()]
+            print_report([("Sampler", sampler), *describe(status, result.config), *rows], status, result.config)
+        finish(status)
+
 
 _run_option = option_panel("What to test")
 StartFlag = Annotated[
@@ -59,7 +114,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         session: Session,
         start: StartFlag = None,
         seed: Annotated[
-            int | None, _run_option("Fixes the record. By default it is drawn, or is that of the run resumed.", min=0)
+            int | None, _run_option("Fixes the record. By default it is drawn, or is the resumed run's seed.", min=0)
         ] = None,
         dry_run: Annotated[
             bool,

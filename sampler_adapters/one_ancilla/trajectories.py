@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError
-from sampler_adapters.bits import flip_events
+from sampler_adapters.bits.flips import flip_events, flip_omega
 from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
 from sampler_adapters.physics.cores import single_thread
 from sampler_adapters.physics.starts import Start, as_start
@@ -31,7 +31,7 @@ def one_ancilla_chain(
         start: A state vector in the computational basis. By default it is Haar-random.
 
     Returns:
-        Its batches.
+        The chain's batches.
     """
     rng, size = np.random.default_rng(seed), evolution.system.dimension
     state = _starts(size, start)(1, rng)[0]
@@ -68,7 +68,7 @@ def one_ancilla_shots(
         with_energy: Give each group the mean energy of its last state, which varies less than a measurement would.
 
     Returns:
-        That function, for `follow_advice`.
+        The source of shots, for `follow_advice`.
     """
     starts = _starts(evolution.system.dimension, start)
 
@@ -80,10 +80,9 @@ def one_ancilla_shots(
             weights = np.vecdot(branches, branches).real
             after = (rng.random(shots) * weights.sum(axis=1) < weights[:, 1]).astype(np.int64)
             states = branches[every, after] / np.sqrt(weights[every, after, None])
-            # A round is decoded by itself, so one round of many shots can pass for many rounds of one.
-            events = flip_events(frequency, label, before, after)
             flipped = (before != after).nonzero()[0]
-            flips.append((flipped, events.omega, label[flipped], np.full(len(flipped), step)))
+            omega = flip_omega(frequency[flipped], before[flipped])
+            flips.append((flipped, omega, label[flipped], np.full(len(flipped), step)))
         shot, *columns = map(np.concatenate, zip(*flips, strict=True))
         omega, label, steps = (column[shot.argsort(kind="stable")] for column in columns)
         energy = np.vecdot(states, states @ evolution.system.hamiltonian.T).real if with_energy else None

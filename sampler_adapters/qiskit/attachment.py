@@ -1,9 +1,11 @@
 """Feeds results that were made elsewhere to one ensemble, each once."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from monitor_service import (
     ContradictionError,
@@ -16,9 +18,9 @@ from monitor_service import (
     UnknownRunError,
     merge_settings,
 )
+from monitor_service.rule.guards.copies import SeedWatch
 from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.results import Decoded
-from sampler_adapters.qiskit.sameness import SeedWatch, StoredGroups
 
 __all__ = ["Attachment"]
 
@@ -27,6 +29,21 @@ _log = logging.getLogger(__name__)
 _TAGS = {"sampler": "attach", "shot_order": "by content"}
 # A sampler's job does not carry these, so a job that is attached to the sampler's run takes them from there.
 _GOAL = {"goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table"}
+# Results with fewer events than this could match a stretch of a record by chance.
+_FEWEST_EVENTS = 100
+
+
+class StoredGroups:
+    """Finds a result in a run's record, in any order of shots, as a stretch with the same sum of hashes."""
+
+    def __init__(self, pages: Iterable[GroupBatch]) -> None:
+        self._sums = np.concatenate([np.zeros(1, np.uint64), *(page.hashes() for page in pages)]).cumsum()
+
+    def holds(self, groups: GroupBatch) -> bool:
+        if len(groups.omega) < _FEWEST_EVENTS or len(groups) >= len(self._sums):
+            return False
+        stretches = self._sums[len(groups) :] - self._sums[: -len(groups)]
+        return bool((stretches == groups.hashes().sum()).any())
 
 
 class Attachment:
@@ -35,7 +52,7 @@ class Attachment:
     So the monitor does the counting, and nothing is kept here that a restart could lose.
 
     Args:
-        client: It closes the last run that is opened here.
+        client: The monitor's client, which closes the last run that is opened here.
         name: The run to create or resume.
         settings: Fields of `RunConfig`, which override the manifests'.
         if_exists: As for `MonitorClient.open_run`.
@@ -43,7 +60,7 @@ class Attachment:
     Attributes:
         run: None until there is a result. So a verdict counts only once a manifest has matched the run's configuration.
         taken: The origin of each result that the run holds from this attachment, by digest.
-        skipped: Why each result that was left out was, by origin.
+        skipped: The reason for each result that was left out, by origin.
         inherited_stop: Whether the run had stopped before this attachment.
     """
 

@@ -1,8 +1,9 @@
-"""Runs a sampler's circuits: as a chain on Aer, and as an ensemble on any backend."""
+"""Finds a backend, measures its misreading, and runs circuits: as a chain on Aer, and as an ensemble on any backend."""
 
 import logging
+import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import count
 from typing import Any
@@ -12,23 +13,23 @@ from numpy.typing import ArrayLike
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorError
 from sampler_adapters.bits.flips import as_chain
+from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.starts import Start, as_start
-from sampler_adapters.qiskit.compiled import CircuitCost, Compiled, is_mps
-from sampler_adapters.qiskit.limits import MAX_JOB_SHOTS, job_room
-from sampler_adapters.qiskit.mps import check_truncation, mps_backend
+from sampler_adapters.qiskit.compiled import MAX_JOB_SHOTS, CircuitCost, Compiled, is_mps, job_room
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.results import decode_result
 
 with needs_extra():
-    from qiskit import QiskitError
+    from qiskit import ClassicalRegister, QiskitError, QuantumCircuit, QuantumRegister, transpile
     from qiskit.primitives import BackendSamplerV2
     from qiskit_aer import AerSimulator
     from qiskit_aer.library import SetStatevector
     from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 __all__ = ["aer_chain", "backend_shots", "find_backend"]
+
 
 # Enough that a job's fixed cost is small, and few enough that a stop or Ctrl-C is heard within a second or so.
 _GATES_PER_JOB = 10_000
@@ -40,7 +41,7 @@ def find_backend(name: str, *, instance: str | None = None) -> Any:
     """`aer`, `aer_mps`, a fake device such as `fake_manila`, or one such as `ibm_fez` of the saved IBM account.
 
     Args:
-        name: The backend's.
+        name: The backend's name.
         instance: The name or CRN of the account's instance that has the device.
 
     Returns:
@@ -59,7 +60,7 @@ def find_backend(name: str, *, instance: str | None = None) -> Any:
             if getattr(kind, "backend_name", None) == name:
                 return kind()
         raise InvalidInputError(f"qiskit-ibm-runtime has no fake backend {name!r}", field="backend")
-    from sampler_adapters.qiskit.runtime import saved_account
+    from sampler_adapters.qiskit.jobs import saved_account
 
     try:
         return saved_account(instance).backend(name)
@@ -130,7 +131,7 @@ def backend_shots(
         on_cost: Is told the size of each depth's circuit before any shot of it is submitted.
 
     Returns:
-        That function.
+        The source of shots.
     """
     check_count("shots_per_schedule", shots_per_schedule)
 
@@ -176,7 +177,7 @@ def run_pubs(pubs: list[Any], backend: Any, seed: int) -> Any:
 
 
 def is_device(backend: Any) -> bool:
-    """Whether shots on it cost machine time."""
+    """Whether shots on the backend cost machine time."""
     return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
 
 
@@ -185,10 +186,10 @@ def _is_ibm(backend: Any) -> bool:
 
 
 def _result_of(job: Any, backend: Any) -> Any:
-    """A job that is paid for may queue for hours, and a break in the network must not lose it."""
+    """Wait for a job's result. A paid job may queue for hours, and a break in the network must not lose it."""
     if not (_is_ibm(backend) and is_device(backend)):
         return job.result()
-    from sampler_adapters.qiskit.runtime import ask, limit_reading
+    from sampler_adapters.qiskit.jobs import ask, limit_reading
 
     limit_reading(backend.service)
     while not ask(job.in_final_state):
@@ -197,7 +198,7 @@ def _result_of(job: Any, backend: Any) -> Any:
 
 
 def _primitive(backend: Any, seed: int) -> Any:
-    """A new one for each job, since a seeded sampler gives the same shots every time that it is run."""
+    """A new Sampler primitive for each job, since a seeded sampler gives the same shots every time that it is run."""
     if isinstance(backend, AerSimulator):
         return AerSampler.from_backend(backend, seed=seed)
     if not _is_ibm(backend):
@@ -210,3 +211,87 @@ def _primitive(backend: Any, seed: int) -> Any:
 def _job_seed(rng: np.random.Generator) -> int:
     """Aer gives shot k the seed plus k, so near seeds would share most of their shots."""
     return int(rng.integers(2**62))
+
+
+BOND_DIMENSION = 32
+# The weight that a cut may drop whatever the bond's dimension.
+_THRESHOLD = 1e-5
+#: The most weight that may be dropped for each qubit in a round. It acts as a noise of about that rate.
+MOST_DISCARDED = 2e-3
+
+
+def mps_backend(bond_dimension: int = BOND_DIMENSION) -> Any:
+    return AerSimulator(
+        method="matrix_product_state",
+        matrix_product_state_max_bond_dimension=bond_dimension,
+        matrix_product_state_truncation_threshold=_THRESHOLD,
+    )
+
+
+def chain_order(spins: int, sites: Sequence[int]) -> list[int]:
+    """Each wire's place in the chain of tensors, where an ancilla follows its spin."""
+    return [int(place) for place in np.argsort(np.argsort([*range(spins), *sites], kind="stable"))]
+
+
+def check_truncation(compiled: Compiled, sampler: SamplerCircuit, backend: Any) -> float:
+    """Follow one trial shot, and refuse a depth at which too much of the state is dropped.
+
+    Returns:
+        The weight dropped, for each qubit and round.
+    """
+    steps, qubits = compiled.cost.steps, compiled.cost.qubits
+    values = compiled.values(sampler.draw(steps, 1, np.random.default_rng(0))[0])
+    circuit = compiled.circuit if values is None else compiled.circuit.assign_parameters(values[0])
+
+    def logged(trial: Any) -> float:
+        result = backend.run(trial, shots=1, seed_simulator=0, mps_log_data=True).result()
+        text = result.results[0].metadata.get("MPS_log_data", "")
+        return sum(map(float, re.findall(r"discarded_value=([-+.\de]+)", text)))
+
+    # Aer's log may still hold what earlier trials dropped.
+    empty = circuit.copy_empty_like()
+    empty.measure(0, 0)
+    earlier = logged(empty)
+    discarded = (logged(circuit) - earlier) / steps / qubits
+    _log.info("Truncation drops %.1e of the state for each qubit and round.", discarded)
+    if discarded > MOST_DISCARDED:
+        raise MonitorError(
+            f"at a depth of {steps}, truncation drops {discarded:.1e} of the state for each qubit and round, and the "
+            f"limit is {MOST_DISCARDED:g}; raise --bond-dimension, or use more ancillas, which keep entanglement low"
+        )
+    return discarded
+
+
+CALIBRATION_SHOTS = 20_000
+
+
+def reported_misread(backend: Any, qubits: Sequence[int]) -> Misread:
+    """P(1 | 0) and P(0 | 1) from the backend's last calibration, or their mean for both where it reports only that."""
+    properties = backend.properties() if hasattr(backend, "properties") else None
+    found = []
+    for qubit in qubits:
+        listed = {} if properties is None else properties.qubit_property(qubit)
+        if "prob_meas1_prep0" in listed and "prob_meas0_prep1" in listed:
+            found.append((listed["prob_meas1_prep0"][0], listed["prob_meas0_prep1"][0]))
+        elif (error := getattr(backend.target["measure"].get((qubit,)), "error", None)) is not None:
+            found.append((error, error))
+        else:
+            raise InvalidInputError(
+                f"{backend.name} reports no readout error; use --misread calibrate", field="misread"
+            )
+    return tuple(found)
+
+
+def measured_misread(backend: Any, qubits: Sequence[int], seed: int = 0) -> Misread:
+    """P(1 | 0) and P(0 | 1), measured by one job that reads the qubits in 0 and in 1."""
+    pubs = []
+    for bit in (0, 1):
+        circuit = QuantumCircuit(QuantumRegister(len(qubits)), ClassicalRegister(len(qubits), "read"))
+        if bit:
+            circuit.x(circuit.qubits)
+        circuit.measure(circuit.qubits, circuit.clbits)
+        placed = transpile(circuit, backend, initial_layout=list(qubits), optimization_level=0)
+        pubs.append((placed, None, CALIBRATION_SHOTS))
+    results = run_pubs(pubs, backend, seed)
+    ones = np.array([result.data.read.to_bool_array(order="little").mean(axis=0) for result in results])
+    return tuple(zip(ones[0].tolist(), (1 - ones[1]).tolist(), strict=True))

@@ -19,7 +19,7 @@ _Stamp = tuple[int, int, int] | None
 
 
 def result_files(folder: Path, manifest_file: Path | None = None) -> list[Path]:
-    """Its JSON files by name, but for manifests and hidden files."""
+    """The folder's JSON files by name, but for manifests and hidden files."""
     return sorted(
         path
         for path in folder.iterdir()

@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment, quadratic_assignment
 from scipy.sparse.csgraph import shortest_path
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bath.design import spread_sites
-from sampler_adapters.bath.routing import Paths
+from sampler_adapters.bath.gates import Paths
+from sampler_adapters.bath.schedules import spread_sites
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.physics.numerics import check_count
@@ -28,7 +28,7 @@ _MOST_SLACK = 12
 _UNREACHABLE = 1000.0
 
 
-class Layout(NamedTuple):
+class DeviceLayout(NamedTuple):
     """`qubits` has the device's qubit for each wire, and `sites` each ancilla's spin."""
 
     qubits: list[int]
@@ -77,7 +77,9 @@ def check_fits(name: str, size: int, spins: int, ancillas: int) -> None:
         )
 
 
-def place(device: DeviceGraph, bonds: Sequence[Bond], spins: int, ancillas: int, fixed: Sequence[int] = ()) -> Layout:
+def place(
+    device: DeviceGraph, bonds: Sequence[Bond], spins: int, ancillas: int, fixed: Sequence[int] = ()
+) -> DeviceLayout:
     """Bonds on couplers and ancillas beside their spins, as far as the device allows. It is the same every time.
 
     Args:
@@ -103,13 +105,13 @@ def place(device: DeviceGraph, bonds: Sequence[Bond], spins: int, ancillas: int,
     routes = {(a, b): device.path(qubits[a], qubits[b]) for a, b in pairs(sites)}
     qubits += sorted({qubit for route in routes.values() for qubit in route} - set(qubits))
     wire = {qubit: at for at, qubit in enumerate(qubits)}
-    return Layout(qubits, sites, {pair: tuple(wire[qubit] for qubit in route) for pair, route in routes.items()})
+    return DeviceLayout(qubits, sites, {pair: tuple(wire[qubit] for qubit in route) for pair, route in routes.items()})
 
 
 def _embeddings(
     device: DeviceGraph, bonds: Sequence[Bond], spins: int, rng: np.random.Generator
 ) -> Iterator[list[int]]:
-    """For each, the device's qubit for each spin."""
+    """Embeddings of the bonds in the device's graph, each as the device's qubit for each spin."""
     line = {(site, site + 1) for site in range(spins - 1)}
     if set(bonds) <= line | {(0, spins - 1)}:
         is_ring = not set(bonds) <= line

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bath.design import AFTER
 from sampler_adapters.bath.gates import Anywhere, RoundGates
 from sampler_adapters.bath.rounds import checked_slices
+from sampler_adapters.bath.schedules import AFTER
 from sampler_adapters.bits import BitField, Manifest, Schedule
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.one_ancilla import Evolution, OneAncilla, one_ancilla_floor, run_settings
@@ -17,8 +17,8 @@ from sampler_adapters.physics import System
 from sampler_adapters.physics.evolution.dynamics import Floor
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.operators.paulis import Term
+from sampler_adapters.qiskit.circuits import append_gates, rounds_circuit
 from sampler_adapters.qiskit.operators import pauli_operator, system_from
-from sampler_adapters.qiskit.rounds import append_gates, rounds_circuit
 
 with needs_extra():
     from qiskit import QuantumCircuit
@@ -36,10 +36,10 @@ class OneAncillaCircuit:
     Args:
         system: A `System` whose couplings are multiples of Pauli strings, or a `SparsePauliOp` for H, which is coupled
             through every X_i and Z_i.
-        slices: Of a round. By default, the fewest that keep a transition's aliases out of the prior.
+        slices: The time slices of a round. By default, the fewest that keep a transition's aliases out of the prior.
 
     Attributes:
-        evolution: The same round in NumPy, with the circuit's slices and its product formula.
+        evolution: The circuit's round in NumPy, with the circuit's slices and its product formula.
     """
 
     def __init__(self, system: System | SparsePauliOp, protocol: OneAncilla, *, slices: int | None = None) -> None:
@@ -59,7 +59,7 @@ class OneAncillaCircuit:
         self.settings: dict[str, Any] = run_settings(self.evolution)
 
     def floor(self) -> Floor | None:
-        """That of the circuit as built, without noise. None if the system is too large."""
+        """The floor of the circuit as built, without noise. None if the system is too large."""
         return one_ancilla_floor(self.evolution)
 
     def circuit(self, steps: int) -> QuantumCircuit:

@@ -37,7 +37,7 @@ def pauli_operator(source: System | ArrayLike) -> SparsePauliOp:
 
 
 def hermitian_terms(hamiltonian: SparsePauliOp) -> SparsePauliOp:
-    """The same Hamiltonian with each string once and real coefficients. It builds no matrix, so any size will do."""
+    """The Hamiltonian with each string once and real coefficients. No matrix is built, so any size will do."""
     if not isinstance(hamiltonian, SparsePauliOp) or not hamiltonian.num_qubits:
         raise InvalidInputError("hamiltonian must be a SparsePauliOp on one qubit or more", field="hamiltonian")
     try:

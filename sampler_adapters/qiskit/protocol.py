@@ -22,7 +22,7 @@ class SamplerCircuit(Protocol):
         """The fields of `RunConfig` that the sampler fixes, as in its manifests."""
 
     def floor(self) -> Floor | None:
-        """That of the circuit as built, without noise. None if the system is too large."""
+        """The floor of the circuit as built, without noise. None if the system is too large."""
 
     def circuit(self, steps: int) -> Any:
         """A `QuantumCircuit` of this many steps. The system is its first qubits, and it prepares no state on them.

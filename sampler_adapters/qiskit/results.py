@@ -24,13 +24,13 @@ class Decoded(NamedTuple):
 
     Attributes:
         origin: The file or job that it came from, for messages.
-        groups: Its events.
-        manifests: Those that decoded it.
-        digest: Of its bits and schedules, so it is the same whether the job came by its id or as a file, and
+        groups: The result's events.
+        manifests: The manifests that decoded the result.
+        digest: A hash of the bits and schedules, which is the same whether the job came by its id or as a file, and
             however its shots were listed.
-        as_listed: Decodes it with its shots in the vendor's order, as release 0.1 stored results. None if that is the
-            order that it has.
-        listed_digest: Its digest in that order.
+        as_listed: Decodes the result with its shots in the vendor's order, as release 0.1 stored results. None if
+            `groups` is in that order already.
+        listed_digest: The digest in the vendor's order.
     """
 
     origin: str
@@ -82,7 +82,7 @@ def inspect_result(
         bit_order: As for `decode_result`.
 
     Returns:
-        Its groups, with what an `Attachment` needs to count it once.
+        The result's groups, with what an `Attachment` needs to count it once.
     """
     try:
         listed = list(measured_bits(result, manifest, bit_order, strict=True))
@@ -100,7 +100,7 @@ def _decode(circuits: list[tuple[Manifest, Registers]]) -> GroupBatch:
 
 
 def _digest(circuits: list[tuple[Manifest, Registers]]) -> str:
-    """Runs know their results by this, so it must not change."""
+    """A hash of the bits and schedules. Runs know their results by it, so it must not change."""
     digest = hashlib.sha256()
     for manifest, bits in circuits:
         for name in sorted(bits):

@@ -1,29 +1,27 @@
 """System-bath rounds, as experiments run them."""
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from monitor_service import InvalidInputError, RunConfig
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.bath import Rounds
-from sampler_adapters.bath.choices import given_misread, named_rounds
-from sampler_adapters.bath.design import Design, spread_sites
 from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
-from sampler_adapters.bath.formula import local_spectrum
-from sampler_adapters.bath.gates import two_qubit_cost
-from sampler_adapters.bath.rounds import checked_slices
-from sampler_adapters.bits.packed import Misread
-from sampler_adapters.driver import LEAST_SHOTS, ShotSource
+from sampler_adapters.bath.gates import local_spectrum, two_qubit_cost
+from sampler_adapters.bath.rounds import checked_slices, given_misread, named_rounds
+from sampler_adapters.bath.schedules import BathDesign, spread_sites
+from sampler_adapters.bits.manifest import Misread
+from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.sampler import Fact, Sampler
-from sampler_adapters.samplers.circuits import CircuitSampler
+from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 
 if TYPE_CHECKING:
-    from sampler_adapters.qiskit.layout import Layout
-    from sampler_adapters.qiskit.rounds import BathCircuit
+    from sampler_adapters.qiskit.circuits import BathCircuit
+    from sampler_adapters.qiskit.layout import DeviceLayout
 
 _log = logging.getLogger(__name__)
 
@@ -41,7 +39,7 @@ class Bath(CircuitSampler):
     Args:
         hamiltonian: Anything that `as_hamiltonian` takes.
         beta: The inverse temperature of the ancillas.
-        ancillas: How many are coupled in each round. Default: one for every two spins.
+        ancillas: How many ancillas are coupled in each round. Default: one for every two spins.
         pulse: flat, or gaussian, which has a temperature reading. In Python, also a function of an array of times.
         duration: T, the length of a round. Default: 0.75, or 6σ for a Gaussian pulse.
         strength: α, the coupling strength. Default: 1.75, or 0.6 for a Gaussian pulse.
@@ -49,20 +47,20 @@ class Bath(CircuitSampler):
         envelope_width: σ, the width of a Gaussian pulse. Default: a sixth of the duration, or 1.
         max_splitting: Draw each splitting uniformly up to this. Default: 8, unless the pulse is Gaussian.
         splitting: One fixed splitting.
-        rate_width: Draw them from the paper's Gaussian prior of this width, as a Gaussian pulse does by default.
+        rate_width: Draw splittings from the paper's Gaussian prior of this width, a Gaussian pulse's default prior.
         ancilla_state: thermal, or ground for ancillas that are only reset.
         sites: fixed, or in simulation random, for new sites in each round.
-        paulis: Those among which each coupling is drawn.
+        paulis: The Paulis among which each coupling is drawn.
         misread: Correct for misread ancillas: a rate; the rates for 0 and for 1, as in 0.01,0.03; backend, for its own;
             or calibrate, to measure them. In Python, also a pair for each ancilla.
         backend: numpy, aer, aer_mps, cirq, a fake device such as fake_fez, or a device such as ibm_fez. In Python, also
             any `BackendV2` or `cirq.Sampler`.
         instance: The IBM instance, by name or CRN, that has the device.
         shots_per_schedule: The shots that share one drawn schedule, in circuits.
-        bond_dimension: The most that aer_mps keeps. Default: 32.
+        bond_dimension: The largest bond dimension that aer_mps keeps. Default: 32.
 
     Attributes:
-        rounds: Its pulse and its draws.
+        rounds: The pulse and the draws of a round.
 
     >>> from sampler_adapters.physics import mixed_field_ising
     >>> Bath(mixed_field_ising(100), beta=1, ancillas=50).default_goal
@@ -71,6 +69,7 @@ class Bath(CircuitSampler):
 
     name = "bath"
     chain = Sampler.chain
+    _other_backends = ("numpy", "cirq")
 
     def __init__(
         self,
@@ -126,21 +125,19 @@ class Bath(CircuitSampler):
         self._check_choices()
         self.default_goal = "steady" if self.rounds.why_no_temperature else "temperature"
         self.most_steps = min(self.most_steps, _MOST_DRAWS * shots_per_schedule // self.ancillas)
-        if self.backend_name == "numpy":
-            self.least_shots = LEAST_SHOTS
 
     @cached_property
-    def design(self) -> Design:
-        """Its rounds on its system, with the sites that suit its backend."""
+    def design(self) -> BathDesign:
+        """The rounds on this system, with the sites that suit the backend."""
         sites = None if self._sites == "random" else spread_sites(self.hamiltonian.width, self.ancillas)
         sites = sites if self._layout is None else self._layout.sites
         shape = {"ancillas": self.ancillas, "slices": self.slices}
-        return Design(self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis)
+        return BathDesign(self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis)
 
     @cached_property
     def circuit(self) -> "BathCircuit":
-        from sampler_adapters.qiskit.mps import chain_order
-        from sampler_adapters.qiskit.rounds import BathCircuit
+        from sampler_adapters.qiskit.backends import chain_order
+        from sampler_adapters.qiskit.circuits import BathCircuit
 
         if self._layout is not None:
             return BathCircuit(self.design, self._layout.qubits, self._layout.paths)
@@ -150,7 +147,7 @@ class Bath(CircuitSampler):
     @cached_property
     def backend(self) -> Any:
         """Qiskit's backend. A device is looked up only now."""
-        from sampler_adapters.qiskit.mps import mps_backend
+        from sampler_adapters.qiskit.backends import mps_backend
 
         return super().backend if self._bond_dimension is None else mps_backend(self._bond_dimension)
 
@@ -193,16 +190,16 @@ class Bath(CircuitSampler):
     def shots(self, start: Start | None = None) -> ShotSource:
         start = start or self.start("hot")
         self._prepare()
-        if self.backend_name == "numpy":
-            return bath_shots(self.design, start)
         if self.backend_name != "cirq":
             return super().shots(start)
         from sampler_adapters.cirq import cirq_shots
 
         return cirq_shots(self.design, start, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler)
 
-    def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
-        return super().sizes(config, start) if self._has_qiskit_backend else ()
+    def _numpy_shots(self, start: Start | None, *, with_energy: bool) -> ShotSource:
+        """Every shot of a bath has its energy, whether or not the run asks."""
+        assert start is not None
+        return bath_shots(self.design, start)
 
     def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
         if self._has_qiskit_backend:
@@ -216,7 +213,7 @@ class Bath(CircuitSampler):
             Fact("two_qubit_gates_per_round", gates, "Two-qubit gates in a round", f"{gates:,}"),
             Fact("two_qubit_depth_per_round", depth, "Two-qubit layers of a round", f"{depth:,}"),
             *self.facts(config, None),
-            *(super().size_facts(config, start) if self._has_qiskit_backend else ()),
+            *super().size_facts(config, start),
         ]
 
     def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
@@ -244,10 +241,6 @@ class Bath(CircuitSampler):
         return "not computed for this protocol"
 
     @property
-    def _has_qiskit_backend(self) -> bool:
-        return self.backend_name not in ("numpy", "cirq")
-
-    @property
     def _is_mps(self) -> bool:
         if not self._has_qiskit_backend:
             return False
@@ -257,11 +250,11 @@ class Bath(CircuitSampler):
 
     @property
     def _is_noisy(self) -> bool:
-        return self.backend_name not in ("numpy", "cirq", "aer_mps") and super()._is_noisy
+        return self.backend_name != "aer_mps" and super()._is_noisy
 
     @cached_property
-    def _layout(self) -> "Layout | None":
-        """None on a backend whose qubits are all neighbours."""
+    def _layout(self) -> "DeviceLayout | None":
+        """The device's qubit for each wire, or None on a backend whose qubits are all neighbours."""
         if not self._has_qiskit_backend or self.backend.coupling_map is None:
             return None
         if self._sites == "random":
@@ -280,7 +273,7 @@ class Bath(CircuitSampler):
     def _prepare(self) -> None:
         """Rates of misreading are asked for, or measured, once and only when shots are about to be made."""
         if isinstance(self._misread, str):
-            from sampler_adapters.qiskit.readout import measured_misread, reported_misread
+            from sampler_adapters.qiskit.backends import measured_misread, reported_misread
 
             wires = self.design.gates.ancillas
             qubits = list(wires) if self._layout is None else [self._layout.qubits[wire] for wire in wires]
@@ -299,9 +292,7 @@ class Bath(CircuitSampler):
             problem = f"sites is {self._sites!r}; it must be fixed or random"
         if not self._paulis or self._paulis.strip("XYZ") or len(set(self._paulis)) < len(self._paulis):
             problem = f"paulis is {self._paulis!r}; give some of X, Y and Z, each once"
-        if self.backend_name == "numpy" and self.shots_per_schedule != 1:
-            problem = "--shots-per-schedule is for circuits; in NumPy each shot draws its own schedule"
-        if self.backend_name == "numpy" and self._misread:
+        if self._misread and not self._runs_circuits:
             problem = "NumPy misreads nothing, so there is nothing for --misread to correct"
         if self.backend_name == "cirq" and isinstance(self._misread, str):
             problem = "on Cirq, give --misread as rates"

@@ -31,7 +31,7 @@ class Simulator(Sampler):
         ledger: Measure no energy at the ends of the shots, so that the monitor must add it up from the record.
 
     Attributes:
-        lindbladian: The generator that it follows.
+        lindbladian: The generator that the trajectories follow.
 
     >>> round(Simulator({"ZZ": -1, "XI": -0.5, "IX": -0.5}, beta=1).lindbladian.gibbs_energy, 3)
     -1.051

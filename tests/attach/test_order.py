@@ -9,9 +9,9 @@ from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
 from monitor_service import EnsembleRule, GroupBatch, InvalidInputError, RunConfig
+from monitor_service.rule.guards.copies import SeedWatch
 from sampler_adapters.bits import Manifest, decode_bits
 from sampler_adapters.qiskit.results import decode_result, inspect_result
-from sampler_adapters.qiskit.sameness import SeedWatch
 from testbed.streams import codes, columns
 from tests.attach.samples import manifest, memory_of, result_of, save
 

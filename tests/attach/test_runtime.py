@@ -13,7 +13,7 @@ from qiskit_ibm_runtime.api.session import RetrySession
 from monitor_service import InvalidInputError
 from sampler_adapters.one_ancilla import OneAncilla
 from sampler_adapters.physics import ising
-from sampler_adapters.qiskit import backends, limits, runtime
+from sampler_adapters.qiskit import backends, compiled, jobs
 from sampler_adapters.qiskit.one_ancilla import OneAncillaCircuit
 from sampler_adapters.qiskit.results import decode_result
 from sampler_adapters.qiskit.saved import parse_result
@@ -99,17 +99,17 @@ def test_the_instance_reaches_the_account(attach, cloud):
 
 
 def test_a_server_that_never_answers_is_given_up_on(monkeypatch):
-    monkeypatch.setattr(runtime, "READ_TIMEOUT_SECONDS", 0.2)
+    monkeypatch.setattr(jobs, "READ_TIMEOUT_SECONDS", 0.2)
     with socket.create_server(("127.0.0.1", 0)) as silent:
         session = RetrySession(f"http://127.0.0.1:{silent.getsockname()[1]}", retries_total=0)
         session.trust_env = False
-        runtime.limit_reading(SimpleNamespace(_active_api_client=SimpleNamespace(_session=session)))
+        jobs.limit_reading(SimpleNamespace(_active_api_client=SimpleNamespace(_session=session)))
         with pytest.raises(RequestsApiError, match="timed out"):
             session.get("/jobs")
 
 
 def test_a_paid_job_is_waited_for_through_a_break_in_the_network(cloud, monkeypatch):
-    monkeypatch.setattr(runtime, "_PAUSES", (0, 0, 0))
+    monkeypatch.setattr(jobs, "_PAUSES", (0, 0, 0))
     monkeypatch.setattr(backends, "_is_ibm", lambda _: True)
     job = cloud.job(cloud.add(1))
     cloud.faults = [ConnectionError(), RequestsApiError("busy", 503), None, ConnectionError()]
@@ -120,7 +120,7 @@ def test_a_paid_job_is_waited_for_through_a_break_in_the_network(cloud, monkeypa
 def test_a_job_is_cut_down_to_the_limits_and_a_circuit_beyond_them_is_refused(monkeypatch):
     circuit = OneAncillaCircuit(ising(1), OneAncilla(beta=1, envelope_width=0.5, cutoff=2), slices=2)
     sample = backends.backend_shots(circuit, backends.find_backend("fake_manila"))
-    monkeypatch.setattr(limits, "MAX_QUBIT_INSTRUCTIONS", 1000)
+    monkeypatch.setattr(compiled, "MAX_QUBIT_INSTRUCTIONS", 1000)
     assert 1 <= len(sample(500, 1, np.random.default_rng(0))) < 20
     with pytest.raises(InvalidInputError, match=r"control instructions on one qubit.*lower the depth"):
         sample(500, 30, np.random.default_rng(0))

@@ -10,14 +10,13 @@ from qiskit_aer import AerSimulator
 
 from monitor_service import EnsembleRule, GroupBatch, InvalidInputError, MonitorError, RunConfig
 from sampler_adapters import Bath
-from sampler_adapters.bath.gates import Angle, Gate
-from sampler_adapters.bath.routing import routed
+from sampler_adapters.bath.gates import Angle, QuantumGate, routed
 from sampler_adapters.bits import Manifest, decode_bits
 from sampler_adapters.physics import mixed_field_ising, xxz
 from sampler_adapters.qiskit.backends import find_backend
+from sampler_adapters.qiskit.circuits import append_gates
 from sampler_adapters.qiskit.compiled import Compiled
 from sampler_adapters.qiskit.layout import device_model
-from sampler_adapters.qiskit.rounds import append_gates
 from testbed.processes import run_command
 from testbed.rounds import currents_of, exact_rounds, noisy_aer
 
@@ -56,7 +55,7 @@ def test_a_model_on_the_devices_own_graph_needs_no_routing(fez):
 
 @pytest.mark.parametrize("letters", ["ZZ", "XY", "YZ"])
 def test_a_bridged_gate_is_the_same_gate_whatever_lies_between(letters):
-    gates, direct, bridged = [Gate(letters, (3, 0), (Angle(0.7),))], QuantumCircuit(4), QuantumCircuit(4)
+    gates, direct, bridged = [QuantumGate(letters, (3, 0), (Angle(0.7),))], QuantumCircuit(4), QuantumCircuit(4)
     append_gates(direct, gates)
     append_gates(bridged, routed(gates, {(3, 0): (3, 1, 2, 0)}))
     assert Operator(bridged).equiv(Operator(direct))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sampler_adapters import Bath
-from sampler_adapters.bath import compiled
+from sampler_adapters.bath import round_loop
 from sampler_adapters.physics import cores, ising
 from testbed.streams import same_groups
 
@@ -59,14 +59,14 @@ def test_a_quota_on_the_cgroup_or_an_ancestor_lowers_the_count(tmp_path, own, fi
 
 
 def test_the_bath_engine_keeps_to_one_thread_if_told_and_gives_the_same_shots(monkeypatch):
-    sample, threads, trajectory = Bath(ising(6), beta=1).shots(), set(), compiled.trajectory
+    sample, threads, trajectory = Bath(ising(6), beta=1).shots(), set(), round_loop.trajectory
     unlimited = sample(64, 8, np.random.default_rng(0))
 
     def noted(*arguments):
         threads.add(threading.get_ident())
         return trajectory(*arguments)
 
-    monkeypatch.setattr(compiled, "trajectory", noted)
+    monkeypatch.setattr(round_loop, "trajectory", noted)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert same_groups(sample(64, 8, np.random.default_rng(0)), unlimited)
     assert len(threads) == 1

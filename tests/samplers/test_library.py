@@ -18,7 +18,7 @@ from monitor_service import EventBatch, GroupBatch, InvalidInputError, RunConfig
 from monitor_service.records.writer import write_record
 from sampler_adapters import OneAncillaSampler, Simulator, WeakMeasurement, attach, run_sampler, save_result
 from sampler_adapters.physics import pauli_sum
-from sampler_adapters.qiskit.framed import FramedCircuit
+from sampler_adapters.qiskit.circuits import FramedCircuit
 from sampler_adapters.studies import calibrate
 from testbed.streams import CONFIG, full_record, stored
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 from numba.core.dispatcher import Dispatcher
 
-from sampler_adapters.bath import compiled as bath_loops
+from sampler_adapters.bath import round_loop as bath_loops
 from sampler_adapters.simulator import compiling
 from sampler_adapters.simulator import trajectory_loop as simulator_loops
 

@@ -12,9 +12,8 @@ from monitor_service import InvalidInputError
 from sampler_adapters.bits import Manifest, decode_bits
 from sampler_adapters.physics import ising
 from sampler_adapters.qiskit.backends import backend_shots
-from sampler_adapters.qiskit.block_encoding import BlockEncoding, Wires
 from sampler_adapters.qiskit.operators import pauli_operator, system_from
-from sampler_adapters.qiskit.weak_measurement import WeakMeasurementCircuit
+from sampler_adapters.qiskit.weak_measurement import BlockEncoding, WeakMeasurementCircuit, Wires
 from tests.weak_measurement.literal import literal_step, random_hamiltonian
 
 SETTINGS = {"beta": 1.3, "sigma_e": 0.8, "delta": 0.4}

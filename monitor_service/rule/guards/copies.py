@@ -4,13 +4,18 @@ Copies in their own order are found by hashing stretches of groups. Those in ano
 of the m groups with one outcome in two neighbouring blocks, each is as likely to be in either. With a and b in the two,
 (a - b)² / m then has a mean of about 1. Where the second block repeats the first, the sum over outcomes falls short.
 This holds for any distribution of outcomes, so it tells copies from the chance repeats of a coarse register.
+
+`CopyGuard` applies that test to blocks of a run's record, and holds the stop. `SeedWatch` applies it to whole results,
+whose bounds are known, so that a copy can be left out before it is stored.
 """
 
 import math
+from collections import deque
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import gammaln, logsumexp
 
 from monitor_service.model.batches import GroupBatch, mix
 from monitor_service.model.verdict import RunWarning, WarningCode
@@ -93,7 +98,7 @@ class CopyGuard(Guard):
         return _copy_warning(max(share, self._shuffled_share))
 
     def _remember(self, prints: NDArray[np.uint64], kinds: NDArray[np.uint64]) -> None:
-        """In a ring, where the latest take the places of the oldest."""
+        """Keep the groups' hashes in a ring, where the latest take the places of the oldest."""
         self._groups += len(prints)
         places = np.arange(self._groups - min(len(prints), MOST_GROUPS), self._groups) % MOST_GROUPS
         self._recent[places], self._recent_kinds[places] = prints[-MOST_GROUPS:], kinds[-MOST_GROUPS:]
@@ -111,7 +116,7 @@ def _kinds(batch: GroupBatch, starts: NDArray[np.int64]) -> NDArray[np.uint64]:
 
 
 def _stretch_hashes(prints: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """Each from two overlapping halves, so that every group's place in the stretch counts."""
+    """A hash of each stretch, made from two overlapping halves so that every group's place in the stretch counts."""
     length = 1
     while length < _STRETCH:
         shift = min(length, _STRETCH - length)
@@ -166,11 +171,83 @@ def _share_at(size: int, outcomes: NDArray[np.int64], places: NDArray[np.int64])
     second = np.concatenate([in_next[has_next], counts[lacks_previous]])
 
     repeated = first + second > 1
-    both, difference = (first + second)[repeated], (first - second)[repeated]
+    both = (first + second)[repeated]
     expected = float((2 * size - both).sum() / (2 * size - 1))
-    shortfall = expected - float((difference * difference / both).sum())
+    shortfall = expected - float(_pearson(first[repeated], both, 0.5).sum())
     error = math.sqrt(_NEIGHBOUR_INFLATION * 2 * (1 - 1 / both).sum())
     if shortfall <= max(_SHORTFALL * error, _LEAST_SHARE_OF_REPEATS * expected):
         return 0.0
     # An outcome that has no copy is alone in both of the pairs that its block is in.
     return shortfall / (expected + int((~repeated).sum()) / 2)
+
+
+# The outcomes with the smallest hashes are a fair sample of a result, and the same sample in every result.
+_MOST_OUTCOMES = 4096
+# The chance that two independent results are said to share shots.
+_FALSE_ALARM = 1e-9
+_SUSPICIOUS = 0.1
+_COMPARED_RESULTS = 100
+_TILTS = 2.0 ** np.arange(-6, 14)
+
+
+class _OutcomeCounts:
+    """How often each outcome came in one result."""
+
+    def __init__(self, groups: GroupBatch) -> None:
+        hashes, counts = np.unique(groups.hashes(), return_counts=True)
+        self._hashes, self._counts = hashes[:_MOST_OUTCOMES].copy(), counts[:_MOST_OUTCOMES].copy()
+        self._covered = self._hashes[-1] if len(hashes) > _MOST_OUTCOMES else np.uint64(2**64 - 1)
+        self._groups = len(groups)
+
+    def log_chance(self, other: "_OutcomeCounts") -> float:
+        """A bound on ln P(independent results agree this well), from the lower tail of Pearson's χ²."""
+        covered = min(self._covered, other._covered)
+        hashes, where = np.unique(np.concatenate([self._hashes, other._hashes]), return_inverse=True)
+        both = np.bincount(where, np.concatenate([self._counts, other._counts])).astype(np.int64)
+        ours = np.bincount(where[: len(self._counts)], self._counts, len(hashes))
+        kept = (hashes <= covered) & (both > 1)
+        both, ours, share = both[kept], ours[kept], self._groups / (self._groups + other._groups)
+        statistic = float(_pearson(ours, both, share).sum())
+        if statistic >= len(both):
+            return 0.0
+        # Chernoff's bound for binomial counts, over the chance that such counts add up to this result's size.
+        log_bounds = _TILTS * statistic + math.log(3 * math.sqrt(self._groups + other._groups))
+        for size, outcomes in zip(*np.unique(both, return_counts=True), strict=True):
+            log_bounds += outcomes * _log_transform(size, share)
+        return min(float(log_bounds.min()), 0.0)
+
+
+class SeedWatch:
+    """Compares each result with the latest 100 results before it."""
+
+    def __init__(self) -> None:
+        self._seen: deque[tuple[str, _OutcomeCounts]] = deque(maxlen=_COMPARED_RESULTS)
+        self._streak = 0.0
+
+    def twin_of(self, origin: str, groups: GroupBatch) -> str | None:
+        """The origin of an earlier result that this one shares shots with, if there is one."""
+        outcomes = _OutcomeCounts(groups)
+        chances = [(outcomes.log_chance(earlier), name) for name, earlier in self._seen]
+        self._seen.appendleft((origin, outcomes))
+        if not chances:
+            return None
+        # With few outcomes no one pair is proof. Near seeds come in series, so the evidence of neighbours adds up.
+        with_last, last = chances[0]
+        self._streak = self._streak + with_last if with_last < math.log(_SUSPICIOUS) else 0.0
+        log_chance, twin = min([(self._streak, last), *chances])
+        return twin if log_chance < math.log(_FALSE_ALARM) else None
+
+
+def _pearson(ours: NDArray[np.number], both: NDArray[np.int64] | int, share: float) -> NDArray[np.float64]:
+    """Pearson's term (a - mp)² / mp(1 - p), where a of an outcome's m groups are in a part with the share p."""
+    return np.asarray((ours - both * share) ** 2 / (both * share * (1 - share)), float)
+
+
+def _log_transform(size: int, share: float) -> NDArray[np.float64]:
+    """ln E[exp(-tilt × an outcome's term)] for each tilt, where `size` shots fall to either result at random."""
+    # Counts beyond 20 deviations add nothing.
+    reach = 10 * math.sqrt(size)
+    ours = np.arange(max(0, math.floor(size * share - reach)), min(size, math.ceil(size * share + reach)) + 1)
+    log_ways = gammaln(size + 1) - gammaln(ours + 1) - gammaln(size - ours + 1)
+    log_chances = log_ways + ours * math.log(share) + (size - ours) * math.log1p(-share)
+    return np.asarray(logsumexp(log_chances - np.outer(_TILTS, _pearson(ours, size, share)), axis=1))

@@ -7,12 +7,10 @@ from typing import Any
 import numpy as np
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bath.formula import by_colour
-from sampler_adapters.bath.gates import Anywhere, Beside, RoundGates
-from sampler_adapters.bath.pulses import GaussianPulse
-from sampler_adapters.bath.rounds import Draws, Rounds
+from sampler_adapters.bath.gates import Anywhere, Beside, RoundGates, by_colour
+from sampler_adapters.bath.rounds import Draws, GaussianPulse, Rounds
 from sampler_adapters.bits import BitField, Manifest, PackedRounds
-from sampler_adapters.bits.packed import Misread
+from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.physics.numerics import Values, check_count
 from sampler_adapters.physics.operators.paulis import Term
@@ -20,12 +18,12 @@ from sampler_adapters.physics.operators.paulis import Term
 AFTER = "after"
 
 
-class Design:
+class BathDesign:
     """All that a backend needs to run rounds.
 
     Args:
         sites: Each ancilla's spin, or None to draw distinct ones in each round.
-        paulis: Those among which each coupling is drawn.
+        paulis: The Paulis among which each coupling is drawn.
 
     Attributes:
         misread: Each ancilla's chances of reading 0 as 1 and 1 as 0, which its manifests then correct for.
@@ -58,7 +56,7 @@ class Design:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """The fields of `RunConfig` that it fixes."""
+        """The fields of `RunConfig` that the rounds fix."""
         labels, rounds = [f"q{site}" for site in self._labelled.tolist()], self.rounds
         if rounds.why_no_temperature:
             return {"center": 0.0, "labels": labels}
@@ -67,7 +65,7 @@ class Design:
         return target | {"labels": labels, "rate": "custom", "rate_table": rounds.rate_table()}
 
     def schedules(self, steps: int, count: int, rng: np.random.Generator) -> Draws:
-        """By schedule, round and ancilla. A label is a site times the number of Paulis, plus a Pauli's place."""
+        """Draws by schedule, round and ancilla. A label is a site times the number of Paulis, plus a Pauli's place."""
         check_count("steps", steps)
         check_count("schedules", count)
         frequency, pauli, sign, before = self.rounds.draw((count, steps, self.ancillas), len(self.paulis), rng)
@@ -90,7 +88,7 @@ class Design:
         )
 
     def draw(self, steps: int, schedules: int, rng: np.random.Generator) -> tuple[Values, Manifest]:
-        """As for a `SamplerCircuit`."""
+        """Parameter values for fresh schedules, and their manifest, as `SamplerCircuit.draw` gives them."""
         draws = self.schedules(steps, schedules, rng)
         return self.gates.values(draws), self.manifest(draws)
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import softmax
 
 from monitor_service import InvalidInputError
-from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
-from sampler_adapters.one_ancilla.protocol import OneAncilla
+from sampler_adapters.bits.flips import flip_omega
+from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution, OneAncilla
 from sampler_adapters.physics import System
 from sampler_adapters.physics.cores import single_thread
 from sampler_adapters.physics.evolution.dynamics import Floor, StepChannel
@@ -69,7 +69,7 @@ def round_channel(evolution: Evolution) -> StepChannel | None:
     by_first_bit: dict[int, Any] = {}
     for frequency, weight, before, kraus in _branches(evolution):
         flip = kraus[:, 1 - before]
-        omega[before] = frequency if before else -frequency
+        omega[before] = flip_omega(frequency, before)
         by_first_bit[before] = by_first_bit.get(before, 0) + weight[:, None, None] * (flip.conj().mT @ flip)
     effects = np.concatenate([by_first_bit[0], by_first_bit[1]])
     return StepChannel(

@@ -1,15 +1,15 @@
-"""What the samplers that run circuits share."""
+"""The base of the samplers that run on a choice of backends."""
 
 import logging
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from monitor_service import EventBatch, InvalidInputError, RunConfig
-from sampler_adapters.driver import ShotSource
+from sampler_adapters.driver import LEAST_SHOTS, ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.planning import plan
@@ -26,11 +26,17 @@ _MOST_STEPS, _MOST_DEVICE_STEPS = 200_000, 10_000_000
 class CircuitSampler(Sampler):
     """A sampler whose steps are a `SamplerCircuit`.
 
+    The backend numpy follows state vectors and builds no circuit. A subclass offers it by listing it in
+    `_other_backends`, and by giving `_numpy_shots` and perhaps `_numpy_chain`.
+
     Args:
         backend: aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
         shots_per_schedule: The shots that share one drawn schedule, in an ensemble.
     """
+
+    #: The backends that the sampler offers beside Qiskit's. All are free of noise.
+    _other_backends: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self, hamiltonian: Any, *, beta: float, backend: Any, instance: str | None, shots_per_schedule: int = 1
@@ -44,6 +50,12 @@ class CircuitSampler(Sampler):
         on_device = self._is_device()
         self.least_shots = (_LEAST_DEVICE_GROUPS if on_device else _LEAST_GROUPS) * shots_per_schedule
         self.most_steps = _MOST_DEVICE_STEPS if on_device else _MOST_STEPS
+        if not self._runs_circuits:
+            if shots_per_schedule != 1:
+                raise InvalidInputError(
+                    "--shots-per-schedule is for circuits; in NumPy each shot draws its own schedule"
+                )
+            self.least_shots = LEAST_SHOTS
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy looks its backend up again, since a device holds the account's token and open connections."""
@@ -52,7 +64,7 @@ class CircuitSampler(Sampler):
     @property
     @abstractmethod
     def circuit(self) -> SamplerCircuit:
-        """Its steps, with no start and no final measurement."""
+        """The sampler's steps, with no start and no final measurement."""
 
     @cached_property
     def backend(self) -> Any:
@@ -63,15 +75,22 @@ class CircuitSampler(Sampler):
         return find_backend(given, instance=self._instance) if isinstance(given, str) else given
 
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
+        if not self._runs_circuits:
+            return self._numpy_chain(seed, start)
         from sampler_adapters.qiskit.backends import aer_chain
 
         return aer_chain(self.circuit, seed=seed, start=start, on_cost=self._show)
 
     def shots(self, start: Start | None = None) -> ShotSource:
+        if not self._runs_circuits:
+            return self._numpy_shots(start, with_energy=False)
         from sampler_adapters.qiskit.backends import backend_shots
 
         circuit = self._framed(start)
         return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
+
+    def measured_shots(self, start: Start) -> ShotSource:
+        return self.shots(start) if self._runs_circuits else self._numpy_shots(start, with_energy=True)
 
     def check(self, config: RunConfig, *, dry_run: bool = False) -> None:
         if config.kind == "chain" and self._is_noisy:
@@ -85,6 +104,8 @@ class CircuitSampler(Sampler):
             raise InvalidInputError("--shots-per-schedule is for --ensemble; a chain is one shot")
 
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
+        if not self._has_qiskit_backend:
+            return
         for depth in sorted({config.base_depth or 1, config.max_depth or 0} - {0}):
             cost = self._compiled(start, depth).cost
             self._show(cost)
@@ -93,7 +114,7 @@ class CircuitSampler(Sampler):
     def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
         if not self.backend_name.startswith(("fake_", "ibm_")):
             return []
-        from sampler_adapters.qiskit.limits import job_room
+        from sampler_adapters.qiskit.compiled import job_room
 
         depth = config.max_depth or config.base_depth or 1
         manifest = self._framed(start).draw(depth, 1, np.random.default_rng(0))[1]
@@ -105,8 +126,8 @@ class CircuitSampler(Sampler):
 
         Args:
             depth: The steps in each shot.
-            schedules: How many to draw for each start. Each is run `shots_per_schedule` times.
-            seed: Fixes them. Give each job another.
+            schedules: How many schedules to draw for each start. Each is run `shots_per_schedule` times.
+            seed: Fixes the schedules. Give each job another.
             settings: As for `run_sampler`, such as `goal` and `starts`. The manifests carry them.
 
         Returns:
@@ -137,7 +158,21 @@ class CircuitSampler(Sampler):
 
     @property
     def _is_noisy(self) -> bool:
-        return self.backend_name != "aer"
+        return self._has_qiskit_backend and self.backend_name != "aer"
+
+    @property
+    def _has_qiskit_backend(self) -> bool:
+        return self.backend_name not in self._other_backends
+
+    @property
+    def _runs_circuits(self) -> bool:
+        return self._has_qiskit_backend or self.backend_name != "numpy"
+
+    def _numpy_chain(self, seed: int, start: Start | None) -> Iterator[EventBatch]:
+        return super().chain(seed, start)
+
+    def _numpy_shots(self, start: Start | None, *, with_energy: bool) -> ShotSource:
+        return super().shots(start)
 
     def _is_device(self) -> bool:
         if isinstance(self._given_backend, str):
@@ -166,7 +201,7 @@ class CircuitSampler(Sampler):
         return self._sized[start, depth]
 
     def _framed(self, start: Start | None) -> SamplerCircuit:
-        from sampler_adapters.qiskit.framed import FramedCircuit
+        from sampler_adapters.qiskit.circuits import FramedCircuit
 
         return self.circuit if start is None else FramedCircuit(self.circuit, start, self.hamiltonian)
 

@@ -1,12 +1,16 @@
-"""What a finished run leaves in the user's hands."""
+"""A call's session with a monitor: reaching or embedding one, and the result that outlives it."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from monitor_service import (
     Checkpoint,
+    Credentials,
+    EmbeddedMonitor,
     EventBatch,
     GroupBatch,
     InvalidInputError,
@@ -23,6 +27,27 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+_log = logging.getLogger(__name__)
+
+#: An address, a client, or None for a monitor that is embedded for as long as it is needed.
+Monitor = str | MonitorClient | None
+
+
+@contextmanager
+def connected(monitor: Monitor, store: str | Path | None, http: str | None, patience: float) -> Iterator[MonitorClient]:
+    """A client of the monitor. A client that the caller gave is left open."""
+    if monitor is not None and (store is not None or http is not None):
+        raise InvalidInputError("--store and --http are for the embedded monitor; leave them out with --monitor")
+    if isinstance(monitor, MonitorClient):
+        yield monitor
+        return
+    with ExitStack() as stack:
+        address = monitor or stack.enter_context(EmbeddedMonitor(store=store, http=http)).address
+        _log.info("Monitor: %s%s", address, "" if monitor else " (embedded)")
+        credentials = None if monitor else Credentials()
+        yield stack.enter_context(MonitorClient(address, patience=patience, credentials=credentials))
+
+
 @dataclass(frozen=True, kw_only=True, repr=False)
 class RunResult:
     """A run as it ended. It outlives its monitor. Printed, or shown in a notebook, it is its status.
@@ -30,12 +55,12 @@ class RunResult:
     Attributes:
         status: The verdict.
         info: The run, whose own status also has the histogram and the readings by label if the record was kept.
-        record: Every event, unless it was not asked for.
-        checkpoints: Likewise.
-        seed: The one that repeats it.
+        record: Every event, if the record was kept.
+        checkpoints: Every checkpoint, if the record was kept.
+        seed: The seed that repeats the run.
         inherited_stop: Whether the run had stopped before, so that its verdict is not about this call's sampler.
-        skipped: For attached results, why each that was left out was.
-        results: How many were taken.
+        skipped: For attached results, the reason for each one that was left out.
+        results: How many attached results were taken.
         cancelled: The jobs that were cancelled.
     """
 
@@ -76,7 +101,7 @@ class RunResult:
 
 
 def result_of(client: MonitorClient, run: Run, *, keep_record: bool, **more: Any) -> RunResult:
-    """Of a run that is closed."""
+    """The result of a run that is closed."""
     name, info = run.info.name, run.info
     if keep_record:
         pages: list[Any] = list(client.read_events(name))

@@ -101,7 +101,7 @@ def _flush(real: Row, imag: Row, waiting: Operators, is_waiting: NDArray[np.bool
     for spin in range(len(is_waiting)):
         if is_waiting[spin] and spins >> spin & 1:
             is_waiting[spin] = False
-            # Its determinant is 1, so its second row is (-b*, a*) where its first is (a, b).
+            # The matrix has determinant 1, so its second row is (-b*, a*) where its first is (a, b).
             a, b = waiting[spin, 0, 0], waiting[spin, 0, 1]
             _combine(real, imag, 1 << spin, 1 << spin, a, b.real + 0j, b.imag)
 
@@ -145,7 +145,7 @@ def _parity(bits: int) -> int:
 
 @cached
 def _bath_phases(turns: Values) -> NDArray[np.complex64]:
-    """For each value of the ancillas' bits."""
+    """exp(-i Σ Ω_k dt b_k), for each value of the ancillas' bits b."""
     phases = np.ones(1 << len(turns), np.complex64)
     for ancilla, turn in enumerate(turns):
         phases[1 << ancilla : 2 << ancilla] = phases[: 1 << ancilla] * complex(math.cos(turn), -math.sin(turn))
