@@ -299,7 +299,7 @@ class GroupBatch:
 
     @property
     def columns(self) -> dict[str, Any]:
-        """Those that it has, by name."""
+        """The columns that the batch has, by name."""
         names = (*EVENT_COLUMNS, *GROUP_COLUMNS)
         return {name: column for name in names if (column := getattr(self, name)) is not None}
 
@@ -366,7 +366,7 @@ def join(batches: Sequence[Batch]) -> Batch:
 
 
 def load(batch: Batch) -> int:
-    """Its events and its groups, which is what it weighs in a buffer."""
+    """What a batch weighs in a buffer: the number of its events plus that of its groups."""
     return len(batch.omega) + len(batch) * isinstance(batch, GroupBatch)
 
 

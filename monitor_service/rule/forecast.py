@@ -22,7 +22,7 @@ class _Scenario(NamedTuple):
 
     Attributes:
         along: The fresh noise along today's displacement.
-        least: Its least length, since it has two dimensions.
+        least: The least length of the fresh noise, which has two dimensions.
         reach: The error in today's reach. The longer axis of a noisy ellipse tends to be too long.
     """
 

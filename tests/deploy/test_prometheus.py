@@ -5,6 +5,7 @@ import math
 import re
 import secrets
 import shutil
+import sys
 import time
 from contextlib import suppress
 from urllib.error import HTTPError
@@ -25,7 +26,15 @@ from testbed.systems import TRAPPED, lattice
 from tests.deploy.programs import DEPLOY, listening, succeeds
 
 CHAIN = 'β=1 "a\\b" it\'s {x}|.* $y `z`'
-RUNS = (CHAIN, "ensemble", "finished ensemble", "hot", "two starts", "noisy")
+RUNS = (CHAIN, "ensemble", "finished ensemble", "hot", "two starts", "noisy", "alike")
+WITH_A_NEW_READING = """
+from monitor_service.cli.app import main
+from monitor_service.rule.readings import METERS
+from tests.rule.test_new_reading import Power
+Power.for_run = lambda config: [Power(config)] if config.start_names == ("a", "b") else []
+METERS.append(Power)
+main()
+"""
 
 
 def queries(name):
@@ -78,7 +87,8 @@ def scraped(tmp_path):
         with suppress(HTTPError):
             return len(ask("up == 1")) == 2
 
-    with ServerProcess(tmp_path / "runs.db", "--tokens", tmp_path / "tokens") as server:
+    program = [sys.executable, "-c", WITH_A_NEW_READING]
+    with ServerProcess(tmp_path / "runs.db", "--tokens", tmp_path / "tokens", program=program) as server:
         # Scraped twice, it stands for two replicas that serve the same runs.
         targets = [{"targets": [server.http_address], "labels": {"instance": name}} for name in "ab"]
         (tmp_path / "targets.yml").write_text(json.dumps(targets))

@@ -21,7 +21,7 @@ def simulator(**options):
 
 
 def stuck(**options):
-    couplings = [pauli_sum({word: 3**-0.5}).matrix for word in ("ZII", "IZI", "IIZ")]
+    couplings = [pauli_sum({word: 3**-0.5}) for word in ("ZII", "IZI", "IIZ")]
     return Simulator(System(xxz(3, "chain").matrix, couplings, list("abc")), beta=0.7, sigma_e=0.5, **options)
 
 

@@ -76,8 +76,8 @@ class Spans(NamedTuple):
     """Where the windows that end after some event lie.
 
     Attributes:
-        start: That of the mean's window, before it is cut down to whole batches.
-        scale_start: That of Λ's window.
+        start: The first index of the mean's window, before that is cut down to whole batches.
+        scale_start: The first index of Λ's window.
         latest: No window starts after this. The batches end with the record, so they start soon after `start`.
     """
 

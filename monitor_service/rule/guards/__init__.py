@@ -12,10 +12,10 @@ class Evidence(NamedTuple):
     """What a rule has at a checkpoint. A guard that needs more of the record is given that when it is made.
 
     Attributes:
-        events: Those of the record so far.
+        events: The number of events so far.
         passes: Whether the run would stop here if no guard held it back.
         point: A chain's checkpoint, or that of one rung. An ensemble has one only under the goal `balance`.
-        variance: That of omega in the record itself, which a calibrated Λ would hide.
+        variance: The variance of omega in the record itself, which a calibrated Λ would hide.
         square: The mean of (omega - C)², and `square_error` its standard error.
     """
 

@@ -120,7 +120,7 @@ class RungWildGuard(Guard):
 
     Args:
         table: The rung's `magnitude_table`, which the rung keeps up to date.
-        extremes: Its largest values, as (-|u|, group, u), likewise.
+        extremes: The rung's largest values, as (-|u|, group, u). The rung updates them in place.
     """
 
     def __init__(self, config: RunConfig, table: Table, extremes: list[tuple[float, int, float]]) -> None:

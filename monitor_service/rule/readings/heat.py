@@ -63,7 +63,7 @@ class EnergyMeter(Meter):
 
 
 class EnergySeries(Series):
-    """Its scale is the range of the starting energies and of the energies up to each rung.
+    """The energy. The scale is the range of the starting energies and of the energies up to each rung.
 
     Attributes:
         is_ledger: By start, whether its energy is added up from the heat.

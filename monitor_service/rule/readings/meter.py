@@ -158,7 +158,7 @@ class AgainstTarget(NamedTuple):
     """Where a reading lies, by start and rung.
 
     Attributes:
-        offset: Its distance from the target, in any units that `margin` and `limit` share.
+        offset: The reading's distance from the target, in any units that `margin` and `limit` share.
         is_within: |offset| + margin < limit.
         is_below: offset + margin < -limit.
         is_above: offset - margin > limit.

@@ -155,7 +155,7 @@ class Scores:
 
 
 class TemperatureSeries(Series):
-    """Its means are the scores at the target, and its intervals are in β."""
+    """The temperature. `means` holds the scores at the target, and the intervals are in β."""
 
     def __init__(self, thermometer: Thermometer, sums: Summed) -> None:
         self._thermometer = thermometer
