@@ -54,7 +54,10 @@ CASES = {
     "one ancilla, temperature": (one_ancilla, {"goal": "temperature"}),
     "one ancilla, Aer": (lambda: one_ancilla(backend="aer"), {"goal": "steady", "max_steps": 1000}),
     "weak measurement": (lambda: WeakMeasurement(PAIR, beta=1), {"tolerance": 0.2, "max_steps": 1000}),
-    "bath, temperature": (lambda: Bath(RING, beta=1), {"goal": "temperature", "memory_tolerance": 0.1}),
+    "bath, temperature": (
+        lambda: Bath(RING, beta=1, pulse="gaussian"),
+        {"goal": "temperature", "memory_tolerance": 0.1},
+    ),
     "bath, flat pulse": (lambda: Bath(RING, beta=1, pulse="flat"), {"goal": "steady", "memory_tolerance": 0.1}),
     "bath, Aer": (lambda: Bath(PAIR, beta=1, backend="aer"), {"max_steps": 1000}),
     "bath, Cirq": (lambda: Bath(PAIR, beta=1, backend="cirq"), {"max_steps": 200}),

@@ -1,0 +1,30 @@
+"""A seed gives the record and the verdicts that it gave in the release. `tests.release.seeded` has more cases."""
+
+import json
+from pathlib import Path
+
+from tests.release import seeded
+
+CASES = [
+    "chain, temperature",
+    "two starts, balance",
+    "temperature",
+    "trap, steady, ledger",
+    "one ancilla, chain",
+    "bath, flat pulse",
+]
+
+
+def released_part(ours, theirs):
+    """Our document, less the fields that the release's lacks."""
+    if isinstance(theirs, dict):
+        return {name: released_part(ours[name], value) for name, value in theirs.items()}
+    if isinstance(theirs, list):
+        return [released_part(*pair) for pair in zip(ours, theirs, strict=True)]
+    return ours
+
+
+def test_seeded_runs_give_the_records_and_the_verdicts_of_the_release(latest_release):
+    theirs = json.loads(latest_release.run(Path(seeded.__file__).read_text(), *CASES))
+    ours = json.loads(json.dumps({name: seeded.outcome(name) for name in CASES}))
+    assert released_part(ours, theirs) == theirs
