@@ -85,6 +85,8 @@ def test_text_is_read_and_what_is_left_out_is_named(read, caplog, text, note):
         ("g X0\n0.5 Z0", "line 1 has 'g X0'"),
         (" &FCI NORB=1,NELEC=2,\n &END\n 0.7 1 1 1 1\n -1.2 1 1 0 0", "molecular integrals.*jordan_wigner"),
         ('[{"pauli": "ZZ", "coeff": 1, "qubits": [0, 3]}]', "'qubits', which would change it"),
+        ('[{"pauli": "ZZ", "coeff": 1, "on": [0, 3]}]', "'on', which would change it"),
+        ('[{"pauli": "ZZ", "coeff": 1, "support": ["a", "b"]}]', "'support', which would change it"),
         ('[["Z", {"real": 1, "im": 2}]]', "the key 'im'"),
     ],
 )
@@ -93,11 +95,49 @@ def test_text_with_two_readings_is_refused(read, text, message):
         read(text)
 
 
-@pytest.mark.parametrize("names", [("one_body", "two_body"), ("h", "g")])
+@pytest.mark.parametrize("names", [("one_body", "two_body"), ("h", "g"), ("H_one_body", "H_two_body"), ("H1", "H2")])
 def test_molecular_integrals_are_not_run_as_a_qubit(tmp_path, names):
     np.savez(tmp_path / "H.npz", **dict(zip(names, (np.eye(2), np.ones((2,) * 4)), strict=True)))
     with pytest.raises(InvalidInputError, match=r"molecular integrals.*jordan_wigner"):
         as_hamiltonian(tmp_path / "H.npz")
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"hcore": MATRIX},
+        {"H_two_body": np.eye(9)},
+        {"H_two_body": np.ones((2,) * 4)},
+        {"H_one_body": np.eye(2), "H_two_body": MATRIX},
+    ],
+)
+def test_integrals_with_no_plain_hamiltonian_are_refused(tmp_path, arrays):
+    np.savez(tmp_path / "H.npz", **arrays)
+    with pytest.raises(InvalidInputError, match="molecular integrals"):
+        as_hamiltonian(tmp_path / "H.npz")
+
+
+@pytest.mark.parametrize(
+    ("name", "others"),
+    [
+        ("H_two_body", {}),
+        ("H_two_body", {"beta": 1.0}),
+        ("H", {"tensor": np.ones((2,) * 4)}),
+        ("hamiltonian", {"one_body": np.eye(2), "two_body": np.ones((2,) * 4)}),
+    ],
+)
+def test_an_array_named_as_the_hamiltonian_is_not_taken_for_integrals(tmp_path, caplog, name, others):
+    np.savez(tmp_path / "H.npz", **{name: MATRIX}, **others)
+    assert as_hamiltonian(tmp_path / "H.npz").matrix == pytest.approx(MATRIX)
+    noted = [message.rpartition(": ")[2] for message in caplog.messages if "not used" in message]
+    assert noted == ([", ".join(map(repr, others))] if others else [])
+
+
+@pytest.mark.parametrize("tags", [["a"], ["a", "b"], [], [1, 2, 3], [0.1, 0.2]])
+def test_a_list_that_cannot_be_qubits_is_noted(read, caplog, tags):
+    terms = [{"pauli": string, "coeff": size, "tags": tags} for string, size in (("II", 5.5), ("XX", -2), ("IZ", 0.25))]
+    assert read(json.dumps(terms)).matrix == pytest.approx(MATRIX)
+    assert "These keys of the terms are not used: 'tags'" in caplog.messages
 
 
 def test_arrays_beside_the_matrix_are_named(tmp_path, caplog):

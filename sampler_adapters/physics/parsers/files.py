@@ -47,6 +47,9 @@ INTEGRALS = (
     "jordan_wigner(InteractionOperator(...)) or Qiskit Nature's JordanWignerMapper"
 )
 _INTEGRAL_NAME = re.compile(r"(?<![a-z])((one|two)_?(body|electron)|h[12]e|int[12]e|hcore|eri(?![a-z]))", re.I)
+# In any group of an HDF5 file. A small h is the chemists' name for the one-body integrals.
+_HAMILTONIAN_NAME = re.compile(r"(.*/)?(?i:qubit_)?(H|(?i:ham|hamiltonian))(?i:_qubits?|_matrix)?")
+_HAMILTONIAN_PREFIX = re.compile(r"(.*/)?(H|(?i:ham|hamiltonian))_")
 _SPARSE_PARTS = {"format", "shape", "data", "coords", "row", "col", "offsets", "indices", "indptr", "_is_array"}
 
 
@@ -193,8 +196,8 @@ def hamiltonian_in(arrays: Arrays, select: str | None) -> Operators | str:
     arrays = _with_sparse(arrays)
     select = select and select.strip("/")
     if select is None:
-        _check_no_integrals(arrays)
-    if select is None or select not in arrays:
+        select = choose(_refuse_integrals(arrays, _fitting(arrays, fits)), None, "matrices")
+    elif select not in arrays:
         select = choose(_fitting(arrays, fits), select, "matrices")
     array = _only(arrays, select)
     if array.shape or array.dtype.kind not in "SUO":
@@ -219,14 +222,29 @@ def _only(arrays: Arrays, name: str) -> Array:
     return arrays[name]
 
 
-def _check_no_integrals(arrays: Arrays) -> None:
-    """The one-body integrals are a Hermitian matrix, so only their name or the array beside them tells."""
-    for name, array in arrays.items():
-        has_four_orbitals = len(array.shape) == 4 and len(set(array.shape)) == 1
-        if has_four_orbitals or _INTEGRAL_NAME.search(name):
-            raise InvalidInputError(
-                f"{repr(name) if name else 'its array'} holds {INTEGRALS}. If the file has H too, --select it"
-            )
+def _refuse_integrals(arrays: Arrays, matrices: list[str]) -> list[str]:
+    """Refuse a file of molecular integrals, unless one of `matrices` is named as H. Returns those that may be H.
+
+    One-body integrals are a Hermitian matrix too, so only their name or the array beside them tells.
+    """
+    suspects = [
+        name
+        for name, array in arrays.items()
+        if _INTEGRAL_NAME.search(name) or (len(array.shape) == 4 and len(set(array.shape)) == 1)
+    ]
+    if not suspects:
+        return matrices
+    others = [name for name in matrices if name not in suspects]
+    if any(_HAMILTONIAN_NAME.fullmatch(name) for name in others):
+        return others
+    # H_two_body is a Hamiltonian by itself, and integrals beside H_one_body.
+    if suspects == matrices and len(matrices) == 1 and _HAMILTONIAN_PREFIX.match(matrices[0]):
+        shape = arrays[matrices[0]].shape
+        if len(shape) == 2 and shape[0].bit_count() == 1:
+            return matrices
+    raise InvalidInputError(
+        f"{repr(suspects[0]) if suspects[0] else 'its array'} holds {INTEGRALS}. If the file has H too, --select it"
+    )
 
 
 def _fitting(arrays: Arrays, fits: Callable[[Array], bool]) -> list[str]:

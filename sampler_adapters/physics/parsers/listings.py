@@ -19,6 +19,8 @@ _PYTHON_NUMBER = re.compile(
     r"(?:np\.\w+)?\(([-+.\deE]+j)\)|np\.\w+\(([-+.\deE]+)\)|(?<![\w.'\"])(-?[.\d]+(?:e[-+]?\d+)?j)"
 )
 _NAMES = ("label", "pauli", "string", "term"), ("coeff", "coefficient", "weight", "value")
+_MODIFIER_KEY = re.compile("qubit|wire|site|target|imag|sign|phase", re.I)
+_PLACES_KEY = re.compile("qarg|index|indices|support|position|mode|spin", re.I)
 # The last three are the marks that encoders put on a complex number.
 _COMPLEX_KEYS = {"real", "imag", "cirq_type", "__complex__", "__class__"}
 
@@ -101,13 +103,21 @@ def _pair(entry: dict[str, Any], unread: set[str]) -> list[Any]:
     """A term's string and coefficient. Its other keys are added to `unread`."""
     used = [next((name for name in names if name in entry), "") for names in _NAMES]
     for key in sorted(entry.keys() - used):
-        if isinstance(entry[key], list) or re.match("qubit|wire|site|target|imag|sign|phase", key, re.I):
+        if _MODIFIER_KEY.match(key) or _may_be_qubits(key, entry[key], entry.get(used[0])):
             raise InvalidInputError(
                 f"a term has {key!r:.40}, which would change it and is not read; write terms as "
                 '["IZZ", -1.0] or ["ZZ", [0, 1], -1.0]'
             )
         unread.add(key)
     return [entry.get(key) for key in used]
+
+
+def _may_be_qubits(key: str, value: Any, letters: Any) -> bool:
+    """Whether a key's value is a list that may place the letters: by the key's name, or as an integer for each."""
+    if not isinstance(value, list):
+        return False
+    has_one_each = isinstance(letters, str) and len(value) == len(letters)
+    return bool(_PLACES_KEY.match(key)) or (has_one_each and all(type(each) is int for each in value))
 
 
 def _string_term(entry: list[Any]) -> tuple[str, complex]:
