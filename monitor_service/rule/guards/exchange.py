@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import erfcx
 
 from monitor_service.model.config import RunConfig
-from monitor_service.model.rates import Values
+from monitor_service.model.rates import Values, gaussian_frozen_variance, metropolis_frozen_variance
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.guards import Evidence, Guard
 from monitor_service.rule.guards.target import is_outside
@@ -36,16 +35,13 @@ def no_exchange_variance(config: RunConfig) -> float | None:
         return config.no_exchange_variance
     if config.rate is None or not config.resolution or config.beta is None:
         return None
-    variance = config.resolution**2
     if config.rate_width is not None:
-        return variance / (1 + variance / config.rate_width**2)
-    # Metropolis: the density is exp(-z²/2 - a|z|) in z = u/σ_E. Past a = 1000 the closed form loses its digits.
-    a = config.beta * config.resolution / 2
-    return variance * (2 / (a * a) if a > 1000 else 1 + a * a - a * math.sqrt(2 / math.pi) / float(erfcx(a / 2**0.5)))
+        return gaussian_frozen_variance(config.rate_width, config.resolution)
+    return metropolis_frozen_variance(config.beta, config.resolution)
 
 
 def events_to_show_exchange(config: RunConfig, square: float, fourth: float) -> float:
-    """About how many it takes, in a record with these means of u² and u⁴. Infinite if none would do."""
+    """About how many events show an exchange, given the means of u² and u⁴. Infinite if none would do."""
     if not config.resolution or not (frozen := no_exchange_variance(config)):
         return 0.0
     if square <= (1 + _LEAST_EXCESS) * frozen:

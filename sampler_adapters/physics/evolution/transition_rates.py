@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import log_ndtr, logsumexp
 
 from monitor_service import InvalidInputError
+from monitor_service.model.rates import log_gaussian, log_metropolis
 from sampler_adapters.physics.numerics import Values
 
 _TABLE_ERROR, _MOST_TABLE_POINTS, _LEAST_LOG = 3e-4, 2000, -600.0
@@ -142,16 +143,16 @@ def check_reflection(rate: Rate, u: Values, beta: float, center: float) -> None:
 
 # These are not closures, so that a sampler which holds one can be pickled.
 def _log_metropolis(u: Values, beta: float, _: float) -> Values:
-    return -beta * np.maximum(u, 0)
+    return log_metropolis(u, beta)
 
 
 def _log_gaussian(width: float, u: Values, beta: float, _: float) -> Values:
-    return -((u / width + beta * width / 2) ** 2) / 2
+    return log_gaussian(u, beta, width)
 
 
-def _log_mixture(widths: Sequence[float], shares: Values, u: Values, beta: float, center: float) -> Values:
+def _log_mixture(widths: Sequence[float], shares: Values, u: Values, beta: float, _: float) -> Values:
     pairs = zip(widths, shares, strict=True)
-    parts = [math.log(share) + _log_gaussian(width, u, beta, center) for width, share in pairs]
+    parts = [math.log(share) + log_gaussian(u, beta, width) for width, share in pairs]
     return np.asarray(logsumexp(parts, axis=0))
 
 
