@@ -35,11 +35,11 @@ class Start:
     """How each shot, or a chain, begins. With neither `spins` nor `state`, it is a random state each time.
 
     Attributes:
-        name: What a run calls it.
-        energy: Its mean energy, if that is known.
+        name: The start's name in a run.
+        energy: The start's mean energy, if that is known.
         spins: For a product state, each qubit's Bloch vector, which a circuit prepares with one layer.
-        state: For any other, a vector or a density matrix in the computational basis.
-        in_basis: For a random state, whether it is a basis state and not Haar-random. Both average to the same.
+        state: For any other state, a vector or a density matrix in the computational basis.
+        in_basis: For a random state, whether it is a basis state and not Haar-random. Both average to I/d.
     """
 
     name: str
@@ -50,14 +50,14 @@ class Start:
 
     @property
     def angles(self) -> Values:
-        """The polar and the azimuthal angle of each of its spins."""
+        """The polar and the azimuthal angle of each spin."""
         assert self.spins is not None
         x, y, z = self.spins.T
         return np.column_stack([np.arccos(z.clip(-1, 1)), np.arctan2(y, x)])
 
     @cached_property
     def dense(self) -> Operators | None:
-        """As a vector or a density matrix. None stands for the maximally mixed state."""
+        """The state as a vector or a density matrix. None stands for the maximally mixed state."""
         if self.spins is None:
             return self.state
         halves = np.sqrt((1 + np.outer(self.spins[:, 2].clip(-1, 1), [1, -1])) / 2).astype(complex)
@@ -83,7 +83,7 @@ class Start:
 
 
 def as_start(start: "Start | ArrayLike | None", dimension: int) -> Start:
-    """From a state vector or a density matrix, which is checked, or from None for Haar-random states."""
+    """The start of a state vector or a density matrix, which is checked. None gives Haar-random states."""
     if start is None or isinstance(start, Start):
         return start or Start("haar")
     mixture(start, dimension)

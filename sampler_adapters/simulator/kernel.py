@@ -88,7 +88,7 @@ class Branches(NamedTuple):
 
 
 def continuous_branches(lindbladian: Lindbladian, error_share: float) -> Branches:
-    """With the depolarising stand-in for the errors, whose weight is `error_share` (R - R²)."""
+    """The branches at a continuous omega. Errors depolarise, with the weight `error_share` (R - R²)."""
     rates, jumps = lindbladian.rate_operator, lindbladian.jumps
     check_rates(rates)
     weights = np.concatenate([lindbladian.label_rates, [error_share * (rates - rates @ rates)]])
@@ -102,7 +102,7 @@ def continuous_branches(lindbladian: Lindbladian, error_share: float) -> Branche
 
 
 def register_branches(step: WeakStep) -> Branches:
-    """With the exact errors, a branch for each a and x. Each term is then a Kraus operator."""
+    """The branches of a finite register, with an exact error for each a and x. Each term is a Kraus operator."""
     errors = step.errors.swapaxes(1, 2).reshape(-1, *step.transitions.shape[1:])
     terms = np.concatenate([step.transitions, errors]) / math.sqrt(step.delta)
     stacks = terms.reshape(len(terms), -1, step.system.dimension)
@@ -127,7 +127,7 @@ def _rank(jumps: FilteredJumps) -> int:
     basis, offsets = expansion.basis.reshape(-1, rank), jumps.offsets / np.abs(jumps.offsets).max()
 
     def moments(power: int) -> NDArray[np.float64]:
-        """By level, and by the number of terms less one."""
+        """The record's moment of this power, by level and by the number of terms less one."""
         products = gram * (basis.T * (expansion.weights.ravel() * offsets**power) @ basis)
         return np.asarray(products.cumsum(axis=1).cumsum(axis=2).diagonal(axis1=1, axis2=2))
 

@@ -69,7 +69,7 @@ def simulate_chain(
             omega is continuous and an error depolarises.
 
     Returns:
-        Its batches, without end.
+        The trajectory's batches, without end.
 
     >>> from sampler_adapters.physics import ising
     >>> batch = next(simulate_chain(Lindbladian(ising(3), beta=1), seed=0))
@@ -107,7 +107,7 @@ def simulate_shots(
         with_energy: Measure the energy at the end of each shot.
 
     Returns:
-        That function.
+        The function that simulates shots.
 
     >>> from sampler_adapters.physics import ising
     >>> sample = simulate_shots(Lindbladian(ising(3), beta=1))

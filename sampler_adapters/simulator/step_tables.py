@@ -37,7 +37,7 @@ class Strips(NamedTuple):
 
     Attributes:
         values: The strips, by matrix, column and row.
-        rows: The row of each.
+        rows: The row of each strip.
         starts: By matrix and column, the place of its first strip. A last column marks the matrix's end.
         height: The rows of a matrix.
     """
@@ -49,13 +49,13 @@ class Strips(NamedTuple):
 
 
 def pad(array: NDArray[Any], *, axes: int = 1, to: int = LANES) -> NDArray[Any]:
-    """With zeros that make each of the last `axes` a multiple of `to` long, in C order."""
+    """Append zeros that make each of the last `axes` a multiple of `to` long, in C order."""
     more = [(0, 0)] * (array.ndim - axes) + [(0, -length % to) for length in array.shape[-axes:]]
     return np.ascontiguousarray(np.pad(array, more))
 
 
 def pack(operator: Operators, real: bool) -> Singles:
-    """Padded, and transposed to act on a row. A complex operator has its real part above its imaginary part."""
+    """Pad an operator, and transpose it to act on a row. A real part goes above its imaginary part."""
     operator = pad(operator, axes=2)
     parts = operator.real.mT if real else np.concatenate([operator.real.mT, operator.imag.mT], axis=-2)
     least = np.maximum(_ZERO * np.abs(parts).max(axis=-1, keepdims=True), _SMALLEST)
@@ -98,7 +98,7 @@ class Decay(NamedTuple):
 
     Attributes:
         longest: The most steps in a run of decays.
-        base: That in which a run's length is written. It is above 2 where several powers fit in one strip.
+        base: The base in which a run's length is written. It is above 2 where several powers fit in one strip.
         units: What a 1 is worth in each digit.
         changes: For each unit, Eⁿ - 1 for its multiples n below the next. This form keeps a slow decay from being
             rounded away.
@@ -145,7 +145,7 @@ class Omega(NamedTuple):
         values: Each omega that there can be, or else each panel's midpoint.
         places: In the Davies limit, each matrix entry's place in `values`, transposed.
         entries: In the Davies limit, each branch's one term as a dense matrix.
-        half_widths: Of the panels.
+        half_widths: Half of each panel's width.
         tree: Nodes that each cut a range of panels into `LANES` parts, from the root down. By node, pair m ≤ k and
             part, the integral of u_k u_m + u_m u_k (or u_k²) up to the part's end.
         tiers: The first node at each depth.
@@ -162,7 +162,7 @@ class Omega(NamedTuple):
 
 
 def decay_table(change: Operators, *, bits: int, real: bool) -> Decay:
-    """From E - 1, for runs of up to 2^bits - 1 steps."""
+    """The dominant branch's table, from E - 1, for runs of up to 2^bits - 1 steps."""
     norm = min(1.0, float(np.linalg.norm(np.eye(len(change)) + change, 2)))
     base = min(2**bits, max(2, 1 + STRIP // len(pad(change[0]))))
     units = np.array([base**digit for digit in range(bits) if base**digit < 2**bits], np.int64)
@@ -186,7 +186,7 @@ def outcome_table(
     labels: int,
     real: bool,
 ) -> OutcomeTable:
-    """From each branch's operators and Σ K†K, with their levels put in `order`.
+    """The other branches' table, from their operators and Σ K†K, with the levels put in `order`.
 
     `rotation` follows every branch, and is multiplied in here.
     """
@@ -209,7 +209,7 @@ def outcome_table(
 
 
 def panel_table(expansion: Expansion, rank: int, center: float) -> Omega:
-    """For the first `rank` functions of an expansion."""
+    """The table of omega for the first `rank` functions of an expansion."""
     basis = expansion.basis[..., :rank]
     rows, columns = np.tril_indices(rank)
     overlaps = ((expansion.weights[..., None] * basis).mT @ basis)[:, rows, columns] * np.where(rows == columns, 1, 2)
@@ -228,7 +228,7 @@ def panel_table(expansion: Expansion, rank: int, center: float) -> Omega:
 
 
 def davies_table(jumps: DaviesJumps, weights: Operators) -> Omega:
-    """For branches with these Σ K†K, and the levels in their own order."""
+    """The table of omega in the Davies limit, for branches with these Σ K†K and the levels in their own order."""
     entries = [pack(operator, np.isrealobj(operator)) for operator in jumps.operators * _scales(weights)[1]]
     return Omega(jumps.offsets, np.ascontiguousarray(jumps.index.T, np.int64), np.array(entries))
 

@@ -56,7 +56,7 @@ def _spread(builder: Any, value: Any, count: int) -> Any:
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Of the vector that starts at array[index], for these as the first two arguments."""
+    """The address of the vector at array[index], where the array and the index are the first two arguments."""
     kind, index_kind = signature.args[:2]
     array = context.make_array(kind)(context, builder, values[0])
     parts = zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
@@ -125,7 +125,7 @@ def total(_: Any, vector: Any) -> Any:
 
 @_intrinsic
 def sum_strips(_: Any, strips: Any, rows: Any, first: Any, second: Any, top: Any, bottom: Any) -> Any:
-    """top = Σ_n first[rows[n]] strips[n], and bottom likewise from second, all in single precision."""
+    """top = Σ_n first[rows[n]] strips[n], and bottom = Σ_n second[rows[n]] strips[n], in single precision."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         strips, rows, first, second, top, bottom = (

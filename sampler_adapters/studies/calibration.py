@@ -38,12 +38,14 @@ class Calibration:
     """What `calibrate` finds. Where the energy error is out of reach, `obstacle` says why and `config` is None.
 
     Attributes:
-        start_energy_error: That of the starting state, and `start_distance` its D_Λ.
+        start_energy_error: The starting state's energy less the Gibbs energy.
+        start_distance: The starting state's D_Λ.
         calibrated_covariance: Λ_cal, the metric of the tolerance.
-        floor: The sampler's at this δ. With `floor_estimated`, it is an estimate with a margin.
+        floor: The sampler's floor at this δ. With `floor_estimated`, it is an estimate with a margin.
         config: The target, the tolerance and Λ_cal. It serves a chain as it is.
         least_depth: The steps from which the energy error stays as asked.
-        chain: The expected cost of a chain, and `ensemble` that of an ensemble started at its `depth`.
+        chain: The expected cost of a chain.
+        ensemble: The expected cost of an ensemble that starts at the cost's `depth`.
         delta_needed: A δ that clears the floor, if the floor is the obstacle.
     """
 
@@ -77,7 +79,7 @@ def calibrate(
 ) -> Calibration:
     """The largest tolerance at which an ensemble's sufficient depth has this energy error, whatever its base depth.
 
-    That is the least distance of any window (t/2, t] whose end is beyond the error. The sampler's own bias is taken
+    That tolerance is the least distance of any window (t/2, t] that ends beyond the error. The sampler's bias is taken
     off the error first, and its floor off the distance.
 
     Args:

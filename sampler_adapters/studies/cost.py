@@ -46,10 +46,10 @@ def expected_costs(
     noise: float,
     time: float,
 ) -> tuple[Cost, Cost]:
-    """Of a chain, and of an ensemble that starts at a good depth.
+    """The costs of a chain, and of an ensemble that starts at a good depth.
 
     Args:
-        distances: Those of the transient's windows, in the metric of the tolerance, as are `floor` and `noise`.
+        distances: D_Λ of the transient's windows. `floor` and `noise` are in the same metric, the tolerance's.
         noise: The spread of one event.
         time: The least Lindblad time that a shot must reach.
     """

@@ -34,10 +34,11 @@ class EnergyDistribution:
         probabilities: p_ε, averaged over the time that `window` describes.
         intervals: The least and the greatest p_ε of any distribution that agrees with the record.
         transition_weights: w_ε, the share of the transitions that leave each level.
-        mean_energy: That of the fit, and `mean_interval` its range.
+        mean_energy: Σ p_ε ε for the fit.
+        mean_interval: The range of Σ p_ε ε over the distributions that agree with the record.
         resolved: The directions, of `len(energies) - 1`, that the record fixes to within 0.1.
         level_spacing: The least gap between levels.
-        events: Those in the window.
+        events: The number of events in the window.
     """
 
     energies: Values
@@ -62,7 +63,7 @@ def energy_distribution(
 
     Args:
         record: A chain's events, or an ensemble's groups.
-        lindbladian: The sampler that made it.
+        lindbladian: The sampler that made the record.
         alpha: One minus the confidence of the intervals, which hold all at once.
         depth: The rung of an ensemble to fit.
 
@@ -106,14 +107,14 @@ def energy_distribution(
 
 
 def _means(statistics: Values, unit: NDArray[np.int64]) -> tuple[Values, Values]:
-    """With standard errors from the scatter between units, since the events within one are correlated."""
+    """The means, with standard errors from the scatter between units, since the events within one are correlated."""
     means, units = statistics.mean(axis=0), int(unit[-1]) + 1
     residuals = np.array([np.bincount(unit, column) for column in (statistics - means).T])
     return means, np.sqrt((residuals**2).sum(axis=1) * units / (units - 1)) / len(unit)
 
 
 def _range(values: Values, limits: Values) -> tuple[float, float]:
-    """Of `values @ p`, over the distributions p with `limits @ p <= 0`."""
+    """The least and the greatest `values @ p`, over the distributions p with `limits @ p <= 0`."""
     ends, scale = [], np.abs(values).max()
     for sign in (1, -1):
         best = linprog(sign * values / scale, limits, np.zeros(len(limits)), np.ones((1, len(values))), [1])
@@ -174,7 +175,7 @@ class LevelKernel:
         self._spread = float(np.sqrt(mixed @ (self.omega - self._center) ** 2))
 
     def statistics(self, omega: Values, directions: int) -> Values:
-        """By event: one for each of the strongest directions, then u and u², which show up a wrong model."""
+        """Statistics by event: one for each of the strongest directions, then u and u², which show up a wrong model."""
         axes = self._axes[:, :directions] / self.strengths[:directions]
         scores = [self._scores(omega[at : at + _CHUNK]) @ axes for at in range(0, len(omega), _CHUNK)]
         u = (omega.clip(self.omega.min(), self.omega.max()) - self._center) / self._spread

@@ -19,14 +19,14 @@ class RelaxationTable:
     """What `relax` finds. Time is Lindblad time for the simulator, and counts steps for any other sampler.
 
     Attributes:
-        gibbs_energy: That of the exact Gibbs state.
-        transition_rate: At rest, per unit of time.
+        gibbs_energy: The energy of the exact Gibbs state.
+        transition_rate: Transitions per unit of time, at rest.
         marginal_covariance: Λ*, which sets the metric of the distances.
         relaxation_time: The paper's O: the first time at which the energy is within the error. None if it never is.
         distance_at_relaxation: D_Λ at that time.
         curves: The columns `time`, `energy_error`, `distance`, and `window_distance`, that of the record in (t/2, t].
         omega: Values of omega, rising.
-        weights: The record at rest there.
+        weights: The record at rest, at each value of `omega`.
         is_density: Whether the weights are a density, and not the probabilities of separate lines.
     """
 
@@ -53,7 +53,7 @@ def relax(
     """Evolve a state exactly, and set its energy error beside the distance that the monitor would see.
 
     Args:
-        sampler: One on a small system.
+        sampler: A sampler on a small system.
         start: As `Sampler.start` takes it. The default is maximally mixed.
         energy_error: The error that defines the relaxation time.
         until: The last time. By default it is a little past the relaxation time.
@@ -121,7 +121,7 @@ def exact_channel(sampler: Sampler) -> StepChannel:
 
 
 def _lindblad_record(lindbladian: Lindbladian, points: int) -> tuple[Values, Values]:
-    """Over four standard deviations about C, or at each Bohr frequency that occurs."""
+    """The record at rest: over four standard deviations about C, or at each Bohr frequency that occurs."""
     if lindbladian.sigma_e:
         omega = lindbladian.center + math.sqrt(lindbladian.marginal_covariance[0, 0]) * np.linspace(-4, 4, points)
         return omega, lindbladian.equilibrium_density(omega)

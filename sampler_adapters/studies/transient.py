@@ -27,10 +27,10 @@ class Transient:
 
     Attributes:
         times: 0, and then the grid.
-        energy_errors: With their sign.
+        energy_errors: The energy less the Gibbs energy, at each time.
         displacements: θ - θ* of the record in (t/2, t].
-        events: Those of one shot in (0, t].
-        window_events: Those in (t/2, t].
+        events: The mean number of a shot's events in (0, t].
+        window_events: The mean number of a shot's events in (t/2, t].
     """
 
     @single_thread

@@ -36,7 +36,7 @@ class FrequencyRegister:
     Attributes:
         center: C = -β σ_E² / 2.
         omega: The frequency of each value of the register, rising.
-        times: Its time, rising and symmetric about 0.
+        times: The time of each value of the register, rising and symmetric about 0.
         window: f(t), of norm 1.
         rates: γ(ω).
         fourier: exp(-iωt) / √N, by ω and t.
@@ -66,7 +66,7 @@ class FrequencyRegister:
 
     @classmethod
     def of(cls, lindbladian: Lindbladian, qubits: int) -> Self:
-        """With a Lindbladian's β, σ_E and rate."""
+        """A register with a Lindbladian's β, σ_E and rate."""
         if not lindbladian.sigma_e:
             raise InvalidInputError(
                 "sigma_e is 0, and no finite register resolves the Davies limit; raise it, or leave the register out",
@@ -125,14 +125,14 @@ class WeakStep:
     """A decay, a transition or an error, and then exp(-iδB). Every operator is a matrix in the energy eigenbasis.
 
     Args:
-        system: Its couplings must be unitaries over √|A|, as the paper's are.
+        system: H and its couplings, which must be unitaries over √|A|, as the paper's are.
         register: The frequency grid, with β, σ_E and the rate.
         delta: The Lindblad time δ of a step.
         coherent: Whether to take the step for B. Without it the Gibbs state is not stationary, even as δ → 0.
 
     Attributes:
         energies: The eigenvalues of H, rising.
-        eigenvectors: Their eigenvectors in the computational basis, as columns.
+        eigenvectors: The eigenvectors of H in the computational basis, as columns.
         gibbs_energy: The energy of the exact Gibbs state.
         transitions: T = √(δγ(ω)) Â_a(ω), by a and ω.
         rate_operator: Δ = Σ T†T / δ.
@@ -171,7 +171,7 @@ class WeakStep:
 
     @classmethod
     def of(cls, lindbladian: Lindbladian, register_qubits: int, *, delta: float) -> Self:
-        """With a Lindbladian's system, β, σ_E and rate, and in its eigenbasis."""
+        """A step with a Lindbladian's system, β, σ_E and rate, and in its eigenbasis."""
         return cls(lindbladian.system, FrequencyRegister.of(lindbladian, register_qubits), delta=delta)
 
     @cached_property
@@ -188,7 +188,7 @@ class WeakStep:
         return self._damping * errors
 
     def floor(self) -> Floor | None:
-        """Of this very channel, with its grid and its δ. None beyond 5 qubits."""
+        """The floor of this step, with its grid and its δ. None beyond 5 qubits."""
         channel = self.channel()
         return None if channel is None else channel.floor()
 

@@ -26,9 +26,9 @@ class Floor(NamedTuple):
     """What a sampler's own stationary state looks like. A tolerance below `distance` is never reached.
 
     Attributes:
-        distance: From its record's moments to the target, in the metric of that record's covariance.
-        energy_error: Its energy less the Gibbs energy.
-        acceptance_rate: Its events per step.
+        distance: From the stationary record's moments to the target, in the metric of that record's covariance.
+        energy_error: The stationary energy less the Gibbs energy.
+        acceptance_rate: The events per step in the stationary state.
     """
 
     distance: float
@@ -62,7 +62,7 @@ def record_moments(
 
 
 def record_distance(displacement: NDArray[np.float64], covariance: NDArray[np.float64]) -> float:
-    """In the metric of a covariance, leaving out a direction that has no variance."""
+    """√(dᵀ Λ⁻¹ d) for the displacement d and the covariance Λ, leaving out a direction that has no variance."""
     scale = np.sqrt(covariance.diagonal())
     if not scale.all():
         return math.inf if displacement.any() else 0.0
@@ -137,11 +137,11 @@ class ExactModel:
     Attributes:
         settings: The fields of `RunConfig` that it fixes.
         energies: The eigenvalues of H, rising.
-        state_at_rest: In the computational basis.
-        transition_rate: At rest, per unit of time.
-        marginal_covariance: Λ*, that of the record at rest.
+        state_at_rest: The stationary state, in the computational basis.
+        transition_rate: Transitions per unit of time, at rest.
+        marginal_covariance: Λ*, the covariance of the record at rest.
         least_wait: The least time between transitions.
-        evolve: From a start, with its errors counted from the state at rest.
+        evolve: Gives the evolution from a start, with errors counted from the state at rest.
     """
 
     settings: dict[str, Any]
@@ -160,10 +160,10 @@ class StepChannel:
     Attributes:
         change: The channel less the identity, as a matrix that acts on `ρ.ravel()`.
         hamiltonian: H, in the same basis.
-        beta: The inverse temperature that it aims at.
-        offsets: The values of omega - C that it can report.
-        record: The probability of each of those, in a step from a state.
-        basis: Its basis vectors as columns, unless it is in the computational basis.
+        beta: The inverse temperature that the sampler aims at.
+        offsets: The values of omega - C that a step can report.
+        record: The probability of each offset, in a step from a state.
+        basis: The basis vectors as columns, or None for the computational basis.
     """
 
     change: Operators
@@ -187,7 +187,7 @@ class StepChannel:
 
     @single_thread
     def floor(self) -> Floor:
-        """How far its stationary state is from equilibrium."""
+        """How far the stationary state is from equilibrium."""
         weights = self.record(self.stationary)
         has_record = weights.sum() > 0
         distance = record_distance(*record_moments(self.offsets, weights, 0.0)) if has_record else math.inf
@@ -197,7 +197,7 @@ class StepChannel:
         return float(np.vdot(self.hamiltonian, state).real)
 
     def model(self, settings: dict[str, Any]) -> ExactModel:
-        """With a step as the unit of time."""
+        """The channel's dynamics, with a step as the unit of time."""
         evolution = ChannelEvolution(self, None)
         return ExactModel(
             settings=settings,

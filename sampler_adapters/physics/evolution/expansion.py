@@ -37,10 +37,10 @@ class Expansion:
     spans the kink of the Metropolis rate.
 
     Attributes:
-        midpoints: The panels' midpoints, in ω - C,
-        half_widths: and half their widths.
+        midpoints: The panels' midpoints, in ω - C.
+        half_widths: Half of each panel's width.
         nodes: The Gauss nodes in ω - C, by panel and node.
-        weights: Their quadrature weights.
+        weights: The nodes' quadrature weights.
         basis: u_k at the nodes, by panel, node and k.
     """
 
@@ -94,7 +94,7 @@ class Expansion:
         return np.asarray((log_rate - math.log(self._sigma_e * math.sqrt(2 * math.pi))) / 2 - detuning**2 / 4)
 
     def _weighted_logs(self, bohr_frequencies: Values) -> Values:
-        """With the root of the quadrature weight, by node and ν."""
+        """The log of √(w γ(ω)) f̂(ω - ν), by node and ν, where w is the node's quadrature weight."""
         return self._log_amplitudes(self.nodes.ravel(), bohr_frequencies) + np.log(self.weights.reshape(-1, 1)) / 2
 
 
@@ -102,7 +102,7 @@ def find_panels(log_amplitudes: Callable[[Values], Values], frequencies: Values)
     """The midpoints and half-widths of panels symmetric about C, all in units of σ_E.
 
     Args:
-        log_amplitudes: Of u = ω - C, with a last axis over the frequencies.
+        log_amplitudes: ln(√γ f̂) as a function of u = ω - C, with a last axis over the frequencies.
         frequencies: Some Bohr frequencies ν, such that each of the others is within σ_E/4 of one.
     """
     # A rate pulls each Gaussian from its ν towards C, so the panels start at C and are refined only where they matter.

@@ -31,10 +31,10 @@ class Lindbladian:
     Attributes:
         center: C = -β σ_E² / 2, about which omega is symmetric in equilibrium.
         energies: The eigenvalues of H, rising.
-        eigenvectors: Their eigenvectors in the computational basis, as columns.
+        eigenvectors: The eigenvectors of H in the computational basis, as columns.
         couplings: The operators A_a.
         gibbs_weights: The Gibbs state's diagonal.
-        gibbs_energy: Its energy.
+        gibbs_energy: Tr(H ρ_β).
         jumps: The operators √γ(ω) Â_a(ω), in a compact form that is not part of the public API.
         label_rates: R_a = ∫ dω γ(ω) Â_a(ω)† Â_a(ω), by a.
         rate_operator: R = Σ_a R_a.

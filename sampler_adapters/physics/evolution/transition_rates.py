@@ -22,9 +22,9 @@ class Rate:
     """A rate. The functions of this module make one.
 
     Attributes:
-        description: Its name and parameters.
+        description: The rate's name and parameters.
         log: ln γ as a function of (u, β, C), which keeps the far tails that a cold system lives on.
-        name: What `RunConfig.rate` calls it.
+        name: The rate's name in `RunConfig.rate`.
         width: The Gaussian rate's σ_γ.
     """
 
@@ -97,7 +97,7 @@ def custom_rate(function: Callable[[Values], ArrayLike], description: str = "cus
 
     Args:
         function: γ for an array of ω, from 0 to 1.
-        description: What a run calls it.
+        description: The rate's name in a run's tags.
 
     Returns:
         The rate, for a `Lindbladian` or a `Simulator`.

@@ -1,4 +1,4 @@
-"""A Hamiltonian in whichever form it came, and in the others for those who need them."""
+"""A Hamiltonian, held as Pauli strings or as a matrix, and converted to the other form on demand."""
 
 import hashlib
 from collections.abc import Iterable, Mapping
@@ -29,7 +29,7 @@ class Hamiltonian:
     Args:
         terms: Each as its letters, their qubits and its coefficient, as in `("ZZ", (0, 1), -1.0)`.
         qubits: By default, as many as the terms reach.
-        description: What to call it. By default, a digest of its content.
+        description: The Hamiltonian's name in a run's tags. By default, a digest of its content.
 
     Attributes:
         qubits: None for a matrix whose dimension is no power of two.
@@ -57,7 +57,7 @@ class Hamiltonian:
 
     @classmethod
     def of_matrix(cls, matrix: Any, *, description: str = "") -> Self:
-        """From a Hermitian matrix, or from a `System`, whose couplings it keeps."""
+        """Make a Hamiltonian of a Hermitian matrix, or of a `System`, whose couplings are kept."""
         made = cls([], description=description)
         if isinstance(matrix, System):
             made._matrix, made._couplings = matrix.hamiltonian, (matrix.couplings, matrix.labels)
@@ -71,7 +71,7 @@ class Hamiltonian:
 
     @property
     def is_small(self) -> bool:
-        """Whether it has a matrix."""
+        """Whether the system is small enough to have a matrix."""
         return self.qubits is None or self.qubits <= MAX_QUBITS
 
     def check_is_small(self) -> None:
@@ -85,7 +85,7 @@ class Hamiltonian:
 
     @property
     def width(self) -> int:
-        """Its number of qubits, for what needs qubits."""
+        """The number of qubits. A matrix whose dimension is no power of two is refused."""
         if self.qubits is None:
             raise InvalidInputError(
                 f"a dimension of {len(self.matrix)} is not that of qubits, so give the couplings too",
@@ -95,14 +95,14 @@ class Hamiltonian:
 
     @property
     def terms(self) -> list[Term]:
-        """Its Pauli strings, each once."""
+        """The Pauli strings, each once."""
         if self._terms is None:
             self._terms = terms_of_matrix(self.matrix) if self.width else []
         return self._terms
 
     @property
     def matrix(self) -> Operators:
-        """Its dense form, which only a small system has."""
+        """The dense matrix, which only a small system has."""
         if self._matrix is None:
             self.check_is_small()
             strings = [(term.coefficient, term.string(self.width)) for term in self.terms]
@@ -111,7 +111,7 @@ class Hamiltonian:
 
     @cached_property
     def system(self) -> System:
-        """Its matrix with its couplings, which are by default the paper's: X and Z on each qubit."""
+        """The matrix with its couplings, which are by default the paper's: X and Z on each qubit."""
         matrix = self.matrix
         couplings, labels = self._couplings or local_couplings(self.width)
         return System(matrix, couplings, list(labels))
@@ -127,7 +127,7 @@ class Hamiltonian:
 
     @property
     def description(self) -> str:
-        """Tells it from any other, in a run's tags."""
+        """A name that tells this Hamiltonian from any other, for a run's tags."""
         if self._description:
             return self._description
         if not self.is_small:
@@ -136,7 +136,7 @@ class Hamiltonian:
         return f"H {_digest(self.matrix.tobytes())} of dimension {len(self.matrix)}{own}"
 
     def with_couplings(self, system: System | None) -> "Hamiltonian":
-        """The same with a system's couplings, or for None with all Pauli strings, which meet the uniform prior."""
+        """A copy with a system's couplings, or for None with all Pauli strings, which meet the uniform prior."""
         if system is None:
             system, words = System(self.matrix, *uniform_couplings(self.width)), "uniform couplings"
         else:
@@ -147,7 +147,7 @@ class Hamiltonian:
 
 
 def from_strings(pairs: Iterable[Any] | Mapping[str, complex]) -> Hamiltonian:
-    """From a mapping of strings to coefficients, or from pairs of the two in either order."""
+    """The Hamiltonian of a mapping of strings to coefficients, or of pairs of the two in either order."""
     listed: list[Any] = list(pairs.items() if isinstance(pairs, Mapping) else pairs)
     ordered = [(first, second) if isinstance(first, str) else (second, first) for first, second in listed]
     terms = [(*sparse_form(string), coefficient) for string, coefficient in ordered]

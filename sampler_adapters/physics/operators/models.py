@@ -168,7 +168,7 @@ def xxz(
 
 
 def lattice_bonds(lattice: str, qubits: int) -> list[Bond]:
-    """Each bond once. A square is numbered row by row."""
+    """A lattice's bonds, each once. A square is numbered row by row."""
     if lattice not in LATTICES:
         raise InvalidInputError(f"lattice is {lattice!r}; give {', '.join(LATTICES)}, or a device", field="lattice")
     is_periodic = lattice in ("ring", "torus")
@@ -202,7 +202,7 @@ def _model(
     terms: list[tuple[str, tuple[int, ...], float]] = []
     terms += [(letters, bond, size) for letters, size in on_bonds.items() for bond in bonds]
     terms += [(letter, (site,), size) for letter, size in on_sites.items() for site in range(qubits)]
-    # A graph's bonds are not in its words, so they are left to the digest that a Hamiltonian gives itself.
+    # A graph's bonds are too many to list, so the Hamiltonian's digest stands for them.
     shape = f"{lattice} of {qubits} qubits" if isinstance(lattice, str) else Hamiltonian(terms, qubits).description
     listed = ", ".join(f"{name} = {value:g}" for name, value in values.items())
     made = Hamiltonian(terms, qubits, description=f"{family}, {shape}, {listed}")

@@ -58,7 +58,7 @@ def pauli_sum(terms: Iterable[tuple[complex, str]] | Mapping[str, complex]) -> O
 
 
 def local_couplings(qubits: int) -> tuple[Operators, list[str]]:
-    """The paper's: X_i / √(2n) and Z_i / √(2n), with the labels X0, Z0, X1, ...
+    """The paper's couplings, X_i / √(2n) and Z_i / √(2n), with the labels X0, Z0, X1, ...
 
     Args:
         qubits: n.
@@ -123,7 +123,7 @@ def sparse_form(string: str) -> tuple[str, tuple[int, ...]]:
 
 
 def without_projectors(terms: Sequence[tuple[str, Any, complex]]) -> Iterator[tuple[str, Any, complex]]:
-    """The same sum with each projector multiplied out. A term is its letters, their qubits and its coefficient.
+    """Multiply out each projector (I ± P) / 2. A term is its letters, their qubits and its coefficient.
 
     >>> list(without_projectors([("1X", (0, 1), 3.0)]))
     [('IX', (0, 1), 1.5), ('ZX', (0, 1), -1.5)]
@@ -139,7 +139,7 @@ def without_projectors(terms: Sequence[tuple[str, Any, complex]]) -> Iterator[tu
 
 
 def collected(parts: Iterable[tuple[str, Iterable[int], complex]]) -> list[Term]:
-    """The same sum with each string once. It must be Hermitian, so its coefficients must come out real."""
+    """Add up the terms of each string. The sum must be Hermitian, so its coefficients must come out real."""
     sums: dict[tuple[str, tuple[int, ...]], complex] = {}
     for letters, qubits, coefficient in parts:
         acting = sorted(
@@ -163,7 +163,7 @@ def collected(parts: Iterable[tuple[str, Iterable[int], complex]]) -> list[Term]
 
 
 def terms_of_matrix(matrix: Operators) -> list[Term]:
-    """Those of a Hermitian matrix on qubits, in the alphabetical order of their strings."""
+    """The Pauli terms of a Hermitian matrix on qubits, in the alphabetical order of their strings."""
     qubits = len(matrix).bit_length() - 1
     # Each qubit's row bit beside its column bit, the highest qubit first.
     axes = [axis for qubit in range(qubits) for axis in (qubit, qubits + qubit)]
@@ -183,7 +183,7 @@ class Basis(NamedTuple):
     terms: list[Term]
 
     def angles(self, qubits: int) -> Values:
-        """For each qubit, θ and λ."""
+        """For each qubit, the θ and λ of `TURNS`."""
         return np.array([TURNS[self.letters.get(qubit, "Z")] for qubit in range(qubits)])
 
 

@@ -23,7 +23,7 @@ class System:
 
     Args:
         hamiltonian: H, a Hermitian matrix, real or complex.
-        couplings: The operators A_a, of the same shape. With each, its adjoint must be among them.
+        couplings: The operators A_a, of the same shape. The adjoint of each must be among them.
         labels: A name for each coupling. An event's `label` is an index into these.
 
     >>> System([[1, 0], [0, -1]], [[[0, 1], [1, 0]]], ["X0"]).dimension
@@ -115,7 +115,7 @@ def _is_close(first: NDArray[np.inexact[Any]], second: NDArray[np.inexact[Any]])
 
 
 def mixture(start: ArrayLike, dimension: int) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
-    """A state vector or a density matrix, as probabilities and the pure states, in rows, that they are of."""
+    """A state vector or a density matrix, as ρ = Σ p_k |ψ_k⟩⟨ψ_k|: the p_k, and the ψ_k in rows."""
     state = finite_array("start", start).astype(complex)
     if state.shape == (dimension,):
         with np.errstate(over="ignore"):

@@ -53,7 +53,7 @@ class _Written(NamedTuple):
     first: _Token
     has_number: bool
     has_operator: bool
-    #: Its coefficient has no real part, as that of '+0j X0'.
+    #: The term's coefficient has no real part, as that of '+0j X0'.
     is_imaginary: bool
 
     @property

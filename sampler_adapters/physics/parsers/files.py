@@ -54,7 +54,7 @@ _SPARSE_PARTS = {"format", "shape", "data", "coords", "row", "col", "offsets", "
 
 
 def read_hamiltonian(path: str | PathLike[str], select: str | None = None) -> Hamiltonian:
-    """`select` names the variable, the data set or the sheet, in a file that has several."""
+    """Read H. `select` names the variable, the data set or the sheet, in a file that has several."""
     with _naming(path):
         content = _read(Path(path), partial(hamiltonian_in, select=select), select)
         found = _from_text(content) if isinstance(content, str) else content
@@ -74,7 +74,7 @@ def read_system(hamiltonian: str | Path, couplings: str | Path | None = None) ->
         couplings: The file of the couplings. By default they are X and Z on each qubit.
 
     Returns:
-        Both, as matrices.
+        H and the couplings, as matrices.
     """
     found = read_hamiltonian(hamiltonian)
     with _naming(hamiltonian):
@@ -85,7 +85,7 @@ def read_system(hamiltonian: str | Path, couplings: str | Path | None = None) ->
 
 
 def with_couplings(hamiltonian: Operators, couplings: str | Path) -> System:
-    """The couplings are a sum of Pauli strings on each line, or a stack of matrices."""
+    """Read a system's couplings: a sum of Pauli strings on each line, or a stack of matrices."""
     with _naming(couplings):
         content = _read(Path(couplings), partial(array_in, name="couplings"))
         if not isinstance(content, str):
@@ -208,7 +208,7 @@ def hamiltonian_in(arrays: Arrays, select: str | None) -> Operators | str:
 
 
 def array_in(arrays: Arrays, name: str) -> Operators:
-    """The one of that name, or else the only one."""
+    """The array of that name, or else the file's only array."""
     arrays = _with_sparse(arrays)
     if name not in arrays:
         candidates = _fitting(arrays, lambda array: math.prod(array.shape) > 1)
@@ -223,7 +223,7 @@ def _only(arrays: Arrays, name: str) -> Array:
 
 
 def _refuse_integrals(arrays: Arrays, matrices: list[str]) -> list[str]:
-    """Refuse a file of molecular integrals, unless one of `matrices` is named as H. Returns those that may be H.
+    """Refuse a file of molecular integrals, unless one of `matrices` is named as H. Returns the candidates for H.
 
     One-body integrals are a Hermitian matrix too, so only their name or the array beside them tells.
     """

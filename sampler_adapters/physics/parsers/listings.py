@@ -95,7 +95,7 @@ def _is_string(value: Any) -> bool:
 
 
 def _is_word(value: Any) -> bool:
-    """Whether it has only the letters of Paulis and of projectors."""
+    """Whether a value is text with only the letters of Paulis and of projectors."""
     return isinstance(value, str) and not value.strip("IXYZixyz" + "".join(PROJECTORS))
 
 
@@ -152,7 +152,7 @@ def _coefficient(value: Any) -> complex:
 
 
 def _cirq_sum(document: dict[str, Any]) -> Hamiltonian:
-    """As `cirq.to_json` writes a sum or a string, of Paulis or of projectors."""
+    """Read a sum or a string, of Paulis or of projectors, as `cirq.to_json` writes it."""
 
     def qubit(entry: dict[str, Any]) -> Hashable:
         if entry["cirq_type"] == "GridQubit":

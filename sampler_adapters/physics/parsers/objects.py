@@ -31,7 +31,7 @@ def as_hamiltonian(source: Any, *, select: str | None = None) -> Hamiltonian:
         select: The variable or the data set to read, in a file that has several.
 
     Returns:
-        The same operator. It is made dense only if it was.
+        The operator as a `Hamiltonian`. Pauli strings are not made dense.
 
     >>> as_hamiltonian({"ZZ": -1, "IX": 0.5}).terms
     [Term(letters='ZZ', qubits=(0, 1), coefficient=-1.0), Term(letters='X', qubits=(0,), coefficient=0.5)]

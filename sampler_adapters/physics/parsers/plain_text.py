@@ -27,7 +27,7 @@ Line = tuple[int, list[str]]
 
 
 def without_heading(text: str) -> str:
-    """With a table's title, column names and units blanked, and named in a note.
+    """Blank a table's title, column names and units, and name them in a note.
 
     A line that may be a mistyped term is left, so that it is refused.
     """
@@ -93,7 +93,7 @@ def check_commas_are_clear(text: str) -> None:
 
 
 def rows_as_terms(text: str) -> str:
-    """With each row of a coefficient and numbered Paulis written as a product.
+    """Rewrite each row of a coefficient and numbered Paulis as a product.
 
     >>> rows_as_terms('"X0 X1";-0,5')
     '-0.5 X0 X1'
@@ -116,7 +116,7 @@ def rows_as_terms(text: str) -> str:
 
 
 def words_by_line(text: str) -> list[Line]:
-    """Of the lines that have any."""
+    """The number and the words of each line that has any."""
     if (literal := _JULIA_LITERAL.fullmatch(text.strip())) is not None:
         text = literal[1].replace(";", "\n")
     lines = []

@@ -39,10 +39,10 @@ class Design:
     Attributes:
         tolerances: P_Λ for the Ising chain and for the fully connected model.
         trajectories: The chains in each case.
-        energy_error: That which defines the relaxation time O_c.
-        ensemble_repeats: For each size in `qubits`. A repeat costs as much as 13 chains, so large systems get few.
+        energy_error: The energy error that defines the relaxation time O_c.
+        ensemble_repeats: The ensembles at each size in `qubits`. One costs 13 chains, so large systems get few.
         first_node: t₀ of the naive method's grids, in Lindblad time.
-        verification_nodes: Its l.
+        verification_nodes: l, the nodes that the naive method measures after the energy has settled.
 
     >>> len(Design().cases)
     18

@@ -37,8 +37,8 @@ class Exact:
         relaxation_time: O_c, where `times` ends.
         tolerance_time: When D_Λ falls to the tolerance; 0 if it starts inside.
         tolerance_energy_error: The energy error then.
-        energy_variance: That of H in the Gibbs state.
-        depth_energy_errors: By each depth, in steps, that an ensemble can find sufficient.
+        energy_variance: Var(H) in the Gibbs state.
+        depth_energy_errors: The energy error at each depth, in steps, that an ensemble can find sufficient.
     """
 
     relaxation_time: float
@@ -82,7 +82,7 @@ class Chains:
     """By trajectory, its last checkpoint's step and events, why it stopped, and the warnings that stood then.
 
     Attributes:
-        jumps: All that were simulated, those after a stop included.
+        jumps: The number of events simulated, those after a stop included.
     """
 
     steps: list[int]

@@ -53,7 +53,7 @@ class StudyFolder:
         self._tasks.mkdir(exist_ok=True)
 
     def load(self, task: Task) -> Outcome | None:
-        """None if the task has not finished."""
+        """The task's saved outcome, or None if the task has not finished."""
         path, remedy = self._tasks / f"{task.name}.json", "delete it to run that task again"
         if not path.exists():
             return None

@@ -20,8 +20,9 @@ class Stops:
     """A case's chains. Any that ran out of budget count at that point, and make the mean a lower bound.
 
     Attributes:
-        mean_steps: S_c, and `half_width` that of its Student-t interval.
-        warnings: How many chains stopped under each.
+        mean_steps: S_c, the mean stopping time in steps.
+        half_width: Half the width of the Student-t interval for S_c.
+        warnings: How many chains stopped under each warning.
     """
 
     mean_steps: float
@@ -53,7 +54,7 @@ class Results:
     cases: list[CaseResult]
 
     def series(self, family: str, qubits: int) -> list[CaseResult]:
-        """By rising β."""
+        """The cases of one family and size, by rising β."""
         return [row for row in self.cases if (row.case.family, row.case.qubits) == (family, qubits)]
 
     def rising_series(self) -> tuple[int, int]:
@@ -68,7 +69,7 @@ class Results:
 
 
 def half_width(values: Sequence[float]) -> float:
-    """That of the Student-t interval for the mean.
+    """Half the width of the Student-t interval for the mean.
 
     >>> round(half_width([1, 2, 3]), 3)
     2.484

@@ -41,14 +41,14 @@ class Task:
 
     @property
     def expected_jumps(self) -> float:
-        """Roughly. The exact evolution makes none, and takes next to no time."""
+        """A rough count of the task's events. The exact evolution makes none, and takes next to no time."""
         if self.kind == "exact":
             return 1e3
         return (14 * self.design.trajectories if self.kind == "chains" else 190) / self.case.tolerance**2
 
     @property
     def weight(self) -> float:
-        """Its share of the time, roughly. This orders the tasks and moves the progress bar, and changes no result."""
+        """The task's rough share of the time. It orders the tasks and moves the progress bar, and changes no result."""
         return self.expected_jumps * (1 + math.pow(3, self.case.qubits - 5))
 
     @single_thread
