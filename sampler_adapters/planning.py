@@ -1,12 +1,11 @@
 """From a sampler and a user's settings to a run's configuration and its starts."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from monitor_service import InvalidInputError, RunConfig, merge_settings
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import ShotSource
-from sampler_adapters.physics import Start
+from sampler_adapters.physics.starts import Start, listed_starts
 from sampler_adapters.sampler import Sampler
 
 
@@ -34,25 +33,7 @@ def plan(sampler: Sampler, config: RunConfig | None = None, start: Any = None, *
         given = ["hot", "cold"] if start is None else [start]
     if given is None or (isinstance(given, str | tuple | list) and not len(given)):
         return Plan(sampler.config(**fields), None if start is None else sampler.start(start), ())
-    starts = tuple(_starts(sampler, given))
+    starts = tuple(sampler.start(state, name) for state, name in listed_starts(given))
     fields["starts"] = [(each.name, each.energy) for each in starts]
     fields.setdefault("base_depth", sampler.first_depth)
     return Plan(sampler.config(**fields), None, starts)
-
-
-def _starts(sampler: Sampler, given: Any) -> list[Start]:
-    if isinstance(given, Mapping):
-        return [sampler.start(state, name) for name, state in given.items()]
-    if isinstance(given, str):
-        if "=" in given:
-            raise InvalidInputError(
-                "a sampler knows its starts' energies; give names alone, as in hot,cold", field="starts"
-            )
-        return [sampler.start(word.strip()) for word in given.split(",")]
-    # A saved configuration has each name with its energy.
-    words = [each[0] if isinstance(each, tuple) and isinstance(each[0], str) else each for each in given]
-    is_named = [isinstance(word, str | Start) or hasattr(word, "__fspath__") for word in words]
-    return [
-        sampler.start(word, None if named else f"start {number}")
-        for number, (word, named) in enumerate(zip(words, is_named, strict=True), 1)
-    ]

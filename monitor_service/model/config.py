@@ -34,8 +34,8 @@ class DeclaredStart(NamedTuple):
     energy: float | None = None
 
 
-def _spelt_out(given: Any) -> Any:
-    """From "hot=0,cold=-200", from a mapping of names to energies, or from a list of names or of pairs."""
+def start_pairs(given: Any) -> Any:
+    """Pairs of a name and a value, from "hot=0,cold=-200", from a mapping, or from a list of names or of pairs."""
     if isinstance(given, Mapping):
         return list(given.items())
     if isinstance(given, str):
@@ -60,7 +60,7 @@ def _checked(starts: tuple[DeclaredStart, ...]) -> tuple[DeclaredStart, ...]:
     return starts
 
 
-Starts = Annotated[tuple[DeclaredStart, ...], BeforeValidator(_spelt_out), AfterValidator(_checked)]
+Starts = Annotated[tuple[DeclaredStart, ...], BeforeValidator(start_pairs), AfterValidator(_checked)]
 
 
 Positive = Annotated[float, Field(gt=0)]

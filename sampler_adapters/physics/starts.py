@@ -1,6 +1,7 @@
 """Starting states for every protocol and backend: how users name them, and the search for a cold product state."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from os import PathLike
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
 from monitor_service import InvalidInputError
+from monitor_service.model.config import start_pairs
 from sampler_adapters.physics.numerics import Operators, Values
 from sampler_adapters.physics.operators.hamiltonian import Hamiltonian
 from sampler_adapters.physics.operators.paulis import Term
@@ -88,6 +90,23 @@ def as_start(start: "Start | ArrayLike | None", dimension: int) -> Start:
         return start or Start("haar")
     mixture(start, dimension)
     return Start("given", state=np.asarray(start))
+
+
+def listed_starts(given: Any) -> list[tuple[Any, str | None]]:
+    """The `given` and the `name` of `start_of` for each start in "hot,cold", in a list, or in a mapping from names."""
+    entries = start_pairs(given)
+    if isinstance(given, Mapping):
+        return [(state, name) for name, state in entries]
+    if isinstance(given, str) and any(energy is not None for _, energy in entries):
+        raise InvalidInputError(
+            "a sampler knows its starts' energies; give names alone, as in hot,cold", field="starts"
+        )
+    # A saved configuration has each name with its energy, which the sampler works out again.
+    states = [each[0] if isinstance(each, tuple) and isinstance(each[0], str) else each for each in entries]
+    return [
+        (state, None if isinstance(state, str | PathLike | Start) else f"start {number}")
+        for number, state in enumerate(states, 1)
+    ]
 
 
 def start_of(hamiltonian: Hamiltonian, beta: float, given: Any, name: str | None = None) -> Start:
