@@ -21,7 +21,7 @@ from monitor_service.run_info import RunInfo
 from monitor_service.server.known_run import KnownRun, RunLog, ShortLogError, unknown_run
 from monitor_service.server.scheduling import Workers
 from monitor_service.server.telemetry import log_event
-from monitor_service.store.contract import Append, Entry, Store, StoredRun
+from monitor_service.store.contract import Append, Entry, LockedError, Store, StoredRun
 from monitor_service.store.entries import LogReader, encode
 from monitor_service.wire.messages import status_from_bytes, status_to_bytes
 
@@ -157,7 +157,7 @@ class ServedRun(KnownRun):
         """Free the rule's memory, and leave a summary. It blocks, and nothing else may be using the run.
 
         Returns:
-            False if the store would not take the summary, which costs a replay.
+            False if the store is failing. A lock on this run also costs its summary, but says nothing of the store.
         """
         rule, self._rule, self._sources = self._rule, None, {}
         if rule is None or self._entries <= self.stored.summary_entries:
@@ -167,8 +167,8 @@ class ServedRun(KnownRun):
             self.stored = self.stored._replace(entries=self._entries, length=rule.position.length)
         try:
             self._store.save_summary(self.id, summary, self._entries, self._last_event_at)
-        except MonitorError:
-            return False
+        except MonitorError as error:
+            return isinstance(error, LockedError)
         return True
 
     async def _in_turn(self, operation: Callable[[], Awaitable[T]]) -> T:

@@ -17,7 +17,7 @@ from monitor_service.store.locations import copy_store, open_store
 from monitor_service.store.postgres import _SESSION
 from monitor_service.v1 import monitor_pb2_grpc
 from testbed.calls import fetch, open_run, push_request, refused, scrape
-from testbed.direct import query
+from testbed.direct import Direct, query
 from testbed.faults.migration import released_store
 from testbed.faults.proxy import Link
 from testbed.processes import wait_for
@@ -67,6 +67,16 @@ def test_runs_that_wait_for_a_lock_hold_up_no_other(url, monkeypatch):
             assert not any(push.done() for push in waiting)
         assert [push.result().status.events for push in waiting] == [10] * len(locked)
         assert scrape(monitor.http_address)["store_errors_total",] == 0
+
+
+def test_a_locked_run_costs_no_other_its_summary_at_shutdown(url):
+    with closing(open_store(url)) as store, psycopg.connect(url) as holder:
+        server = Direct(store)
+        for name in ("locked", "free"):
+            server.open(name, NEVER).push(0, RECORD)
+        holder.execute("UPDATE gibbs_monitor.runs SET merged = merged WHERE name = 'locked'")
+        server.registry.unload_all()
+        assert {run.name: run.summary_entries for run in store.list_runs("", 2)} == {"locked": 0, "free": 1}
 
 
 def test_a_lock_that_lasts_ends_in_a_retryable_refusal(url, monkeypatch):
