@@ -26,9 +26,10 @@ _MOST_CHUNK_BYTES = 2**30
 _MOST_NAMES = 10_000
 _MOST_LINKS = 16
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+|struct")
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "valid_range", "valid_min", "valid_max")
 # The attributes that `_unpacked` applies, and those in which libraries keep their own books.
 _KNOWN_ATTRIBUTES = re.compile(
-    r"scale_factor|add_offset|_FillValue|missing_value|valid_(range|min|max)|_Unsigned"
+    "|".join(_PACKING) + r"|_Unsigned"
     r"|MATLAB_\w+|Python\..+|H5PATH|_Netcdf4\w+|_NCProperties|(DIMENSION|REFERENCE)_LIST|NAME"
     r"|CLASS|VERSION|TITLE|FLAVOR|FILTERS|NROWS|EXTDIM|PYTABLES_FORMAT_VERSION|FIELD_\d+_\w+"
 )
@@ -152,7 +153,9 @@ class _Listing:
         if "MATLAB_sparse" in item.attrs:
             return _Sparse(item) if "jc" in item else Unread("a sparse matrix with parts missing")
         if "MATLAB_object_decode" in item.attrs or (matlab_class and not _MATLAB_NUMBERS.fullmatch(matlab_class)):
-            return unread_variable(matlab_class or "object")
+            # An object's data set holds a handle, whose shape says nothing of the object's.
+            has_own_shape = matlab_class in ("char", "cell") and isinstance(item, h5py.Dataset)
+            return unread_variable(matlab_class or "object", item.shape if has_own_shape else None)
         if isinstance(item, h5py.Group):
             return None
         if item.shape is None or item.attrs.get("MATLAB_empty"):
@@ -202,7 +205,7 @@ class _Listing:
         item = data
         while item not in self._noted:
             self._noted.add(item)
-            others = [name for name in item.attrs if not _KNOWN_ATTRIBUTES.fullmatch(name)]
+            others = [name for name in item.attrs if not _KNOWN_ATTRIBUTES.fullmatch(name) or _is_remark(item, name)]
             if "pandas_type" in item.attrs or "pandas_type" in item.parent.attrs:
                 others = [name for name in others if not _PANDAS_ATTRIBUTES.fullmatch(name)]
             if others:
@@ -252,9 +255,9 @@ def _read_whole(data: Any) -> NDArray[Any]:
 
 def _unpacked(stored: NDArray[Any], data: Any) -> NDArray[Any]:
     """The CF conventions of netCDF: mask the stored values that are missing or invalid, then scale and shift."""
-    attributes = data.attrs
+    attributes = {name: data.attrs[name] for name in _PACKING if name in data.attrs and not _is_remark(data, name)}
     if stored.dtype.kind not in "iufc":
-        if {"scale_factor", "add_offset", "missing_value", "valid_range", "valid_min", "valid_max"} & set(attributes):
+        if attributes.keys() - {"_FillValue"}:
             raise InvalidInputError(f"{data.name!r} has a scale or a range, and is no plain array of numbers")
         if "_FillValue" in attributes:
             return np.ma.masked_where(stored == np.asarray(attributes["_FillValue"]).astype(stored.dtype), stored)
@@ -283,6 +286,14 @@ def _unpacked(stored: NDArray[Any], data: Any) -> NDArray[Any]:
     for offset in numbers("add_offset", 1):
         values = values + offset
     return np.ma.masked_where(is_missing, values) if is_missing.any() else np.asarray(values)
+
+
+def _is_remark(item: Any, attribute: str) -> bool:
+    """Whether an attribute that should be a number is a word, as in missing_value="none", and so cannot be applied."""
+    if attribute not in _PACKING or not isinstance(item.attrs[attribute], str | bytes):
+        return False
+    fills_text = attribute == "_FillValue" and isinstance(item, h5py.Dataset) and item.dtype.kind in "SUO"
+    return not fills_text and not re.search(r"\d", _text(item, attribute))
 
 
 def _complex(pairs: NDArray[Any]) -> NDArray[Any]:

@@ -47,10 +47,10 @@ def matlab_arrays(data: bytes, limit: int) -> Arrays:
         return dict(pair for name, value in variables.items() if name[0] != "_" for pair in _numbers_in(name, value))
 
 
-def unread_variable(matlab_class: str) -> Unread:
+def unread_variable(matlab_class: str, sides: tuple[int, ...] | None = None) -> Unread:
     if matlab_class == "char":
-        return Unread("text")
-    return Unread(f"a MATLAB {matlab_class:.40}; save plain arrays, or a table with writetable")
+        return Unread("text", sides)
+    return Unread(f"a MATLAB {matlab_class:.40}; save plain arrays, or a table with writetable", sides)
 
 
 def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:
@@ -63,7 +63,8 @@ def _numbers_in(name: str, value: Any) -> Iterator[tuple[str, Array]]:
             yield from _numbers_in(f"{name}/{field}", value[field].item())
     elif type(value) is np.ndarray:
         kinds = {"U": "char", "V": "struct array"}
-        yield name, unread_variable(kinds.get(value.dtype.kind, "cell"))
+        characters = (value.itemsize // np.dtype("U1").itemsize,) if value.dtype.kind == "U" else ()
+        yield name, unread_variable(kinds.get(value.dtype.kind, "cell"), value.shape + characters)
     else:
         yield name, unread_variable("table or other object")
 

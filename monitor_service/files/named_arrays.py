@@ -30,13 +30,14 @@ class Unread:
 
     Args:
         what: Such as "a link that leads nowhere", perhaps with a remedy after a semicolon.
+        sides: The length of each axis, if that is known. The characters of text count as an axis.
     """
 
     shape: tuple[int, ...] = ()
     dtype: np.dtype[Any] = np.dtype("V1")
 
-    def __init__(self, what: str) -> None:
-        self.what = what
+    def __init__(self, what: str, sides: tuple[int, ...] | None = None) -> None:
+        self.what, self.sides = what, sides
 
     def __getitem__(self, rows: Any) -> NDArray[Any]:
         raise InvalidInputError(f"it is {self.what}")

@@ -41,14 +41,12 @@ Table = dict[str, NDArray[Any]]
 
 # A row is read whole. One that is wider than this is a record that lies on its side.
 _WIDEST_ROW_BYTES = 4096
-_ESSENTIAL = ("omega", "step", "group")
 
 
 def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[Chunk]:
     """A record is one array that is a table, or the arrays of one group, which are its columns by their names."""
     chosen, known = _chosen(arrays, dialect), column_meanings(dialect)
-    # Without any of these, the rest would be read as another record.
-    check_readable({name: each for name, each in chosen.items() if known.get(plain_name(name)) in _ESSENTIAL})
+    _check_essentials(chosen, known)
     if all(isinstance(array, Unread) for array in chosen.values()):
         check_readable(chosen)
     chosen = {name: array for name, array in chosen.items() if not isinstance(array, Unread)}
@@ -61,6 +59,20 @@ def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[C
     else:
         tables = _columns({meaning: chosen[keys[at]] for meaning, at in places_by_name(keys, dialect).items()})
     return read_tables(tables, cells)
+
+
+def _check_essentials(arrays: Arrays, known: dict[str, str]) -> None:
+    """Refuse an omega, step or group that cannot be read, since without it the rest would be read as another record.
+
+    A variable such as group = 'theory' is no column if none of its sides is as long as omega, and is only noted.
+    """
+    omegas = {name: array for name, array in arrays.items() if known.get(plain_name(name)) == "omega"}
+    check_readable(omegas)
+    lengths = {max(array.shape, default=1) for array in omegas.values()}
+    for name, array in arrays.items():
+        is_unrelated = isinstance(array, Unread) and array.sides is not None and lengths.isdisjoint(array.sides)
+        if known.get(plain_name(name)) in ("step", "group") and not is_unrelated:
+            check_readable({name: array})
 
 
 def read_tables(tables: Iterable[Table], cells: Cells) -> Iterator[Chunk]:
@@ -283,7 +295,13 @@ def _range_indexes(schema: Any) -> dict[str, range]:
 def _places(labels: Sequence[Any], dialect: Dialect, width: int) -> Places:
     """The first `width` labels are those of columns, and the rest those of an index."""
     if (given := places_by_position(dialect)) is None:
-        return places_by_name([str(label) for label in labels], dialect)
+        names, known = [str(label) for label in labels], column_meanings(dialect)
+        of_columns = {known.get(plain_name(name)) for name in names[:width]} - {None}
+        kept = [at for at, name in enumerate(names) if at < width or known.get(plain_name(name)) not in of_columns]
+        if shadowed := [names[at] for at in range(width, len(names)) if at not in kept]:
+            dialect.note(f"ignoring the index {shadowed!r:.200}, since a column has the same meaning")
+        places = places_by_name([names[at] for at in kept], dialect)
+        return {meaning: kept[at] for meaning, at in places.items()}
     if given[1] != width:
         raise InvalidInputError(f"it has {width} columns, and --columns names {given[1]}")
     if index := labels[width:]:

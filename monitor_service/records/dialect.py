@@ -103,6 +103,11 @@ def places_by_name(names: Sequence[str], dialect: Dialect) -> Places:
             )
     asked = {_meaning(pair.partition("=")[0]) for pair in (dialect.columns or "").split(",") if "=" in pair}
     if missing := sorted(({"omega"} | asked) - set(places)):
+        if any(re.fullmatch(r"values_block_\d+", name) for name in names):
+            raise InvalidInputError(
+                f'it has no column {missing[0]}, since to_hdf(format="table") has packed its columns into blocks; '
+                "save it with data_columns=True"
+            )
         raise InvalidInputError(
             f"none of {list(names)!r:.120} is {missing[0]}; say which is with --columns {missing[0]}=NAME"
         )

@@ -2,6 +2,7 @@
 
 import gzip
 import zipfile
+from functools import partial
 
 import h5py
 import hdf5storage
@@ -86,8 +87,20 @@ def test_an_index_that_no_longer_fits_its_rows_is_refused(path):
 def test_a_series_is_read_with_its_index_and_an_index_may_repeat_a_column():
     assert read_record(SHOTS.set_index(["shot", "step", "depth"]).omega).size.tolist() == [2, 1, 1]
     assert read_record(SHOTS.set_index("shot", drop=False)).size.tolist() == [2, 1, 1]
-    with pytest.raises(InvalidInputError, match="both 'shot' and 'shot'"):
-        read_record(SHOTS.rename_axis("shot"))
+
+
+@pytest.mark.parametrize("index", ["step", "steps", "shot"])
+def test_a_column_is_used_in_place_of_an_index_of_the_same_meaning(caplog, index):
+    record = read_record(SHOTS.rename_axis(index))
+    assert (record.step.tolist(), record.size.tolist()) == ([1, 2, 1, 3], [2, 1, 1])
+    assert f"ignoring the index ['{index}']" in caplog.text
+
+
+@pytest.mark.parametrize("data_columns", [None, ["step"]])
+def test_a_table_of_pandas_in_blocks_is_refused_with_its_cause(path, data_columns):
+    SHOTS.to_hdf(path, key="r", format="table", data_columns=data_columns)
+    with pytest.raises(InvalidInputError, match="into blocks; save it with data_columns=True"):
+        read_record(path)
 
 
 @pytest.mark.parametrize("container", ["frame", "csv", "parquet", "pandas hdf5"])
@@ -142,6 +155,16 @@ def test_a_value_that_is_marked_as_missing_is_no_number(path, mark):
             read_record(with_attributes(path, np.float32(values), **mark))
     with pytest.raises(InvalidInputError, match="marked as missing"):
         read_system(with_attributes(path, np.diag([1, -99.9]), **mark))
+
+
+@pytest.mark.parametrize("attribute", ["missing_value", "_FillValue", "valid_range", "scale_factor"])
+def test_a_word_in_place_of_a_number_is_noted_and_a_number_as_text_is_refused(path, caplog, attribute):
+    for word in ("none", np.bytes_("none")):
+        caplog.clear()
+        assert read_record(with_attributes(path, OMEGA, **{attribute: word})).omega.tolist() == OMEGA
+        assert f"ignoring the attributes ['{attribute}']" in caplog.text
+    with pytest.raises(InvalidInputError, match="cannot be applied"):
+        read_record(with_attributes(path, OMEGA, **{attribute: "-1.25"}))
 
 
 def test_the_mask_of_an_array_is_kept():
@@ -223,6 +246,19 @@ def test_matlabs_tables_and_empty_arrays_hold_no_events(path):
     with_attributes(path, np.uint32([[0xDD000000, 2, 1, 1, 1, 1]]), MATLAB_class=b"table", MATLAB_object_decode=3)
     with pytest.raises(InvalidInputError, match=r"'omega' \(a MATLAB table; .*writetable"):
         read_record(path)
+
+
+@pytest.mark.parametrize("name", ["group", "step"])
+@pytest.mark.parametrize("save", [savemat, partial(hdf5storage.savemat, store_python_metadata=False)], ids=["5", "7.3"])
+def test_matlabs_text_is_noted_unless_it_could_be_a_column(path, caplog, save, name):
+    save(path, {"omega": np.array(OMEGA), name: "theory"}, False)
+    assert read_record(path).omega.tolist() == OMEGA
+    assert f"ignoring '{name}' (text)" in caplog.text
+    for column in ("aabc", np.array(["a1", "a1", "b2", "c3"], object)):
+        path.unlink()
+        save(path, {"omega": np.array(OMEGA), name: column}, False)
+        with pytest.raises(InvalidInputError, match=f"'{name}' cannot be read"):
+            read_record(path)
 
 
 def test_a_setting_beside_a_cell_array_is_no_record(path):
