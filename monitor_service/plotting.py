@@ -47,7 +47,7 @@ def plot_run(
         views: The names of the panels to draw. By default all are drawn.
         title: Plain text above the figure.
         output: A .png, .svg or .pdf file to save it in.
-        checkpoints: Those of a run that is given as a `RunInfo`.
+        checkpoints: The checkpoints of a run that is given as a `RunInfo`.
         dialect: How to read a file that does not speak for itself.
         settings: Fields of `RunConfig`, which override `config`.
 

@@ -21,7 +21,7 @@ class RunInfo:
         tags: The notes that it was created with.
         created_at: When it was first opened.
         last_event_at: When the monitor last received a new event, if it has.
-        status: Its verdict.
+        status: The run's verdict.
     """
 
     name: str

@@ -44,7 +44,7 @@ def _access(
     ] = False,
     open_health: Annotated[bool, _setting("open_health", "Answer health checks with no token.", "Access")] = False,
     tls_cert: Annotated[Path | None, _setting("tls_cert", "The certificate for both ports, in PEM.", "Access")] = None,
-    tls_key: Annotated[Path | None, _setting("tls_key", "Its key.", "Access")] = None,
+    tls_key: Annotated[Path | None, _setting("tls_key", "The certificate's key.", "Access")] = None,
     tls_client_ca: Annotated[
         Path | None, _setting("tls_client_ca", "Require client certificates signed by this authority.", "Access")
     ] = None,
@@ -132,7 +132,7 @@ async def _serve(settings: ServerSettings) -> None:
 
 def copy_store(
     source: Annotated[str, typer.Argument(help="A SQLite file that no server holds, or a postgresql:// URL.")],
-    target: Annotated[str, typer.Argument(help="The same. It may hold other runs.")],
+    target: Annotated[str, typer.Argument(help="A SQLite file or a postgresql:// URL. It may hold other runs.")],
 ) -> None:
     """Copy every run from one store to another, as from SQLite to PostgreSQL: all of them, or none."""
     check_output_name(target, ".sqlite", ".sqlite3", ".db")

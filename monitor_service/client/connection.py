@@ -48,7 +48,7 @@ _locks: dict[int, threading.Lock] = {}
 
 
 class RelayedChannel:
-    """Has the methods of `GrpcChannel`."""
+    """Has the methods of `GrpcChannel`, and makes its calls through the relay."""
 
     def __init__(self, address: str, credentials: Credentials) -> None:
         self._target = address, credentials
@@ -104,7 +104,7 @@ def _socket_path() -> str:
 
 
 def serve_relay() -> None:
-    """Until the parent ends. Only this user can enter the socket's folder."""
+    """Make calls for the parent process until it ends. Only this user can enter the socket's folder."""
     parent = os.getppid()
     folder = tempfile.mkdtemp(prefix="gibbs-relay-")
     listener = Listener(str(Path(folder) / "socket"), backlog=128)
@@ -217,7 +217,7 @@ class Connection:
 
     @property
     def deadline(self) -> float:
-        """For one attempt of a call that someone waits for."""
+        """The seconds allowed for one attempt of a call that someone waits for."""
         return min(max(self.patience, _SHORTEST_DEADLINE_SECONDS), _DEADLINE_SECONDS)
 
     def ask(self, method: str, request: Any) -> Any:

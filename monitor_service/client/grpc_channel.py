@@ -38,8 +38,8 @@ class Credentials:
         token: A bearer token.
         tls: Use TLS, with the system's authorities unless `tls_ca` is given.
         tls_ca: The authority that signed the monitor's certificate, in PEM.
-        client_cert: A certificate, for a monitor that asks for one,
-        client_key: and its key.
+        client_cert: A certificate, for a monitor that asks for one.
+        client_key: The key of that certificate.
     """
 
     token: str | None = field(default=None, repr=False)
@@ -89,7 +89,7 @@ _NEEDS_TLS = "it uses TLS, and this client does not; set GIBBS_MONITOR_TLS_CA to
 _CLIENT_FILES = "GIBBS_MONITOR_CLIENT_CERT and GIBBS_MONITOR_CLIENT_KEY"
 _NEEDS_CERTIFICATE = f"it requires a client certificate; set {_CLIENT_FILES}"
 _WRONG_CERTIFICATE = f"it rejects the client certificate; set {_CLIENT_FILES} to one that its authority has signed"
-# By what gRPC says of the failure.
+# The cause of a failure, by a pattern in what gRPC says of it.
 _CAUSES = {
     "WRONG_VERSION_NUMBER": "it does not use TLS, and this client does; unset GIBBS_MONITOR_TLS, _TLS_CA, "
     "_CLIENT_CERT and _CLIENT_KEY, or serve with --tls-cert",
@@ -182,7 +182,7 @@ class Stopped(BaseException):
 
 
 class StoppableThread(threading.Thread):
-    """Once it is stopped, the functions below raise `Stopped` in it. In any other thread they never do."""
+    """A thread that another can stop, even during a call or a pause: the functions below then raise `Stopped` in it."""
 
     def __init__(self, target: Callable[[], None], name: str) -> None:
         super().__init__(target=target, name=name, daemon=True)

@@ -38,7 +38,7 @@ class Feeder(Protocol):
     def close(self) -> None: ...
 
     def disown(self) -> None:
-        """In a forked child, for a run that is its parent's."""
+        """Let go of the run in a forked child, since the run is the parent's."""
 
 
 class _Process:
@@ -125,7 +125,7 @@ class _SigtermHandler:
 
 
 def _drain(feeders: list[Feeder]) -> None:
-    """In other threads, since this one may have been interrupted while it held any lock."""
+    """Send in other threads, since this one may have been interrupted while it held any lock."""
     threads = [threading.Thread(target=feeder.drain, daemon=True) for feeder in feeders]
     for thread in threads:
         thread.start()

@@ -94,8 +94,8 @@ class MonitorClient:
                 By default every call is a new source.
             from_start: The sampler gives its record again from the first event, as a seeded simulation can. The
                 monitor checks what it already holds, and counts it once. Otherwise events follow those stored.
-            batch_events: Events are sent when this many are waiting,
-            flush_interval: or after this many seconds.
+            batch_events: Events are sent when this many are waiting.
+            flush_interval: Fewer events are sent after this many seconds.
             buffer_events: Recording waits only while more than this many events are unacknowledged.
 
         Returns:

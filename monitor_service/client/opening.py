@@ -62,7 +62,7 @@ class Link:
     """One sampler's way to one run. Each method is one attempt.
 
     Attributes:
-        run: As it was when opened.
+        run: The run as it was when opened.
         writer: The name under which the sampler holds a chain, if it does.
         stored: The events that the run then held, or the groups from this source.
     """
@@ -146,5 +146,5 @@ def open_link(connection: Connection, opening: Opening, deadline: float) -> Link
 
 
 def _newer_settings(config: RunConfig) -> list[str]:
-    """Those that are in use, of the settings that a monitor of release 0.1 would pass over."""
+    """The settings in use that a monitor of release 0.1 would pass over."""
     return [name for name in GOAL_SETTINGS if getattr(config, name) != RunConfig.model_fields[name].default]

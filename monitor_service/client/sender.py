@@ -73,7 +73,7 @@ class Outbox:
         return bool(self._parcels)
 
     def next_parcel(self) -> Parcel | None:
-        """The oldest that is not acknowledged."""
+        """The oldest parcel that is not acknowledged."""
         with self._lock:
             if not self._parcels:
                 self._pack()
@@ -166,10 +166,10 @@ class Sender:
     """Sends one parcel at a time, and retries for as long as the run is open. Only `wait_until` ever gives up.
 
     Args:
-        link: To the run, or else a function that makes one attempt to open it.
+        link: The link to the run, or else a function that makes one attempt to open it.
 
     Attributes:
-        run: As it was when opened.
+        run: The run as it was when opened.
         status: The monitor's latest answer.
         acknowledged: The load that this sender has had committed.
         closed: Whether it takes no more events.

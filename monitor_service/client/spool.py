@@ -175,9 +175,9 @@ class WaitingSpool(Spool):
     lock opens the run: the sampler, or after its death the next process that opens a run of that name.
 
     Attributes:
-        address: That of the monitor that it was meant for.
+        address: The address of the monitor that the events were meant for.
         first_index: The index in the run of its batches' index 0. None until the run has been opened.
-        run_id: The id of that run, or None likewise.
+        run_id: The id of that run, or None until it has been opened.
     """
 
     def __init__(self, folder: Path, opening: Opening, address: str) -> None:
@@ -199,7 +199,7 @@ class WaitingSpool(Spool):
 
     @classmethod
     def orphans(cls, root: Path) -> Iterator[Self]:
-        """Those whose samplers have ended, oldest first. Each is locked until the next is asked for."""
+        """The spools whose samplers have ended, oldest first. Each is locked until the next is asked for."""
         found = []
         for path in root.glob(f"{_PREFIX}*/opening.json"):
             with suppress(FileNotFoundError):

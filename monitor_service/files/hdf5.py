@@ -44,7 +44,7 @@ class _DataSet:
 
     Args:
         on_read: Is given the data set before its first values are read.
-        column: The one to give, of a block of pandas.
+        column: The column to give, if the data set is a block of pandas.
     """
 
     def __init__(

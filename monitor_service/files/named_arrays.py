@@ -43,7 +43,7 @@ class Unread:
         raise InvalidInputError(f"it is {self.what}")
 
 
-#: By name. Those within a group or a struct are named as in "run/omega".
+#: Arrays by name. Arrays within a group or a struct are named as in "run/omega".
 Arrays = Mapping[str, Array]
 
 
@@ -57,7 +57,7 @@ def whole(array: Array, limit: int, *, may_be_masked: bool = False) -> NDArray[A
 
 
 def check_readable(arrays: Arrays) -> None:
-    """Refuse the first that is `Unread`."""
+    """Refuse the first array that is `Unread`."""
     for name, array in arrays.items():
         if isinstance(array, Unread):
             raise InvalidInputError(f"{name!r:.60} cannot be read: it is {array.what}")
@@ -72,7 +72,7 @@ def listed(arrays: Arrays) -> str:
 
 
 def choose(candidates: Sequence[str], selected: str | None, noun: str, how: str = "pick one with --select NAME") -> str:
-    """The one that is selected, or else the only one. `noun` is plural."""
+    """The candidate that is selected, or else the only one. `noun` is plural."""
     shown = f"{', '.join(map(repr, candidates[:20])):.400}" + ", …" * (len(candidates) > 20)
     if selected is not None and selected not in candidates:
         raise InvalidInputError(f"it has no {selected!r:.60}; its {noun} are {shown or 'none'}", field="select")

@@ -38,7 +38,7 @@ def parse_number(cell: str, decimal: str = ".") -> float | None:
 
 
 def parse_complex(word: str) -> complex | None:
-    """Likewise, with the forms of Python, NumPy, MATLAB and Julia.
+    """None unless the word is a complex number, as Python, NumPy, MATLAB or Julia writes one.
 
     >>> [parse_complex(word) for word in ("-(1+2j)", "1.5D0-2e-1i", "0.5f0+1im", "1+-2j", "j", "1+2")]
     [(-1-2j), (1.5-0.2j), (0.5+1j), (1-2j), 1j, None]

@@ -154,7 +154,7 @@ def _watching(path: Path, file: BinaryIO, wait: Callable[[], None]) -> Callable[
 
 
 def encoding_of(head: bytes) -> str:
-    """That of text which starts with these six bytes."""
+    """The encoding of text that starts with these six bytes."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding

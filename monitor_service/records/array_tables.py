@@ -92,7 +92,7 @@ def read_tables(tables: Iterable[Table], cells: Cells) -> Iterator[Chunk]:
 
 
 def _chosen(arrays: Arrays, dialect: Dialect) -> Arrays:
-    """By their names within their group."""
+    """The arrays that make up the record, by their names within their group."""
     groups: dict[str, dict[str, Array]] = {}
     for path, array in arrays.items():
         group, _, name = path.rpartition("/")
@@ -137,7 +137,7 @@ def _is_column(array: Array) -> bool:
 
 
 def _pieces(array: Array) -> Iterator[NDArray[Any]]:
-    """At least one."""
+    """The array in chunks of rows: at least one, which may be empty."""
     for start in range(0, max(array.shape[0], 1), CHUNK_ROWS):
         yield array[start : start + CHUNK_ROWS]
 
@@ -265,7 +265,7 @@ def read_arrow(file: IO[bytes], kind: Kind, dialect: Dialect, cells: Cells) -> I
 
 
 def _feather_batches(reader: Any, width: int) -> Iterator[Any]:
-    """One is decompressed whole."""
+    """The file's batches, in chunks. Each batch is decompressed whole, so its size is checked first."""
     rows = reader.count_rows() if hasattr(reader, "count_rows") else 0
     if rows > MAX_RUN_EVENTS or 8 * width * rows > MOST_BYTES * max(reader.num_record_batches, 1):
         raise too_large(MOST_BYTES)
@@ -347,5 +347,5 @@ def _values(series: Any) -> NDArray[Any]:
 
 
 def _with_blanks(values: NDArray[Any]) -> NDArray[Any]:
-    """These libraries give a missing number as NaN."""
+    """pandas, Polars and Arrow give a missing number as NaN."""
     return np.ma.masked_where(np.isnan(values), values) if values.dtype.kind == "f" else values

@@ -26,7 +26,7 @@ class Chunk(NamedTuple):
         return Chunk(columns, {name: cells[part] for name, cells in self.blank.items()}, self.lines[part])
 
     def then(self, later: "Chunk") -> "Chunk":
-        """Both, as one. A column that only one has is blank in the other."""
+        """This chunk and the later one, joined. A column that only one has is blank in the other."""
         both = (self, later)
         names = self.columns | later.columns
         columns = {n: np.concatenate([c.columns.get(n, np.zeros(len(c.lines))) for c in both]) for n in names}
@@ -74,7 +74,7 @@ class Cells:
         self._large_groups: dict[int, float] = {}
 
     def names(self, meaning: str) -> list[str]:
-        """By their numbers."""
+        """The names that a column has held, in the order of their numbers."""
         return list(self._names.get(meaning) or ())
 
     def is_named(self, meaning: str) -> bool:
@@ -105,7 +105,7 @@ class Cells:
     def _keep_apart(
         self, ids: NDArray[Any], floats: NDArray[np.float64], lines: Sequence[int] | NDArray[np.int64]
     ) -> None:
-        """Replace those of `floats` that are too large to stand for their groups' ids."""
+        """Replace the entries of `floats` that are too large to stand for their groups' ids."""
         is_float = ids.dtype.kind == "f"
         exact = min(2 ** (np.finfo(ids.dtype).nmant + 1), EXACT_FLOATS) if is_float else EXACT_FLOATS
         large = np.flatnonzero(np.abs(floats) >= exact)

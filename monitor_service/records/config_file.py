@@ -68,7 +68,7 @@ _MOST_BYTES = 2**22
 
 
 def read_pairs(path: Path) -> tuple[tuple[float, float], ...]:
-    """The first line may be a header."""
+    """A function as a table in text, with two numbers on each line. The first line may be a header."""
     pairs: list[tuple[float, float]] = []
     try:
         with open_source(path, None) as source:

@@ -36,7 +36,7 @@ class RecordFile:
         wait: Follow the file as it grows, and call this whenever it has nothing new. It ends the reading by raising.
 
     Attributes:
-        has_groups: Whether it has a column `group`, which makes it an ensemble's.
+        has_groups: Whether the record has a column `group`, which makes it an ensemble's.
     """
 
     def __init__(
@@ -182,7 +182,7 @@ def _filled(chunk: Chunk, names: Iterable[str], rows: NDArray[np.bool_] | slice)
 
 
 def _whole_groups(chunks: Iterable[Chunk]) -> Iterator[Chunk]:
-    """The same rows, in chunks that no group straddles. A group is whole once the next has begun, or the file ends."""
+    """The rows, in chunks that no group straddles. A group is whole once the next has begun, or the file ends."""
     seen: set[float] = set()
     rest = None
     for chunk in chunks:
@@ -257,14 +257,17 @@ def _check_nothing_selected(dialect: Dialect) -> None:
         raise InvalidInputError("it is one table, with nothing to --select; --columns picks columns", field="select")
 
 
-# Between neighbours. Sorting by a feature gives nearly 1, and a drifting device far less.
+# The correlation between neighbouring groups. Sorting by a feature gives nearly 1, and a drifting device far less.
 _CORRELATION = 0.5
-# In standard errors, which are 1 / √pairs for groups in a random order.
+# That correlation in standard errors, which are 1 / √pairs for groups in a random order.
 _SURPRISE = 6.0
 
 
 def looks_sorted(batch: GroupBatch) -> bool:
-    """Compares each group with the next, in what a sort may go by: its size, its sum, its first and its last event."""
+    """Whether the groups are in the order of their outcomes, so that the rule would judge a biased part.
+
+    Each group is compared with the next, in what a sort may go by: its size, its sum, its first and its last event.
+    """
     if not len(batch.omega):
         return False
     ends = batch.size.cumsum()

@@ -183,7 +183,7 @@ def _is_pandas_header(rows: Sequence[str], delimiters: Sequence[str]) -> bool:
 
 
 def _is_row(line: str, delimiters: Sequence[str]) -> bool:
-    """Whether at least half of its cells look like numbers, so that passing over it could drop an event."""
+    """Whether at least half of a line's cells look like numbers, so that passing over it could drop an event."""
     delimiter = next((delimiter for delimiter in delimiters if delimiter in line.strip()), delimiters[0])
     cells = [cell for cell in split(line, delimiter) if not is_blank(cell)]
     numbers = [bool(_NUMERIC.fullmatch(cell)) for cell in cells]
@@ -193,7 +193,7 @@ def _is_row(line: str, delimiters: Sequence[str]) -> bool:
 
 
 def _fits_given(line: str, dialect: Dialect) -> bool:
-    """Whether it has the columns that the user has listed, with a number for omega."""
+    """Whether the line has the columns that the user has listed, with a number for omega."""
     if (given := places_by_position(dialect)) is None:
         return False
     places, width = given

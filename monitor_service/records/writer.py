@@ -103,7 +103,7 @@ _TYPES = {"omega": "float64", "start": "string", "energy": "float64", "weight": 
 
 
 def write_parquet(file: IO[bytes], batches: Iterable[Batch], *, more: Sequence[str] | None = None) -> int:
-    """As `write_record`. Each batch is a row group."""
+    """Write the rows of `write_record` as Parquet, a row group to a batch. An empty cell is a null."""
     with needs_extra():
         import pyarrow
         import pyarrow.parquet

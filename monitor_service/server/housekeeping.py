@@ -44,7 +44,7 @@ class Housekeeping:
         self._compactor = Compactor(store, registry, workers, bounds.idle_seconds)
 
     async def run(self) -> None:
-        """Until it is cancelled."""
+        """Do the chores until cancelled."""
         chores = [
             _attempt(self._recall),
             _every(_TIDY_SECONDS, self._tidy),
@@ -125,10 +125,10 @@ _SWEEP_SECONDS = 600.0
 
 
 class Compactor:
-    """On a shared store it leaves alone the entries of the last `idle_seconds`.
+    """Keeps the store small: merges small entries, and frees the space that they and deleted runs leave.
 
-    Another replica may hold their run in memory for that long, and would have to replay it whole if the last entry
-    that it applied were merged into a later one.
+    On a shared store the entries of the last `idle_seconds` are left alone. Another replica may hold their run in
+    memory for that long, and would have to replay it whole if the last entry that it applied were merged away.
     """
 
     def __init__(self, store: Store, registry: Registry, workers: Workers, idle_seconds: float) -> None:

@@ -44,14 +44,14 @@ class KnownRun:
     """A run's row, and the state that was last told. No method blocks, and any thread may call the public ones.
 
     Attributes:
-        stored: Its row, as last read.
-        changed_at: When its log last grew.
+        stored: The run's row, as last read.
+        changed_at: When the run's log last grew.
         discarded: The store no longer holds what this object has seen, so it must not be used again.
     """
 
     def __init__(self, stored: StoredRun, on_change: Callable[[str], None]) -> None:
         self.id, self.name = stored.id, stored.name
-        # What is wrong with it, and until when it is not looked at again.
+        # What is wrong with the run, and until when it is not looked at again.
         self._damage: tuple[StoreError, float] | None = None
         try:
             self.config, self._tags = RunConfig(**json.loads(stored.config)), dict(json.loads(stored.tags))
@@ -82,7 +82,7 @@ class KnownRun:
 
     @property
     def entries(self) -> int:
-        """How long its log is known to be."""
+        """How long the run's log is known to be."""
         return self._seen.entries
 
     def is_ahead_of(self, stored: StoredRun, read_at: float) -> bool:

@@ -40,7 +40,7 @@ class Registry:
         self._lock = threading.Lock()
 
     def runs(self) -> list[ServedRun]:
-        """Those in memory. Does not block."""
+        """The runs in memory. Does not block."""
         return list(self._runs.copy().values())
 
     def resident_events(self) -> int:
@@ -174,7 +174,7 @@ class Watchers:
                 del self._flags[name]
 
     def notify(self, name: str) -> None:
-        """From any thread."""
+        """Wake a run's watchers. Any thread may call this."""
         if name in self._flags:
             self._loop.call_soon_threadsafe(self._wake, name)
 

@@ -64,7 +64,7 @@ class Slicer:
 
 
 def advance(work: Work[T], seconds: float) -> tuple[T] | None:
-    """Its result, if it ends within that much of this thread's processor time."""
+    """The work's result, if the work ends within that much of this thread's processor time."""
     deadline, used = time.perf_counter() + seconds, time.thread_time()
     try:
         while True:
@@ -86,7 +86,7 @@ def _conclude(outcome: Future[Any], setter: Callable[[Any], None], value: object
 _log = logging.getLogger(__name__)
 
 _STORE_THREADS = 8
-# Work that is done within these never leaves the loop. That of most pushes is.
+# Work within these bounds never leaves the event loop. Most pushes are within them.
 _QUICK_SECONDS = 0.0005
 _FEW_EVENTS = 20_000
 # Longer than the database lets a frozen replica or a vanished host keep a lock, and shorter than a client's deadline.
@@ -101,7 +101,7 @@ class Workers:
         self._tasks: set[asyncio.Task[Any]] = set()
 
     async def do(self, call: Callable[[], T]) -> T:
-        """For a call that blocks. If it meets a lock it is made again, and holds no thread in between."""
+        """Make a blocking call in a thread. If it meets a lock it is made again, and holds no thread in between."""
         deadline, pause = time.monotonic() + _LOCK_PATIENCE_SECONDS, _FIRST_PAUSE_SECONDS
         while True:
             try:
@@ -113,11 +113,11 @@ class Workers:
             pause = min(2 * pause, _LONGEST_PAUSE_SECONDS)
 
     async def do_once(self, call: Callable[[], T]) -> T:
-        """For a call that blocks, and that others wait behind. If it meets a lock, it raises `LockedError`."""
+        """Make a blocking call that others wait behind. If it meets a lock, it raises `LockedError`."""
         return await asyncio.get_running_loop().run_in_executor(self._threads, call)
 
     async def convert(self, events: int, function: Callable[[A], T], argument: A) -> T:
-        """For work that is a few passes over this many events."""
+        """Call a function that makes a few passes over this many events, in a thread if they are many."""
         return function(argument) if events <= _FEW_EVENTS else await self.do(lambda: function(argument))
 
     async def compute(self, work: Work[T], *, is_quick: bool = True) -> T:

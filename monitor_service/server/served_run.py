@@ -70,7 +70,7 @@ class ServedRun(KnownRun):
 
     @property
     def loaded(self) -> bool:
-        """Whether its rule is in memory, or on its way there."""
+        """Whether the run's rule is in memory, or on its way there."""
         return self._rule is not None
 
     @property
@@ -84,7 +84,7 @@ class ServedRun(KnownRun):
         return max(rule.position.events, self.stored.length) if rule is not None and self.config.kind == "chain" else 0
 
     async def describe(self) -> RunInfo:
-        """Without a replay, if that can be done."""
+        """The run as it stands, found without a replay if that can be done."""
 
         async def describe() -> RunInfo:
             if self._rule is None and (known := self.info or self._use_summary()) is not None:
@@ -95,7 +95,7 @@ class ServedRun(KnownRun):
         return self.info or await self._in_turn(describe)
 
     async def describe_in_detail(self) -> tuple[RunInfo, list[Checkpoint]]:
-        """With the checkpoints that charts draw."""
+        """The run as it stands, and the checkpoints that charts draw."""
 
         def detailing(rule: Rule) -> Work[tuple[RunInfo, list[Checkpoint]]]:
             drawn = rule.checkpoints.drawn()

@@ -125,7 +125,7 @@ class Access:
             )
 
     def http_context(self) -> ssl.SSLContext | None:
-        """Also the check of the TLS files, for which gRPC has no clear errors."""
+        """The TLS context of the HTTP port. Making it also checks the TLS files, for which gRPC has no clear errors."""
         if not (self.tls_cert or self.tls_key or self.tls_client_ca):
             return None
         if self.tls_cert is None or self.tls_key is None:

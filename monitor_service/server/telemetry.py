@@ -81,13 +81,15 @@ class ServiceMetrics:
         )
         self.store_errors = Counter(f"{PREFIX}store_errors", "Failed store operations.", registry=registry)
         self.loaded_runs = Gauge(f"{PREFIX}loaded_runs", "Runs whose rule is in memory.", registry=registry)
-        self.resident_events = Gauge(f"{PREFIX}resident_events", "Events that those hold in memory.", registry=registry)
+        self.resident_events = Gauge(
+            f"{PREFIX}resident_events", "Events that the loaded runs hold in memory.", registry=registry
+        )
         # A counter that starts at 0 lets rate() see its first increase.
         for cause in CAUSES:
             self.refusals.labels(cause)
 
     def observe(self, store: Store) -> Store:
-        """The same store, with its commits timed and its failures counted and logged."""
+        """Wrap a store, to have its commits timed and its failures counted and logged."""
         return cast("Store", _ObservedStore(store, self))
 
 

@@ -34,7 +34,8 @@ class StoredRun(NamedTuple):
         entries: The length of the log.
         length: The events in it, or an ensemble's groups.
         last_entry_at: When its last entry was received. It tells this log from one that has gone another way.
-        writer: Of its `Hold`, and `rival` likewise.
+        writer: The writer of the run's `Hold`.
+        rival: The rival of the run's `Hold`.
         merged: How many entries have been looked at for merging.
     """
 
@@ -63,7 +64,7 @@ class Entry(NamedTuple):
     """One commit to a run's log, or several in a row that were merged later.
 
     Attributes:
-        number: Its place in the log, from 0. A merged entry has that of its last commit, and its time too.
+        number: The entry's place in the log, from 0. A merged entry has its last commit's number and time.
         start: The index of its first event, or for an ensemble of its first group.
         end: The index after its last. An entry that only reports steps, or cancels, has start == end.
         received_at: Unix time.
@@ -101,7 +102,7 @@ class Append(NamedTuple):
 
 
 class Merge(NamedTuple):
-    """One entry, to take the place of this many."""
+    """The entry `whole`, which takes the place of `parts` entries."""
 
     whole: Entry
     parts: int
@@ -115,7 +116,7 @@ class Store(Protocol):
     has migrated the store, no call changes it or returns its runs or entries: it raises `SupersededError`.
 
     Attributes:
-        name: Its place, with no secret in it.
+        name: The store's path or URL, with no secret in it.
         shared: Whether other servers may write to it.
     """
 
@@ -129,10 +130,10 @@ class Store(Protocol):
         """The run of that name: the one that exists, or else this one. None if that would exceed `most_runs`."""
 
     def find_runs(self, names: Sequence[str]) -> Sequence[StoredRun]:
-        """Those that exist."""
+        """The runs with these names, less any that do not exist."""
 
     def list_runs(self, after: str, limit: int) -> Sequence[StoredRun]:
-        """Those whose names come after `after`, in order of code points."""
+        """The runs whose names come after `after`, in order of code points."""
 
     def delete_run(self, run_id: str) -> None:
         """The run is gone at once, however large it is. `reclaim` frees its space."""

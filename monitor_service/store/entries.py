@@ -99,7 +99,7 @@ class LogReader:
     """Follows a log from the entry that holds commit `first`, while it may be merged.
 
     Attributes:
-        next_number: That of the first commit that has not been read.
+        next_number: The number of the first commit that has not been read.
     """
 
     def __init__(self, store: Store, run: StoredRun, first: int) -> None:

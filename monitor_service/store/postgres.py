@@ -145,7 +145,7 @@ class PostgresStore(SqlStore):
 
     @contextmanager
     def _connection(self) -> Iterator[psycopg.Connection[Any]]:
-        """That of this thread's transaction, or else one from the pool."""
+        """The connection of this thread's transaction, or else one from the pool."""
         if (held := getattr(self._local, "connection", None)) is not None:
             yield held
             return

@@ -237,7 +237,7 @@ class SqlStore(ABC):
             return True
 
     def _holds_parts(self, run_id: str, merge: Merge) -> bool:
-        """Another replica may have merged them, or a failover replaced them."""
+        """Another replica may have merged the parts, or a failover replaced them."""
         whole = merge.whole
         (held,) = self._execute(
             f"SELECT count(*), min(number - absorbed), max(CASE WHEN number = ? THEN received_at END) {_SPAN}",
