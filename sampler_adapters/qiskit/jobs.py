@@ -25,6 +25,8 @@ with needs_extra():
 __all__ = ["Jobs", "saved_account"]
 
 
+_log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 
 # Seconds between tries: about ten minutes in all.
@@ -163,8 +165,6 @@ class RawDecoder:
         """Runtime 0.50 calls this without asking whether it applies, and after it has deleted a private result."""
         return data
 
-
-_log = logging.getLogger(__name__)
 
 KEPT_RESULTS = Path("private-results")
 _PAGE = 50
