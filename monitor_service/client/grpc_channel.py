@@ -82,6 +82,7 @@ def channel_credentials(credentials: Credentials) -> grpc.ChannelCredentials | N
 
 
 _FIELD = "credentials"
+_GRACE_SECONDS = 0.2
 _PROBE_SECONDS = 1.0
 _SECONDS_BETWEEN_PROBES = 2.0
 
@@ -191,6 +192,9 @@ class StoppableThread(threading.Thread):
 
     def stop(self) -> None:
         self.stopped.set()
+        if self.cancel_call is not None and self is not threading.current_thread():
+            # A call that is cancelled can leave its connection open, and most calls end by themselves at once.
+            self.join(_GRACE_SECONDS)
         if (cancel_call := self.cancel_call) is not None:
             cancel_call()
 
@@ -239,35 +243,57 @@ class GrpcChannel:
         self._identity = () if credentials.token is None else (("authorization", f"Bearer {credentials.token}"),)
         self._diagnosis = TlsDiagnosis(address, credentials)
         note_grpc_use(self)
-        options = [*client_options(address), _NO_THREAD_PER_STREAM]
-        if (tls := channel_credentials(credentials)) is None:
-            self._channel = grpc.insecure_channel(address, options)
-        else:
-            self._channel = grpc.secure_channel(address, tls, options)
+        self._tls = channel_credentials(credentials)
+        self._for_calls = self._open(_NO_THREAD_PER_STREAM)
+        # A stream with no thread of its own keeps its connection open for good, if it is left before its end.
+        self._for_streams = self._open()
 
     def call(self, method: str, request: Any, deadline: float) -> Any:
-        """On the wire a call is a stream of one answer, and only a stream can be cancelled while it is awaited."""
-        (response,) = self.stream(method, request, deadline)
-        return response
+        if isinstance(threading.current_thread(), StoppableThread):
+            # On the wire a call is a stream of one answer, and only a stream can be cancelled while it is awaited.
+            (response,) = self._responses(self._for_calls, method, request, deadline)
+            return response
+        try:
+            call = self._for_calls.unary_unary(*_signature(method, request))
+            return call(request, timeout=deadline, metadata=self._metadata(request))
+        except grpc.RpcError as failure:
+            raise self._explain(failure) from None
 
-    def stream(self, method: str, request: Any, deadline: float | None = None) -> Iterator[Any]:
-        response_class = getattr(pb, _SERVICE.methods_by_name[method].output_type.name)
-        start = self._channel.unary_stream(
-            f"/{_SERVICE.full_name}/{method}", type(request).SerializeToString, response_class.FromString
-        )
+    def stream(self, method: str, request: Any) -> Iterator[Any]:
+        return self._responses(self._for_streams, method, request, None)
+
+    def close(self) -> None:
+        self._for_calls.close()
+        self._for_streams.close()
+
+    def _open(self, *more_options: tuple[str, int]) -> grpc.Channel:
+        """A channel, which connects only once it is used."""
+        options = [*client_options(self._address), *more_options]
+        if self._tls is None:
+            return grpc.insecure_channel(self._address, options)
+        return grpc.secure_channel(self._address, self._tls, options)
+
+    def _responses(self, channel: grpc.Channel, method: str, request: Any, deadline: float | None) -> Iterator[Any]:
+        start = channel.unary_stream(*_signature(method, request))
         responses = start(request, timeout=deadline, metadata=self._metadata(request))
         note_grpc_use(responses)
         try:
             with cancelled_on_stop(responses.cancel):
                 yield from responses
         except grpc.RpcError as failure:
-            raise self._diagnosis.explain(error_from_wire(failure, self._address), failure.details() or "") from None
+            raise self._explain(failure) from None
         finally:
             responses.cancel()
 
-    def close(self) -> None:
-        self._channel.close()
+    def _explain(self, failure: grpc.RpcError) -> MonitorError:
+        return self._diagnosis.explain(error_from_wire(failure, self._address), failure.details() or "")
 
     def _metadata(self, request: Any) -> tuple[tuple[str, str], ...]:
         name = getattr(request, "name", None)
         return self._identity if name is None else (*self._identity, (ROUTING_HEADER, quote(name, safe="")))
+
+
+def _signature(method: str, request: Any) -> tuple[str, Any, Any]:
+    """A method's path, and the functions that write its request and read its response."""
+    response_class = getattr(pb, _SERVICE.methods_by_name[method].output_type.name)
+    return f"/{_SERVICE.full_name}/{method}", type(request).SerializeToString, response_class.FromString

@@ -1,6 +1,6 @@
 """The goals, each as a list of tests. `docs/theory/readings.md` has the same table. `rule.goals` makes the tests."""
 
-from typing import Literal, NamedTuple
+from typing import Final, Literal, NamedTuple
 
 #: In place of a reading's name: each reading other than the temperature, the energy and the current.
 EVERY_OBSERVABLE = "*"
@@ -62,7 +62,7 @@ GOALS = {
     "temperature": Goal("converged", AT_TEMPERATURE, (SAME_ENERGY, CLOSED_LEDGER, NO_LEAK), otherwise=_STEADY),
     "steady": _STEADY,
 }
-DEFAULT_GOAL = "balance"
+DEFAULT_GOAL: Final = "balance"
 _UNKNOWN = Goal("converged", Check("level", ""))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import chain
+from typing import cast
 from urllib.parse import quote
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
@@ -151,12 +152,16 @@ def _reading_samples(run: RunInfo) -> Iterator[Sample]:
         family, labels = _family_of(name)
         labels += (reading.basis,) if isinstance(reading, Energy) else ()
         for bound, value in zip(_BOUNDS, (reading.value, reading.low, reading.high), strict=True):
-            yield family, value, bound, *labels
+            yield _sample(family, value, bound, *labels)
     for rung in status.rungs:
         for start in rung.readings:
             for name, reading in readings_in(start).items():
                 family, labels = _family_of(name)
-                yield f"rung_{family}", reading.value, str(rung.depth), start.start, *labels
+                yield _sample(f"rung_{family}", reading.value, str(rung.depth), start.start, *labels)
+
+
+def _sample(family: str, value: float | None, *labels: str) -> Sample:
+    return cast("Sample", (family, value, *labels))
 
 
 def _family_of(reading: str) -> tuple[str, tuple[str, ...]]:
