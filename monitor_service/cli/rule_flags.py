@@ -55,6 +55,7 @@ FLAGS = {
     "starts": Flag(FIRST, str, metavar="NAME,..."),
     "temperature_tolerance": Flag(FIRST, float),
     "memory_tolerance": Flag(FIRST, float),
+    "energy_tolerance": Flag(FIRST, float),
     "tolerance": Flag(FIRST, float),
     "kind": Flag(FIRST, bool, "--ensemble", parse=lambda _: "ensemble", lead="Make it an ensemble."),
     "base_depth": Flag(FIRST, int, "--depth", "STEPS"),

@@ -1,6 +1,6 @@
 """A chain's events and an ensemble's groups, as the columns that every layer passes on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_BATCH_EVENTS, MAX_GROUP_SHOTS, MAX_LABEL, MAX_OMEGA, MAX_STEP
+from monitor_service.model.config import check_observable_names
 
 
 class EventBatch:
@@ -199,6 +200,8 @@ class GroupBatch:
         start: The name of each group's starting state, or one name for all.
         energy: The energy measured at the end of each group's shots, as their mean. NaN or None is no measurement.
         weight: How many events each one stands for. It may be any number, as after a correction for misreading.
+        observables: By name, what else was measured at the end of each group's shots, as their mean. Every group of a
+            run has the same names.
         first_index: The index that error messages give to the first group.
 
     >>> batch = GroupBatch([0.3, -1.2, 0.1], step=[7, 40, 12], size=[2, 0, 1], depth=64)
@@ -206,7 +209,19 @@ class GroupBatch:
     (3, array([0.1]))
     """
 
-    __slots__ = ("_ends", "depth", "energy", "label", "omega", "shots", "size", "start", "step", "weight")
+    __slots__ = (
+        "_ends",
+        "depth",
+        "energy",
+        "label",
+        "observables",
+        "omega",
+        "shots",
+        "size",
+        "start",
+        "step",
+        "weight",
+    )
 
     def __init__(
         self,
@@ -220,6 +235,7 @@ class GroupBatch:
         start: ArrayLike | None = None,
         energy: ArrayLike | None = None,
         weight: ArrayLike | None = None,
+        observables: Mapping[str, ArrayLike] | None = None,
         first_index: int = 0,
     ) -> None:
         self.size = whole_column("size", size, 0, MAX_BATCH_EVENTS, first_index)
@@ -229,6 +245,7 @@ class GroupBatch:
         )
         self.start = _names(start, len(self))
         self.energy = _energies(energy, len(self), first_index)
+        self.observables = _observables(observables, len(self), first_index)
         for field in GROUP_COLUMNS:
             if (column := getattr(self, field)) is not None and len(column) != len(self):
                 raise InvalidInputError(
@@ -292,26 +309,27 @@ class GroupBatch:
         if (start, end) == (0, len(self)):
             return self
         columns = {name: column[events if name in EVENT_COLUMNS else part] for name, column in self.columns.items()}
-        return type(self)(**columns)
+        return type(self)(**columns, observables={name: column[part] for name, column in self.observables.items()})
 
     def __repr__(self) -> str:
-        return f"GroupBatch({', '.join(f'{name}={column!r}' for name, column in self.columns.items())})"
+        parts = self.columns | ({"observables": self.observables} if self.observables else {})
+        return f"GroupBatch({', '.join(f'{name}={column!r}' for name, column in parts.items())})"
 
     @property
     def columns(self) -> dict[str, Any]:
-        """The columns that the batch has, by name."""
+        """The columns that the batch has, by name. Those of its `observables` are not among them."""
         names = (*EVENT_COLUMNS, *GROUP_COLUMNS)
         return {name: column for name in names if (column := getattr(self, name)) is not None}
 
     def replace(self, **columns: Any) -> Self:
         """A copy with some columns changed, as in `batch.replace(start="hot")`."""
-        return type(self)(**self.columns | columns)
+        return type(self)(**self.columns | {"observables": self.observables} | columns)
 
     def where(self, chosen: NDArray[np.bool_]) -> Self:
         """Some of its groups, by a mask."""
         events = chosen.repeat(self.size)
         columns = {name: column[events if name in EVENT_COLUMNS else chosen] for name, column in self.columns.items()}
-        return type(self)(**columns)
+        return type(self)(**columns, observables={name: column[chosen] for name, column in self.observables.items()})
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -328,7 +346,44 @@ class GroupBatch:
                 lengths = (len(batch.omega) if name in EVENT_COLUMNS else len(batch) for batch in batches)
                 filled = [np.full(n, absent) if part is None else part for part, n in zip(parts, lengths, strict=True)]
                 columns[name] = np.concatenate(filled)
-        return cls(label=join_columns([batch.label for batch in batches]), **columns)
+        measured = [batch.observables for batch in batches if len(batch)] or [{}]
+        for each in measured:
+            check_same_observables(tuple(measured[0]), tuple(each), "some groups")
+        observables = {name: np.concatenate([each[name] for each in measured]) for name in measured[0]}
+        return cls(label=join_columns([batch.label for batch in batches]), observables=observables, **columns)
+
+
+def check_same_observables(expected: Sequence[str], given: Sequence[str], groups: str) -> None:
+    """Refuse some groups, as a message calls them, whose observables are not those of the groups before."""
+    if odd := sorted(set(expected) ^ set(given)):
+        problem = "lack" if odd[0] in expected else "have"
+        earlier = "have" if odd[0] in expected else "lack"
+        raise InvalidInputError(
+            f"{groups} {problem} the observable {odd[0]!r}, which earlier groups {earlier}; give it for all or none",
+            field="observables",
+        )
+
+
+def _observables(
+    given: Mapping[str, ArrayLike] | None, groups: int, first_index: int
+) -> dict[str, NDArray[np.float64]]:
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InvalidInputError("observables must map names to a value for each group", field="observables")
+    check_observable_names(list(given))
+    columns = {}
+    for name in sorted(given):
+        try:
+            columns[name] = real_column(f"the observable {name!r}", given[name], MAX_OMEGA, first_index)
+        except InvalidInputError as error:
+            raise InvalidInputError(str(error), field="observables", index=error.index) from None
+        if len(columns[name]) != groups:
+            raise InvalidInputError(
+                f"the columns are ragged: {name!r} has {len(columns[name])} values and size has {groups}",
+                field="observables",
+            )
+    return columns if groups else {}
 
 
 def _names(start: ArrayLike | None, groups: int) -> NDArray[np.str_] | None:

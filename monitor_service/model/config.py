@@ -1,7 +1,7 @@
 """The configuration of a run: one model behind the Python API, the commands and the wire."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Self
 
@@ -11,13 +11,15 @@ from monitor_service.errors import InvalidInputError
 from monitor_service.limits import (
     MAX_DECLARED_LABELS,
     MAX_NAME_LENGTH,
+    MAX_OBSERVABLES,
     MAX_OMEGA,
     MAX_RATE_POINTS,
     MAX_RUN_EVENTS,
     MAX_STARTS,
     MAX_STEP,
+    MAX_TAG_LENGTH,
 )
-from monitor_service.model.goals import DEFAULT_GOAL, goal_named
+from monitor_service.model.goals import DEFAULT_GOAL, NAMED_READINGS, goal_named
 from monitor_service.model.rates import LogRate, gaussian_rate, metropolis_rate, tabulated_rate
 
 Vector = tuple[float, float]
@@ -48,7 +50,7 @@ def start_pairs(given: Any) -> Any:
 
 def _checked(starts: tuple[DeclaredStart, ...]) -> tuple[DeclaredStart, ...]:
     for name, energy in starts:
-        if not (0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip()):
+        if not _is_name(name):
             raise InvalidInputError(
                 f"starts has the name {name!r:.40}; a name is printable text, with no space at either end",
                 field="starts",
@@ -60,6 +62,57 @@ def _checked(starts: tuple[DeclaredStart, ...]) -> tuple[DeclaredStart, ...]:
     return starts
 
 
+class DeclaredObservable(NamedTuple):
+    """What a sampler knows of an observable that its groups carry. They may carry others, undeclared.
+
+    Attributes:
+        span: The distance between its least and its greatest possible value. Gaps are judged against that.
+        description: What it is, as a noun phrase, such as "the product of all X".
+        is_conserved: Whether every step of the sampler conserves it, noise aside.
+        remedy: How to break that conservation, such as "add a coupling through Z".
+    """
+
+    name: str
+    span: float | None = None
+    description: str = ""
+    is_conserved: bool = False
+    remedy: str = ""
+
+
+def check_observable_names(names: Sequence[object]) -> None:
+    if len(names) > MAX_OBSERVABLES:
+        raise InvalidInputError(
+            f"there are {len(names):,} observables; the limit for a run is {MAX_OBSERVABLES}", field="observables"
+        )
+    for name in names:
+        if not _is_name(name):
+            raise InvalidInputError(
+                f"observables has the name {name!r:.40}; a name is printable text, with no space at either end",
+                field="observables",
+            )
+        if name in NAMED_READINGS:
+            raise InvalidInputError(f"{name!r} is the name of a built-in reading; choose another", field="observables")
+    if len(set(names)) < len(names):
+        raise InvalidInputError("observables holds a name twice", field="observables")
+
+
+def _is_name(name: object) -> bool:
+    return isinstance(name, str) and 0 < len(name) <= MAX_NAME_LENGTH and name.isprintable() and name == name.strip()
+
+
+def _checked_observables(observables: tuple[DeclaredObservable, ...]) -> tuple[DeclaredObservable, ...]:
+    check_observable_names([each.name for each in observables])
+    for name, span, description, _, remedy in observables:
+        if span is not None and not 0 < span <= MAX_OMEGA:
+            raise InvalidInputError(
+                f"the span of {name!r} must be above 0, and at most {MAX_OMEGA:g}", field="observables"
+            )
+        if max(len(description), len(remedy)) > MAX_TAG_LENGTH:
+            raise InvalidInputError(f"the words on {name!r} exceed {MAX_TAG_LENGTH:,} characters", field="observables")
+    return observables
+
+
+Observables = Annotated[tuple[DeclaredObservable, ...], AfterValidator(_checked_observables)]
 Starts = Annotated[tuple[DeclaredStart, ...], BeforeValidator(start_pairs), AfterValidator(_checked)]
 
 
@@ -82,7 +135,14 @@ _ENSEMBLE_DEFAULTS = {
 }
 # The settings that a kind of run has no use for, with the values that they must keep.
 _UNUSED: dict[str, dict[str, Any]] = {
-    "chain": {"base_depth": None, "max_shots": None, "max_depth": None, "starts": ()},
+    "chain": {
+        "base_depth": None,
+        "max_shots": None,
+        "max_depth": None,
+        "starts": (),
+        "energy_tolerance": None,
+        "observables": (),
+    },
     "ensemble": {
         "rule": "ellipsoid",
         "burn_in": 0,
@@ -94,6 +154,8 @@ _UNUSED: dict[str, dict[str, Any]] = {
 }
 #: The settings that release 0.1 lacks.
 GOAL_SETTINGS = ("goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table")
+#: The settings that release 0.2 lacks.
+OBSERVABLE_SETTINGS = ("energy_tolerance", "observables", "noise_free", "own_error")
 _TARGET = ("beta", "sigma_e", "envelope_width", "center")
 # A setting, and those that it takes the place of when it overrides them.
 _DISPLACES = {
@@ -164,6 +226,18 @@ class RunConfig(BaseModel):
     )
     memory_tolerance: float = Field(
         default=0.05, gt=0, lt=1, description="m. The starts must agree to this share of how far apart they began."
+    )
+    energy_tolerance: Annotated[float, Field(gt=0, le=MAX_OMEGA)] | None = Field(
+        default=None, description="The starts' energies must agree to this, in the Hamiltonian's units, in place of m."
+    )
+    observables: Observables = Field(
+        default=(), description="What the sampler knows of its observables: their spans, and which it conserves."
+    )
+    noise_free: bool = Field(default=False, description="Whether the sampler knows itself to be free of noise.")
+    own_error: str = Field(
+        default="",
+        max_length=MAX_TAG_LENGTH,
+        description="What the sampler knows to keep it from the Gibbs state, and the remedy. A stop repeats it.",
     )
 
     kind: Literal["chain", "ensemble"] = Field(
@@ -305,6 +379,9 @@ class RunConfig(BaseModel):
             implied["kind"] = "ensemble"
         if not goal.tests_balance:
             implied["time_uniform"] = True
+        if not goal.has_target and fields.get("beta") == math.inf:
+            # A sampler that cools to its ground state has no temperature to read, and its record no centre.
+            fields = {name: value for name, value in fields.items() if name not in _DISPLACES["center"]}
         if not goal.has_target and all(fields.get(name) is None for name in _TARGET):
             # The goal has no use for it, but the histogram needs a middle, and a client of release 0.1 a target.
             fields = fields | {"center": 0.0}

@@ -2,7 +2,9 @@
 
 from typing import Final, Literal, NamedTuple
 
-#: In place of a reading's name: each reading other than the temperature, the energy and the current.
+#: The readings that have fields of their own in a status. Every other reading is among its `observables`.
+NAMED_READINGS = ("temperature", "energy", "current")
+#: In place of a reading's name: each of those others.
 EVERY_OBSERVABLE = "*"
 
 

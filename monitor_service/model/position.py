@@ -7,7 +7,14 @@ from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_RUN_EVENTS, MAX_STEP
-from monitor_service.model.batches import Batch, EventBatch, GroupBatch, bad_event, step_goes_back
+from monitor_service.model.batches import (
+    Batch,
+    EventBatch,
+    GroupBatch,
+    bad_event,
+    check_same_observables,
+    step_goes_back,
+)
 from monitor_service.model.config import RunConfig
 from monitor_service.model.goals import goal_named
 
@@ -68,6 +75,8 @@ class EnsemblePosition(NamedTuple):
     steps: int = 0
     #: For each start that has had a group, whether its groups have energies.
     measured: tuple[tuple[str, bool], ...] = ()
+    #: The names of the groups' observables. None until a group has been seen.
+    observables: tuple[str, ...] | None = None
 
     @property
     def length(self) -> int:
@@ -102,7 +111,19 @@ class EnsemblePosition(NamedTuple):
             self.shots + int(batch.shots.sum()),
             self.steps + int(batch.depth @ batch.shots),
             self._measured_after(batch, config, self.groups if first_index is None else first_index),
+            self._observables_after(batch, config, self.groups if first_index is None else first_index),
         )
+
+    def _observables_after(self, batch: GroupBatch, config: RunConfig, first_index: int) -> tuple[str, ...] | None:
+        if not len(batch):
+            return self.observables
+        groups, names = f"the groups from {first_index} on", tuple(batch.observables)
+        if missing := [each.name for each in config.observables if each.name not in names]:
+            raise InvalidInputError(
+                f"{groups} lack the observable {missing[0]!r}, which the configuration declares", field="observables"
+            )
+        check_same_observables(names if self.observables is None else self.observables, names, groups)
+        return names
 
     def _measured_after(self, batch: GroupBatch, config: RunConfig, first_index: int) -> tuple[tuple[str, bool], ...]:
         if batch.weight is not None and goal_named(config.goal).tests_balance:

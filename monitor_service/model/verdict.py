@@ -6,10 +6,7 @@ from enum import StrEnum
 from typing import Any
 
 from monitor_service.model.config import Matrix, Vector
-from monitor_service.model.goals import DEFAULT_GOAL, goal_named
-
-#: The readings that have fields of their own. Every other reading is among the `observables`.
-NAMED_READINGS = ("temperature", "energy", "current")
+from monitor_service.model.goals import DEFAULT_GOAL, NAMED_READINGS, goal_named
 
 
 class Decision(StrEnum):
@@ -39,21 +36,27 @@ class WarningCode(StrEnum):
     """The warnings that this release gives. `RunWarning.code` is a string, since a newer monitor may give others."""
 
     BETA_UNCHECKED = "beta_unchecked"
+    CONSERVED = "conserved"
     DEGENERATE = "degenerate"
     DISPLACED_WITHOUT_VARIANCE = "displaced_without_variance"
     EIGENVALUE_FLOOR = "eigenvalue_floor"
     EXCHANGE_UNCONFIRMED = "exchange_unconfirmed"
     FLOOR = "floor"
+    LABEL_OFF_TARGET = "label_off_target"
+    LABELS_UNREAD = "labels_unread"
     MISSING_LABELS = "missing_labels"
     NO_ENERGY_EXCHANGE = "no_energy_exchange"
     NO_EVENTS = "no_events"
     NOT_THERMAL = "not_thermal"
     OFF_TARGET = "off_target"
+    ONE_SECTOR = "one_sector"
+    OWN_ERROR = "own_error"
     REDUCED_SUBSPACE = "reduced_subspace"
     REPEATED_GROUPS = "repeated_groups"
     SHORT_CYCLE = "short_cycle"
     STARTS_ALIKE = "starts_alike"
     STARTS_DIFFER = "starts_differ"
+    STILL_DRIFTING = "still_drifting"
     STILL_RELAXING = "still_relaxing"
     STUCK_READOUT = "stuck_readout"
     UNREADABLE = "unreadable"

@@ -6,14 +6,8 @@ from itertools import cycle, groupby
 from typing import NamedTuple
 
 from monitor_service.model.config import Matrix, RunConfig, Vector
-from monitor_service.model.goals import goal_named
-from monitor_service.model.verdict import (
-    NAMED_READINGS,
-    AnyInterval,
-    Checkpoint,
-    Verdict,
-    readings_in,
-)
+from monitor_service.model.goals import NAMED_READINGS, goal_named
+from monitor_service.model.verdict import AnyInterval, Checkpoint, Verdict, readings_in
 from monitor_service.report.drawing import Axis, Chart, Mark, Path, Role, depth_axis, linear_axis, log_axis
 from monitor_service.report.words import displacement, gauge, naming
 

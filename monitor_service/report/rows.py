@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from monitor_service.model.config import RunConfig
-from monitor_service.model.goals import goal_named
-from monitor_service.model.verdict import NAMED_READINGS, Energy, Histogram, Reason, Verdict, readings_in
+from monitor_service.model.goals import NAMED_READINGS, goal_named
+from monitor_service.model.verdict import Energy, Histogram, Reason, Verdict, readings_in
 from monitor_service.report import words
 from monitor_service.report.words import interval_phrase, number
 

@@ -10,10 +10,9 @@ import numpy as np
 from monitor_service.limits import MAX_STEP
 from monitor_service.model.batches import GroupBatch
 from monitor_service.model.config import RunConfig
-from monitor_service.model.goals import scope_of
+from monitor_service.model.goals import NAMED_READINGS, scope_of
 from monitor_service.model.position import start_numbers
 from monitor_service.model.verdict import (
-    NAMED_READINGS,
     Advice,
     Checkpoint,
     LabelReading,

@@ -62,7 +62,7 @@ DECISION_CONTINUE: Decision
 DECISION_STOP: Decision
 
 class RunConfig(_message.Message):
-    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels", "rate", "rate_width", "no_exchange_variance", "kind", "base_depth", "max_shots", "max_depth", "time_uniform", "time_uniform_events", "consecutive_passes", "stop_off_target", "goal", "temperature_tolerance", "memory_tolerance", "starts", "rate_table")
+    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels", "rate", "rate_width", "no_exchange_variance", "kind", "base_depth", "max_shots", "max_depth", "time_uniform", "time_uniform_events", "consecutive_passes", "stop_off_target", "goal", "temperature_tolerance", "memory_tolerance", "starts", "rate_table", "energy_tolerance", "observables", "noise_free", "own_error")
     BETA_FIELD_NUMBER: _ClassVar[int]
     SIGMA_E_FIELD_NUMBER: _ClassVar[int]
     ENVELOPE_WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -101,6 +101,10 @@ class RunConfig(_message.Message):
     MEMORY_TOLERANCE_FIELD_NUMBER: _ClassVar[int]
     STARTS_FIELD_NUMBER: _ClassVar[int]
     RATE_TABLE_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_TOLERANCE_FIELD_NUMBER: _ClassVar[int]
+    OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
+    NOISE_FREE_FIELD_NUMBER: _ClassVar[int]
+    OWN_ERROR_FIELD_NUMBER: _ClassVar[int]
     beta: float
     sigma_e: float
     envelope_width: float
@@ -139,7 +143,25 @@ class RunConfig(_message.Message):
     memory_tolerance: float
     starts: _containers.RepeatedCompositeFieldContainer[Start]
     rate_table: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., rate: _Optional[_Union[Rate, str]] = ..., rate_width: _Optional[float] = ..., no_exchange_variance: _Optional[float] = ..., kind: _Optional[_Union[Kind, str]] = ..., base_depth: _Optional[int] = ..., max_shots: _Optional[int] = ..., max_depth: _Optional[int] = ..., time_uniform: _Optional[bool] = ..., time_uniform_events: _Optional[int] = ..., consecutive_passes: _Optional[int] = ..., stop_off_target: _Optional[bool] = ..., goal: _Optional[_Union[Goal, str]] = ..., temperature_tolerance: _Optional[float] = ..., memory_tolerance: _Optional[float] = ..., starts: _Optional[_Iterable[_Union[Start, _Mapping]]] = ..., rate_table: _Optional[_Iterable[float]] = ...) -> None: ...
+    energy_tolerance: float
+    observables: _containers.RepeatedCompositeFieldContainer[Observable]
+    noise_free: bool
+    own_error: str
+    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., rate: _Optional[_Union[Rate, str]] = ..., rate_width: _Optional[float] = ..., no_exchange_variance: _Optional[float] = ..., kind: _Optional[_Union[Kind, str]] = ..., base_depth: _Optional[int] = ..., max_shots: _Optional[int] = ..., max_depth: _Optional[int] = ..., time_uniform: _Optional[bool] = ..., time_uniform_events: _Optional[int] = ..., consecutive_passes: _Optional[int] = ..., stop_off_target: _Optional[bool] = ..., goal: _Optional[_Union[Goal, str]] = ..., temperature_tolerance: _Optional[float] = ..., memory_tolerance: _Optional[float] = ..., starts: _Optional[_Iterable[_Union[Start, _Mapping]]] = ..., rate_table: _Optional[_Iterable[float]] = ..., energy_tolerance: _Optional[float] = ..., observables: _Optional[_Iterable[_Union[Observable, _Mapping]]] = ..., noise_free: _Optional[bool] = ..., own_error: _Optional[str] = ...) -> None: ...
+
+class Observable(_message.Message):
+    __slots__ = ("name", "span", "description", "is_conserved", "remedy")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    SPAN_FIELD_NUMBER: _ClassVar[int]
+    DESCRIPTION_FIELD_NUMBER: _ClassVar[int]
+    IS_CONSERVED_FIELD_NUMBER: _ClassVar[int]
+    REMEDY_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    span: float
+    description: str
+    is_conserved: bool
+    remedy: str
+    def __init__(self, name: _Optional[str] = ..., span: _Optional[float] = ..., description: _Optional[str] = ..., is_conserved: _Optional[bool] = ..., remedy: _Optional[str] = ...) -> None: ...
 
 class Start(_message.Message):
     __slots__ = ("name", "energy")

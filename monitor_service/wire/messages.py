@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH
 from monitor_service.model.batches import Batch, EventBatch, GroupBatch
-from monitor_service.model.config import DeclaredStart, RunConfig
+from monitor_service.model.config import DeclaredObservable, DeclaredStart, RunConfig
 from monitor_service.model.goals import DEFAULT_GOAL
 from monitor_service.model.verdict import (
     Checkpoint,
@@ -233,6 +233,7 @@ _TYPES: dict[str, Callable[..., Any]] = {
     "Histogram": Histogram,
     "Rung": Rung,
     "Start": DeclaredStart,
+    "Observable": DeclaredObservable,
     "Temperature": Temperature,
     "Energy": Energy,
     "Current": Current,

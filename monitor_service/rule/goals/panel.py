@@ -11,12 +11,12 @@ from monitor_service.model.goals import (
     CLOSED_LEDGER,
     EVERY_OBSERVABLE,
     LEVEL_CURRENT,
+    NAMED_READINGS,
     NO_LEAK,
     SAME_ENERGY,
     Check,
     Goal,
 )
-from monitor_service.model.verdict import NAMED_READINGS
 from monitor_service.rule.goals.balance import Balanced, BalanceSums
 from monitor_service.rule.goals.comparisons import AtTarget, Comparison, LevelInDepth, SameBetweenStarts
 from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, LevelCurrent, NoLeak
