@@ -11,8 +11,15 @@ EVERY_OBSERVABLE = "*"
 class Check(NamedTuple):
     """Names a test: a comparison, and the reading that it is made on."""
 
-    comparison: Literal["balanced", "at_target", "level", "same", "closed", "no_leak"]
+    comparison: Literal[
+        "balanced", "at_target", "level", "same", "at_rest", "closed", "no_leak", "labels", "weak_labels"
+    ]
     reading: str
+
+    @property
+    def needs_starts(self) -> bool:
+        """Whether a run with one start skips the test."""
+        return self.comparison in ("same", "closed", "no_leak")
 
 
 BALANCED = Check("balanced", "balance")
@@ -22,6 +29,12 @@ SAME_ENERGY = Check("same", "energy")
 CLOSED_LEDGER = Check("closed", "energy")
 NO_LEAK = Check("no_leak", "energy")
 SAME_OBSERVABLES = Check("same", EVERY_OBSERVABLE)
+ENERGY_AT_REST = Check("at_rest", "energy")
+OBSERVABLES_AT_REST = Check("at_rest", EVERY_OBSERVABLE)
+LABELS_AT_TEMPERATURE = Check("labels", "temperature")
+WEAK_LABELS = Check("weak_labels", "temperature")
+_STARTS_FORGOTTEN = (SAME_ENERGY, SAME_OBSERVABLES, CLOSED_LEDGER)
+_AT_REST = (ENERGY_AT_REST, OBSERVABLES_AT_REST)
 
 
 class Goal(NamedTuple):
@@ -30,16 +43,16 @@ class Goal(NamedTuple):
     Attributes:
         reason: The reason of a run that meets the goal.
         lead: The test that the goal is named for. It must pass.
-        must_pass: The comparisons between starts that must pass too. A run with one start skips them.
-        must_not_fail: The comparisons between starts that must only not clearly fail.
+        must_pass: The tests that must pass too.
+        must_not_fail: The tests that must only not clearly fail.
         noted: Tests that have no say in the stop, and whose findings are reported with it.
         otherwise: The goal that ends a run with several starts, once its tests have ruled this goal out.
     """
 
     reason: str
     lead: Check
-    must_pass: tuple[Check, ...] = (SAME_ENERGY, CLOSED_LEDGER)
-    must_not_fail: tuple[Check, ...] = (SAME_OBSERVABLES,)
+    must_pass: tuple[Check, ...] = _STARTS_FORGOTTEN
+    must_not_fail: tuple[Check, ...] = _AT_REST
     noted: tuple[Check, ...] = ()
     otherwise: "Goal | None" = None
 
@@ -58,10 +71,16 @@ class Goal(NamedTuple):
         return self.tests_balance or self.tests_temperature
 
 
-_STEADY = Goal("steady", LEVEL_CURRENT, noted=(AT_TEMPERATURE,))
+_STEADY = Goal("steady", LEVEL_CURRENT, must_not_fail=(*_AT_REST, WEAK_LABELS), noted=(AT_TEMPERATURE,))
 GOALS = {
     "balance": Goal("converged", BALANCED),
-    "temperature": Goal("converged", AT_TEMPERATURE, (SAME_ENERGY, CLOSED_LEDGER, NO_LEAK), otherwise=_STEADY),
+    "temperature": Goal(
+        "converged",
+        AT_TEMPERATURE,
+        (*_STARTS_FORGOTTEN, NO_LEAK),
+        (*_AT_REST, LABELS_AT_TEMPERATURE),
+        otherwise=_STEADY,
+    ),
     "steady": _STEADY,
 }
 DEFAULT_GOAL: Final = "balance"

@@ -144,14 +144,18 @@ def _reading_rows(status: Verdict) -> Iterator[Row]:
         if isinstance(reading, Energy):
             phrase += ", measured" if reading.basis == "measured" else f", from the {reading.basis}"
         elif naming.symbol != naming.title:
-            phrase = f"{naming.symbol} = {phrase}"
+            phrase = words.equation(naming.symbol, reading)
         yield Row(naming.title, phrase, naming.explanation)
 
 
 def _scope_rows(status: Verdict) -> Iterator[Row]:
     """What a stop rests on, what it leaves open, and what to do next."""
     if status.tested and status.reason in (Reason.CONVERGED, Reason.STEADY, Reason.TRAPPED):
-        yield Row("Tested", "; ".join(words.TESTS.get(code, code) for code in status.tested))
+        compares_observables = (
+            status.observables and status.reason != Reason.TRAPPED and len(status.rungs[0].readings) > 1
+        )
+        tested = (*status.tested, "observables") if compares_observables else status.tested
+        yield Row("Tested", "; ".join(words.TESTS.get(code, code) for code in tested))
         open_points = [words.OPEN_POINTS.get(code, code) for code in status.untested]
         if "energy" in status.tested and status.reason != Reason.TRAPPED:
             open_points.append("a trap that holds every start alike")
@@ -168,6 +172,8 @@ def _tolerance_phrase(config: RunConfig) -> str:
         limits.append(f"β within {100 * config.temperature_tolerance:.3g}% of {config.beta:g}")
     if len(config.starts) > 1:
         limits.append(f"the starts within {100 * config.memory_tolerance:.3g}% of how far apart they began")
+        if config.energy_tolerance is not None:
+            limits.append(f"their energies within {config.energy_tolerance:g}")
     return "; ".join(limits)
 
 

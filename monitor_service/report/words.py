@@ -24,11 +24,14 @@ TESTS = {
     "current": "the heat current, between the starts and against twice the depth",
     "rest": "that each start's heat current has come to rest",
     "energy": "the energy, between the starts",
+    "observables": "the observables, between the starts",
+    "conservation": "that the starts differ in a quantity which every step conserves",
 }
 OPEN_POINTS = {
     "traps": "whether the sampler is stuck, which takes the energies of two starts to show",
     "temperature": "the temperature",
     "beta": "β itself, which the record cannot check at σ_E = 0",
+    "precise_beta": "β to the tolerance, since a state this near its ground state hardly depends on it",
 }
 _MEANINGS: dict[str, str] = {
     Reason.DEGENERATE: "the record has too little variance to be judged",
@@ -136,7 +139,7 @@ def standing(status: Verdict, config: RunConfig) -> str:
     if goal.tests_balance:
         return gauge(status.checkpoint, config).phrase if status.checkpoint else ""
     name = goal.lead.reading if goal.lead.reading in readings else "energy"
-    return f"{naming(name, status).symbol} = {interval_phrase(readings[name])}" if name in readings else ""
+    return equation(naming(name, status).symbol, readings[name]) if name in readings else ""
 
 
 def depth_phrase(status: Verdict) -> str:
@@ -159,7 +162,11 @@ def standing_reason(status: Verdict) -> str:
 def meaning(status: Verdict) -> str | None:
     """What the reason means, in a clause. None for a reason that this release does not know."""
     reason, goal = standing_reason(status), goal_named(status.goal)
+    if reason == Reason.TRAPPED and (conserved := _message(status, WarningCode.CONSERVED)):
+        return conserved
     if reason == Reason.CONVERGED:
+        if "precise_beta" in status.untested:
+            return "the state is near its ground state, and no reading contradicts the temperature asked for"
         if "precision" in status.tested:
             return "the estimate is precise enough; this rule does not compare it with the target"
         if goal.tests_temperature and "beta" in status.untested:
@@ -187,7 +194,7 @@ def answer(status: Verdict) -> str | None:
     if status.reason not in (Reason.CONVERGED, Reason.STEADY):
         return None
     temperature = None if "beta" in status.untested else status.temperature
-    parts = [] if temperature is None else [f"β = {interval_phrase(temperature)}"]
+    parts = [] if temperature is None else [equation("β", temperature)]
     if status.energy is not None:
         parts.append(f"energy {interval_phrase(status.energy)}")
     starts = [reading.start for reading in status.rungs[0].readings] if status.rungs else []
@@ -200,6 +207,8 @@ def answer(status: Verdict) -> str | None:
     if parts:
         text = ", ".join(parts)
         sentences.append(f"{text if text[0] == 'β' else text[0].upper() + text[1:]}.")
+    if sector := _message(status, WarningCode.ONE_SECTOR):
+        sentences.append(f"{sector[0].upper()}{sector[1:]}.")
     return " ".join(sentences) or None
 
 
@@ -220,6 +229,12 @@ def forecast_phrase(forecast: Forecast) -> str:
     if high is None:
         return f"at least {low} more {forecast.unit}; no upper bound yet"
     return f"{low} to {high} more {forecast.unit}"
+
+
+def equation(symbol: str, reading: AnyInterval) -> str:
+    """As in "β = 0.99 ± 0.02", or "β > 3.1" for a reading that is only a lower bound."""
+    is_bound = reading.high is None and reading.value == reading.low
+    return f"{symbol} > {reading.value:.3g}" if is_bound else f"{symbol} = {interval_phrase(reading)}"
 
 
 def interval_phrase(reading: AnyInterval) -> str:
@@ -262,18 +277,25 @@ def next_step_phrase(status: Verdict) -> str | None:
     if status.reason == Reason.BUDGET_EXHAUSTED:
         budget = _flag(status.budget) if status.budget else "budget"
         return f"start a new run with a larger {budget}, or a looser tolerance"
+    if status.reason == Reason.TRAPPED and _message(status, WarningCode.CONSERVED):
+        return "no depth would help; change the couplings, or give starts within one sector for a verdict about that"
     if status.reason == Reason.TRAPPED:
-        return "add couplings that cross the barrier or change what is conserved, or raise the temperature"
+        return "a far greater depth may yet mix them; add couplings that cross the barrier, or raise the temperature"
     if status.reason == Reason.OFF_TARGET:
         return "check β, σ_E, the rate and the sign of omega; more of this record would not help"
     if status.reason == Reason.STEADY and not status.met_goal:
-        return "report what was read, or lower the noise and the coupling; more depth would not help"
+        own_error = _message(status, WarningCode.OWN_ERROR)
+        return own_error or "report what was read, or lower the noise and the coupling; more depth would not help"
     if status.reason in (Reason.CONVERGED, Reason.STEADY):
         use = "sample from here on" if status.sufficient_depth is None else "run your circuits at that depth"
         if "traps" not in status.untested:
             return use
         return f"{use}; to rule a trap out, run an ensemble from two starts with energies (--starts hot,cold)"
     return None
+
+
+def _message(status: Verdict, code: WarningCode) -> str | None:
+    return next((warning.message for warning in status.warnings if warning.code == code), None)
 
 
 def _flag(field: str) -> str:

@@ -28,6 +28,7 @@ from monitor_service.rule.goals import Ending, ending_of, falls_short, next_step
 from monitor_service.rule.goals.balance import Balanced, BalanceSums, still_relaxing_warning
 from monitor_service.rule.goals.comparisons import Step
 from monitor_service.rule.goals.panel import Panel
+from monitor_service.rule.goals.physical import AtTemperature
 from monitor_service.rule.guards import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.copies import CopyGuard
 from monitor_service.rule.guards.labels import LabelGuard
@@ -62,8 +63,8 @@ class EnsembleRule(Rule):
         self._history: PackedHistory = PackedHistory()
         self._ladder = _Ladder(config.base_depth)
         self._balance = BalanceSums(config) if self._goal.tests_balance else None
-        takes_readings = not self._goal.tests_balance or config.starts or config.log_rate is not None
-        self._readings = self._new_readings() if takes_readings else None
+        # Made once the first groups show what they carry.
+        self._readings: ReadingSums | None = None
         self._copies = CopyGuard(takes_clicks=not self._goal.has_target)
         self._guards = (self._copies, LabelGuard(config, self._tally))
         # The latest checkpoint's finding, until a status needs its tables.
@@ -108,8 +109,8 @@ class EnsembleRule(Rule):
         starts = start_numbers(block, self.config)
         self._ladder.reach(block)
         self._copies.add(block, starts)
-        if self._readings is None and block.energy is not None:
-            self._readings = self._new_readings()
+        if not self._summed_groups:
+            self._readings = self._readings_for(block)
         for start in range(max(len(self.config.starts), 1)):
             if (chosen := starts == start).any():
                 part = block if chosen.all() else block.where(chosen)
@@ -202,7 +203,7 @@ class EnsembleRule(Rule):
         # The table shows the paper's inequality as it stands, whatever the guards and the deeper rungs make of it.
         is_met = np.array([point is not None and point.passed for point in points])
         lead = panel.test(self._goal.lead).passes if found.balance is None else is_met
-        passed = np.all([lead, *(test.passes for test in panel.between_starts(self._goal.must_pass))], axis=0)
+        passed = np.all([lead, *(test.passes for test in panel.tests(self._goal.must_pass))], axis=0)
         for rung, (depth, point) in enumerate(zip(depths, points, strict=True)):
             readings = () if panel.survey is None else tuple(self._readings_at(panel.survey, rung))
             counts = found.counts[rung] if found.counts else _total_counts(readings)
@@ -217,12 +218,17 @@ class EnsembleRule(Rule):
             yield Reading(start_name, groups, shots, events, **as_fields(values, NAMED_READINGS))
 
     def _scope_at(self, panel: Panel, ending: Ending | None) -> dict[str, tuple[str, ...]]:
-        if ending is not None and ending.gap_at_rest is not None:
-            return {"tested": ("rest", ending.gap_at_rest), "untested": ()}
+        if ending is not None and ending.tested:
+            return {"tested": ending.tested, "untested": ()}
         config, compares_energies = self.config, panel.has_starts and panel.energy.applies
+        compares_energies = compares_energies and bool(panel.energy.series.has_scale[-1])
         scope = scope_of(self._goal, config.rule, config.resolution, compares_energies=compares_energies)
         if ending is not None and ending.reason == ending.goal.reason and ending.goal != self._goal:
             scope["tested"] = (ending.goal.lead.reading, *scope["tested"])
+        lead = panel.test(self._goal.lead)
+        is_converged = ending is not None and ending.reason == Reason.CONVERGED
+        if ending is not None and is_converged and isinstance(lead, AtTemperature) and not lead.is_read(ending.rung):
+            scope["untested"] += ("precise_beta",)
         return scope
 
     def _advice(self, step: Step, depths: list[int]) -> dict[str, Any]:
@@ -241,8 +247,12 @@ class EnsembleRule(Rule):
     def _start_name(self, start: int) -> str | None:
         return self.config.start_names[start] if self.config.starts else None
 
-    def _new_readings(self) -> ReadingSums:
-        return ReadingSums(self.config, [meter for kind in METERS for meter in kind.for_run(self.config)])
+    def _readings_for(self, first: GroupBatch) -> ReadingSums | None:
+        """None for the paper's rule with one start, if the record has no rate and no measurement."""
+        config, is_measured = self.config, first.energy is not None or first.observables
+        if self._goal.tests_balance and not (config.starts or config.log_rate or is_measured):
+            return None
+        return ReadingSums(config, [meter for kind in METERS for meter in kind.for_run(config, [*first.observables])])
 
     def _label_readings(self) -> tuple[LabelReading, ...]:
         return () if self._readings is None else self._readings.label_readings()

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from monitor_service.model.goals import Goal
-from monitor_service.model.verdict import Advice, Reason, RunWarning
+from monitor_service.model.config import DeclaredObservable, RunConfig
+from monitor_service.model.goals import NAMED_READINGS, Goal
+from monitor_service.model.verdict import Advice, Reason, RunWarning, WarningCode
 from monitor_service.rule.forecast import forecast_from
 from monitor_service.rule.goals.comparisons import Comparison, Step
 from monitor_service.rule.goals.panel import Panel
 from monitor_service.rule.readings.margins import greatest
-from monitor_service.rule.readings.means import from_there_on
+from monitor_service.rule.readings.means import Flags, from_there_on
 
 # The energy one rung up is kept this much sharper than the deepest, so that it passes first.
 _SHARPER = 0.7
@@ -22,27 +23,30 @@ class Ending(NamedTuple):
     Attributes:
         rung: The place of the rung that decides.
         goal: The goal whose tests gave the reason: the run's own, or the one that it falls back on.
-        gap_at_rest: For a trap in which each start has come to rest, the reading in which the starts differ.
+        tested: What the ending rests on, if that is not the goal's own tests.
     """
 
     reason: Reason
     rung: int
     goal: Goal
-    gap_at_rest: str | None = None
+    tested: tuple[str, ...] = ()
 
 
 def ending_of(goal: Goal, panel: Panel) -> Ending | None:
-    """The goal is met at the shallowest rung that passes every test, with no test failing from there on."""
-    lead, required = panel.test(goal.lead), panel.between_starts(goal.must_pass)
+    """The goal is met at the shallowest rung that passes every test, with no doubt and no failure from there on."""
+    lead = panel.test(goal.lead)
     if (rung := lead.latest) is None:
         return None
-    tests = [lead, *required, *panel.between_starts(goal.must_not_fail)]
-    passes = np.all([test.passes for test in (lead, *required)], axis=0)
-    if (is_enough := passes & ~from_there_on(np.any([test.fails for test in tests], axis=0))).any():
+    tests = [lead, *panel.tests((*goal.must_pass, *goal.must_not_fail))]
+    if (is_enough := _is_enough(goal, panel)).any() and not any(test.doubt for test in tests):
         return Ending(Reason(goal.reason), int(is_enough.argmax()), goal)
-    gap_at_rest = panel.gap_at_rest(goal, rung)
-    if gap_at_rest or (lead.passes[rung] and panel.lasting_gap(goal, rung)):
-        return Ending(Reason.TRAPPED, rung, goal, gap_at_rest)
+    # With no noise, nothing can close a gap in a conserved quantity, so that need not be seen to last.
+    if panel.config.noise_free and panel.conserved_gaps(goal, rung) and panel.has_shown_each_sector(rung):
+        return Ending(Reason.TRAPPED, rung, goal, ("conservation",))
+    if gap := panel.gap_at_rest(goal, rung):
+        return Ending(Reason.TRAPPED, rung, goal, ("rest", gap if gap in NAMED_READINGS else "observables"))
+    if lead.passes[rung] and panel.lasting_gap(goal, rung):
+        return Ending(Reason.TRAPPED, rung, goal)
     if goal.otherwise and panel.has_starts and any(test.is_ruled_out(rung) for test in tests):
         return ending_of(goal.otherwise, panel)
     return None
@@ -51,18 +55,22 @@ def ending_of(goal: Goal, panel: Panel) -> Ending | None:
 def next_step(goal: Goal, panel: Panel, *, wants_depth: bool = False) -> Step:
     """For a run that has no ending: more shots, a greater depth, or neither."""
     lead, rung = panel.test(goal.lead), panel.deepest
+    if panel.config.noise_free and panel.conserved_gaps(goal, rung):
+        return Step(Advice.DEEPER)
     if not lead.is_ready:
         return Step(start=panel.neediest_start())
-    if panel.seems_at_rest_apart(rung):
-        return Step(Advice.MORE_SHOTS, *panel.most_blurred(panel.energy))
-    others = panel.between_starts(goal.must_pass)
-    others += [test for test in panel.between_starts(goal.must_not_fail) if test.fails[rung]]
+    if (gap := panel.gap_that_seems_at_rest(goal, rung)) is not None:
+        return Step(Advice.MORE_SHOTS, *panel.most_blurred(gap))
+    others = panel.tests((*goal.must_pass, *goal.must_not_fail))
     if goal.otherwise and panel.has_starts and any(test.is_lost(rung) for test in (lead, *others)):
         is_ruled_out = any(test.is_ruled_out(rung) for test in (lead, *others))
         return next_step(goal.otherwise, panel, wants_depth=lead.is_changing(rung) and not is_ruled_out)
     step = lead.step(rung)
     if step.is_final:
         return step
+    # A gap says by itself whether it needs depth, since one that is there to stay needs shots.
+    drifts = [test.doubt for test in panel.tests(goal.must_not_fail) if test.doubt is not None]
+    wants_depth = wants_depth or any(doubt.step.advice == Advice.DEEPER for doubt in drifts)
     if wants_depth or any(test.wants_depth(rung) for test in others):
         return Step(Advice.DEEPER, step.start)
     return step if step.advice == Advice.DEEPER else _share_out_shots(goal, panel, step, others)
@@ -74,30 +82,86 @@ def warnings_with(goal: Goal, panel: Panel, ending: Ending | None) -> list[RunWa
     if lead.latest is None:
         return []
     rung = lead.latest if ending is None else ending.rung
-    # A leak comes before the gap that it may explain.
-    tests = [*reversed(panel.between_starts(goal.must_pass)), *panel.between_starts(goal.must_not_fail)]
+    # A leak comes before the gaps that it may explain.
+    tests = sorted(panel.tests((*goal.must_pass, *goal.must_not_fail)), key=lambda test: test in panel.gaps(goal))
     warnings = [warning for test in tests for warning in test.warnings(rung)]
     if ending is None:
-        return warnings + lead.warnings(rung)
-    if ending.reason == ending.goal.reason and panel.survey is not None:
-        noted = [panel.test(check) for check in ending.goal.noted if check.reading in panel.survey.meters]
-        warnings += [note for test in noted for note in test.notes(lead.latest)]
-    return warnings
+        doubts = [test.doubt.warning for test in tests if test.doubt] if _is_enough(goal, panel).any() else []
+        return _one_of_each(warnings + doubts + lead.warnings(rung))
+    if ending.reason == Reason.TRAPPED:
+        return _one_of_each(_conservation_warnings(panel.conserved_gaps(goal, rung)) + warnings)
+    warnings += [note for test in panel.tests(ending.goal.noted) for note in test.notes(lead.latest)]
+    if ending.goal == goal:
+        warnings += [warning for test in tests for warning in test.warnings_at_stop()]
+    else:
+        warnings += [test.doubt.warning for test in tests if test.doubt]
+    return _one_of_each(warnings + _sector_warnings(panel, rung) + _own_error_warnings(panel.config, goal, ending))
 
 
 def falls_short(goal: Goal, panel: Panel) -> bool:
     """Whether some test shows that the deepest rung is too shallow."""
-    tests = [panel.test(goal.lead), *panel.between_starts((*goal.must_pass, *goal.must_not_fail))]
-    return any(test.falls_short() for test in tests)
+    tests = [panel.test(goal.lead), *panel.tests((*goal.must_pass, *goal.must_not_fail))]
+    return any(test.falls_short() or (test.doubt and test.doubt.step.advice == Advice.DEEPER) for test in tests)
+
+
+def _is_enough(goal: Goal, panel: Panel) -> Flags:
+    """By rung, whether it passes every test that must pass, with no test failing from there on."""
+    required = [panel.test(goal.lead), *panel.tests(goal.must_pass)]
+    fails = np.any([test.fails for test in (*required, *panel.tests(goal.must_not_fail))], axis=0)
+    return np.asarray(np.all([test.passes for test in required], axis=0) & ~from_there_on(fails))
+
+
+def _one_of_each(warnings: list[RunWarning]) -> list[RunWarning]:
+    """The first warning of each code, since a code names one series in the metrics."""
+    first: dict[str, RunWarning] = {}
+    for warning in warnings:
+        first.setdefault(warning.code, warning)
+    return list(first.values())
+
+
+def _conservation_warnings(quantities: list[DeclaredObservable]) -> list[RunWarning]:
+    if not quantities:
+        return []
+    names = " and ".join(each.description or repr(each.name) for each in quantities)
+    remedies = dict.fromkeys(each.remedy for each in quantities if each.remedy) or ["add a coupling that changes it"]
+    message = f"{names} {'is' if len(quantities) == 1 else 'are'} conserved; {'; '.join(remedies)}"
+    return [RunWarning(WarningCode.CONSERVED, message)]
+
+
+def _sector_warnings(panel: Panel, rung: int) -> list[RunWarning]:
+    """For a run that has met a goal although its sampler conserves something."""
+    parts = [
+        f"{each.description or repr(each.name)} stays at {value.value:.3g}"
+        for each in panel.config.observables
+        if each.is_conserved and panel.survey is not None and (value := panel.survey[each.name].pooled(rung))
+    ]
+    if not parts or not panel.config.noise_free:
+        return []
+    return [
+        RunWarning(WarningCode.ONE_SECTOR, f"this verdict is about the starts' own sector, where {' and '.join(parts)}")
+    ]
+
+
+def _own_error_warnings(config: RunConfig, goal: Goal, ending: Ending) -> list[RunWarning]:
+    message = config.own_error
+    if not message and config.noise_free and ending.goal != goal:
+        message = (
+            "the sampler has no noise, so its own approximation keeps it warm; make its step or its coupling smaller"
+        )
+    return [RunWarning(WarningCode.OWN_ERROR, message)] if message else []
 
 
 def _share_out_shots(goal: Goal, panel: Panel, step: Step, others: list[Comparison]) -> Step:
     """Choose the start and the depth for more shots, and forecast how many it will take."""
     lead, rung = panel.test(goal.lead), panel.deepest
-    apart = next((gap for gap in panel.gaps(goal) if gap.fails[rung]), None)
+    apart = next((gap for gap in panel.gaps(goal) if gap.is_apart(rung)), None)
+    doubt = next((test.doubt for test in others if test.doubt), None)
+    if apart is None and doubt is not None and _is_enough(goal, panel).any():
+        return doubt.step
     if (lead_need := lead.need(rung)) is None:
         # The paper's rule picks a start and makes a forecast by itself. Once it has passed, the gaps decide.
-        gap = apart or next((gap for gap in panel.gaps(goal) if gap.applies), None)
+        unsure = [gap for gap in panel.gaps(goal) if gap.applies]
+        gap = apart or min(unsure, key=lambda gap: gap.passes[rung], default=None)
         if gap is None or not lead.passes.any():
             return step
         start, blurred = panel.most_blurred(gap)

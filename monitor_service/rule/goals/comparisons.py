@@ -1,4 +1,4 @@
-"""The interface of a test, and the three comparisons that can be made on any reading."""
+"""The interface of a test, and the comparisons that can be made on any reading."""
 
 from typing import NamedTuple
 
@@ -13,13 +13,21 @@ from monitor_service.rule.readings.means import Flags, Means, any_start, every_s
 from monitor_service.rule.readings.meter import Series
 
 # A gap that has clearly kept this share over two doublings of the depth has not shrunk.
-_KEPT = 0.6
+_KEPT = 0.8
 # Unless it seems to have kept less than this share over the last doubling, as a slow exponential does.
-_LATELY_KEPT = 0.75
+_LATELY_KEPT = 0.88
 # A gap whose error is under this share of itself, and that is still not seen to stay, is followed down.
 _SHARP = 0.05
 # The share of the scale that one start must have covered by itself, before a level reading can mean a trap.
 _TRAVEL = 0.3
+# A gap below this share of a shot's standard deviation counts as zero.
+_NEGLIGIBLE = 0.05
+# A gap that one doubling has cut to this share is shrinking. One exponential that has come down to 5% is cut to 22%.
+_SHRUNK = 0.25
+# A drift below this share of the limit counts as none.
+_LEAST_DRIFT = 0.25
+# Every rung of every reading may raise a doubt by chance, so each has α over this.
+DOUBT_SIDES = 8
 
 
 class Step(NamedTuple):
@@ -42,6 +50,19 @@ class Step(NamedTuple):
     is_final: bool = False
 
 
+class Doubt(NamedTuple):
+    """Something that the record has clearly shown, and that holds every stop back until a deeper rung clears it.
+
+    A rung that has just been reached has few shots and contradicts nothing. Without a doubt it would let the run stop.
+
+    Attributes:
+        step: What would settle it.
+    """
+
+    step: Step
+    warning: RunWarning
+
+
 class Comparison:
     """A test, at one checkpoint. A rung may neither pass nor fail: it then needs more shots.
 
@@ -51,6 +72,7 @@ class Comparison:
         latest: The deepest rung that the test can be made on, or None.
         is_ready: Whether that is the deepest rung of all, so that the test can advise.
         looks_ahead: Whether a rung is judged by the next, so that the deepest cannot pass.
+        doubt: What holds a stop back although no rung fails.
     """
 
     passes: Flags
@@ -58,6 +80,7 @@ class Comparison:
     latest: int | None
     is_ready: bool
     looks_ahead = False
+    doubt: Doubt | None = None
 
     def need(self, rung: int) -> Need | None:
         """By start, how far the shots must grow before this rung passes. None if the test does not say."""
@@ -88,6 +111,10 @@ class Comparison:
         return bool(self.fails[-1])
 
     def warnings(self, rung: int) -> list[RunWarning]:
+        return []
+
+    def warnings_at_stop(self) -> list[RunWarning]:
+        """What the test could not tell, for a run that meets its goal."""
         return []
 
     def notes(self, rung: int) -> list[RunWarning]:
@@ -144,58 +171,76 @@ class AtTarget(_OfSeries):
             return False
         (value, low, high), target = self.series.ends, self.series.target or 0.0
         nearest = target - high[:, rung] if is_below else low[:, rung] - target
-        # A reading beyond its meter's range is NaN, and is far enough from the target.
-        return not (nearest < SETTLED * np.abs(value[:, rung - 1] - target)).any()
+        # A reading beyond its meter's range is NaN. One that has only now come within the range has come nearer.
+        has_come_in = np.isnan(value[:, rung - 1]) & ~np.isnan(value[:, rung])
+        return not ((nearest < SETTLED * np.abs(value[:, rung - 1] - target)) | has_come_in).any()
 
 
 class SameBetweenStarts(_OfSeries):
     """Passes where the gap between each pair of starts is clearly within the limit.
 
+    A reading with no scale passes where no gap is clearly above zero. A depth at which nothing was measured passes if
+    the next that was measured does. A gap that is clearly not zero is a doubt until it has been seen to shrink.
+
     Attributes:
         applies: Whether two starts or more have the reading. If not, every rung passes.
         gaps: By pair of starts and by rung.
+        is_nonzero: By pair and rung, whether the gap is clearly above zero.
     """
 
     def __init__(self, series: Series, name: str) -> None:
         super().__init__(series)
         self.name, self.applies = name, bool(series.is_compared.sum() > 1)
-        self.gaps = series.means.at(series.is_compared).gaps()
-        self._margins = series.margins(self.gaps)
-        self.passes = every_start(self.gaps.value + self._margins < series.limit)
-        self.fails = any_start(self.gaps.value - self._margins > series.limit)
+        self.gaps = gaps = series.means.at(series.is_compared).gaps()
+        negligible = _NEGLIGIBLE * series.deviation
+        self._limit = np.where(series.has_scale, series.limit, np.maximum(series.limit, 2 * negligible))
+        self._margins = series.margins(gaps, self._limit)
+        self.fails = any_start(gaps.value - self._margins > self._limit)
+        self.is_nonzero = gaps.value > np.maximum(series.margins(gaps, self._limit, sides=DOUBT_SIDES), negligible)
+        self.is_nonzero &= bool(series.is_measured.all())
+        is_known = every_start(~np.isnan(gaps.value))
+        is_within = every_start(gaps.value + self._margins < self._limit)
+        self.passes = np.where(series.has_scale, is_within, is_known & ~any_start(self.is_nonzero))
+        for rung in reversed(range(len(is_known) - 1)):
+            self.passes[rung] |= not is_known[rung] and self.passes[rung + 1]
+        self.doubt = next(filter(None, map(self._doubt_of, range(len(gaps.value)))), None)
 
     def need(self, rung: int) -> Need | None:
-        if not self.applies:
+        if not (self.applies and self.series.has_scale[rung]):
             return None
         gap, error, _ = self.gaps.at((..., rung))
         errors = np.where(self.series.is_compared, self.series.means.error[:, rung], 0)
-        return shared(need_of(gap, error, self._margins[:, rung], self.series.limit[rung]), errors)
+        return shared(need_of(gap, error, self._margins[:, rung], self._limit[rung]), errors)
 
     def wants_depth(self, rung: int) -> bool:
         return self.seems_apart(rung) and self.may_be_closing(rung)
 
     def warnings(self, rung: int) -> list[RunWarning]:
-        if not self.fails[rung]:
-            return []
-        series, is_energy = self.series, self.name == "energy"
+        return [self.warning_at(rung, "the start is not forgotten there")] if self.fails[rung] else []
+
+    def warning_at(self, rung: int, conclusion: str) -> RunWarning:
+        series = self.series
         values = zip(series.config.start_names, series.means.value[:, rung].tolist(), strict=True)
         listed = ", ".join(f"{value:.4g} from {start!r}" for start, value in values if not np.isnan(value))
-        depth, subject = series.counts.windows[rung].depth, "the energy" if is_energy else repr(self.name)
-        message = f"at a depth of {depth:,} {subject} is {listed}: the start is not forgotten there"
-        gap = float(np.nanmax(self.gaps.value[:, rung]))
-        return [RunWarning(WarningCode.STARTS_DIFFER, message, values={"energy_gap" if is_energy else "gap": gap})]
+        message = f"at a depth of {series.counts.windows[rung].depth:,} {_subject(self.name)} is {listed}: {conclusion}"
+        key = "energy_gap" if self.name == "energy" else "gap"
+        return RunWarning(WarningCode.STARTS_DIFFER, message, values={key: float(np.nanmax(self.gaps.value[:, rung]))})
+
+    def is_apart(self, rung: int) -> bool:
+        """Whether some gap is clearly beyond the limit, or is clearly not zero and has not been seen to shrink."""
+        return bool(self.fails[rung] or (self.doubt is not None and self.is_nonzero[:, rung].any()))
 
     def seems_apart(self, rung: int) -> bool:
-        """Whether some gap seems to be over half of the limit."""
+        """Whether some gap seems to be over half of the limit, or `is_apart`."""
         gap, error, _ = self.gaps.at((..., rung))
-        return bool((gap - HINT_ERRORS * error > self.series.limit[rung] / 2).any())
+        return bool((gap - HINT_ERRORS * error > self._limit[rung] / 2).any()) or self.is_apart(rung)
 
     def has_lasting_gap(self, rung: int) -> bool:
-        """Whether some gap is clearly beyond the limit, and has clearly kept 60% of its size over two doublings."""
+        """Whether some gap is clearly not zero, and has clearly kept 80% of its size over two doublings."""
         if rung < 2:
             return False
         now = self.gaps.at((..., rung))
-        is_wide = now.value - self._margins[:, rung] > self.series.limit[rung]
+        is_wide = (now.value - self._margins[:, rung] > self._limit[rung]) | self.is_nonzero[:, rung]
         excess, error = self._excess(rung, rung - 2, _KEPT)
         has_stayed = excess > self.series.margins(Means(excess, error, now.units), (1 - _KEPT) * now.value)
         return bool((is_wide & has_stayed & ~self._is_closing_lately(rung)).any())
@@ -212,10 +257,32 @@ class SameBetweenStarts(_OfSeries):
 
     def blurred_rung(self, rung: int) -> int:
         """Of this rung and the one two doublings up, the one where more shots would best show whether a gap stays."""
-        if rung < 2 or not (self.fails[rung] and self.series.is_measured.any()):
+        if rung < 2 or not (self.is_apart(rung) and self.series.is_measured.any()):
             return rung
         earlier, later = self.gaps.error[:, rung - 2].max(), self.gaps.error[:, rung].max()
         return rung - 2 if _KEPT * earlier > later else rung
+
+    def _doubt_of(self, pair: int) -> Doubt | None:
+        """About the last rung at which this pair's gap is clearly not zero, unless it was seen to shrink."""
+        if not self.is_nonzero[pair].any():
+            return None
+        gap, error, units = self.gaps.at(pair)
+        last, deepest = int(self.is_nonzero[pair].nonzero()[0][-1]), len(gap) - 1
+        is_within = gap[last] < self._limit[last]
+        if is_within and last and gap[last] + error[last] < _SHRUNK * gap[last - 1]:
+            return None
+        later = slice(last + 1, None)
+        fall = Means(gap[last] - gap[later], np.hypot(error[last], error[later]), units[later])
+        has_fallen = fall.value > self.series.margins(fall, gap[last])
+        if has_fallen.any() or (not is_within and self.passes[later].any() and self.series.has_scale[deepest]):
+            return None
+        start = int(np.nan_to_num(self.series.means.error[:, deepest], nan=np.inf).argmax())
+        # More shots at a deeper rung cannot show a fall that the error at the last one blurs.
+        is_blurred = last < deepest and error[last] > 2 * error[deepest]
+        step = Step(Advice.DEEPER) if last == deepest else Step(Advice.MORE_SHOTS, start, last if is_blurred else None)
+        if is_blurred:
+            step = step._replace(start=int(np.nan_to_num(self.series.means.error[:, last]).argmax()))
+        return Doubt(step, self.warning_at(last, "that gap is not zero, and has not been seen to shrink"))
 
     def _is_closing_lately(self, rung: int) -> Flags:
         excess, error = self._excess(rung, rung - 1, _LATELY_KEPT)
@@ -278,3 +345,67 @@ class LevelInDepth(_OfSeries):
     def _drift(self, rung: int) -> Means:
         before, now = (self.series.means.at((..., each)) for each in (rung - 1, rung))
         return Means(np.abs(now.value - before.value), np.hypot(now.error, before.error), now.units)
+
+
+class AtRest(_OfSeries):
+    """For a measured reading. A rung fails if some start's value clearly changes by more than the limit further down.
+
+    Starts that agree may still drift together, along a slow mode that they share. So a drift that every start shows
+    over one doubling is a doubt, until a deeper doubling shows clearly less.
+
+    Args:
+        heat: By start and rung, another measure of the change over each doubling, if there is one. It is NaN in the
+            rungs where it cannot be trusted.
+    """
+
+    def __init__(self, series: Series, name: str, heat: Means | None = None) -> None:
+        super().__init__(series)
+        self._name, self.passes = name, ~self.fails
+        if not series.is_measured.all():
+            return
+        value, error, units = series.means
+        limit = np.maximum(series.limit, 2 * _NEGLIGIBLE * series.deviation * ~series.has_scale)
+        # By start, by rung, and by deeper rung.
+        moves = Means(
+            np.abs(value[:, :, None] - value[:, None]),
+            np.hypot(error[:, :, None], error[:, None]),
+            np.minimum(units[:, :, None], units[:, None]),
+        )
+        is_large = moves.value - series.margins(moves, limit, sides=DOUBT_SIDES) > limit
+        self.fails = np.triu(any_start(is_large), 1).any(axis=1)
+        self.doubt = self._doubt_of([series.means.changes(), *([] if heat is None else [heat])], limit)
+
+    def _doubt_of(self, measures: list[Means], limit: Values) -> Doubt | None:
+        series, deepest, drifts = self.series, self.series.counts.deepest, [each.averaged() for each in measures]
+        claims = []
+        for each, drift in zip(measures, drifts, strict=True):
+            is_one_way = every_start(np.sign(drift.value) * each.value > each.error)
+            least = np.maximum(series.margins(drift, limit, sides=2 * DOUBT_SIDES), _LEAST_DRIFT * limit)
+            claims += [(rung, drift.value[rung]) for rung in np.flatnonzero(is_one_way & (np.abs(drift.value) > least))]
+        if not claims:
+            return None
+        last, size = max(claims, key=lambda claim: (claim[0], abs(claim[1])))
+        sign, later = np.sign(size), slice(last + 1, None)
+        for drift in drifts:
+            if (sign * drift.value[later] + series.margins(drift.at(later), abs(size)) < abs(size)).any():
+                return None
+        message = (
+            f"{_subject(self._name)} {'fell' if size < 0 else 'rose'} by {abs(size):.3g} from every start in the last "
+            f"half of a depth of {series.counts.windows[last].depth:,}, and has not been seen to come to rest"
+        )
+        warning = RunWarning(WarningCode.STILL_DRIFTING, message, values={"drift": float(size)})
+        # Heat that the measured energy neither follows nor contradicts may be a leak, which more depth would not end.
+        change = drifts[0].at(deepest)
+        is_followed = not sign * change.value < HINT_ERRORS * change.error
+        if is_followed and (last == deepest or sign * change.value > abs(size)):
+            return Doubt(Step(Advice.DEEPER), warning)
+        # The heat comes from the deepest shots alone. A change takes shots that end at either depth.
+        has_heat = last < deepest and len(drifts) > 1 and not np.isnan(drifts[1].value[deepest])
+        errors = np.nan_to_num(series.means.error[:, deepest - 1 :], nan=np.inf)
+        errors[:, 0] = 0 if has_heat else errors[:, 0]
+        start, place = np.unravel_index(errors.argmax(), errors.shape)
+        return Doubt(Step(Advice.MORE_SHOTS, int(start), deepest - 1 + int(place)), warning)
+
+
+def _subject(name: str) -> str:
+    return "the energy" if name == "energy" else repr(name)

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from monitor_service.model.config import RunConfig
+from monitor_service.model.config import DeclaredObservable, RunConfig
 from monitor_service.model.goals import (
     AT_TEMPERATURE,
     BALANCED,
@@ -18,13 +18,16 @@ from monitor_service.model.goals import (
     Goal,
 )
 from monitor_service.rule.goals.balance import Balanced, BalanceSums
-from monitor_service.rule.goals.comparisons import AtTarget, Comparison, LevelInDepth, SameBetweenStarts
+from monitor_service.rule.goals.comparisons import AtRest, AtTarget, Comparison, LevelInDepth, SameBetweenStarts
+from monitor_service.rule.goals.label_temperatures import LabelTemperatures
 from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, LevelCurrent, NoLeak
 from monitor_service.rule.readings.heat import EnergySeries
 from monitor_service.rule.readings.sums import Survey
 from monitor_service.rule.readings.thermometer import TemperatureSeries
 
 _MOST_LEAD = 4
+# Starts in different sectors are run until a shot has this many events in its last half, or at this many depths.
+_EVENTS_IN_A_SECTOR, _MOST_DEPTHS_IN_A_SECTOR = 4, 7
 
 
 class Panel:
@@ -41,15 +44,16 @@ class Panel:
             self._made[check] = self._make(check)
         return self._made[check]
 
-    def between_starts(self, checks: tuple[Check, ...]) -> list[Comparison]:
-        """The tests of some comparisons between starts. A run with one start has none."""
-        if self.survey is None or not self.has_starts:
+    def tests(self, checks: tuple[Check, ...]) -> list[Comparison]:
+        """The tests of some checks, as far as the run has the readings and the starts for them."""
+        if (survey := self.survey) is None:
             return []
-        observables = [name for name in self.survey.meters if name not in NAMED_READINGS]
+        observables = [name for name in survey.meters if name not in NAMED_READINGS]
         return [
-            self.test(Check(comparison, name))
-            for comparison, reading in checks
-            for name in (observables if reading == EVERY_OBSERVABLE else [reading])
+            self.test(check._replace(reading=name))
+            for check in checks
+            for name in (observables if check.reading == EVERY_OBSERVABLE else [check.reading])
+            if name in survey.meters and (self.has_starts or not check.needs_starts)
         ]
 
     @cached_property
@@ -62,12 +66,12 @@ class Panel:
 
     def gaps(self, goal: Goal) -> list[SameBetweenStarts]:
         """The goal's tests of a gap between the starts, with the energy's first."""
-        tests = self.between_starts((*goal.must_pass, *goal.must_not_fail))
+        tests = self.tests((*goal.must_pass, *goal.must_not_fail))
         return [test for test in tests if isinstance(test, SameBetweenStarts)]
 
     def lasting_gap(self, goal: Goal, rung: int) -> str | None:
         """The first of the goal's readings whose gap has clearly stopped shrinking. An open ledger has not stopped."""
-        is_open = any(test.fails[rung] for test in self.between_starts((CLOSED_LEDGER,)))
+        is_open = any(test.fails[rung] for test in self.tests((CLOSED_LEDGER,)))
         tests = [test for test in self.gaps(goal) if not (is_open and test is self.energy)]
         return next((test.name for test in tests if test.has_lasting_gap(rung)), None)
 
@@ -77,14 +81,32 @@ class Panel:
             return None
         return self.lasting_gap(goal, rung) or ("current" if self._current_gap.has_lasting_gap(rung) else None)
 
-    def seems_at_rest_apart(self, rung: int) -> bool:
-        """A hint, and no test: whether more shots at this depth are likely to show a `gap_at_rest`."""
+    def gap_that_seems_at_rest(self, goal: Goal, rung: int) -> SameBetweenStarts | None:
+        """A hint, and no test: the gap for which more shots at this depth are likely to show a `gap_at_rest`."""
         if not self.has_starts or not self.current.has_moved() or self.current.is_drifting(rung):
-            return False
-        if self.energy.wants_depth(rung) or self.test(CLOSED_LEDGER).wants_depth(rung):
-            return False
+            return None
+        gaps = self.gaps(goal)
+        if any(test.wants_depth(rung) for test in (*gaps, self.test(CLOSED_LEDGER))):
+            return None
         currents_rest_apart = self.current.is_changing(rung) and not self._current_gap.may_be_closing(rung)
-        return self.energy.seems_apart(rung) or currents_rest_apart
+        return next((gap for gap in gaps if gap.seems_apart(rung)), self.energy if currents_rest_apart else None)
+
+    def conserved_gaps(self, goal: Goal, rung: int) -> list[DeclaredObservable]:
+        """The conserved quantities in which the starts clearly differ."""
+        apart = {gap.name for gap in self.gaps(goal) if gap.is_nonzero[:, rung].any()}
+        return [each for each in self.config.observables if each.is_conserved and each.name in apart]
+
+    def has_shown_each_sector(self, rung: int) -> bool:
+        """Whether shots that can never meet are deep enough to show where each start settles. It is only a hint."""
+        counts = self._survey.counts
+        is_last_depth = 2 * counts.windows[rung].depth > (self.config.max_depth or np.inf)
+        depths_run = (np.diff(counts.groups.sum(axis=0), append=0) < 0).sum()
+        has_events = counts.events[:, rung].sum() >= _EVENTS_IN_A_SECTOR * counts.shots[:, rung].sum()
+        return (
+            is_last_depth
+            or depths_run >= _MOST_DEPTHS_IN_A_SECTOR
+            or (has_events and not self.current.is_drifting(rung))
+        )
 
     def neediest_start(self) -> int:
         """The start with the fewest shots in the deepest rung."""
@@ -123,6 +145,12 @@ class Panel:
             return AtTemperature(series)
         if check in (CLOSED_LEDGER, NO_LEAK) and isinstance(series, EnergySeries):
             return ClosedLedger(series, self.current) if check == CLOSED_LEDGER else NoLeak(series)
+        if check.comparison in ("labels", "weak_labels"):
+            total = self.test(AT_TEMPERATURE)
+            assert isinstance(total, AtTarget)
+            return LabelTemperatures(total, self._survey.labels, ends_with_time=check.comparison == "weak_labels")
+        if check.comparison == "at_rest":
+            return AtRest(series, check.reading, series.trusted_heat if isinstance(series, EnergySeries) else None)
         if check.comparison == "same":
             return SameBetweenStarts(series, check.reading)
         return AtTarget(series) if check.comparison == "at_target" else LevelInDepth(series)

@@ -37,7 +37,15 @@ class AtTemperature(AtTarget):
     def __init__(self, series: TemperatureSeries) -> None:
         super().__init__(series)
         self._scores, self._not_thermal = series.scores, series.scores.not_thermal
+        self._is_cold = series.is_cold
         self.passes, self.fails = self.passes & ~any_start(self._not_thermal), self.fails | any_start(self._not_thermal)
+
+    def is_lost(self, rung: int) -> bool:
+        return bool(self.fails[rung]) if self._is_cold[:, rung].any() else super().is_lost(rung)
+
+    def is_read(self, rung: int) -> bool:
+        """Whether every start reads β to the tolerance. A cold state can pass without that."""
+        return bool(self._scores.place.is_within[:, rung].all())
 
     def is_ruled_out(self, rung: int) -> bool:
         return super().is_ruled_out(rung) or bool(self._not_thermal[:, rung].all())
@@ -67,7 +75,9 @@ class AtTemperature(AtTarget):
     def _silence_warnings(self, rung: int) -> list[RunWarning]:
         events, names = self.series.counts.events[:, rung], self.series.config.start_names
         is_off = (self._place.is_below | self._place.is_above | self._not_thermal)[:, rung]
-        is_silent = np.isnan(self._scores.beta[:, rung]) & ~is_off & (events >= _PLENTY_OF_EVENTS)
+        is_silent = (
+            np.isnan(self._scores.beta[:, rung]) & ~is_off & ~self._is_cold[:, rung] & (events >= _PLENTY_OF_EVENTS)
+        )
         if not is_silent.any():
             return []
         start = int(is_silent.argmax())
@@ -149,8 +159,9 @@ class ClosedLedger(Comparison):
             return []
         # What the record shows going out, noise has put in.
         heating = -float(np.nanmean(energy.heat.value[:, leak_rung])) / energy.counts.windows[leak_rung].steps
+        cause = "the sampler's own error" if energy.config.noise_free else "noise"
         message = (
-            f"something that is not recorded, such as noise, {'heats' if heating > 0 else 'cools'} the system by "
+            f"something that is not recorded, such as {cause}, {'heats' if heating > 0 else 'cools'} the system by "
             f"{abs(heating):.3g} a step"
         )
         if energy.is_ledger.any():

@@ -1,5 +1,7 @@
 """Temperature and current by label, which maps a device."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
@@ -12,11 +14,24 @@ from monitor_service.rule.readings.margins import errors_needed
 from monitor_service.rule.readings.means import Means, UnitSums, summed_by
 from monitor_service.rule.readings.thermometer import Thermometer, temperature_of
 
-_FEWEST_EVENTS = 30
+FEWEST_EVENTS = 30
 # With fewer labels there is no crowd to stand out from.
 _FEWEST_LABELS = 4
 # From the median of absolute deviations to the standard deviation of a normal distribution.
 _DEVIATION_PER_MEDIAN = 1.4826
+
+
+class LabelScores(NamedTuple):
+    """What the labels read in one rung, over all starts.
+
+    Attributes:
+        scores: By label, the mean of ψ per step and shot. A last axis has ψ at β(1 - τ), at β and at β(1 + τ).
+        events: By label.
+    """
+
+    scores: Means
+    events: NDArray[np.int64]
+    shots: float
 
 
 class LabelSums:
@@ -42,10 +57,18 @@ class LabelSums:
         cells, places = np.unique(unit * rows + label, return_inverse=True)
         self._sums.add_totals(cells % rows, sizes[cells // rows], summed_by(places, len(cells), features))
 
+    def scores(self, steps: float) -> LabelScores | None:
+        """None unless there are labels and a thermometer, and enough units. `steps` is as for `readings`."""
+        if (meter := self._thermometer) is None or not len(self._events) or self._sizes[0] < self._config.min_batches:
+            return None
+        self._sums.sizes[:] = self._sizes
+        value, error, units = self._sums.means().at((..., [meter.low, meter.target, meter.high]))
+        return LabelScores(Means(value / steps, error / steps, units), self._events.copy(), float(self._sizes[1]))
+
     def readings(self, steps: float) -> tuple[LabelReading, ...]:
         """`steps` is the length of the window that a unit of size covers."""
         self._sums.sizes[:] = self._sizes
-        (labels,) = ((self._events >= _FEWEST_EVENTS) & (self._sizes[0] >= 3)).nonzero()
+        (labels,) = ((self._events >= FEWEST_EVENTS) & (self._sizes[0] >= 3)).nonzero()
         if not len(labels):
             return ()
         means = self._sums.means().at(labels)

@@ -8,7 +8,7 @@ from monitor_service.model.batches import GroupBatch
 from monitor_service.model.config import RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import Current, Energy
-from monitor_service.rule.readings.means import Means, every_start
+from monitor_service.rule.readings.means import Means, every_start, from_there_on
 from monitor_service.rule.readings.meter import Meter, Series, Summed, range_so_far
 
 # The spread is a range over dozens of readings, so each is taken this many standard errors towards the others.
@@ -48,6 +48,8 @@ class EnergyMeter(Meter):
     def __init__(self, config: RunConfig) -> None:
         super().__init__(config)
         self._rate = config.log_rate
+        origins = [start.energy for start in config.starts if start.energy is not None]
+        self.span = max(origins, default=0.0) - min(origins, default=0.0)
 
     def of_events(self, omega: Values) -> Values:
         """The heat q = ω - σ_E² d ln γ / dω. The rate biases the filter's noise, and the second term removes that."""
@@ -70,6 +72,8 @@ class EnergySeries(Series):
         heat: The heat per shot in each rung's window, if the rate is known.
         is_open: By start and rung: a ledger's heat in the window is clearly beyond the limit.
         is_closed: By start and rung: it is clearly within the limit, or the start has no ledger.
+        is_unaccounted: By rung: the measured energy has clearly not followed the heat in the window.
+        can_account: By rung, whether the record has the energies to tell that.
         leaks: Whether heat flows that the record does not show.
     """
 
@@ -83,6 +87,8 @@ class EnergySeries(Series):
             *(np.where(self.is_measured[:, None], *parts) for parts in zip(sums.at_end, ledger, strict=True))
         )
         super().__init__(config, sums, energy, range_so_far(energy, origins[~np.isnan(origins)].tolist()))
+        if config.energy_tolerance is not None:
+            self.limit, self.has_scale = np.full_like(self.limit, config.energy_tolerance), np.ones_like(self.has_scale)
 
         self.heat = heat = _per_shot(sums, sums.in_window.at((..., 0))).only(np.array(has_rate))
         self.heat_margins = self.margins(heat)
@@ -94,12 +100,36 @@ class EnergySeries(Series):
         # starts to know that, since a large system's current hardly changes at first.
         rung = sums.counts.shown or 0
         self.leaks = len(config.starts) > 1 and bool(is_one_way[rung]) and sums.series("current").seems_level(rung)
+        self._account(sums, origins)
+        if self.can_account[rung]:
+            self.leaks = self.leaks and bool(self.is_unaccounted[rung])
         self.is_compared = self.is_measured | (self.is_ledger & (not self.leaks))
+
+    def _account(self, sums: Summed, origins: Values) -> None:
+        """Set the heat against the measured energy: over the last doubling, and over the whole shot.
+
+        Either gives the heat that went unrecorded in the window, which is half of the shot.
+        """
+        heat, change, so_far = self.heat.averaged(), sums.at_end.changes().averaged(), _per_shot(sums, sums.so_far)
+        missing = sums.at_end.value - origins[:, None] - so_far.value
+        whole = Means(missing / 2, np.hypot(sums.at_end.error, so_far.error) / 2, so_far.units).averaged()
+        last = Means(change.value - heat.value, np.hypot(change.error, heat.error), change.units)
+        self.is_unaccounted, self.can_account = np.zeros((2, len(self.limit)), bool)
+        for unrecorded in (last, whole):
+            against_heat = -np.sign(heat.value) * unrecorded.value
+            self.is_unaccounted |= against_heat > np.maximum(self.margins(unrecorded), np.abs(heat.value) / 2)
+            self.can_account |= ~np.isnan(against_heat)
+
+    @property
+    def trusted_heat(self) -> Means:
+        """The heat, in the rungs where a measured energy could have shown it to be a leak, and no such rung has."""
+        return self.heat.only(self.can_account & ~from_there_on(self.is_unaccounted))
 
     def at(self, start: int, rung: int) -> Any:
         return super().at(start, rung) if self.is_measured[start] or not self.leaks else None
 
     def pooled(self, rung: int) -> Energy | None:
+        rung = self.first_known(rung)
         # One start cannot tell a leak from relaxation, so its ledger must not be open.
         is_void = self.leaks or (len(self.config.starts) < 2 and self.is_open[:, rung].any())
         known = ~np.isnan(self.means.value[:, rung]) & (self.is_measured | (not is_void))

@@ -36,6 +36,15 @@ class Means(NamedTuple):
             self.units.sum(axis=0),
         )
 
+    def changes(self) -> "Means":
+        """Along the last axis, each value less the one before it. The first is NaN. Values are taken as independent."""
+        before = Means(*(np.concatenate([np.full_like(part[..., :1], np.nan), part[..., :-1]], -1) for part in self))
+        return Means(self.value - before.value, np.hypot(self.error, before.error), np.fmin(self.units, before.units))
+
+    def averaged(self) -> "Means":
+        """The plain average over the first axis, whose entries are independent."""
+        return self.pooled(np.ones(self.value.shape))
+
     def gaps(self) -> "Means":
         """The distance between each pair along the first axis, whose entries are taken as independent."""
         first, second = np.triu_indices(len(self.value), 1)

@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.model.batches import GroupBatch
-from monitor_service.model.config import RunConfig
+from monitor_service.model.config import DeclaredObservable, RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import Interval
 from monitor_service.rule.readings.margins import HINT_ERRORS, Need, errors_needed, need_of
 from monitor_service.rule.readings.means import Flags, Means
+
+# A limit that is a small share of a scale below this many deviations would take millions of shots to meet.
+_LEAST_SCALE = 0.5
 
 
 class Window(NamedTuple):
@@ -66,6 +69,7 @@ class Summed(NamedTuple):
         so_far: Of the sum of the first column over all steps up to the rung's depth, if the meter `accumulates`.
         at_end: Of `of_groups`, over the shots that end at the rung's depth. NaN with too few groups.
         is_measured: By start, whether `of_groups` gave values.
+        deviation: The standard deviation of those values for one shot, or 0.
         series: Gives another reading at this checkpoint, by its name.
     """
 
@@ -74,6 +78,7 @@ class Summed(NamedTuple):
     so_far: Means
     at_end: Means
     is_measured: Flags
+    deviation: Values
     series: Callable[[str], "Series"]
 
 
@@ -88,6 +93,9 @@ class Series:
 
     Attributes:
         limit: By rung, the difference that matters: `memory_tolerance` times the scale.
+        deviation: By rung, the greatest standard deviation of a measured value for one shot, or 0.
+        has_scale: By rung, whether the scale says anything. A measured reading whose mean has moved by less than half
+            of its deviation has none.
         is_compared: By start, whether its values can be set against those of other starts.
         is_measured: By start, whether its values come from the ends of the shots that have a rung's own depth.
     """
@@ -98,7 +106,8 @@ class Series:
         self.config, self.counts, self.means, self.target = config, sums.counts, means, target
         self.scale = range_so_far(means) if scale is None else scale
         self.limit = config.memory_tolerance * self.scale
-        self.is_measured = sums.is_measured
+        self.is_measured, self.deviation = sums.is_measured, sums.deviation.max(axis=0)
+        self.has_scale: Flags = (self.scale > _LEAST_SCALE * self.deviation) | (not sums.is_measured.any())
         self.is_compared = sums.is_measured if sums.is_measured.any() else np.ones(len(means.value), bool)
 
     def margins(self, means: Means, limit: Values | float | None = None, *, sides: int = 1) -> Values:
@@ -119,8 +128,14 @@ class Series:
 
     def pooled(self, rung: int) -> Any:
         """The reading of all starts together, or None. Where the starts disagree, the interval spans theirs."""
+        rung = self.first_known(rung)
         known = ~np.isnan(self.means.value[:, rung])
         return Interval(*self._pool(known, rung)) if known.any() else None
+
+    def first_known(self, rung: int) -> int:
+        """This rung, or if no shot was measured at its depth, the next at which one was."""
+        (known,) = (~np.isnan(self.means.value[:, rung:])).any(axis=0).nonzero()
+        return rung + int(known[0]) if len(known) else rung
 
     @cached_property
     def neighbour_gaps(self) -> Means:
@@ -184,19 +199,21 @@ class Meter(ABC):
         description: What the reading is, as a noun phrase. It travels with the status.
         columns: How many numbers `of_events` gives for each event.
         accumulates: Whether `Summed.so_far` is wanted.
+        span: How far apart the values of `of_groups` are known to be able to lie, or 0.
     """
 
     name: str
     description = ""
     columns = 0
     accumulates = False
+    span = 0.0
 
     def __init__(self, config: RunConfig) -> None:
         self.config = config
 
     @classmethod
-    def for_run(cls, config: RunConfig) -> Sequence[Self]:
-        """The meters of this kind that a run has."""
+    def for_run(cls, config: RunConfig, observables: Sequence[str]) -> Sequence[Self]:
+        """The meters of this kind that a run has, if its groups carry observables of these names."""
         return [cls(config)]
 
     def of_events(self, omega: Values) -> Values:
@@ -209,6 +226,27 @@ class Meter(ABC):
 
     @abstractmethod
     def read(self, sums: Summed) -> Series: ...
+
+
+class ObservableMeter(Meter):
+    """One of the observables that the groups carry. Its scale is the span that is declared, or else its range."""
+
+    def __init__(self, config: RunConfig, name: str) -> None:
+        super().__init__(config)
+        declared = next((each for each in config.observables if each.name == name), DeclaredObservable(name))
+        self.name, self.description, self.span = name, declared.description, declared.span or 0.0
+
+    @classmethod
+    def for_run(cls, config: RunConfig, observables: Sequence[str]) -> Sequence[Self]:
+        return [cls(config, name) for name in observables]
+
+    def of_groups(self, batch: GroupBatch) -> Values:
+        return batch.observables[self.name]
+
+    def read(self, sums: Summed) -> Series:
+        return Series(
+            self.config, sums, sums.at_end, np.full(len(sums.counts.windows), self.span) if self.span else None
+        )
 
 
 def range_so_far(means: Means, origins: Sequence[float] = ()) -> Values:

@@ -9,8 +9,8 @@ from monitor_service.model.batches import GroupBatch
 from monitor_service.model.config import RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import LabelReading
-from monitor_service.rule.readings.by_label import LabelSums
-from monitor_service.rule.readings.means import Means, UnitSums, every_start, summed_by
+from monitor_service.rule.readings.by_label import LabelScores, LabelSums
+from monitor_service.rule.readings.means import Flags, Means, UnitSums, every_start, summed_by
 from monitor_service.rule.readings.meter import Counts, Meter, Series, Summed, Window
 from monitor_service.rule.readings.thermometer import Thermometer
 
@@ -18,8 +18,13 @@ from monitor_service.rule.readings.thermometer import Thermometer
 _CHUNK = 4096
 # A window with few events or none has too small an error. So each error is at least that of this many more events.
 _UNSEEN_EVENTS = 2.0
+# A measurement may have rare values that the record has not met yet, as two levels have when one is nearly empty. So
+# each error is at least that of this many more groups, a whole span away.
+_UNSEEN_GROUPS = 1.5
 # One column follows those of the meters: |ω|.
 _FLUX = -1
+#: The fields of `Summed` between `counts` and `series`.
+_Parts = tuple[Means, Means, Means, Flags, Values]
 
 
 class _StartSums:
@@ -49,21 +54,23 @@ class _StartSums:
 
 
 class Survey:
-    """Every reading of an ensemble at one checkpoint. Each is worked out when it is first asked for."""
+    """Every reading of an ensemble at one checkpoint. Each is worked out when it is first asked for.
 
-    def __init__(self, counts: Counts, meters: Sequence[Meter], parts: dict[str, tuple[Means, Means, Means, Values]]):
-        self.counts = counts
+    Attributes:
+        labels: By rung, the scores of each label. It is empty unless the run has labels and a temperature.
+    """
+
+    def __init__(
+        self, counts: Counts, meters: Sequence[Meter], parts: dict[str, _Parts], labels: dict[int, LabelScores]
+    ) -> None:
+        self.counts, self.labels = counts, labels
         self.meters = {meter.name: meter for meter in meters}
         self._parts = parts
         self._read: dict[str, Series] = {}
 
     def __getitem__(self, name: str) -> Series:
         if name not in self._read:
-            *means, first_values = self._parts[name]
-            in_window, so_far, at_end = means
-            at_end = at_end._replace(value=at_end.value + first_values[:, None])
-            sums = Summed(self.counts, in_window, so_far, at_end, ~np.isnan(first_values), self.__getitem__)
-            self._read[name] = self.meters[name].read(sums)
+            self._read[name] = self.meters[name].read(Summed(self.counts, *self._parts[name], self.__getitem__))
         return self._read[name]
 
 
@@ -80,18 +87,26 @@ class ReadingSums:
         if self._thermometer is not None:
             first = self._columns[self._thermometer.name].start
             self._label_columns[:0] = range(first, first + len(self._thermometer.trials))
+        #: By the meter's name, the least and the greatest value that a group has measured.
+        self._extremes: dict[str, tuple[float, float]] = {}
+        #: By rung, what the labels read while it was the deepest. Rungs that never were are missing.
+        self._earlier_labels: dict[int, LabelScores] = {}
         # By rung: the deepest, and the one before it for as long as the deepest has too few groups.
         self._by_label: dict[int, LabelSums] = {}
 
     def add(self, start: int, batch: GroupBatch, windows: Sequence[Window]) -> None:
         """Add groups of one start. `windows` are those of every rung that the record has reached."""
         if len(windows) > len(self._windows):
+            self._earlier_labels = self._label_scores()
             self._windows = tuple(windows)
             kept = dict(list(self._by_label.items())[-1:])
             self._by_label = kept | {len(windows) - 1: LabelSums(self._config, self._thermometer)}
             for sums in self._starts:
                 sums.grow(len(windows))
         measured = {meter.name: values for meter in self._meters if (values := meter.of_groups(batch)) is not None}
+        for name, values in measured.items():
+            least, greatest = self._extremes.get(name, (np.inf, -np.inf))
+            self._extremes[name] = min(least, float(values.min())), max(greatest, float(values.max()))
         ends, first = batch.size.cumsum(), 0
         while windows and first < len(batch):
             before = int(ends[first] - batch.size[first])
@@ -122,15 +137,26 @@ class ReadingSums:
                 return nothing
             return _by_start([sums.means().at((..., 0)) if sums else nothing.at(0) for sums in each])
 
-        for name, columns in self._columns.items():
-            at_end = means_of([sums.at_end.get(name) for sums in starts])
-            parts[name] = (
-                in_window.at((..., columns)),
-                means_of([sums.so_far.get(name) for sums in starts]),
-                at_end.only(at_end.units >= config.min_batches),
-                np.array([sums.first_value.get(name) for sums in starts], float),
-            )
-        return Survey(counts, self._meters, parts)
+        for meter in self._meters:
+            name, so_far = meter.name, means_of([sums.so_far.get(meter.name) for sums in starts])
+            first_values = np.array([sums.first_value.get(name) for sums in starts], float)
+            at_end, deviation = nothing, np.zeros(shots.shape)
+            if name in self._extremes:
+                each = [sums.at_end.get(name) for sums in starts]
+                ended = np.array([sums.sizes[:, 1] if sums else deviation[0] for sums in each])
+                value, error, units = (at_end := means_of(each)).only(at_end.units >= config.min_batches)
+                least, greatest = self._extremes[name]
+                with np.errstate(all="ignore"):
+                    unseen = _UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
+                at_end = Means(value + first_values[:, None], np.hypot(error, unseen), units)
+                deviation = np.nan_to_num(error * np.sqrt(ended))
+            parts[name] = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
+        return Survey(counts, self._meters, parts, self._label_scores())
+
+    def _label_scores(self) -> dict[int, LabelScores]:
+        deepest = len(self._windows) - 1
+        scores = self._by_label[deepest].scores(self._windows[deepest].steps) if self._windows else None
+        return self._earlier_labels if scores is None else self._earlier_labels | {deepest: scores}
 
     def label_readings(self) -> tuple[LabelReading, ...]:
         for rung, sums in reversed(self._by_label.items()):

@@ -23,6 +23,14 @@ from monitor_service.rule.readings.meter import AgainstTarget, Meter, Series, Su
 # In units of β, beside 1 - τ and 1 + τ. A reading beyond them is no reading.
 _TRIALS = (-0.3, 0.0, 0.2, 0.4, 0.6, 0.8, 1.0, 1.2, 1.5, 2.0, 3.0, 5.0)
 _POINTS_BETWEEN = 12
+# These three are in units of kT for each event that the busiest start had in as many steps.
+# A state is cold if |dψ / d ln β| is below this. It is usually about 0.35, so reading β would cost 12 times more.
+_COLD_SENSITIVITY = 0.1
+# The same holds of a very hot state. But only a cold sampler takes this much ψ, which is half the heat, from a start.
+_COLD_RELEASE = 0.4
+# A cold state passes once |ψ| is clearly below this times τ. At τ = 0.05, about 3% of it may then be excited wrongly.
+_COLD_LIMIT = 0.4
+_FEWEST_EVENTS_FOR_A_RATE = 100
 
 
 class Thermometer(Meter):
@@ -56,7 +64,7 @@ class Thermometer(Meter):
         return cls(config, rate) if rate is not None and config.beta else None
 
     @classmethod
-    def for_run(cls, config: RunConfig) -> Sequence[Self]:
+    def for_run(cls, config: RunConfig, observables: Sequence[str]) -> Sequence[Self]:
         return [] if (thermometer := cls.of(config)) is None else [thermometer]
 
     def of_events(self, omega: Values) -> Values:
@@ -101,6 +109,11 @@ class Thermometer(Meter):
         root = np.where(np.isnan(low) & np.isnan(high), np.nan, root)
         return root, low, high
 
+    def lower_bound(self, scores: Means) -> Values:
+        """The greatest b at which the mean score is clearly positive, or NaN."""
+        is_colder = self._between(scores.value - self.margins(scores, sides=2)) > 0
+        return np.asarray(np.fmax.reduce(np.where(is_colder, self._points, np.nan), axis=-1))
+
     def _between(self, at_trials: Values) -> Values:
         return np.asarray((at_trials[..., self._neighbours] * self._weights).sum(axis=-1))
 
@@ -126,6 +139,7 @@ class Scores:
     """
 
     def __init__(self, thermometer: Thermometer, means: Means) -> None:
+        self._noise_free = thermometer.config.noise_free
         trials, low, target, high = len(thermometer.trials), thermometer.low, thermometer.target, thermometer.high
         self.means = scores = means.at((..., slice(trials)))
         # Any rung may pass by chance, so they share α: half for the deepest, a quarter for the next, and so on.
@@ -145,17 +159,23 @@ class Scores:
 
     def thermal_warning(self, index: tuple[int, ...]) -> RunWarning:
         beta, fast = float(self.beta[index]), float(self._fast_beta[index])
+        cause = "a slow mode or too coarse a step" if self._noise_free else "noise"
         return RunWarning(
             WarningCode.NOT_THERMAL,
             f"the record reads β = {beta:.3g}, but its high frequencies read {fast:.3g}, so the state has no one "
-            "temperature; look for noise, or for a rate other than the one declared",
+            f"temperature; look for {cause}, or for a rate other than the one declared",
             holds_stop=True,
             values={"beta": beta, "high_frequency_beta": fast},
         )
 
 
 class TemperatureSeries(Series):
-    """The temperature. `means` holds the scores at the target, and the intervals are in β."""
+    """The temperature. `means` holds the scores at the target, and the intervals are in β.
+
+    Attributes:
+        is_cold: By start and rung, whether the state is so near its ground state that ψ hardly depends on β. The limit
+            is then one on the heat that still flows, and the run needs two starts.
+    """
 
     def __init__(self, thermometer: Thermometer, sums: Summed) -> None:
         self._thermometer = thermometer
@@ -163,11 +183,43 @@ class TemperatureSeries(Series):
         scale = np.full(len(sums.counts.windows), thermometer.beta)
         super().__init__(thermometer.config, sums, scores.place.offset, scale, target=thermometer.beta)
         self.against_target, self.ends = scores.place, (scores.beta, scores.low, scores.high)
+        self.is_cold = np.zeros(scores.beta.shape, bool)
+        if len(self.config.starts) > 1:
+            self._allow_for_cold(sums.in_window.only(sums.counts.has_groups[..., None]))
+
+    def _allow_for_cold(self, means: Means) -> None:
+        meter, counts, place = self._thermometer, self.counts, self.against_target
+        tolerance, is_counted = self.config.temperature_tolerance, counts.events >= _FEWEST_EVENTS_FOR_A_RATE
+        busiest_rate = (counts.events * is_counted / np.maximum(counts.shots, 1) / counts.steps).max()
+        unit = busiest_rate * counts.steps / meter.beta
+        offset = means.at((..., meter.target))
+        offset = offset._replace(error=np.hypot(offset.error, counts.least_error / 2))
+        if not (-offset.value - 3 * offset.error > _COLD_RELEASE * unit).any():
+            return
+        self.is_cold = is_cold = meter.score_limit(means) < _COLD_SENSITIVITY * tolerance * unit
+        limit = np.broadcast_to(_COLD_LIMIT * tolerance * unit, is_cold.shape)
+        margin = self.margins(offset, limit, sides=4)
+        is_near = (np.abs(offset.value) + margin < limit) & ~place.is_below & ~place.is_above
+        self.against_target = place._replace(
+            offset=Means(*(np.where(is_cold, *parts) for parts in zip(offset, place.offset, strict=True))),
+            margin=np.where(is_cold, margin, place.margin),
+            limit=np.where(is_cold, limit, place.limit),
+            is_within=place.is_within | (is_cold & is_near),
+        )
 
     def at(self, start: int, rung: int) -> Temperature | None:
         return temperature_of(*(part.item(start, rung) for part in self.ends))
 
     def pooled(self, rung: int) -> Temperature | None:
+        """A cold state that gives no reading is given the β that its hottest start had clearly passed on the way."""
+        found = self._pooled_root(rung)
+        if not self.is_cold[:, rung].all() or (found is not None and found.low is not None):
+            return found
+        hottest = int(np.nanmin(self.against_target.offset.value / self.counts.steps, axis=1).argmin())
+        bound = float(np.fmax.reduce(self._thermometer.lower_bound(self.scores.means.at((hottest, slice(rung + 1))))))
+        return Temperature(bound, bound, None) if bound > 0 else found
+
+    def _pooled_root(self, rung: int) -> Temperature | None:
         scores, known = self.scores, ~np.isnan(self.means.value[:, rung])
         if not known.any():
             return None
