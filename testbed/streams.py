@@ -44,7 +44,8 @@ def offline(config, batch):
 
 def columns(batch):
     names = ("omega", "label", "step", *(("size", "depth", "shots") if isinstance(batch, GroupBatch) else ()))
-    return [None if (column := getattr(batch, name)) is None else column.tolist() for name in names]
+    listed = [None if (column := getattr(batch, name)) is None else column.tolist() for name in names]
+    return listed + [[name, values.tolist()] for name, values in getattr(batch, "observables", {}).items()]
 
 
 def stored(client, name):
@@ -69,6 +70,17 @@ def two_start_shots(groups, seed=0):
     return GroupBatch.join(parts)
 
 
+HOSTILE_OBSERVABLE = '<Z0> (a_b), "Z1"  =ω; x/y'
+OBSERVED = TWO_STARTS.replace(observables=[("m", 2.0, "the magnetisation")], energy_tolerance=0.01)
+
+
+def observed_shots(groups, seed=0):
+    """For `OBSERVED`, with two observables that it does not declare. Two names differ only in case."""
+    rng = np.random.default_rng(seed)
+    values = {name: rng.uniform(-1, 1, 2 * groups) for name in ("m", "M", HOSTILE_OBSERVABLE)}
+    return two_start_shots(groups, seed).replace(observables=values)
+
+
 def same_groups(first, second):
     listed = [{name: column.tolist() for name, column in batch.columns.items()} for batch in (first, second)]
-    return listed[0] == listed[1]
+    return listed[0] == listed[1] and columns(first) == columns(second)

@@ -34,7 +34,7 @@ from monitor_service.rule.kinds import new_rule
 from monitor_service.run_info import RunInfo, check_name, check_source, replaced_run
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.messages import batch_from_wire, checkpoint_from_wire, run_from_wire
-from monitor_service.wire.transport import DEFAULT_ADDRESS
+from monitor_service.wire.transport import DEFAULT_ADDRESS, OBSERVABLES
 
 # With `offline`, how long a monitor has to answer before the run starts without it.
 _OFFLINE_SECONDS = 1.0
@@ -226,6 +226,10 @@ class MonitorClient:
             if not page.HasField("next_index"):
                 return
             run_id, request.first_index = page.run_id, page.next_index
+
+    def _has_observables(self) -> bool:
+        """Whether the monitor takes observables and their settings. It waits for a monitor that is away."""
+        return self._connection.persist(partial(self._connection.has, OBSERVABLES, self._connection.deadline))
 
     def _absence(self) -> MonitorError | None:
         """Why the monitor cannot be reached now, or None if it can."""

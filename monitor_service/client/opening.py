@@ -16,12 +16,12 @@ from monitor_service.errors import (
 )
 from monitor_service.limits import MAX_NAME_LENGTH
 from monitor_service.model.batches import Batch, GroupBatch
-from monitor_service.model.config import GOAL_SETTINGS, RunConfig
+from monitor_service.model.config import GOAL_SETTINGS, OBSERVABLE_SETTINGS, RunConfig, settings_in_use
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo, check_name, check_source, check_tags, replaced_run
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.messages import batch_to_wire, config_to_wire, run_from_wire, status_from_wire
-from monitor_service.wire.transport import GOALS, HOLDS, SILENCE_SECONDS
+from monitor_service.wire.transport import GOALS, HOLDS, OBSERVABLES, SILENCE_SECONDS
 
 IfExists = Literal["resume", "fail", "new"]
 
@@ -74,8 +74,11 @@ class Link:
     stored: int = 0
 
     def push(self, first_index: int, batch: Batch) -> Status:
-        if isinstance(batch, GroupBatch) and batch.energy is not None and not self.connection.has(GOALS):
-            raise UnsupportedError(f"the monitor at {self.connection.address} is too old for energies; upgrade it")
+        if isinstance(batch, GroupBatch):
+            if batch.energy is not None and not self.connection.has(GOALS):
+                raise _too_old(self.connection, "energies")
+            if batch.observables and not self.connection.has(OBSERVABLES):
+                raise _too_old(self.connection, "observables")
         request = pb.PushEventsRequest(
             name=self.run.name,
             run_id=self.run.id,
@@ -108,11 +111,10 @@ def open_link(connection: Connection, opening: Opening, deadline: float) -> Link
     """One attempt to create the run or to resume it."""
     holds = connection.has(HOLDS, deadline)
     if not holds and opening.if_exists != "resume":
-        raise UnsupportedError(
-            f"the monitor at {connection.address} is too old for if_exists={opening.if_exists!r}; upgrade it"
-        )
-    if (newer := _newer_settings(opening.config)) and not connection.has(GOALS, deadline):
-        raise UnsupportedError(f"the monitor at {connection.address} is too old for {', '.join(newer)}; upgrade it")
+        raise _too_old(connection, f"if_exists={opening.if_exists!r}")
+    for feature, settings in ((GOALS, GOAL_SETTINGS), (OBSERVABLES, OBSERVABLE_SETTINGS)):
+        if (used := settings_in_use(opening.config, settings)) and not connection.has(feature, deadline):
+            raise _too_old(connection, ", ".join(used))
     is_chain = opening.config.kind == "chain"
     request = pb.OpenRunRequest(
         config=config_to_wire(opening.config),
@@ -145,6 +147,5 @@ def open_link(connection: Connection, opening: Opening, deadline: float) -> Link
     return Link(connection, run, opening.source, request.writer, opened.next_index)
 
 
-def _newer_settings(config: RunConfig) -> list[str]:
-    """The settings in use that a monitor of release 0.1 would pass over."""
-    return [name for name in GOAL_SETTINGS if getattr(config, name) != RunConfig.model_fields[name].default]
+def _too_old(connection: Connection, needed: str) -> UnsupportedError:
+    return UnsupportedError(f"the monitor at {connection.address} is too old for {needed}; upgrade it")

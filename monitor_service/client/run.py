@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sized
+from collections.abc import Mapping, Sized
 from numbers import Integral, Real
 from typing import NoReturn, Self
 
@@ -113,6 +113,7 @@ class Run:
         shots: int = 1,
         start: str | None = None,
         energy: float | None = None,
+        observables: Mapping[str, float] | None = None,
     ) -> None:
         """Add one complete group to an ensemble, also if it has no event. `GroupBatch` describes the arguments."""
         size = [len(omega) if isinstance(omega, Sized) else 1]
@@ -126,6 +127,7 @@ class Run:
                 shots=shots,
                 start=start,
                 energy=energy,
+                observables=_of_one_group(observables),
                 first_index=self.next_index,
             )
         )
@@ -229,3 +231,8 @@ def _whole(field: str, value: int, most: int, index: int) -> int:
     if isinstance(value, Real) and 0 <= value <= most and value == int(value):
         return int(value)
     raise bad_event(field, index, f"is {value!r:.40}; it must be a whole number from 0 to {most}")
+
+
+def _of_one_group(observables: Mapping[str, float] | None) -> Mapping[str, ArrayLike] | None:
+    """Each value as a column. `GroupBatch` refuses what is no mapping."""
+    return {name: [value] for name, value in observables.items()} if isinstance(observables, Mapping) else observables

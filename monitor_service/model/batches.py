@@ -180,6 +180,8 @@ def _numbers(field: str, values: ArrayLike) -> NDArray[Any]:
 #: The columns that have a value for each event, and those that have one for each group.
 EVENT_COLUMNS = ("omega", "label", "step", "weight")
 GROUP_COLUMNS = ("size", "depth", "shots", "start", "energy")
+#: In a table, the column of an observable is named by this and the observable's name.
+OBSERVABLE_PREFIX = "observable:"
 # What a batch that lacks one of these columns has there, when it is joined to one that has it.
 _ABSENT: dict[str, Any] = {"weight": 1.0, "start": "", "energy": np.nan}
 
@@ -421,19 +423,23 @@ def join(batches: Sequence[Batch]) -> Batch:
 
 
 def load(batch: Batch) -> int:
-    """What a batch weighs in a buffer: the number of its events plus that of its groups."""
-    return len(batch.omega) + len(batch) * isinstance(batch, GroupBatch)
+    """What a batch weighs in a buffer: the number of its events, its groups and its observables' values."""
+    return len(batch.omega) + (len(batch) * (1 + len(batch.observables)) if isinstance(batch, GroupBatch) else 0)
 
 
 def head_within(batch: Batch, events: int, start: int = 0) -> int:
-    """The length of the longest part from `start` on that has at most this many events and groups. At least 1."""
+    """The length of the longest part from `start` on with at most this many events, groups and observables' values.
+
+    Each of the three is counted by itself. The length is at least 1.
+    """
     if isinstance(batch, GroupBatch):
-        return max(1, int(batch.size[start : start + events].cumsum().searchsorted(events, side="right")))
+        groups = events // max(1, len(batch.observables))
+        return max(1, int(batch.size[start : start + groups].cumsum().searchsorted(events, side="right")))
     return max(1, min(len(batch) - start, events))
 
 
 def in_parts(batch: Batch, events: int) -> Iterator[tuple[int, Batch]]:
-    """A batch cut into parts of at most this many events and groups, each with its index. There is at least one."""
+    """A batch cut into parts that `head_within` allows, each with its index. There is at least one."""
     start = 0
     while True:
         end = start + head_within(batch, events, start)

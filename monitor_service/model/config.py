@@ -508,3 +508,8 @@ def _explain(error: ValidationError) -> InvalidInputError:
         else:
             problems[field] = f"{field}: {item['msg'][0].lower()}{item['msg'][1:]} (got {item['input']!r:.60})"
     return InvalidInputError("bad configuration: " + "; ".join(problems.values()), field=next(iter(problems)))
+
+
+def settings_in_use(config: RunConfig, names: Sequence[str]) -> list[str]:
+    """The names whose settings differ from their defaults, so that a release without them would do something else."""
+    return [name for name in names if getattr(config, name) != RunConfig.model_fields[name].default]

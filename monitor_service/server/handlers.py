@@ -17,6 +17,7 @@ from monitor_service.server.telemetry import log_event
 from monitor_service.v1 import monitor_pb2 as pb
 from monitor_service.wire.messages import (
     batch_from_wire,
+    batch_lengths,
     batch_to_wire,
     checkpoint_to_wire,
     config_from_wire,
@@ -167,8 +168,8 @@ class Handlers:
         if request.source:
             check_source(request.source, run.config)
         await self._holds.heard(run, request.writer)
-        events = len(request.events.omega) + len(request.groups.omega) + len(request.groups.size)
-        batch = await self._workers.convert(events, partial(batch_from_wire, first_index=first), request)
+        values = sum(batch_lengths(request).values())
+        batch = await self._workers.convert(values, partial(batch_from_wire, first_index=first), request)
         return status_to_wire(await run.push(first, batch, request.source))
 
     async def _find(self, name: str, run_id: str = "") -> ServedRun:

@@ -7,14 +7,23 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from google.protobuf.message import DecodeError
 
 from monitor_service.errors import ContradictionError, MonitorError, StoreError, UnknownRunError
 from monitor_service.limits import MAX_BATCH_EVENTS
-from monitor_service.model.batches import EVENT_COLUMNS, GROUP_COLUMNS, Batch, EventBatch, GroupBatch, head_within, join
+from monitor_service.model.batches import (
+    EVENT_COLUMNS,
+    GROUP_COLUMNS,
+    OBSERVABLE_PREFIX,
+    Batch,
+    EventBatch,
+    GroupBatch,
+    head_within,
+    join,
+)
 from monitor_service.model.config import RunConfig
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.kinds import new_rule
@@ -176,10 +185,13 @@ class RunLog:
         return checked_entries(self._store, self._run, first)
 
     def read(self, start: int, limit: int, most_events: int = MAX_BATCH_EVENTS) -> tuple[Batch, bool]:
-        """Up to `limit` events or groups from an index on, and whether more follow. Groups stop at `most_events`."""
+        """Up to `limit` events or groups from an index on, and whether more follow.
+
+        Groups stop at `most_events` events, or at as many values of observables.
+        """
         first = self._store.find_entry(self._run.id, start)
         parts: list[Batch] = [GroupBatch() if self._ensemble else EventBatch()]
-        events = 0
+        events = values = 0
         for entry, batch in () if first is None else self.entries(first):
             if entry.kind == "cancel":
                 continue
@@ -189,7 +201,8 @@ class RunLog:
                 parts.pop()
             parts.append(part)
             events += len(part.omega)
-            if self._ensemble and events > most_events:
+            values += len(part) * len(part.observables) if isinstance(part, GroupBatch) else 0
+            if self._ensemble and max(events, values) > most_events:
                 page = join(parts)
                 length = head_within(page, most_events)
                 return page[:length], length < len(page) or self._reaches_beyond(start + length)
@@ -213,7 +226,9 @@ class RunLog:
             # One more than overlaps, to see whether an event follows within the steps that the batch calls done.
             stored, _ = self.read(start, min(overlap + 1, end - start))
             self._check_length(stored, overlap)
-            difference = _first_difference(batch[:overlap], stored[:overlap], _EVENT_COLUMNS)
+            difference = _first_difference(
+                _columns(batch[:overlap], _EVENT_COLUMNS), _columns(stored[:overlap], _EVENT_COLUMNS)
+            )
             if difference is None and batch.steps_done and stored.step is not None and len(stored) > len(batch):
                 next_step = stored.step[overlap]
                 if next_step <= batch.steps_done:
@@ -247,11 +262,21 @@ class RunLog:
         return stored
 
 
-def _first_difference(sent: Batch, held: Batch, fields: tuple[str, ...]) -> _Difference | None:
+def _columns(batch: Batch, fields: tuple[str, ...]) -> dict[str, Any]:
+    return {field: getattr(batch, field) for field in fields}
+
+
+def _by_group(batch: Batch) -> dict[str, Any]:
+    assert isinstance(batch, GroupBatch)
+    observables = {OBSERVABLE_PREFIX + name: values for name, values in batch.observables.items()}
+    return _columns(batch, GROUP_COLUMNS) | observables
+
+
+def _first_difference(sent: dict[str, Any], held: dict[str, Any]) -> _Difference | None:
     """Two NaNs, which stand for no measurement, are the same."""
     found: list[_Difference] = []
-    for field in fields:
-        ours, theirs = getattr(sent, field), getattr(held, field)
+    for field in sent | held:
+        ours, theirs = sent.get(field), held.get(field)
         if ours is None or theirs is None:
             if ours is not theirs:
                 found.append((0, field, "none" if ours is None else ours[0], "none" if theirs is None else theirs[0]))
@@ -261,7 +286,7 @@ def _first_difference(sent: Batch, held: Batch, fields: tuple[str, ...]) -> _Dif
 
 
 def _group_difference(sent: GroupBatch, held: Batch) -> _Difference | None:
-    outer = _first_difference(sent, held, GROUP_COLUMNS)
+    outer = _first_difference(_by_group(sent), _by_group(held))
     same = len(sent) if outer is None else outer[0]
-    inner = _first_difference(sent[:same], held[:same], EVENT_COLUMNS)
+    inner = _first_difference(_columns(sent[:same], EVENT_COLUMNS), _columns(held[:same], EVENT_COLUMNS))
     return outer if inner is None else (int(sent.size.cumsum().searchsorted(inner[0], side="right")), *inner[1:])

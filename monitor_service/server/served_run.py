@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, TypeVar
 
 from monitor_service.errors import GapError, InvalidInputError, MonitorError, StoreError, UnavailableError
 from monitor_service.limits import MAX_SOURCES
-from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join
+from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join, load
 from monitor_service.model.position import start_position
 from monitor_service.model.verdict import Checkpoint
 from monitor_service.rule.base import Rule
@@ -282,7 +282,7 @@ class ServedRun(KnownRun):
     async def _commit(self, kind: Literal["events", "cancel"], batch: Batch, source: str = "") -> bool:
         """False if the log had moved on, as after a commit whose outcome was unknown. The rule is then up to date."""
         start = self._loaded_rule.position.length
-        payload = await self._workers.convert(len(batch.omega), encode, batch)
+        payload = await self._workers.convert(load(batch), encode, batch)
         entry = Entry(self._entries, kind, start, start + len(batch), time.time(), payload)
         if isinstance(batch, GroupBatch):
             entry = entry._replace(source=source, source_end=self._end(source) + len(batch))

@@ -6,6 +6,7 @@ takes 20. The payload is part of the store's format.
 A payload is a CRC-32 of the rest, then each column in turn: a byte for its number, a byte for its NumPy type code, a
 32-bit length, and the values. All is little-endian. Whole numbers take the narrowest signed type that holds them,
 and a chain's steps are held as differences. A group's start is a place in `names`, which is a JSON list in ASCII.
+`observable_names` is another such list, and `observables` has all the values of each name in turn.
 """
 
 import json
@@ -36,6 +37,8 @@ _COLUMNS = (
     "weight",
     "start",
     "names",
+    "observables",
+    "observable_names",
 )
 _HEADER = struct.Struct("<BcI")
 _WHOLE_TYPES = (("b", 2**7), ("h", 2**15), ("i", 2**31), ("q", 2**63))
@@ -48,7 +51,10 @@ def encode(batch: Batch) -> bytes:
         columns |= {"energy": batch.energy, "weight": batch.weight}
         if batch.start is not None:
             names, columns["start"] = np.unique(batch.start, return_inverse=True)
-            columns["names"] = np.frombuffer(json.dumps(names.tolist()).encode("ascii"), np.int8)
+            columns["names"] = _names_column(names.tolist())
+        if batch.observables:
+            columns["observables"] = np.concatenate(list(batch.observables.values()))
+            columns["observable_names"] = _names_column(list(batch.observables))
     else:
         if batch.step is not None:
             columns |= {"first_step": batch.step[:1], "step": batch.step[1:] - batch.step[:-1]}
@@ -78,6 +84,9 @@ def decode(payload: bytes) -> Batch | None:
         at += _HEADER.size + column.nbytes
     if "names" in columns:
         columns["start"] = np.array(json.loads(columns.pop("names").tobytes()))[columns["start"]]
+    if "observables" in columns:
+        names = json.loads(columns.pop("observable_names").tobytes())
+        columns["observables"] = dict(zip(names, columns["observables"].reshape(len(names), -1), strict=True))
     if "size" in columns:
         return GroupBatch(**columns)
     if "step" in columns:
@@ -85,6 +94,10 @@ def decode(payload: bytes) -> Batch | None:
     if "steps_done" in columns:
         columns["steps_done"] = columns["steps_done"].item()
     return EventBatch(**columns)
+
+
+def _names_column(names: list[str]) -> NDArray[np.int8]:
+    return np.frombuffer(json.dumps(names).encode("ascii"), np.int8)
 
 
 def _type_code(column: NDArray[Any]) -> str:

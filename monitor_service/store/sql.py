@@ -8,7 +8,7 @@ from typing import Any
 from monitor_service.errors import StoreError, UnavailableError
 from monitor_service.store.contract import Append, Entry, Hold, Merge, StoredRun, SupersededError
 
-SCHEMA_VERSION = 3
+SCHEMA_VERSION = 4
 #: The statements that bring each older format to the next. A new store is made as format 1, and takes the same path.
 #: Each list must lock `runs` first, as ALTER TABLE does, or a replica that is in a merge could finish it afterwards.
 MIGRATIONS = {
@@ -22,6 +22,8 @@ MIGRATIONS = {
         "ALTER TABLE entries ADD COLUMN absorbed BIGINT NOT NULL DEFAULT 0",
         "CREATE INDEX deleted_runs ON runs (id) WHERE deleted = 1",
     ),
+    # Payloads and configurations may now have observables, and the tables stay as they are. DROP INDEX takes the lock.
+    3: ("DROP INDEX deleted_runs", "CREATE INDEX deleted_runs ON runs (id) WHERE deleted = 1"),
 }
 
 _PAGE_NAMES = 500

@@ -184,7 +184,7 @@ class EventBatch(_message.Message):
     def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., steps_done: _Optional[int] = ...) -> None: ...
 
 class GroupBatch(_message.Message):
-    __slots__ = ("omega", "label", "step", "size", "depth", "shots", "start", "energy", "weight")
+    __slots__ = ("omega", "label", "step", "size", "depth", "shots", "start", "energy", "weight", "observables")
     OMEGA_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
@@ -194,6 +194,7 @@ class GroupBatch(_message.Message):
     START_FIELD_NUMBER: _ClassVar[int]
     ENERGY_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
+    OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
     omega: _containers.RepeatedScalarFieldContainer[float]
     label: _containers.RepeatedScalarFieldContainer[int]
     step: _containers.RepeatedScalarFieldContainer[int]
@@ -203,7 +204,16 @@ class GroupBatch(_message.Message):
     start: _containers.RepeatedScalarFieldContainer[str]
     energy: _containers.RepeatedScalarFieldContainer[float]
     weight: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ...) -> None: ...
+    observables: _containers.RepeatedCompositeFieldContainer[ObservableColumn]
+    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ..., observables: _Optional[_Iterable[_Union[ObservableColumn, _Mapping]]] = ...) -> None: ...
+
+class ObservableColumn(_message.Message):
+    __slots__ = ("name", "values")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    VALUES_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    values: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, name: _Optional[str] = ..., values: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Status(_message.Message):
     __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts", "label_readings", "goal", "temperature", "energy", "advised_start", "budget", "tested", "untested", "observables", "descriptions")

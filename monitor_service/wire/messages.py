@@ -20,9 +20,9 @@ from google.protobuf.unknown_fields import UnknownFieldSet
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH
+from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH, MAX_OBSERVABLES
 from monitor_service.model.batches import Batch, EventBatch, GroupBatch
-from monitor_service.model.config import DeclaredObservable, DeclaredStart, RunConfig
+from monitor_service.model.config import DeclaredObservable, DeclaredStart, RunConfig, check_observable_names
 from monitor_service.model.goals import DEFAULT_GOAL
 from monitor_service.model.verdict import (
     Checkpoint,
@@ -162,16 +162,28 @@ def batch_to_wire(batch: Batch) -> dict[str, Any]:
     message = pb.EventBatch(steps_done=batch.steps_done) if isinstance(batch, EventBatch) else pb.GroupBatch()
     columns = {field.name: getattr(batch, field.name) for field in message.DESCRIPTOR.fields if _is_packed(field)}
     message.MergeFromString(_pack(type(message), **columns))
-    if isinstance(batch, GroupBatch) and isinstance(message, pb.GroupBatch) and batch.start is not None:
-        message.start.extend((batch.start[:1] if (batch.start == batch.start[0]).all() else batch.start).tolist())
+    if isinstance(batch, GroupBatch) and isinstance(message, pb.GroupBatch):
+        if batch.start is not None:
+            message.start.extend((batch.start[:1] if (batch.start == batch.start[0]).all() else batch.start).tolist())
+        for name, values in batch.observables.items():
+            message.observables.add(name=name).MergeFromString(_pack(pb.ObservableColumn, values=values))
     return {"events" if isinstance(batch, EventBatch) else "groups": message}
+
+
+def batch_lengths(carrier: pb.PushEventsRequest | pb.ListEventsResponse) -> dict[str, int]:
+    """A batch's events, its groups and the values of all its observables, each counted under the name of a field."""
+    return {
+        "omega": len(carrier.events.omega) + len(carrier.groups.omega),
+        "size": len(carrier.groups.size),
+        "observables": sum(len(column.values) for column in carrier.groups.observables[: MAX_OBSERVABLES + 1]),
+    }
 
 
 def batch_from_wire(carrier: pb.PushEventsRequest | pb.ListEventsResponse, first_index: int = 0) -> Batch:
     events, groups = carrier.events, carrier.groups
     if carrier.HasField("events") and carrier.HasField("groups"):
         raise InvalidInputError("a batch has events, for a chain, or groups, for an ensemble; not both", field="groups")
-    for field, length in (("omega", len(events.omega) + len(groups.omega)), ("size", len(groups.size))):
+    for field, length in batch_lengths(carrier).items():
         if length > MAX_BATCH_EVENTS:
             raise InvalidInputError(
                 f"{field} has {length:,} values; the limit for a batch is {MAX_BATCH_EVENTS:,}, so split it",
@@ -183,7 +195,9 @@ def batch_from_wire(carrier: pb.PushEventsRequest | pb.ListEventsResponse, first
                 f"start needs a name of at most {MAX_NAME_LENGTH} characters for each group", field="start"
             )
         start = groups.start[0] if len(groups.start) == 1 else list(groups.start) or None
-        return GroupBatch(**_unpack(groups), start=start, first_index=first_index)
+        check_observable_names([column.name for column in groups.observables])
+        observables = {column.name: _unpack(column).get("values", ()) for column in groups.observables}
+        return GroupBatch(**_unpack(groups), start=start, observables=observables, first_index=first_index)
     return EventBatch(**_unpack(events), steps_done=events.steps_done, first_index=first_index)
 
 

@@ -27,7 +27,9 @@ ROUTING_HEADER = "gibbs-run"
 HOLDS = "holds"
 #: Goals, starts, energies, weights and a rate as a table.
 GOALS = "goals"
-FEATURES = (HOLDS, GOALS)
+#: A group's observables, and the settings in `OBSERVABLE_SETTINGS`.
+OBSERVABLES = "observables"
+FEATURES = (HOLDS, GOALS, OBSERVABLES)
 #: A chain's holder that is silent for this long has died. A client calls twice a second, and within two seconds of a
 #: restart of the monitor.
 SILENCE_SECONDS = 5.0

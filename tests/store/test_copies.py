@@ -16,9 +16,11 @@ from testbed.streams import (
     CONFIG,
     ENSEMBLE,
     NEVER,
+    OBSERVED,
     TWO_STARTS,
     columns,
     full_record,
+    observed_shots,
     offline,
     shots,
     stored,
@@ -35,6 +37,7 @@ def fill(place):
         "cancelled": (CONFIG.replace(rule="box", box_tolerances=(0.01, 0.01)), full_record(10, 2)),
         "shots": (ENSEMBLE, shots(80)),
         "starts": (TWO_STARTS, two_start_shots(20)),
+        "observed": (OBSERVED, observed_shots(10)),
     }
     with EmbeddedMonitor(store=place) as monitor, MonitorClient(monitor.address) as client:
         for name, (config, batch) in runs.items():
@@ -54,7 +57,7 @@ def test_a_sqlite_store_is_copied_whole_into_postgresql(postgres, tmp_path):
     path, url = tmp_path / "runs.db", postgres.new_database()
     fill(path)
     first, again = (run_command("gibbs-monitor", "copy-store", path, url) for _ in range(2))
-    assert ("Copied 5 runs" in first.stdout, "5 were there already" in again.stdout) == (True, True)
+    assert ("Copied 6 runs" in first.stdout, "6 were there already" in again.stdout) == (True, True)
     assert postgres.password not in first.stdout + first.stderr
     assert contents(url) == contents(path)
 

@@ -12,7 +12,7 @@ def test_replicas_can_start_at_once_on_an_empty_database(postgres):
     url = postgres.new_database()
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda _: open_store(url).close(), range(4)))
-    assert execute(url, "SELECT version FROM gibbs_monitor.format") == [(3,)]
+    assert execute(url, "SELECT version FROM gibbs_monitor.format") == [(4,)]
 
 
 @pytest.mark.parametrize(

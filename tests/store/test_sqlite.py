@@ -44,7 +44,7 @@ def test_a_store_is_held_under_any_of_its_paths_until_it_is_closed(tmp_path):
     with closing(SqliteStore(tmp_path / "runs.db")), pytest.raises(StoreError, match="another server holds"):
         SqliteStore(tmp_path / "link.db")
     SqliteStore(tmp_path / "link.db").close()
-    assert execute(tmp_path / "runs.db", "PRAGMA user_version") == [(3,)]
+    assert execute(tmp_path / "runs.db", "PRAGMA user_version") == [(4,)]
 
 
 # Python's module names two functions that an older library lacks, and that the store never calls.
