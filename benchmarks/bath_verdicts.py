@@ -96,7 +96,7 @@ def flagged(misread: float, seed: int) -> list[int]:
     """Of a ring of six, whose ancilla 4 is misread at this rate."""
     bath, rng = Bath(mixed_field_ising(6), beta=1, ancillas=6), np.random.default_rng(seed)
     draws = bath.design.schedules(4, 2000 if misread else 500, rng)
-    after, _ = Engine(bath.design).run(bath.start("hot"), draws.frequency, draws.label, draws.before, rng)
+    after, *_ = Engine(bath.design).run(bath.start("hot"), draws.frequency, draws.label, draws.before, rng)
     after[..., 4] ^= rng.random(after.shape[:2]) < misread
     rule = EnsembleRule(RunConfig(**bath.settings, goal="steady", starts="hot,cold"), scheduled=False)
     rule.add(decode_bits({"after": after.reshape(len(after), 1, -1)}, bath.design.manifest(draws)).replace(start="hot"))

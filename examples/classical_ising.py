@@ -7,15 +7,17 @@ With a diagonal H, X couplings and a basis state to start from, the paper's samp
         --longitudinal-field 0 --beta 0.3 --goal temperature
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import typer
+from numpy.typing import NDArray
 
 from monitor_service import GroupBatch, InvalidInputError
 from sampler_adapters import Sampler, sampler_command
 from sampler_adapters.driver import ShotSource
-from sampler_adapters.physics import Start
+from sampler_adapters.physics import Hamiltonian, Start
 
 
 class ClassicalIsing(Sampler):
@@ -26,13 +28,16 @@ class ClassicalIsing(Sampler):
         beta: The inverse temperature.
         sigma_e: σ_E, the frequency resolution.
         noise: The chance that a step also flips a spin and records nothing.
+        measure_energy: Measure the energy at the end of each shot. By default the monitor adds it up from the record.
     """
 
     name = "classical-ising"
 
-    def __init__(self, hamiltonian: Any, *, beta: float, sigma_e: float = 1.0, noise: float = 0.0) -> None:
+    def __init__(
+        self, hamiltonian: Any, *, beta: float, sigma_e: float = 1.0, noise: float = 0.0, measure_energy: bool = False
+    ) -> None:
         super().__init__(hamiltonian, beta=beta)
-        self.sigma_e, self.noise = sigma_e, noise
+        self.sigma_e, self.noise, self.measure_energy = sigma_e, noise, measure_energy
         self.first_depth = sites = self.hamiltonian.width
         self.most_steps = 2_000_000
         # A field is a bond to one more spin, which is always up.
@@ -50,7 +55,14 @@ class ClassicalIsing(Sampler):
     def settings(self) -> dict[str, Any]:
         return {"beta": self.beta, "sigma_e": self.sigma_e, "rate": "metropolis"}
 
+    @property
+    def noise_free(self) -> bool:
+        return not self.noise
+
     def shots(self, start: Start | None = None) -> ShotSource:
+        return self.observed_shots(start, {})
+
+    def observed_shots(self, start: Start | None, observables: Mapping[str, Hamiltonian]) -> ShotSource:
         fixed = None if start is None else start.spins
         if (start is not None and start.state is not None) or (fixed is not None and fixed[:, :2].any()):
             raise InvalidInputError("a classical start is hot, cold or bits", field="start")
@@ -70,9 +82,21 @@ class ClassicalIsing(Sampler):
                 spins[every, site] *= np.where((omega[step] < threshold[step]) ^ is_noisy[step], -1, 1)
             shot, when = (omega < threshold).T.nonzero()
             size = np.bincount(shot, minlength=shots)
-            return GroupBatch(omega[when, shot], tried[when, shot], when + 1, size=size, depth=depth)
+            events = omega[when, shot], tried[when, shot], when + 1
+            energy = mean_in(spins, self.hamiltonian) if self.measure_energy else None
+            means = {name: mean_in(spins, operator) for name, operator in observables.items()}
+            return GroupBatch(*events, size=size, depth=depth, energy=energy, observables=means)
 
         return sample
+
+
+def mean_in(spins: NDArray[np.float64], operator: Hamiltonian) -> NDArray[np.float64]:
+    """The operator's mean for each row of spins. A term with an X or a Y has the mean 0 in a basis state."""
+    mean = np.zeros(len(spins))
+    for letters, qubits, coefficient in operator.terms:
+        if not letters.strip("Z"):
+            mean += coefficient * spins[:, list(qubits)].prod(axis=1)
+    return mean
 
 
 if __name__ == "__main__":

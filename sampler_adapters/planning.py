@@ -1,39 +1,136 @@
-"""From a sampler and a user's settings to a run's configuration and its starts."""
+"""From a sampler and a user's settings to a run's configuration, its starts and its observables."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from monitor_service import InvalidInputError, RunConfig, merge_settings
+from monitor_service.limits import MAX_OBSERVABLES, MAX_STARTS
+from monitor_service.model.config import DeclaredObservable
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import ShotSource
+from sampler_adapters.physics import Hamiltonian
+from sampler_adapters.physics.observables import Observables, checked_observables, span_of
 from sampler_adapters.physics.starts import Start, listed_starts
 from sampler_adapters.sampler import Sampler
 
+#: The settings in which a sampler tells of itself. A saved configuration has them from another, so they are dropped.
+SELF_DESCRIPTION = ("observables", "noise_free", "own_error")
+
 
 class Plan(NamedTuple):
-    """A run's configuration, with the `starts` that it declares, or else with its one `start`."""
+    """A run's configuration, with the `starts` that it declares and their `observables`, or with its one `start`."""
 
     config: RunConfig
     start: Start | None
     starts: tuple[Start, ...]
+    observables: Observables
 
     def shots(self, sampler: Sampler) -> ShotSource | dict[str, ShotSource]:
         """The source of shots, or one for each start, as `follow_advice` takes them."""
+        if self.observables:
+            return {start.name: sampler.observed_shots(start, self.observables) for start in self.starts}
         return {start.name: sampler.measured_shots(start) for start in self.starts} or sampler.shots(self.start)
 
 
-def plan(sampler: Sampler, config: RunConfig | None = None, start: Any = None, **settings: Any) -> Plan:
-    """The configuration and the starts of a run, from the arguments of `run_sampler`."""
+def plan(
+    sampler: Sampler,
+    config: RunConfig | None = None,
+    start: Any = None,
+    *,
+    observables: Mapping[str, Any] | None = None,
+    with_defaults: bool = True,
+    **settings: Any,
+) -> Plan:
+    """The configuration, the starts and the observables of a run, from the arguments of `run_sampler`.
+
+    Args:
+        with_defaults: Whether to add what release 0.2 did not: the overlap, the sampler's `probes`, `noise_free` and
+            `own_error`.
+    """
     saved = {} if config is None else config.model_dump(exclude_unset=True, exclude_none=True)
+    saved = {name: value for name, value in saved.items() if name not in SELF_DESCRIPTION}
     fields = merge_settings(saved, {name: value for name, value in settings.items() if value is not None})
-    goal = fields.setdefault("goal", sampler.default_goal)
+    goal = goal_named(fields.setdefault("goal", sampler.default_goal))
+    asked = _asked_for(sampler, observables, fields)
     given = fields.pop("starts", None)
     if start is not None and "starts" in settings and given is not None:
         raise InvalidInputError("give either --start or --starts", field="starts")
-    if not goal_named(goal).tests_balance and fields.get("kind") != "chain" and given is None:
+    if not goal.tests_balance and fields.get("kind") != "chain" and given is None:
         given = ["hot", "cold"] if start is None else [start]
-    if given is None or (isinstance(given, str | tuple | list) and not len(given)):
-        return Plan(sampler.config(**fields), None if start is None else sampler.start(start), ())
-    starts = tuple(sampler.start(state, name) for state, name in listed_starts(given))
+    has_starts = not (given is None or (isinstance(given, str | tuple | list) and not len(given)))
+    if asked and not has_starts:
+        given, has_starts = ["hot" if start is None else start], True
+    if with_defaults and (has_starts or not goal.tests_balance):
+        known = {"noise_free": sampler.noise_free and sampler.measures_observables, "own_error": sampler.own_error}
+        fields = {name: value for name, value in known.items() if value} | fields
+    if not has_starts:
+        return Plan(sampler.config(**fields), None if start is None else sampler.start(start), (), {})
+
+    starts, unknown = _known_starts(sampler, given)
+    measured = [(DeclaredObservable(name, span_of(each) or None), each) for name, each in asked.items()]
+    if with_defaults and sampler.measures_observables and starts:
+        starts, defaults = _with_probes(sampler, starts)
+        measured += [(declared, each) for declared, each in defaults if declared.name not in asked]
+        del measured[MAX_OBSERVABLES:]
+    for name, error in unknown.items():
+        if name not in [each.name for each in starts]:
+            raise error
     fields["starts"] = [(each.name, each.energy) for each in starts]
     fields.setdefault("base_depth", sampler.first_depth)
-    return Plan(sampler.config(**fields), None, starts)
+    if measured:
+        fields["observables"] = [declared for declared, _ in measured]
+    return Plan(sampler.config(**fields), None, tuple(starts), {declared.name: each for declared, each in measured})
+
+
+def _asked_for(sampler: Sampler, observables: Any, fields: Mapping[str, Any]) -> dict[str, Hamiltonian]:
+    if observables is not None and not isinstance(observables, Mapping):
+        raise InvalidInputError(
+            "observables must map names to operators, as in {'mz': {'ZI': 0.5, 'IZ': 0.5}}", field="observables"
+        )
+    if not observables:
+        return {}
+    if fields.get("kind") == "chain":
+        raise InvalidInputError(
+            "observables are measured at the end of shots, and a chain has none; run an ensemble", field="observables"
+        )
+    if not sampler.measures_observables:
+        raise InvalidInputError(
+            f"{type(sampler).__name__} makes its own shots, which measure no observables; give it an observed_shots "
+            "method, or leave them out",
+            field="observables",
+        )
+    return checked_observables(observables, sampler.hamiltonian)
+
+
+def _known_starts(sampler: Sampler, given: Any) -> tuple[list[Start], dict[str, InvalidInputError]]:
+    """The starts, and the error for each word that names none. A saved configuration names those that probes add."""
+    starts, unknown = [], {}
+    for state, name in listed_starts(given):
+        try:
+            starts.append(sampler.start(state, name))
+        except InvalidInputError as error:
+            if name is not None or not isinstance(state, str):
+                raise
+            unknown[state] = error
+    return starts, unknown
+
+
+def _with_probes(
+    sampler: Sampler, given: Sequence[Start]
+) -> tuple[list[Start], list[tuple[DeclaredObservable, Hamiltonian]]]:
+    """The starts with those that the sampler adds, and the observables that it measures unasked."""
+    symmetries, added = sampler.probes(given)
+    names = {each.name for each in given}
+    starts = [*given, *[each for each in added if each.name not in names][: max(MAX_STARTS - len(given), 0)]]
+    defaults = [
+        (DeclaredObservable(name, span_of(operator) or None, description, is_conserved, remedy), operator)
+        for name, operator, description, is_conserved, remedy in symmetries
+    ]
+    if len(starts) > 1:
+        products = (each for each in starts if each.name == "cold" and each.spins is not None)
+        cold = next(products, None) or sampler.start("cold")
+        span = 1.0 if cold.spins is None else 2.0
+        defaults.append(
+            (DeclaredObservable("overlap", span, "the overlap with the cold start"), sampler._overlap(cold))
+        )
+    return starts, defaults

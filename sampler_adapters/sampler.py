@@ -1,15 +1,16 @@
 """What every protocol offers to the driver, the studies and the commands."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from monitor_service import EventBatch, InvalidInputError, RunConfig, merge_settings
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, ShotSource
-from sampler_adapters.physics import Floor, Start, as_hamiltonian
+from sampler_adapters.physics import Floor, Hamiltonian, Start, as_hamiltonian
 from sampler_adapters.physics.evolution.dynamics import StepChannel
+from sampler_adapters.physics.observables import Observables, overlap_with
 from sampler_adapters.physics.starts import start_of
 
 
@@ -74,6 +75,32 @@ class Sampler(ABC):
         """`shots` for a run that declares its starts. Each shot ends with its energy, if the protocol measures one."""
         return self.shots(start)
 
+    def observed_shots(self, start: Start, observables: Observables) -> ShotSource:
+        """`measured_shots` whose groups also carry these operators' values at the end of their shots, by name."""
+        raise InvalidInputError(f"{self.name} measures no observables", field="observables")
+
+    @property
+    def measures_observables(self) -> bool:
+        """Whether the sampler has `observed_shots`, and no subclass has since changed how shots are made."""
+        for members in map(vars, (self, *type(self).__mro__)):
+            if members.keys() & {"shots", "measured_shots", "observed_shots"}:
+                return members.get("observed_shots") not in (None, Sampler.observed_shots)
+        return False
+
+    @property
+    def noise_free(self) -> bool:
+        """Whether the sampler's `observed_shots` are known to be free of noise."""
+        return False
+
+    def probes(self, starts: Sequence[Start]) -> tuple[list[Any], list[Start]]:
+        """The quantities to watch in a run with these starts, and the starts to add."""
+        return [], []
+
+    @property
+    def own_error(self) -> str:
+        """What the sampler knows to keep it from the Gibbs state, and the remedy."""
+        return ""
+
     def channel(self) -> StepChannel | None:
         """One step as an exact channel, if the system is small enough for that."""
         return None
@@ -132,6 +159,10 @@ class Sampler(ABC):
     @property
     def floor_phrase(self) -> str:
         return "not computed for a system this large" if self.floor is None else self.floor.phrase
+
+    def _overlap(self, cold: Start) -> Hamiltonian:
+        """The observable that is measured as the overlap with the cold start."""
+        return overlap_with(cold)
 
     @property
     def _model(self) -> str:

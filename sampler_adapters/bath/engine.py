@@ -11,8 +11,9 @@ from sampler_adapters.bath.schedules import AFTER, BathDesign
 from sampler_adapters.bits import decode_bits
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
-from sampler_adapters.physics.cores import available_cores
+from sampler_adapters.physics.cores import available_cores, single_thread
 from sampler_adapters.physics.numerics import Values
+from sampler_adapters.physics.observables import Observables, means_in
 from sampler_adapters.physics.operators.paulis import Term
 
 #: Spins and ancillas together. A state then takes half a gigabyte for each core.
@@ -35,14 +36,16 @@ class Strings(NamedTuple):
     size: Values
 
 
-def bath_shots(design: BathDesign, start: Start) -> ShotSource:
-    """A function of (shots, depth, generator). A shot has its own schedule, and the mean energy of its last state."""
-    engine = Engine(design)
+def bath_shots(design: BathDesign, start: Start, observables: Observables | None = None) -> ShotSource:
+    """A function of (shots, depth, generator). A shot has its own schedule, and the exact means of its last state."""
+    engine = Engine(design, observables)
 
+    @single_thread
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         draws = design.schedules(depth, shots, rng)
-        after, energy = engine.run(start, draws.frequency, draws.label, draws.before, rng)
-        return decode_bits({AFTER: after.reshape(shots, 1, -1)}, design.manifest(draws)).replace(energy=energy)
+        after, energy, means = engine.run(start, draws.frequency, draws.label, draws.before, rng)
+        groups = decode_bits({AFTER: after.reshape(shots, 1, -1)}, design.manifest(draws))
+        return groups.replace(energy=energy, observables=means)
 
     return sample
 
@@ -50,8 +53,8 @@ def bath_shots(design: BathDesign, start: Start) -> ShotSource:
 class Engine:
     """Applies the circuit's own gates to state vectors, in single precision."""
 
-    def __init__(self, design: BathDesign) -> None:
-        self._design = design
+    def __init__(self, design: BathDesign, observables: Observables | None = None) -> None:
+        self._design, self._observables = design, observables or {}
         self._hamiltonian = _strings(design.hamiltonian.terms)
         # The longest stretch of the product formula that is diagonal becomes one table of phases.
         drift = design.gates.drift
@@ -70,13 +73,14 @@ class Engine:
         label: NDArray[np.int64],
         before: NDArray[np.int64],
         rng: np.random.Generator,
-    ) -> tuple[NDArray[np.bool_], Values]:
-        """The ancillas' last bits, by shot, round and ancilla as the draws are, and each shot's energy."""
+    ) -> tuple[NDArray[np.bool_], Values, dict[str, Values]]:
+        """The ancillas' last bits, by shot, round and ancilla as the draws are, and each shot's means."""
         from sampler_adapters.bath.round_loop import trajectory  # Numba takes a while to load.
 
         design, (shots, depth, _) = self._design, frequency.shape
         areas, turns = design.gates.kicks, frequency * (design.rounds.duration / design.slices)
         after, energy, chances = np.zeros(frequency.shape, bool), np.zeros(shots), rng.random((shots, depth))
+        means = {name: np.zeros(shots) for name in self._observables}
         seeds = np.asarray(rng.integers(2**62, size=shots))
         together = max(1, min(_CALL_WORK // depth >> (design.spins + design.ancillas), -(-shots // 8)))
         tables = self._before, self._phases, self._after, self._couplings, self._hamiltonian, areas
@@ -84,14 +88,17 @@ class Engine:
         def run_some(first: int) -> None:
             some = range(first, min(first + together, shots))
             states = start.vectors(2**design.spins, len(some), np.random.default_rng(seeds.item(first)))
-            for shot, state in zip(some, states.astype(complex), strict=True):
+            states = states.astype(complex)
+            for shot, state in zip(some, states, strict=True):
                 energy[shot] = trajectory(
                     state, *tables, turns[shot], label[shot], before[shot], chances[shot], after[shot]
                 )
+            for name, values in means_in(states, self._observables).items():
+                means[name][first : some.stop] = values
 
         with ThreadPoolExecutor(available_cores()) as pool:
             list(pool.map(run_some, range(0, shots, together)))
-        return after, energy
+        return after, energy, means
 
 
 def _mask(term: Term, letters: str) -> int:

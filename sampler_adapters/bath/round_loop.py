@@ -38,7 +38,7 @@ def trajectory(
     chances: Values,
     after: NDArray[np.bool_],
 ) -> float:
-    """Fills `after`, and returns the energy of the last state.
+    """Fills `after`, leaves the last state in `start`, and returns that state's energy.
 
     Args:
         early: The rotations of the product formula before its table of `phases`, and `late` those after it.
@@ -72,6 +72,8 @@ def trajectory(
     _move(real, imag, size, held, 0)
     real, imag = real[: max(size, LANES)], imag[: max(size, LANES)]
     _flush(real, imag, waiting, is_waiting, size - 1)
+    for k in range(size):
+        start[k] = complex(real[k], imag[k])
     return _energy(real, imag, hamiltonian)
 
 

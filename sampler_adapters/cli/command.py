@@ -132,7 +132,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         sampler, settings = build(kind, hamiltonian, options, settings)
         arguments = session.begin()
         sampler.check_size(dry_run=dry_run)
-        config, first, starts = plan(sampler, None, start, **settings)
+        config, first, starts, _ = plan(sampler, None, start, **settings)
         if dry_run:
             sampler.check(config, dry_run=True)
             announce_floor(sampler, config)

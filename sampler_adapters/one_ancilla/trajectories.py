@@ -11,6 +11,7 @@ from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.bits.flips import flip_events, flip_omega
 from sampler_adapters.one_ancilla.evolution import Amplitudes, Evolution
 from sampler_adapters.physics.cores import single_thread
+from sampler_adapters.physics.observables import Observables, means_in
 from sampler_adapters.physics.starts import Start, as_start
 
 # A chain's batch has about this many multiplications, so that a stop is heard within a second.
@@ -58,7 +59,11 @@ def one_ancilla_chain(
 
 
 def one_ancilla_shots(
-    evolution: Evolution, *, start: Start | ArrayLike | None = None, with_energy: bool = False
+    evolution: Evolution,
+    *,
+    start: Start | ArrayLike | None = None,
+    with_energy: bool = False,
+    observables: Observables | None = None,
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator). Each shot draws its own schedule, and so is a group of its own.
 
@@ -66,6 +71,7 @@ def one_ancilla_shots(
         evolution: A round of the protocol on a system.
         start: The state vector that every shot starts from. By default each has a Haar-random one.
         with_energy: Give each group the mean energy of its last state, which varies less than a measurement would.
+        observables: `Hamiltonian`s by name. Each group gets their means in its last state.
 
     Returns:
         The source of shots, for `follow_advice`.
@@ -86,7 +92,8 @@ def one_ancilla_shots(
         shot, *columns = map(np.concatenate, zip(*flips, strict=True))
         omega, label, steps = (column[shot.argsort(kind="stable")] for column in columns)
         energy = np.vecdot(states, states @ evolution.system.hamiltonian.T).real if with_energy else None
-        return GroupBatch(omega, label, steps, size=np.bincount(shot, minlength=shots), depth=depth, energy=energy)
+        size, means = np.bincount(shot, minlength=shots), means_in(states, observables or {})
+        return GroupBatch(omega, label, steps, size=size, depth=depth, energy=energy, observables=means)
 
     @single_thread
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:

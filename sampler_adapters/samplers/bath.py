@@ -16,6 +16,7 @@ from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.numerics import check_count
+from sampler_adapters.physics.observables import Observables
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 
@@ -187,19 +188,18 @@ class Bath(CircuitSampler):
                 field="backend",
             )
 
-    def shots(self, start: Start | None = None) -> ShotSource:
+    def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
         start = start or self.start("hot")
         self._prepare()
         if self.backend_name != "cirq":
-            return super().shots(start)
+            return super()._circuit_shots(start, observables)
         from sampler_adapters.cirq import cirq_shots
 
         return cirq_shots(self.design, start, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler)
 
-    def _numpy_shots(self, start: Start | None, *, with_energy: bool) -> ShotSource:
+    def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""
-        assert start is not None
-        return bath_shots(self.design, start)
+        return bath_shots(self.design, start or self.start("hot"), observables)
 
     def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
         if self._has_qiskit_backend:

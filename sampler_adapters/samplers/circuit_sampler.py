@@ -12,6 +12,7 @@ from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import LEAST_SHOTS, ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.numerics import check_count
+from sampler_adapters.physics.observables import Observables
 from sampler_adapters.planning import plan
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler
@@ -83,14 +84,24 @@ class CircuitSampler(Sampler):
 
     def shots(self, start: Start | None = None) -> ShotSource:
         if not self._runs_circuits:
-            return self._numpy_shots(start, with_energy=False)
-        from sampler_adapters.qiskit.backends import backend_shots
-
-        circuit = self._framed(start)
-        return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
+            return self._numpy_shots(start, {}, with_energy=False)
+        return self._circuit_shots(start, {})
 
     def measured_shots(self, start: Start) -> ShotSource:
-        return self.shots(start) if self._runs_circuits else self._numpy_shots(start, with_energy=True)
+        return self.shots(start) if self._runs_circuits else self._numpy_shots(start, {}, with_energy=True)
+
+    def observed_shots(self, start: Start, observables: Observables) -> ShotSource:
+        if not self._runs_circuits:
+            return self._numpy_shots(start, observables, with_energy=True)
+        return self._circuit_shots(start, observables)
+
+    @property
+    def measures_observables(self) -> bool:
+        return not self._runs_circuits and super().measures_observables
+
+    @property
+    def noise_free(self) -> bool:
+        return not self._runs_circuits
 
     def check(self, config: RunConfig, *, dry_run: bool = False) -> None:
         if config.kind == "chain" and self._is_noisy:
@@ -137,7 +148,7 @@ class CircuitSampler(Sampler):
 
         ensemble: dict[str, Any] = {"kind": "ensemble", "base_depth": 1}
         self.check_size(dry_run=True)
-        config, first, starts = plan(self, **ensemble | settings)
+        config, first, starts, _ = plan(self, **ensemble | settings)
         # The depth is left out, so that jobs of different depths belong to one run.
         carried = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude={"base_depth"})
         self._prepare()
@@ -171,8 +182,14 @@ class CircuitSampler(Sampler):
     def _numpy_chain(self, seed: int, start: Start | None) -> Iterator[EventBatch]:
         return super().chain(seed, start)
 
-    def _numpy_shots(self, start: Start | None, *, with_energy: bool) -> ShotSource:
+    def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         return super().shots(start)
+
+    def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
+        from sampler_adapters.qiskit.backends import backend_shots
+
+        circuit = self._framed(start)
+        return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
 
     def _is_device(self) -> bool:
         if isinstance(self._given_backend, str):

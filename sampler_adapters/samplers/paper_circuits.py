@@ -17,6 +17,7 @@ from sampler_adapters.one_ancilla import (
 from sampler_adapters.one_ancilla.averaged import round_channel
 from sampler_adapters.physics import Floor, Start
 from sampler_adapters.physics.evolution.dynamics import StepChannel
+from sampler_adapters.physics.observables import Observables
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
 
@@ -105,8 +106,8 @@ class OneAncillaSampler(CircuitSampler):
     def _numpy_chain(self, seed: int, start: Start | None) -> Iterator[EventBatch]:
         return one_ancilla_chain(self.evolution, seed=seed, start=start)
 
-    def _numpy_shots(self, start: Start | None, *, with_energy: bool) -> ShotSource:
-        return one_ancilla_shots(self.evolution, start=start, with_energy=with_energy)
+    def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
+        return one_ancilla_shots(self.evolution, start=start, with_energy=with_energy, observables=observables)
 
     def channel(self) -> StepChannel | None:
         return round_channel(self.evolution)

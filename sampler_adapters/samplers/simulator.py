@@ -11,6 +11,7 @@ from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Floor, Lindbladian, Rate, Start
 from sampler_adapters.physics.evolution.transition_rates import named_rate, tabulate
+from sampler_adapters.physics.observables import Observables
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
 
@@ -86,7 +87,16 @@ class Simulator(Sampler):
         return simulate_shots(self.lindbladian, start=start, **self._form)
 
     def measured_shots(self, start: Start) -> ShotSource:
-        return simulate_shots(self.lindbladian, start=start, with_energy=not self._ledger, **self._form)
+        return self.observed_shots(start, {})
+
+    def observed_shots(self, start: Start, observables: Observables) -> ShotSource:
+        return simulate_shots(
+            self.lindbladian, start=start, with_energy=not self._ledger, observables=observables, **self._form
+        )
+
+    @property
+    def noise_free(self) -> bool:
+        return True
 
     @cached_property
     def floor(self) -> Floor | None:

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
+from sampler_adapters.physics.cores import single_thread
 from sampler_adapters.physics.numerics import Values
+from sampler_adapters.physics.observables import Observables, means_in
 from sampler_adapters.physics.starts import Start
 from sampler_adapters.simulator.kernel import Kernel, Scheme, States, start_states
 from sampler_adapters.weak_measurement import FrequencyRegister
@@ -93,6 +95,7 @@ def simulate_shots(
     scheme: Scheme = "aggregate",
     register_qubits: int | None = None,
     with_energy: bool = False,
+    observables: Observables | None = None,
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator) that simulates fresh shots, each a group of its own.
 
@@ -105,6 +108,7 @@ def simulate_shots(
         register_qubits: The size of a finite frequency register, simulated with its exact error terms. By default
             omega is continuous and an error depolarises.
         with_energy: Measure the energy at the end of each shot.
+        observables: `Hamiltonian`s by name. Each group gets their means in its last state.
 
     Returns:
         The function that simulates shots.
@@ -121,9 +125,19 @@ def simulate_shots(
         events = kernel.advance(starts(shots, rng), depth, rng)
         size = np.bincount(events.trajectory, minlength=shots)
         energy = _measured(lindbladian, events.states, rng) if with_energy else None
-        return GroupBatch(events.omega, events.label, events.step, size=size, depth=depth, energy=energy)
+        means = _means(lindbladian, events.states, observables) if observables else None
+        return GroupBatch(
+            events.omega, events.label, events.step, size=size, depth=depth, energy=energy, observables=means
+        )
 
     return sample
+
+
+@single_thread
+def _means(lindbladian: Lindbladian, states: States, observables: Observables) -> dict[str, Values]:
+    """The observables' means in states that are given in the energy eigenbasis."""
+    vectors = states @ lindbladian.eigenvectors.T
+    return means_in(vectors / np.linalg.norm(vectors, axis=1, keepdims=True), observables)
 
 
 def _measured(lindbladian: Lindbladian, states: States, rng: np.random.Generator) -> Values:

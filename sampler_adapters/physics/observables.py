@@ -1,0 +1,82 @@
+"""Operators that are measured at the end of shots: their checks, their spans, and their means in state vectors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from monitor_service import InvalidInputError
+from monitor_service.model.config import check_observable_names
+from sampler_adapters.physics.numerics import Values
+from sampler_adapters.physics.operators.hamiltonian import Hamiltonian
+from sampler_adapters.physics.operators.paulis import Term
+from sampler_adapters.physics.parsers.objects import as_hamiltonian
+from sampler_adapters.physics.starts import Start, Vectors
+
+#: Hermitian operators on the system, by name.
+Observables = Mapping[str, Hamiltonian]
+
+
+def checked_observables(given: Mapping[str, Any], hamiltonian: Hamiltonian) -> dict[str, Hamiltonian]:
+    """The operators that a user gave, each in any form that `as_hamiltonian` takes."""
+    check_observable_names(list(given))
+    operators = {}
+    for name, source in given.items():
+        try:
+            operators[name] = operator = as_hamiltonian(source)
+        except InvalidInputError as error:
+            problem = str(error).replace("hamiltonian", "the operator")
+            raise InvalidInputError(f"the observable {name!r}: {problem}", field="observables") from None
+        if _size(operator) != _size(hamiltonian):
+            raise InvalidInputError(
+                f"the observable {name!r} has {_size(operator)}, and the system has {_size(hamiltonian)}",
+                field="observables",
+            )
+    return operators
+
+
+def _size(operator: Hamiltonian) -> str:
+    if operator.qubits is None:
+        return f"dimension {len(operator.matrix)}"
+    return f"{operator.qubits} qubit{'s' * (operator.qubits > 1)}"
+
+
+def span_of(operator: Hamiltonian) -> float:
+    """The greatest eigenvalue less the least. For a system too large for a matrix, the bound 2 Σ |coefficient|."""
+    if operator.is_small:
+        return float(np.ptp(np.linalg.eigvalsh(operator.matrix)))
+    return 2 * sum(abs(term.coefficient) for term in operator.terms if term.qubits)
+
+
+def overlap_with(start: Start) -> Hamiltonian:
+    """(1/n) Σ_i s_i·σ_i for a product state with the Bloch vectors s_i, and the projector on any other pure state."""
+    if start.spins is None:
+        assert start.state is not None
+        return Hamiltonian.of_matrix(np.outer(start.state, start.state.conj()))
+    qubits = len(start.spins)
+    terms = [("XYZ"[axis], [qubit], size / qubits) for (qubit, axis), size in np.ndenumerate(start.spins)]
+    return Hamiltonian(terms, qubits)
+
+
+def means_in(states: Vectors, observables: Observables) -> dict[str, Values]:
+    """⟨ψ|O|ψ⟩ for each observable O, and each row ψ of amplitudes in the computational basis."""
+    means = {}
+    for name, operator in observables.items():
+        if operator.is_small:
+            means[name] = np.vecdot(states, states @ operator.matrix.T).real
+        else:
+            means[name] = sum((_term_means(states, term) for term in operator.terms), np.zeros(len(states)))
+    return means
+
+
+def _term_means(states: Vectors, term: Term) -> Values:
+    """Applies the string a qubit at a time, with Y = iXZ."""
+    moved = states
+    for letter, qubit in zip(term.letters, term.qubits, strict=True):
+        moved = moved.reshape(-1, 2, 2**qubit)
+        if letter != "X":
+            moved = moved * np.array([[1], [-1]])
+        if letter != "Z":
+            moved = moved[:, ::-1]
+    products = np.vecdot(states, moved.reshape(states.shape))
+    return np.asarray(term.coefficient * (1j ** (term.letters.count("Y") % 4) * products).real)
