@@ -13,6 +13,7 @@ from benchmarks.pool import print_row, trials
 from monitor_service import ChainRule, EnsembleRule, EventBatch, GroupBatch, RunConfig, Status
 from testbed.held import SETTINGS, flowing_shots, thermal_events, thermal_shots
 
+Trial = Callable[[float, np.random.Generator], Status]
 RUNS, CONTROLS = 1000, 40
 DEPTH, GROUPS, TAU = 16, 400, 0.1
 
@@ -25,7 +26,7 @@ def judge(by_start: dict[str, GroupBatch], **settings: object) -> Status:
     return rule.push(GroupBatch.join([groups[first : first + 10] for first in turns for groups in named]))
 
 
-def temperature(side: int) -> Callable[[float, np.random.Generator], Status]:
+def temperature(side: int) -> Trial:
     def run(offset: float, rng: np.random.Generator) -> Status:
         groups = thermal_shots(GROUPS, DEPTH, 1 + TAU * side * offset, rng, tries=25)
         return judge({"only": groups}, **SETTINGS, goal="temperature", temperature_tolerance=TAU)
@@ -39,13 +40,33 @@ def chain(offset: float, rng: np.random.Generator) -> Status:
     return ChainRule(config).push(EventBatch(omega[is_taken]))
 
 
-def measured_energy(offset: float, rng: np.random.Generator) -> Status:
-    """The range is 10, so the limit is 0.5. The currents agree from the second step on."""
-    groups = {}
-    for name, first, energy in (("hot", -5.0, -5 + 0.5 * offset), ("cold", 5.0, -5.0)):
-        currents = np.concatenate([[first], np.zeros(DEPTH - 1)])
-        groups[name] = flowing_shots(GROUPS, currents, 0.01, rng).replace(energy=rng.normal(energy, 0.6, GROUPS))
-    return judge(groups, goal="steady", starts="hot=0,cold=-10")
+def apart_by(draw: Callable[[np.random.Generator], np.ndarray], column: str = "energy") -> Trial:
+    """Values about means that are the limit apart, where `draw` gives their deviations. The scale is 10."""
+
+    def run(offset: float, rng: np.random.Generator) -> Status:
+        groups = {}
+        for name, first, mean in (("hot", -5.0, -5 + 0.5 * offset), ("cold", 5.0, -5.0)):
+            made = flowing_shots(GROUPS, np.concatenate([[first], np.zeros(DEPTH - 1)]), 0.01, rng)
+            # The hot start's rare values lie above its mean, so a record that lacks them shows too small a gap.
+            values = mean + draw(rng) * (1 if name == "hot" else -1)
+            groups[name] = made.replace(**{column: values if column == "energy" else {"o": values}})
+        return judge(groups, goal="steady", starts="hot=0,cold=-10", observables=[("o", 10)] * (column != "energy"))
+
+    return run
+
+
+def two_levels(column: str) -> Trial:
+    """The upper level is the whole scale away, and the hot start is in it just often enough to be on the boundary."""
+
+    def run(offset: float, rng: np.random.Generator) -> Status:
+        groups = {}
+        for name, first, chance in (("hot", -5.0, 0.05 * offset), ("cold", 5.0, 0.0)):
+            made = flowing_shots(GROUPS, np.concatenate([[first], np.zeros(DEPTH - 1)]), 0.01, rng)
+            values = -10 + 10.0 * (rng.random(GROUPS) < chance)
+            groups[name] = made.replace(**{column: values if column == "energy" else {"o": values}})
+        return judge(groups, goal="steady", starts="hot=0,cold=-10", observables=[("o", 10)] * (column != "energy"))
+
+    return run
 
 
 def ledger(offset: float, rng: np.random.Generator) -> Status:
@@ -68,7 +89,12 @@ ROWS = {
     "Temperature at β(1 − τ), one start": temperature(-1),
     "Temperature at β(1 + τ), one start": temperature(1),
     "Temperature at β(1 − τ), a chain": chain,
-    "Measured energies, m times the range apart": measured_energy,
+    "Measured energies, m times the range apart": apart_by(lambda rng: rng.normal(0, 0.6, GROUPS)),
+    "The same, skewed (log-normal, σ = 1)": apart_by(lambda rng: 0.3 * (rng.lognormal(0, 1, GROUPS) - np.exp(0.5))),
+    "The same, heavy-tailed (Student's, 3 degrees)": apart_by(lambda rng: 0.35 * rng.standard_t(3, GROUPS)),
+    "The same, of two levels": two_levels("energy"),
+    "An observable, m times its span apart": apart_by(lambda rng: rng.normal(0, 0.6, GROUPS), "observables"),
+    "The same, of two values": two_levels("observables"),
     "Ledgers, m times the range apart": ledger,
     "Currents, m times the spread apart": current,
 }

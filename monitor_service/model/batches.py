@@ -325,7 +325,8 @@ class GroupBatch:
 
     def replace(self, **columns: Any) -> Self:
         """A copy with some columns changed, as in `batch.replace(start="hot")`."""
-        return type(self)(**self.columns | {"observables": self.observables} | columns)
+        fields: dict[str, Any] = self.columns | {"observables": self.observables} | columns
+        return type(self)(**fields)
 
     def where(self, chosen: NDArray[np.bool_]) -> Self:
         """Some of its groups, by a mask."""

@@ -372,18 +372,20 @@ class AtRest(_OfSeries):
             np.minimum(units[:, :, None], units[:, None]),
         )
         is_large = moves.value - series.margins(moves, limit, sides=DOUBT_SIDES) > limit
-        self.fails = np.triu(any_start(is_large), 1).any(axis=1)
+        self.fails = np.asarray(np.triu(any_start(is_large), 1).any(axis=1))
         self.doubt = self._doubt_of([series.means.changes(), *([] if heat is None else [heat])], limit)
 
     def _doubt_of(self, measures: list[Means], limit: Values) -> Doubt | None:
         series, deepest, drifts = self.series, self.series.counts.deepest, [each.averaged() for each in measures]
-        claims = []
+        claims: list[tuple[int, float]] = []
         for each, drift in zip(measures, drifts, strict=True):
             is_one_way = every_start(np.sign(drift.value) * each.value > each.error)
             least = np.maximum(series.margins(drift, limit, sides=2 * DOUBT_SIDES), _LEAST_DRIFT * limit)
-            claims += [(rung, drift.value[rung]) for rung in np.flatnonzero(is_one_way & (np.abs(drift.value) > least))]
+            rungs = np.flatnonzero(is_one_way & (np.abs(drift.value) > least))
+            claims += zip(rungs.tolist(), drift.value[rungs].tolist(), strict=True)
         if not claims:
             return None
+        self.fails[: max((rung for rung, size in claims if abs(size) > limit[rung]), default=0)] = True
         last, size = max(claims, key=lambda claim: (claim[0], abs(claim[1])))
         sign, later = np.sign(size), slice(last + 1, None)
         for drift in drifts:

@@ -21,8 +21,8 @@ _LOW, _TARGET, _HIGH = range(3)
 class LabelTemperatures(Comparison):
     """A label that clearly reads outside β(1 ± τ), in a rung whose total does not seem to, is a doubt.
 
-    The doubt stands until a deeper rung shows clearly less than half of that label's score. The weak labels together
-    count as one more, and all share α.
+    The doubt stands until a deeper rung shows clearly less than half of that label's score, and the rungs above that
+    one fail. The weak labels together count as one more, and all share α.
 
     Args:
         total: The test of the temperature that all labels read together.
@@ -46,7 +46,9 @@ class LabelTemperatures(Comparison):
         off = {rung: self._is_off(rung) for rung in self._rungs if not total.is_far(rung)}
         for row in np.flatnonzero(np.any([*off.values(), np.zeros(width + 1, bool)], axis=0))[::-1].tolist():
             accused = [rung for rung, flags in off.items() if flags[row]]
-            if self.doubt is None and not self._has_recovered(row, accused[-1]):
+            if (recovered := self._recovery(row, accused[-1])) is not None:
+                self.fails[:recovered] = True
+            elif self.doubt is None:
                 self._raise_doubt(row, accused, ends_with_time)
 
     def is_lost(self, rung: int) -> bool:
@@ -77,14 +79,15 @@ class LabelTemperatures(Comparison):
             is_off[row] = not (cancels & (np.abs(value) > HINT_ERRORS * error) & (error < 3 * error[row]))[:-1].any()
         return np.asarray(is_off)
 
-    def _has_recovered(self, row: int, accused: int) -> bool:
+    def _recovery(self, row: int, accused: int) -> int | None:
+        """The first deeper rung in which a label's score is clearly less than half of what it was."""
         before = self._rungs[accused].scores.value[row, _TARGET]
         for rung, (scores, events, _) in self._rungs.items():
             value, error, units = scores.at((row, _TARGET))
             margin = error * errors_needed(self._config, units, error, abs(before) / 2)
             if rung > accused and events[row] >= FEWEST_EVENTS and np.sign(before) * value + margin < abs(before) / 2:
-                return True
-        return False
+                return rung
+        return None
 
     def _raise_doubt(self, row: int, accused: list[int], ends_with_time: bool) -> None:
         latest, deepest = self._rungs[max(self._rungs)], self._counts.deepest

@@ -90,7 +90,9 @@ class EnergySeries(Series):
         if config.energy_tolerance is not None:
             self.limit, self.has_scale = np.full_like(self.limit, config.energy_tolerance), np.ones_like(self.has_scale)
 
-        self.heat = heat = _per_shot(sums, sums.in_window.at((..., 0))).only(np.array(has_rate))
+        # With no rate this is the plain sum of ω, which only a measured energy can show to be heat.
+        self._flow = _per_shot(sums, sums.in_window.at((..., 0)))
+        self.heat = heat = self._flow.only(np.array(has_rate))
         self.heat_margins = self.margins(heat)
         is_flowing = (np.abs(heat.value) - self.heat_margins > self.limit) & (self.limit > 0)
         self.is_open = is_flowing & self.is_ledger[:, None]
@@ -110,7 +112,7 @@ class EnergySeries(Series):
 
         Either gives the heat that went unrecorded in the window, which is half of the shot.
         """
-        heat, change, so_far = self.heat.averaged(), sums.at_end.changes().averaged(), _per_shot(sums, sums.so_far)
+        heat, change, so_far = self._flow.averaged(), sums.at_end.changes().averaged(), _per_shot(sums, sums.so_far)
         missing = sums.at_end.value - origins[:, None] - so_far.value
         whole = Means(missing / 2, np.hypot(sums.at_end.error, so_far.error) / 2, so_far.units).averaged()
         last = Means(change.value - heat.value, np.hypot(change.error, heat.error), change.units)
@@ -123,7 +125,7 @@ class EnergySeries(Series):
     @property
     def trusted_heat(self) -> Means:
         """The heat, in the rungs where a measured energy could have shown it to be a leak, and no such rung has."""
-        return self.heat.only(self.can_account & ~from_there_on(self.is_unaccounted))
+        return self._flow.only(self.can_account & ~from_there_on(self.is_unaccounted))
 
     def at(self, start: int, rung: int) -> Any:
         return super().at(start, rung) if self.is_measured[start] or not self.leaks else None

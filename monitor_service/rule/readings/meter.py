@@ -13,7 +13,7 @@ from monitor_service.model.config import DeclaredObservable, RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import Interval
 from monitor_service.rule.readings.margins import HINT_ERRORS, Need, errors_needed, need_of
-from monitor_service.rule.readings.means import Flags, Means
+from monitor_service.rule.readings.means import Flags, Means, any_start
 
 # A limit that is a small share of a scale below this many deviations would take millions of shots to meet.
 _LEAST_SCALE = 0.5
@@ -134,7 +134,7 @@ class Series:
 
     def first_known(self, rung: int) -> int:
         """This rung, or if no shot was measured at its depth, the next at which one was."""
-        (known,) = (~np.isnan(self.means.value[:, rung:])).any(axis=0).nonzero()
+        (known,) = any_start(~np.isnan(self.means.value[:, rung:])).nonzero()
         return rung + int(known[0]) if len(known) else rung
 
     @cached_property
