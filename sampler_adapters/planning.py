@@ -64,7 +64,11 @@ def plan(
         known = {"noise_free": sampler.noise_free and sampler.measures_observables, "own_error": sampler.own_error}
         fields = {name: value for name, value in known.items() if value} | fields
     if not has_starts:
-        return Plan(sampler.config(**fields), None if start is None else sampler.start(start), (), {})
+        only = Plan(sampler.config(**fields), None if start is None else sampler.start(start), (), {})
+        if with_defaults:
+            # Nothing is measured in such a run, but the sampler warns of what it conserves.
+            sampler.probes([] if only.start is None else [only.start])
+        return only
 
     starts, unknown = _known_starts(sampler, given)
     measured = [(DeclaredObservable(name, span_of(each) or None), each) for name, each in asked.items()]

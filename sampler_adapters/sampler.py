@@ -12,6 +12,7 @@ from sampler_adapters.physics import Floor, Hamiltonian, Start, as_hamiltonian
 from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.physics.observables import Observables, overlap_with
 from sampler_adapters.physics.starts import start_of
+from sampler_adapters.physics.symmetries import Symmetry
 
 
 class Fact(NamedTuple):
@@ -92,7 +93,7 @@ class Sampler(ABC):
         """Whether the sampler's `observed_shots` are known to be free of noise."""
         return False
 
-    def probes(self, starts: Sequence[Start]) -> tuple[list[Any], list[Start]]:
+    def probes(self, starts: Sequence[Start]) -> tuple[list[Symmetry], list[Start]]:
         """The quantities to watch in a run with these starts, and the starts to add."""
         return [], []
 

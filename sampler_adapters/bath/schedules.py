@@ -47,10 +47,14 @@ class BathDesign:
         # The record's labels are the spins that ancillas meet.
         self._labelled = np.arange(self.spins) if sites is None else np.unique(sites)
 
+    @property
+    def couplings(self) -> list[Term]:
+        """Every Pauli that an ancilla can couple through."""
+        return [Term(letter, (site,), 1.0) for site in self._labelled.tolist() for letter in self.paulis]
+
     @cached_property
     def gates(self) -> RoundGates:
-        everywhere = [Term(letter, (site,), 1.0) for site in range(self.spins) for letter in self.paulis]
-        coupler = Anywhere(everywhere) if self.sites is None else Beside(self.sites, self.paulis)
+        coupler = Anywhere(self.couplings) if self.sites is None else Beside(self.sites, self.paulis)
         terms = by_colour(self.hamiltonian.terms)
         return RoundGates(terms, self.spins, self.ancillas, self.rounds, self.slices, coupler, is_symmetric=True)
 

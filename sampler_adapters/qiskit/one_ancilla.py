@@ -39,6 +39,7 @@ class OneAncillaCircuit:
         slices: The time slices of a round. By default, the fewest that keep a transition's aliases out of the prior.
 
     Attributes:
+        drift: The product formula for H over one slice.
         evolution: The circuit's round in NumPy, with the circuit's slices and its product formula.
     """
 
@@ -54,6 +55,7 @@ class OneAncillaCircuit:
         self._gates = RoundGates(
             terms, self.system_qubits, 1, protocol, self.slices, Anywhere(couplings), is_symmetric=False
         )
+        self.drift = self._gates.drift
         append_gates(drift := QuantumCircuit(self.system_qubits), self._gates.drift_gates())
         self.evolution = Evolution(self.system, protocol, slices=self.slices, drift=Operator(drift).data)
         self.settings: dict[str, Any] = run_settings(self.evolution)

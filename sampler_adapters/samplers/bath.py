@@ -17,6 +17,8 @@ from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.observables import Observables
+from sampler_adapters.physics.operators.paulis import Term
+from sampler_adapters.physics.symmetries import Generators, Symmetry
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 
@@ -200,6 +202,26 @@ class Bath(CircuitSampler):
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""
         return bath_shots(self.design, start or self.start("hot"), observables)
+
+    def probes(self, starts: Sequence[Start]) -> tuple[list[Symmetry], list[Start]]:
+        design = self.design
+        generators = Generators(
+            self.hamiltonian,
+            design.couplings,
+            drift=design.gates.drift,
+            remedy=self._remedy,
+            is_circuit=self._runs_circuits,
+        )
+        return generators.probes(starts)
+
+    def _remedy(self, breakers: Sequence[Term], spins: int) -> str:
+        """The flags that bring in one of these couplings."""
+        sites = set(self.design.sites or range(spins))
+        if beside := [each for each in breakers if each.qubits[0] in sites and each.letters not in self._paulis]:
+            return f"add a coupling through {beside[0].letters} (--paulis {self._paulis}{beside[0].letters})"
+        letter, (site,), _ = min(breakers, key=lambda each: each.letters not in self._paulis)
+        paulis = f" --paulis {self._paulis}{letter}" * (letter not in self._paulis)
+        return f"add a coupling through {letter} on spin {site} (--ancillas {spins}{paulis})"
 
     def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
         if self._has_qiskit_backend:

@@ -1,6 +1,6 @@
 """The paper's two circuits as samplers: the one-ancilla protocol, and the weak measurement."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from sampler_adapters.one_ancilla.averaged import round_channel
 from sampler_adapters.physics import Floor, Start
 from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.physics.observables import Observables
+from sampler_adapters.physics.symmetries import Generators, Symmetry
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
 
@@ -109,6 +110,10 @@ class OneAncillaSampler(CircuitSampler):
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         return one_ancilla_shots(self.evolution, start=start, with_energy=with_energy, observables=observables)
 
+    def probes(self, starts: Sequence[Start]) -> tuple[list[Symmetry], list[Start]]:
+        drift = self.circuit.drift if self._runs_circuits else ()
+        return Generators(self.hamiltonian, drift=drift, is_circuit=self._runs_circuits).probes(starts)
+
     def channel(self) -> StepChannel | None:
         return round_channel(self.evolution)
 
@@ -175,6 +180,9 @@ class WeakMeasurement(CircuitSampler):
         check_system_qubits(spins := self.hamiltonian.width)
         # Beside the system: the frequency register, a label for each of the 2n couplings, and two flags.
         self._check_fits(spins + self._form["register_qubits"] + (2 * spins - 1).bit_length() + 2)
+
+    def probes(self, starts: Sequence[Start]) -> tuple[list[Symmetry], list[Start]]:
+        return Generators(self.hamiltonian, is_circuit=True).probes(starts)
 
     def channel(self) -> StepChannel | None:
         return self.circuit.step.channel()

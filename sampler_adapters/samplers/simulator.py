@@ -1,7 +1,7 @@
 """The paper's sampler as quantum trajectories."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,7 @@ from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Floor, Lindbladian, Rate, Start
 from sampler_adapters.physics.evolution.transition_rates import named_rate, tabulate
 from sampler_adapters.physics.observables import Observables
+from sampler_adapters.physics.symmetries import Generators, Symmetry
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
 
@@ -97,6 +98,9 @@ class Simulator(Sampler):
     @property
     def noise_free(self) -> bool:
         return True
+
+    def probes(self, starts: Sequence[Start]) -> tuple[list[Symmetry], list[Start]]:
+        return Generators(self.hamiltonian).probes(starts)
 
     @cached_property
     def floor(self) -> Floor | None:

@@ -33,6 +33,7 @@ class Hamiltonian:
 
     Attributes:
         qubits: None for a matrix whose dimension is no power of two.
+        is_of_terms: Whether it was given as Pauli strings, and not as a matrix.
         family: The name of the built-in model that it is, if it is one.
         device_qubits: For a model on a device's own graph, the device's qubit for each of its own.
 
@@ -52,6 +53,7 @@ class Hamiltonian:
         self.device_qubits: tuple[int, ...] | None = None
         self._terms: list[Term] | None = collected(parts)
         self._matrix: Operators | None = None
+        self.is_of_terms = True
         self._couplings: tuple[Operators, Iterable[str]] | None = None
         self._description = description
 
@@ -67,6 +69,7 @@ class Hamiltonian:
         dimension = len(made._matrix)
         is_of_qubits = dimension > 1 and not dimension & (dimension - 1)
         made._terms, made.qubits = None, dimension.bit_length() - 1 if is_of_qubits else None
+        made.is_of_terms = False
         return made
 
     @property
