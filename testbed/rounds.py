@@ -15,15 +15,14 @@ def on(operators, qubits):
     return reduce(np.kron, [operators.get(qubit, np.eye(2)) for qubit in reversed(range(qubits))])
 
 
-def exact_rounds(bath, start, steps, *, nodes=8, exact_drift=False):
-    """The energy after each round and the current in it, averaged over every draw.
+def exact_round(bath, *, nodes=8, exact_drift=False):
+    """One round, averaged over every draw: the channel, with ρ'_ik = Σ channel_ikjl ρ_jl, and the current's operator.
 
     The pulse's areas and the prior come from the sampler. Everything else is built here, as dense matrices.
     """
     spins, ancillas, rounds = bath.hamiltonian.width, bath.ancillas, bath.rounds
     size, qubits, dt = 2**spins, spins + ancillas, rounds.duration / bath.slices
-    hamiltonian = bath.hamiltonian.matrix
-    drift = expm(-1j * dt * hamiltonian)
+    drift = expm(-1j * dt * bath.hamiltonian.matrix)
     if not exact_drift:
         factors = [
             expm(
@@ -55,8 +54,18 @@ def exact_rounds(bath, start, steps, *, nodes=8, exact_drift=False):
             heat = (bits @ frequency)[None, :] - (bits @ frequency)[:, None]
             channel += np.einsum("b,abij,abkl->ikjl", chances, kraus, kraus.conj(), optimize=True)
             current += np.einsum("ab,abij,abik->jk", chances * heat, kraus.conj(), kraus, optimize=True)
+    return channel, current
+
+
+def density_matrix(start, size):
     state = np.eye(size) / size if start.dense is None else start.dense
-    state = np.outer(state, state.conj()) if state.ndim == 1 else state
+    return np.outer(state, state.conj()) if state.ndim == 1 else state
+
+
+def exact_rounds(bath, start, steps, **options):
+    """The energy after each round and the current in it. The options are those of `exact_round`."""
+    channel, current = exact_round(bath, **options)
+    hamiltonian, state = bath.hamiltonian.matrix, density_matrix(start, len(channel))
     energies, currents = [], []
     for _ in range(steps):
         currents.append(np.trace(current @ state).real)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ellipk
@@ -26,11 +26,22 @@ def settle(sampler: Sampler, seed: int, **settings: Any) -> Status:
 
 def simulator(hamiltonian: Hamiltonian, letters: str, beta: float, **options: Any) -> Simulator:
     """Coupled through these Paulis on every qubit, scaled so that ΣA†A = 1."""
-    places = [(letter, qubit) for qubit in range(hamiltonian.width) for letter in letters]
-    size = len(places) ** -0.5
-    couplings = [Hamiltonian([(letter, [qubit], size)], hamiltonian.width).matrix for letter, qubit in places]
-    system = System(hamiltonian.matrix, np.array(couplings), [f"{letter}{qubit}" for letter, qubit in places])
-    return Simulator(system, beta=beta, **{"sigma_e": 0.5} | options)
+    return Simulator(coupled(hamiltonian, evenly(letters, hamiltonian.width)), beta=beta, **{"sigma_e": 0.5} | options)
+
+
+def evenly(letters: str, qubits: int, strength: float = 1.0) -> dict[str, float]:
+    """The strengths that `coupled` takes, for these Paulis on every qubit."""
+    return {f"{letter}{qubit}": strength for qubit in range(qubits) for letter in letters}
+
+
+def coupled(hamiltonian: Hamiltonian, strengths: dict[str, float]) -> System:
+    """Coupled through one-qubit Paulis, as in {"X0": 1, "Z2": 0.1}, scaled so that ΣA†A = 1."""
+    scale = sum(strength**2 for strength in strengths.values()) ** -0.5
+    couplings = [
+        Hamiltonian([(label[0], [int(label[1:])], strength * scale)], hamiltonian.width).matrix
+        for label, strength in strengths.items()
+    ]
+    return System(hamiltonian.matrix, np.array(couplings), list(strengths))
 
 
 def chain(qubits: int, **sizes: float) -> Hamiltonian:
@@ -108,4 +119,51 @@ MISSED: dict[str, Case] = {
     "One start frozen, at the other's energy: XXZ chain of 3 in a field": lambda: simulator(
         xxz(3, "chain", longitudinal_field=1.0), "Z", 0.7
     ),
+}
+
+
+class Setup(NamedTuple):
+    """A sampler, and the settings that `settle` takes with it."""
+
+    sampler: Sampler
+    settings: dict[str, Any]
+
+
+def with_goal(sampler: Sampler, **settings: Any) -> Setup:
+    """The goal is `temperature`, or `steady` where the record has no temperature."""
+    return Setup(sampler, {"goal": "steady" if sampler.default_goal == "steady" else "temperature"} | settings)
+
+
+def simulated(hamiltonian: Hamiltonian, strengths: dict[str, float], beta: float = 1.0, **options: Any) -> Setup:
+    """A simulator with these couplings, and by default σ_E = 0.5/β."""
+    return with_goal(Simulator(coupled(hamiltonian, strengths), beta=beta, **{"sigma_e": 0.5 / beta} | options))
+
+
+def plus(hamiltonian: Hamiltonian, *terms: tuple[str, Any, float]) -> Hamiltonian:
+    return Hamiltonian([*hamiltonian.terms, *terms])
+
+
+#: Samplers whose hot and cold starts agree in energy, or seem to have settled, when they should not be trusted.
+HARD: dict[str, Callable[[], Setup]] = {
+    # Both starts share a slow mode, which only the weak Z couplings relax.
+    "A": lambda: simulated(
+        Hamiltonian([("XXXX", range(4), -1), ("ZZ", (0, 1), -1), ("ZZ", (2, 3), -1)]),
+        evenly("X", 4) | evenly("Z", 4, 0.1),
+    ),
+    # The Gaussian rate seldom takes the large step that XXXX needs, so the energy falls for very long.
+    "B": lambda: simulated(chain(4, ZZ=-0.8, XXXX=-2.2), evenly("XZ", 4), rate="gaussian"),
+    # The chain is trapped, by a gap that is small beside the fifth spin's energy.
+    "C": lambda: simulated(plus(chain(4, XX=1, YY=1, ZZ=1), ("Z", [4], 50)), evenly("Z", 4) | {"X4": 1}),
+    # Parity is conserved.
+    "D": lambda: simulated(chain(3, ZZ=-1, X=-0.8), evenly("X", 3)),
+    # Two wells of one energy.
+    "E": lambda: with_goal(ClassicalIsing(all_pairs(12, -0.2, 0, 0), beta=1, sigma_e=0.5)),
+    # The step δ = 0.01 keeps the chain warm.
+    "F": lambda: simulated(chain(3, ZZ=1, X=1), evenly("XZ", 3), 5),
+    # So cold that β can hardly be read.
+    "G3": lambda: simulated(chain(3, ZZ=1, X=0.9, Z=0.5), evenly("XZ", 3), 3, delta=0.002),
+    "G4": lambda: simulated(chain(4, ZZ=-1, X=-1.5), evenly("XZ", 4), 4, delta=0.002),
+    "G5": lambda: simulated(chain(3, XX=1, YY=1, ZZ=0.5, Z=0.5), evenly("XZ", 3), 5, delta=0.002),
+    # One spin relaxes 25 times more slowly than the others, and is not trapped.
+    "H": lambda: simulated(plus(chain(3, ZZ=1, X=1), ("Z", [3], 1)), evenly("XZ", 3) | {"X3": 0.2, "Z3": 0.2}),
 }

@@ -41,9 +41,9 @@ class Release:
             yield server
 
 
-def unpack_release(commit, folder):
+def unpack_release(commit, folder, *more):
     archive = subprocess.run(
-        ["git", "archive", commit, "monitor_service", "sampler_adapters"], cwd=ROOT, capture_output=True
+        ["git", "archive", commit, "monitor_service", "sampler_adapters", *more], cwd=ROOT, capture_output=True
     )
     if archive.returncode:
         pytest.skip(NO_HISTORY)
