@@ -1,6 +1,7 @@
 """Checkpoints and durable ingest, beside the latest release. Prints rows of docs/evidence/benchmarks.md.
 
-The two take turns, each in a process of its own. A second copy of the release shows the noise.
+The two take turns, each in a process of its own. Each time is the least of its rounds, since a busy host only
+ever adds time. A second copy of the release shows the noise.
 """
 
 import json
@@ -13,10 +14,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.pool import print_row
-from benchmarks.timing import print_machine, spread
+from benchmarks.timing import print_machine
 from tests.release.code import LATEST, ROOT, unpack_release
 
-ROUNDS = 7
+ROUNDS = 12
 # It may use only what the release has.
 WORK = """
 import json, logging, sys, tempfile, time
@@ -76,4 +77,4 @@ if __name__ == "__main__":
     print_row("Work", "Time, over the release's", "The release, over itself")
     for name in rounds[0][0]:
         before, ours, after = np.array([[each[name] for each in turns] for turns in rounds]).T
-        print_row(name, spread(2 * ours / (before + after)), spread(after / before))
+        print_row(name, f"{ours.min() / np.sqrt(before.min() * after.min()):.2f}", f"{after.min() / before.min():.2f}")

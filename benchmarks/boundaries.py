@@ -1,7 +1,7 @@
 """False stops of the goals, on records that lie exactly on a tolerance. Prints rows of docs/evidence/error-rates.md.
 
 Every rung is on the boundary at once, which is the worst case. The last column is a control: the same record with no
-offset, and the median share of it that was needed to stop.
+offset, and the median share of it that was needed to stop. Arguments give the number of runs, and words that choose rows.
 """
 
 import sys
@@ -90,11 +90,11 @@ ROWS = {
     "Temperature at β(1 + τ), one start": temperature(1),
     "Temperature at β(1 − τ), a chain": chain,
     "Measured energies, m times the range apart": apart_by(lambda rng: rng.normal(0, 0.6, GROUPS)),
-    "The same, skewed (log-normal, σ = 1)": apart_by(lambda rng: 0.3 * (rng.lognormal(0, 1, GROUPS) - np.exp(0.5))),
-    "The same, heavy-tailed (Student's, 3 degrees)": apart_by(lambda rng: 0.35 * rng.standard_t(3, GROUPS)),
-    "The same, of two levels": two_levels("energy"),
-    "An observable, m times its span apart": apart_by(lambda rng: rng.normal(0, 0.6, GROUPS), "observables"),
-    "The same, of two values": two_levels("observables"),
+    "Measured energies, skewed (log-normal, σ = 1)": apart_by(lambda rng: 0.3 * (rng.lognormal(0, 1, GROUPS) - np.exp(0.5))),
+    "Measured energies, heavy-tailed (Student's, 3 degrees)": apart_by(lambda rng: 0.35 * rng.standard_t(3, GROUPS)),
+    "Measured energies of two levels": two_levels("energy"),
+    "Measured observable, m times its span apart": apart_by(lambda rng: rng.normal(0, 0.6, GROUPS), "observables"),
+    "Measured observable of two values": two_levels("observables"),
     "Ledgers, m times the range apart": ledger,
     "Currents, m times the spread apart": current,
 }
@@ -108,7 +108,7 @@ def trial(name: str, offset: float, seed: int) -> tuple[bool, int]:
 
 if __name__ == "__main__":
     runs = int(sys.argv[1]) if sys.argv[1:] else RUNS
-    for name in ROWS:
+    for name in (name for name in ROWS if all(word in name for word in sys.argv[2:])):
         stops, lengths = zip(*trials(trial, [(name, 1.0, seed) for seed in range(runs)]), strict=True)
         inside, needs = zip(*trials(trial, [(name, 0.0, seed) for seed in range(CONTROLS)]), strict=True)
         share = np.median(needs) / max(lengths)
