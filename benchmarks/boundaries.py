@@ -90,7 +90,9 @@ ROWS = {
     "Temperature at β(1 + τ), one start": temperature(1),
     "Temperature at β(1 − τ), a chain": chain,
     "Measured energies, m times the range apart": apart_by(lambda rng: rng.normal(0, 0.6, GROUPS)),
-    "Measured energies, skewed (log-normal, σ = 1)": apart_by(lambda rng: 0.3 * (rng.lognormal(0, 1, GROUPS) - np.exp(0.5))),
+    "Measured energies, skewed (log-normal, σ = 1)": apart_by(
+        lambda rng: 0.3 * (rng.lognormal(0, 1, GROUPS) - np.exp(0.5))
+    ),
     "Measured energies, heavy-tailed (Student's, 3 degrees)": apart_by(lambda rng: 0.35 * rng.standard_t(3, GROUPS)),
     "Measured energies of two levels": two_levels("energy"),
     "Measured observable, m times its span apart": apart_by(lambda rng: rng.normal(0, 0.6, GROUPS), "observables"),

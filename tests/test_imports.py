@@ -1,5 +1,7 @@
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 IMPORT_EACH_FIRST = """
 import importlib, pkgutil, sys
@@ -27,3 +29,10 @@ def test_the_rule_can_be_had_without_grpc():
 def test_any_module_of_the_adapters_can_be_imported_first():
     done = subprocess.run([sys.executable, "-c", IMPORT_EACH_FIRST], capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
+
+
+def test_only_the_table_of_goals_compares_a_goal_with_a_name():
+    root, comparison = Path(__file__).parents[1], re.compile(r"""goal\b.{0,15}(==|!=| in) \(?["'](bal|temp|stea)""")
+    sources = [path for package in ("monitor_service", "sampler_adapters") for path in (root / package).rglob("*.py")]
+    assert comparison.search('if config.goal != "balance":')
+    assert [path.name for path in sources if comparison.search(path.read_text(encoding="utf-8"))] == []

@@ -198,6 +198,9 @@ def answer(status: Verdict) -> str | None:
     if status.energy is not None:
         parts.append(f"energy {interval_phrase(status.energy)}")
     starts = [reading.start for reading in status.rungs[0].readings] if status.rungs else []
+    if status.energy is not None:
+        with_energy = {reading.start for rung in status.rungs for reading in rung.readings if reading.energy}
+        starts = [start for start in starts if start in with_energy]
     if len(starts) > 1:
         same = "the same" if parts else "The current is the same"
         parts.append(
@@ -277,7 +280,7 @@ def next_step_phrase(status: Verdict) -> str | None:
     if status.reason == Reason.BUDGET_EXHAUSTED:
         budget = _flag(status.budget) if status.budget else "budget"
         return f"start a new run with a larger {budget}, or a looser tolerance"
-    if status.reason == Reason.TRAPPED and _message(status, WarningCode.CONSERVED):
+    if status.reason == Reason.TRAPPED and any("exact" in warning.values for warning in status.warnings):
         return "no depth would help; change the couplings, or give starts within one sector for a verdict about that"
     if status.reason == Reason.TRAPPED:
         return "a far greater depth may yet mix them; add couplings that cross the barrier, or raise the temperature"

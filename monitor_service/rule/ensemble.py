@@ -225,6 +225,8 @@ class EnsembleRule(Rule):
         scope = scope_of(self._goal, config.rule, config.resolution, compares_energies=compares_energies)
         if ending is not None and ending.reason == ending.goal.reason and ending.goal != self._goal:
             scope["tested"] = (ending.goal.lead.reading, *scope["tested"])
+        if compares_energies and not panel.energy.series.is_compared.all():
+            scope["untested"] = ("traps", *scope["untested"])
         lead = panel.test(self._goal.lead)
         is_converged = ending is not None and ending.reason == Reason.CONVERGED
         if ending is not None and is_converged and isinstance(lead, AtTemperature) and not lead.is_read(ending.rung):

@@ -98,6 +98,38 @@ def test_a_conserved_quantity_is_named_and_one_sector_gets_its_own_verdict():
     assert "sector, where the product of all X stays at" in str(together).splitlines()[0]
 
 
+def test_a_quantity_that_noise_can_change_is_not_called_conserved_for_ever():
+    sample = relaxing(quick, P=lambda start, depth: float(start == "cold"))
+    words = str(follow(sample, **STEADY, observables=[("P", 2, "parity", True)]))
+    assert ("parity is conserved but for noise" in words, "no depth would help" in words) == (True, False)
+
+
+def test_rounding_is_no_gap():
+    def sample(start, shots, depth, rng):
+        constant = np.full(shots, 0.3 if start == "hot" else 0.1 + 0.2)
+        return relaxing(quick)(start, shots, depth, rng).replace(observables={"constant": constant})
+
+    assert follow(sample, **STEADY).reason == "steady"
+
+
+def test_a_start_with_no_energy_is_not_said_to_have_the_same():
+    def sample(start, shots, depth, rng):
+        groups = relaxing(quick)(start.replace("third", "hot"), shots, depth, rng)
+        return groups.replace(energy=None) if start == "third" else groups
+
+    status = follow(sample, goal="steady", starts="hot=0,cold=-10,third=0")
+    assert (status.reason, "traps" in status.untested, "third" in str(status)) == ("steady", True, False)
+
+
+def test_no_depth_is_accepted_at_which_an_observable_was_not_measured():
+    sample, rng = (
+        relaxing(quick, slow=lambda start, depth: (start == "cold") * np.exp(-depth / 20)),
+        np.random.default_rng(0),
+    )
+    record = in_turns({name: sample(name, 400, 128, rng) for name in ("hot", "cold")})
+    assert EnsembleRule(RunConfig(**STEADY, base_depth=128)).push(record).sufficient_depth == 128
+
+
 def in_turns(by_start):
     first = next(iter(by_start.values()))
     named = [groups.replace(start=name) for name, groups in by_start.items()]
@@ -156,9 +188,14 @@ def test_a_weak_label_that_reads_another_temperature_holds_the_stop_until_it_has
 
 def test_a_label_that_stays_at_another_temperature_is_named_and_never_converges():
     sample = thermal(lambda label, step: np.where(label == 2, 0.0, 1.0), (1, 1, 0.02))
-    settings = {"goal": "temperature", "starts": "only", "labels": ["a", "b", "odd"], "max_steps": 10**6}
+    settings = {
+        "goal": "temperature",
+        "starts": "only",
+        "labels": ["a", "b", "odd"],
+    }
     status = follow(sample, **SETTINGS, **settings)
-    assert not status.converged
+    assert (status.should_stop, status.advice, codes(status)) == (False, None, {"label_off_target"})
+    assert "the label 'odd' read clearly hotter" in str(status)
 
 
 def test_labels_that_only_gain_or_only_lose_balance_each_other():

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.model.config import RunConfig
+from monitor_service.model.goals import goal_named
 from monitor_service.model.rates import Values
 from monitor_service.rule.chain.windows import Spans, covering
 from monitor_service.rule.guards.exchange import ExchangeGuard
@@ -32,7 +33,9 @@ def screening(
     config: RunConfig, sums: WindowSums, exchange: ExchangeGuard, layouts: Sequence[Spans]
 ) -> Work[list[bool]]:
     """Whether each of the first few of these checkpoints must be made."""
-    is_papers_rule = config.goal == "balance" and config.rule == "ellipsoid" and config.box_tolerances is None
+    is_papers_rule = (
+        goal_named(config.goal).tests_balance and config.rule == "ellipsoid" and config.box_tolerances is None
+    )
     if len(layouts) < _FEWEST or not is_papers_rule:
         return [True] * len(layouts)
     yield from covering(sums, layouts[0])

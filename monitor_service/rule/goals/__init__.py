@@ -6,7 +6,7 @@ import numpy as np
 
 from monitor_service.model.config import DeclaredObservable, RunConfig
 from monitor_service.model.goals import NAMED_READINGS, Goal
-from monitor_service.model.verdict import Advice, Reason, RunWarning, WarningCode
+from monitor_service.model.verdict import Advice, Forecast, Reason, RunWarning, WarningCode
 from monitor_service.rule.forecast import forecast_from
 from monitor_service.rule.goals.comparisons import Comparison, Step
 from monitor_service.rule.goals.panel import Panel
@@ -65,6 +65,8 @@ def next_step(goal: Goal, panel: Panel, *, wants_depth: bool = False) -> Step:
     if goal.otherwise and panel.has_starts and any(test.is_lost(rung) for test in (lead, *others)):
         is_ruled_out = any(test.is_ruled_out(rung) for test in (lead, *others))
         return next_step(goal.otherwise, panel, wants_depth=lead.is_changing(rung) and not is_ruled_out)
+    if not panel.has_starts and any(test.is_ruled_out(rung) for test in others):
+        return Step(None, forecast=Forecast("shots", on_course=False))
     step = lead.step(rung)
     if step.is_final:
         return step
@@ -86,10 +88,12 @@ def warnings_with(goal: Goal, panel: Panel, ending: Ending | None) -> list[RunWa
     tests = sorted(panel.tests((*goal.must_pass, *goal.must_not_fail)), key=lambda test: test in panel.gaps(goal))
     warnings = [warning for test in tests for warning in test.warnings(rung)]
     if ending is None:
-        doubts = [test.doubt.warning for test in tests if test.doubt] if _is_enough(goal, panel).any() else []
+        # Until the rest has passed, a doubt is only a sign that the sampler is still relaxing.
+        is_all = bool(_is_enough(goal, panel).any())
+        doubts = [test.doubt.warning for test in tests if test.doubt and (is_all or test.is_ruled_out(rung))]
         return _one_of_each(warnings + doubts + lead.warnings(rung))
     if ending.reason == Reason.TRAPPED:
-        return _one_of_each(_conservation_warnings(panel.conserved_gaps(goal, rung)) + warnings)
+        return _one_of_each(_conservation_warnings(panel.config, panel.conserved_gaps(goal, rung)) + warnings)
     warnings += [note for test in panel.tests(ending.goal.noted) for note in test.notes(lead.latest)]
     if ending.goal == goal:
         warnings += [warning for test in tests for warning in test.warnings_at_stop()]
@@ -119,13 +123,15 @@ def _one_of_each(warnings: list[RunWarning]) -> list[RunWarning]:
     return list(first.values())
 
 
-def _conservation_warnings(quantities: list[DeclaredObservable]) -> list[RunWarning]:
+def _conservation_warnings(config: RunConfig, quantities: list[DeclaredObservable]) -> list[RunWarning]:
     if not quantities:
         return []
     names = " and ".join(each.description or repr(each.name) for each in quantities)
     remedies = dict.fromkeys(each.remedy for each in quantities if each.remedy) or ["add a coupling that changes it"]
-    message = f"{names} {'is' if len(quantities) == 1 else 'are'} conserved; {'; '.join(remedies)}"
-    return [RunWarning(WarningCode.CONSERVED, message)]
+    message = f"{names} {'is' if len(quantities) == 1 else 'are'} conserved"
+    if not config.noise_free:
+        return [RunWarning(WarningCode.CONSERVED, "; ".join([f"{message} but for noise", *remedies]))]
+    return [RunWarning(WarningCode.CONSERVED, "; ".join([message, *remedies]), values={"exact": 1.0})]
 
 
 def _sector_warnings(panel: Panel, rung: int) -> list[RunWarning]:

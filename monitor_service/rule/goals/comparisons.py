@@ -179,8 +179,8 @@ class AtTarget(_OfSeries):
 class SameBetweenStarts(_OfSeries):
     """Passes where the gap between each pair of starts is clearly within the limit.
 
-    A reading with no scale passes where no gap is clearly above zero. A depth at which nothing was measured passes if
-    the next that was measured does. A gap that is clearly not zero is a doubt until it has been seen to shrink.
+    A reading with no scale passes where no gap is clearly above zero. A depth at which no energy was measured passes
+    if the next that was measured does. A gap that is clearly not zero is a doubt until it has been seen to shrink.
 
     Attributes:
         applies: Whether two starts or more have the reading. If not, every rung passes.
@@ -196,12 +196,14 @@ class SameBetweenStarts(_OfSeries):
         self._limit = np.where(series.has_scale, series.limit, np.maximum(series.limit, 2 * negligible))
         self._margins = series.margins(gaps, self._limit)
         self.fails = any_start(gaps.value - self._margins > self._limit)
-        self.is_nonzero = gaps.value > np.maximum(series.margins(gaps, self._limit, sides=DOUBT_SIDES), negligible)
-        self.is_nonzero &= bool(series.is_measured.all())
+        sides = DOUBT_SIDES * max(len(gaps.value), 1)
+        self.is_nonzero = gaps.value > np.maximum(series.margins(gaps, self._limit, sides=sides), negligible)
+        self.is_nonzero &= bool(series.is_measured[series.is_compared].all())
         is_known = every_start(~np.isnan(gaps.value))
         is_within = every_start(gaps.value + self._margins < self._limit)
         self.passes = np.where(series.has_scale, is_within, is_known & ~any_start(self.is_nonzero))
-        for rung in reversed(range(len(is_known) - 1)):
+        # Only the energy has a witness at a depth where it was not measured: the current, or the temperature.
+        for rung in reversed(range(len(is_known) - 1 if name == "energy" else 0)):
             self.passes[rung] |= not is_known[rung] and self.passes[rung + 1]
         self.doubt = next(filter(None, map(self._doubt_of, range(len(gaps.value)))), None)
 
@@ -361,9 +363,9 @@ class AtRest(_OfSeries):
     def __init__(self, series: Series, name: str, heat: Means | None = None) -> None:
         super().__init__(series)
         self._name, self.passes = name, ~self.fails
-        if not series.is_measured.all():
+        if not series.is_measured.any():
             return
-        value, error, units = series.means
+        value, error, units = measured = series.means.at(series.is_measured)
         limit = np.maximum(series.limit, 2 * _NEGLIGIBLE * series.deviation * ~series.has_scale)
         # By start, by rung, and by deeper rung.
         moves = Means(
@@ -373,7 +375,7 @@ class AtRest(_OfSeries):
         )
         is_large = moves.value - series.margins(moves, limit, sides=DOUBT_SIDES) > limit
         self.fails = np.asarray(np.triu(any_start(is_large), 1).any(axis=1))
-        self.doubt = self._doubt_of([series.means.changes(), *([] if heat is None else [heat])], limit)
+        self.doubt = self._doubt_of([measured.changes(), *([] if heat is None else [heat])], limit)
 
     def _doubt_of(self, measures: list[Means], limit: Values) -> Doubt | None:
         series, deepest, drifts = self.series, self.series.counts.deepest, [each.averaged() for each in measures]
@@ -405,6 +407,7 @@ class AtRest(_OfSeries):
         has_heat = last < deepest and len(drifts) > 1 and not np.isnan(drifts[1].value[deepest])
         errors = np.nan_to_num(series.means.error[:, deepest - 1 :], nan=np.inf)
         errors[:, 0] = 0 if has_heat else errors[:, 0]
+        errors[~series.is_measured] = 0
         start, place = np.unravel_index(errors.argmax(), errors.shape)
         return Doubt(Step(Advice.MORE_SHOTS, int(start), deepest - 1 + int(place)), warning)
 

@@ -21,6 +21,7 @@ _UNSEEN_EVENTS = 2.0
 # A measurement may have rare values that the record has not met yet, as two levels have when one is nearly empty. So
 # each error is at least that of this many more groups, a whole span away.
 _UNSEEN_GROUPS = 1.5
+_ROUNDING = 1e-12
 # One column follows those of the meters: |ω|.
 _FLUX = -1
 #: The fields of `Summed` between `counts` and `series`.
@@ -148,6 +149,7 @@ class ReadingSums:
                 least, greatest = self._extremes[name]
                 with np.errstate(all="ignore"):
                     unseen = _UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
+                unseen = np.maximum(unseen, _ROUNDING * max(abs(least), abs(greatest)))
                 at_end = Means(value + first_values[:, None], np.hypot(error, unseen), units)
                 deviation = np.nan_to_num(error * np.sqrt(ended))
             parts[name] = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
