@@ -6,6 +6,7 @@ import os
 import secrets
 import shutil
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
@@ -28,8 +29,9 @@ from monitor_service.errors import (
     RunExistsError,
     UnknownRunError,
 )
-from monitor_service.model.batches import Batch, join
-from monitor_service.model.config import RunConfig
+from monitor_service.model.batches import Batch, join, observable_columns
+from monitor_service.model.config import OBSERVABLE_SETTINGS, RunConfig, settings_in_use, without_unused
+from monitor_service.records.dialect import Dialect
 from monitor_service.records.reader import RecordFile
 from monitor_service.records.writer import replacing, write_record
 from monitor_service.run_info import RunInfo, replaced_run
@@ -41,8 +43,8 @@ _UNMENDABLE = (ConfigMismatchError, ContradictionError, GapError, InvalidInputEr
 
 _DIGEST_LENGTH = 16
 _FILES = "[0-9]*-*.csv"
-# Format 2 may have columns that a reader of format 1 would pass over.
-_HEADINGS = [f"# gibbs-monitor unsent events, format {version}\n" for version in (1, 2)]
+# Each format may have columns that a reader of the one before would pass over. Only observables need format 3.
+_HEADINGS = {version: f"# gibbs-monitor unsent events, format {version}\n" for version in (1, 2, 3)}
 
 
 def default_spool_folder() -> Path:
@@ -77,11 +79,12 @@ class Spool:
 
     def save(self, first_index: int, batch: Batch) -> Path:
         path = self.folder / f"{first_index:012d}-{len(batch):07d}-{getattr(batch, 'steps_done', 0):016d}.csv"
+        heading = _HEADINGS[3 if observable_columns(batch) else 2]
         while True:
             self.folder.mkdir(parents=True, exist_ok=True)
             try:
                 with replacing(path) as file:
-                    file.write(f"{_HEADINGS[-1]}# run {quote(self.name)}\n# source {quote(self.source)}\n")
+                    file.write(f"{heading}# run {quote(self.name)}\n# source {quote(self.source)}\n")
                     write_record(file, [batch], with_steps_done=True)
                 return path
             except FileNotFoundError:
@@ -108,7 +111,7 @@ class Spool:
         while True:
             for path in sorted(set(self.folder.glob(_FILES)) - given):
                 try:
-                    batch = join(list(RecordFile(path).batches(config)))
+                    batch = join(list(RecordFile(path, Dialect(delimiter="comma")).batches(config)))
                 except InvalidInputError:
                     if path.exists():
                         raise
@@ -150,7 +153,7 @@ def left_behind(root: Path, run: RunInfo | None = None) -> Iterator[Spool]:
             with suppress(FileNotFoundError):
                 with path.open(errors="replace") as file:
                     heading, name, source = file.readline(), file.readline(), file.readline()
-                if heading not in _HEADINGS:
+                if heading not in _HEADINGS.values():
                     raise InvalidInputError(f"{path} is not in a format that this release reads; upgrade, or move it")
                 yield Spool(folder, _value(name, "# run"), _value(source, "# source"))
                 break
@@ -164,7 +167,8 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-_VERSION = 1
+# The versions of `opening.json`. A reader of the first would send the folder's groups without their observables.
+_PLAIN, _WITH_OBSERVABLES = 1, 2
 _PREFIX = "waiting-"
 
 
@@ -187,6 +191,9 @@ class WaitingSpool(Spool):
         self.first_index: int | None = None
         self.run_id: str | None = None
         self._lock = _lock_of(folder)
+        self._version = _WITH_OBSERVABLES if settings_in_use(opening.config, OBSERVABLE_SETTINGS) else _PLAIN
+        # The sampler's thread may save while the sender's opens the run.
+        self._writing = threading.Lock()
 
     @classmethod
     def create(cls, root: Path, opening: Opening, address: str) -> Self:
@@ -215,6 +222,11 @@ class WaitingSpool(Spool):
                     yield cls._read(path)
             finally:
                 lock.release()
+
+    def save(self, first_index: int, batch: Batch) -> Path:
+        if self._version == _PLAIN and observable_columns(batch):
+            self._write(_WITH_OBSERVABLES)
+        return super().save(first_index, batch)
 
     def open(self, connection: Connection, send_earlier: Callable[[Link], bool]) -> Link:
         """One attempt to open the run, and to settle for good where in it these events go.
@@ -258,21 +270,26 @@ class WaitingSpool(Spool):
                 raise replaced_run(link.run.name)
         return link
 
-    def _write(self) -> None:
-        opening = asdict(self.opening) | {"config": self.opening.config.model_dump(mode="json")}
-        where = {"address": self.address, "run_id": self.run_id, "first_index": self.first_index}
-        with replacing(self.folder / "opening.json") as file:
-            json.dump({"version": _VERSION, "opening": opening, **where}, file)
+    def _write(self, least_version: int = _PLAIN) -> None:
+        config = self.opening.config
+        opening = asdict(self.opening) | {"config": without_unused(config, config.model_dump(mode="json"))}
+        with self._writing:
+            version = max(self._version, least_version)
+            where = {"address": self.address, "run_id": self.run_id, "first_index": self.first_index}
+            with replacing(self.folder / "opening.json") as file:
+                json.dump({"version": version, "opening": opening, **where}, file)
+            self._version = version
 
     @classmethod
     def _read(cls, path: Path) -> Self:
         try:
             document: dict[str, Any] = json.loads(path.read_bytes())
-            if document["version"] != _VERSION:
+            if document["version"] not in (_PLAIN, _WITH_OBSERVABLES):
                 raise ValueError(f"its version is {document['version']!r}")
             fields = document["opening"] | {"config": RunConfig(**document["opening"]["config"])}
             spool = cls(path.parent, Opening(**fields), document["address"])
             spool.first_index, spool.run_id = document["first_index"], document["run_id"]
+            spool._version = document["version"]
         except (ValueError, KeyError, TypeError) as error:
             raise InvalidInputError(f"this release cannot read {path} ({error}); upgrade, or move its folder") from None
         return spool

@@ -356,6 +356,12 @@ class GroupBatch:
         return cls(label=join_columns([batch.label for batch in batches]), observables=observables, **columns)
 
 
+def observable_columns(batch: "Batch") -> dict[str, NDArray[np.float64]]:
+    """A batch's observables, under the names that they have in a table. A chain has none."""
+    observables = batch.observables if isinstance(batch, GroupBatch) else {}
+    return {OBSERVABLE_PREFIX + name: values for name, values in observables.items()}
+
+
 def check_same_observables(expected: Sequence[str], given: Sequence[str], groups: str) -> None:
     """Refuse some groups, as a message calls them, whose observables are not those of the groups before."""
     if odd := sorted(set(expected) ^ set(given)):

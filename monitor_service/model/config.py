@@ -513,3 +513,9 @@ def _explain(error: ValidationError) -> InvalidInputError:
 def settings_in_use(config: RunConfig, names: Sequence[str]) -> list[str]:
     """The names whose settings differ from their defaults, so that a release without them would do something else."""
     return [name for name in names if getattr(config, name) != RunConfig.model_fields[name].default]
+
+
+def without_unused(config: RunConfig, fields: Mapping[str, Any]) -> dict[str, Any]:
+    """A configuration's fields, less the `OBSERVABLE_SETTINGS` not in use, which would make release 0.2 refuse them."""
+    unused = set(OBSERVABLE_SETTINGS) - set(settings_in_use(config, OBSERVABLE_SETTINGS))
+    return {name: value for name, value in fields.items() if name not in unused}

@@ -27,12 +27,12 @@ from monitor_service.limits import MAX_RUN_EVENTS
 from monitor_service.records.cells import CHUNK_ROWS, Cells, Chunk
 from monitor_service.records.dialect import (
     Dialect,
+    MeaningOf,
     Places,
     column_meanings,
     places_by_name,
     places_by_position,
     places_without_names,
-    plain_name,
 )
 from monitor_service.records.writer import STEPS_DONE_KEY
 
@@ -45,8 +45,8 @@ _WIDEST_ROW_BYTES = 4096
 
 def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[Chunk]:
     """A record is one array that is a table, or the arrays of one group, which are its columns by their names."""
-    chosen, known = _chosen(arrays, dialect), column_meanings(dialect)
-    _check_essentials(chosen, known)
+    chosen, meaning_of = _chosen(arrays, dialect), column_meanings(dialect)
+    _check_essentials(chosen, meaning_of)
     if all(isinstance(array, Unread) for array in chosen.values()):
         check_readable(chosen)
     chosen = {name: array for name, array in chosen.items() if not isinstance(array, Unread)}
@@ -54,24 +54,24 @@ def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[C
     if others := {path: array for path, array in arrays.items() if id(array) not in taken}:
         dialect.note(f"ignoring {listed(others)}")
     keys = list(chosen)
-    if len(keys) == 1 and (plain_name(keys[0]) not in known or not _is_column(chosen[keys[0]])):
+    if len(keys) == 1 and (meaning_of(keys[0]) is None or not _is_column(chosen[keys[0]])):
         tables = _one_array(chosen[keys[0]], dialect, keys[0])
     else:
         tables = _columns({meaning: chosen[keys[at]] for meaning, at in places_by_name(keys, dialect).items()})
     return read_tables(tables, cells)
 
 
-def _check_essentials(arrays: Arrays, known: dict[str, str]) -> None:
+def _check_essentials(arrays: Arrays, meaning_of: MeaningOf) -> None:
     """Refuse an omega, step or group that cannot be read, since without it the rest would be read as another record.
 
     A variable such as group = 'theory' is no column if none of its sides is as long as omega, and is only noted.
     """
-    omegas = {name: array for name, array in arrays.items() if known.get(plain_name(name)) == "omega"}
+    omegas = {name: array for name, array in arrays.items() if meaning_of(name) == "omega"}
     check_readable(omegas)
     lengths = {max(array.shape, default=1) for array in omegas.values()}
     for name, array in arrays.items():
         is_unrelated = isinstance(array, Unread) and array.sides is not None and lengths.isdisjoint(array.sides)
-        if known.get(plain_name(name)) in ("step", "group") and not is_unrelated:
+        if meaning_of(name) in ("step", "group") and not is_unrelated:
             check_readable({name: array})
 
 
@@ -97,16 +97,16 @@ def _chosen(arrays: Arrays, dialect: Dialect) -> Arrays:
     for path, array in arrays.items():
         group, _, name = path.rpartition("/")
         groups.setdefault(group or "/", {})[name] = array
-    known = column_meanings(dialect)
+    meaning_of = column_meanings(dialect)
 
     def has_omega(labels: Iterable[str]) -> bool:
-        return any(known.get(plain_name(label)) == "omega" for label in labels)
+        return any(meaning_of(label) == "omega" for label in labels)
 
     readable = {id(array): path for path, array in arrays.items() if not isinstance(array, Unread)}
     tables = [path for path in readable.values() if math.prod(arrays[path].shape) > 1 or len(arrays) == 1]
     # Links can show one record in several groups, whole or in part. The fullest stands for them all.
     columns = {
-        group: {id(array) for name, array in members.items() if plain_name(name) in known}
+        group: {id(array) for name, array in members.items() if meaning_of(name)}
         for group, members in groups.items()
         if has_omega(members)
     }
@@ -295,9 +295,9 @@ def _range_indexes(schema: Any) -> dict[str, range]:
 def _places(labels: Sequence[Any], dialect: Dialect, width: int) -> Places:
     """The first `width` labels are those of columns, and the rest those of an index."""
     if (given := places_by_position(dialect)) is None:
-        names, known = [str(label) for label in labels], column_meanings(dialect)
-        of_columns = {known.get(plain_name(name)) for name in names[:width]} - {None}
-        kept = [at for at, name in enumerate(names) if at < width or known.get(plain_name(name)) not in of_columns]
+        names, meaning_of = [str(label) for label in labels], column_meanings(dialect)
+        of_columns = {meaning_of(name) for name in names[:width]} - {None}
+        kept = [at for at, name in enumerate(names) if at < width or meaning_of(name) not in of_columns]
         if shadowed := [names[at] for at in range(width, len(names)) if at not in kept]:
             dialect.note(f"ignoring the index {shadowed!r:.200}, since a column has the same meaning")
         places = places_by_name([names[at] for at in kept], dialect)

@@ -47,6 +47,7 @@ class BadRowError(InvalidInputError):
 
 
 _NAMED = ("label", "group", "start")
+_WHOLE = ("label", "step", "group", "depth", "shots")
 #: From here on, float64 cannot tell whole numbers apart.
 EXACT_FLOATS = 2**53
 
@@ -161,7 +162,7 @@ class Cells:
             hint = ""
             if parse_number(text, other) is not None:
                 mark = f"; if {other!r} is the decimal mark, give --decimal {other}"
-                hint = mark if meaning == "omega" else "; write whole numbers with no separators"
+                hint = "; write whole numbers with no separators" if meaning in _WHOLE else mark
             raise BadRowError(line, f"{meaning} is {text!r:.40}, which is not a number{hint}")
         if meaning == "group" and abs(number) >= EXACT_FLOATS:
             if not re.fullmatch(r"[+-]?[0-9]{1,400}", text):

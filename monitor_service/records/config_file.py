@@ -9,12 +9,13 @@ from pathlib import Path
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.numbers import is_empty, parse_number
 from monitor_service.files.source import check_output_name, encoding_of, open_source
-from monitor_service.model.config import GOAL_SETTINGS, RunConfig
+from monitor_service.model.config import GOAL_SETTINGS, OBSERVABLE_SETTINGS, RunConfig, without_unused
 from monitor_service.records.text_layout import is_comment, split
 from monitor_service.records.writer import replacing
 
-# Version 2 may have the settings of goals. A file without them is written as version 1, which release 0.1 reads too.
-_VERSION = 2
+# The settings that each version added. A file has the lowest version that holds it, so that older releases read it too.
+_ADDED = {2: GOAL_SETTINGS, 3: OBSERVABLE_SETTINGS}
+_VERSION = max(_ADDED)
 
 
 def write_config(config: RunConfig, path: str | Path) -> None:
@@ -27,8 +28,8 @@ def write_config(config: RunConfig, path: str | Path) -> None:
     check_output_name(path, ".json")
     try:
         with replacing(Path(path)) as file:
-            fields = config.model_dump(exclude_unset=True, exclude_none=True)
-            version = 2 if fields.keys() & set(GOAL_SETTINGS) else 1
+            fields = without_unused(config, config.model_dump(exclude_unset=True, exclude_none=True))
+            version = max((version for version, added in _ADDED.items() if fields.keys() & set(added)), default=1)
             lines = ",\n".join(f"    {json.dumps(name)}: {json.dumps(value)}" for name, value in fields.items())
             file.write(f'{{\n  "version": {version},\n  "config": {{\n{lines}\n  }}\n}}\n')
     except OSError as error:
@@ -56,8 +57,8 @@ def read_config(path: str | Path) -> RunConfig:
         or not isinstance(document["config"], dict)
     ):
         raise InvalidInputError(f'{path} must be {{"version": {_VERSION}, "config": {{...}}}}')
-    if document["version"] not in (1, _VERSION):
-        raise InvalidInputError(f"{path} has version {document['version']!r}; this release reads 1 and {_VERSION}")
+    if document["version"] not in (1, *_ADDED):
+        raise InvalidInputError(f"{path} has version {document['version']!r}; this release reads 1 to {_VERSION}")
     try:
         return RunConfig(**document["config"])
     except InvalidInputError as error:

@@ -15,7 +15,6 @@ from monitor_service.records.cells import EXACT_FLOATS, BadRowError, Cells, Chun
 from monitor_service.records.dialect import (
     Dialect,
     column_meanings,
-    plain_name,
 )
 from monitor_service.records.text_layout import SAMPLE_LINES, TableLayout, find_layout, is_comment, split
 from monitor_service.records.writer import STEPS_DONE_NOTE
@@ -171,8 +170,8 @@ class _Table:
             self._commented_rows.append(number)
             return True
         words = re.split(r"[\s,;|]+", line.strip(" \t#%/"))
-        known = column_meanings(self._dialect)
-        meanings = [known.get(plain_name(word)) for word in words]
+        meaning_of = column_meanings(self._dialect)
+        meanings = [meaning_of(word) for word in words]
         if all(meanings) and meanings != sorted(places, key=places.__getitem__):
             raise BadRowError(number, f"{line!r:.40} is the header of another table; save each in a file of its own")
         return True

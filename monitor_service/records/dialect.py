@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.model.batches import OBSERVABLE_PREFIX
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 
@@ -59,12 +60,15 @@ _ALIASES = {
     "energy": ("energy", "finalenergy"),
     "weight": ("weight",),
 }
-OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight")
+_OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight")
 _MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
 # What pandas and R call a row index.
 _INDEX = re.compile(r"|index|unnamed:?\d+")
+_OBSERVABLE = re.compile(rf"[\s\ufeff]*{OBSERVABLE_PREFIX}(.*)", re.IGNORECASE | re.DOTALL)
 #: The place of each column that is used, by its meaning.
 Places = dict[str, int]
+#: Gives the meaning of a column's name, or None if it has none.
+MeaningOf = Callable[[str], str | None]
 
 
 def plain_name(name: str) -> str:
@@ -73,13 +77,36 @@ def plain_name(name: str) -> str:
     return re.sub(r"[(\[].*[)\]]\s*$|[\s_\-$\\'\"\u200b\ufeff]", "", name)
 
 
-def column_meanings(dialect: Dialect) -> dict[str, str]:
-    """The meaning of each name that has one."""
+def is_of_groups_only(meaning: str) -> bool:
+    return meaning in _OF_GROUPS_ONLY or meaning.startswith(OBSERVABLE_PREFIX)
+
+
+def column_meanings(dialect: Dialect) -> MeaningOf:
+    """A meaning that --columns gives to one name is taken from the names that usually have it."""
     if "=" not in (dialect.columns or ""):
-        return _MEANINGS
+        return _usual_meaning
     pairs = [pair.partition("=") for pair in (dialect.columns or "").split(",")]
-    given = {plain_name(name): _meaning(meaning) for meaning, _, name in pairs}
-    return {name: meaning for name, meaning in _MEANINGS.items() if meaning not in given.values()} | given
+    given = {_key(name): _meaning(meaning) for meaning, _, name in pairs}
+
+    def meaning_of(name: str) -> str | None:
+        usual = _usual_meaning(name)
+        return given.get(_key(name), None if usual in given.values() else usual)
+
+    return meaning_of
+
+
+def _usual_meaning(name: str) -> str | None:
+    return _observable(name) or _MEANINGS.get(plain_name(name))
+
+
+def _key(name: str) -> str:
+    return _observable(name) or plain_name(name)
+
+
+def _observable(name: str) -> str | None:
+    """The meaning of a column such as observable:Z0. The user's name keeps its case, its spaces and its brackets."""
+    found = _OBSERVABLE.fullmatch(name)
+    return None if found is None else OBSERVABLE_PREFIX + found[1].strip()
 
 
 def places_by_position(dialect: Dialect) -> tuple[Places, int] | None:
@@ -94,10 +121,10 @@ def places_by_position(dialect: Dialect) -> tuple[Places, int] | None:
 
 
 def places_by_name(names: Sequence[str], dialect: Dialect) -> Places:
-    known = column_meanings(dialect)
+    meaning_of = column_meanings(dialect)
     places: Places = {}
     for at, name in enumerate(names):
-        if (meaning := known.get(plain_name(name))) is not None and places.setdefault(meaning, at) != at:
+        if (meaning := meaning_of(name)) is not None and places.setdefault(meaning, at) != at:
             raise InvalidInputError(
                 f"both {names[places[meaning]]!r} and {name!r} could be {meaning}; say which with --columns"
             )
@@ -113,7 +140,7 @@ def places_by_name(names: Sequence[str], dialect: Dialect) -> Places:
         )
     if "group" not in places:
         # In a chain's file these mean something else.
-        places = {meaning: at for meaning, at in places.items() if meaning not in OF_GROUPS_ONLY}
+        places = {meaning: at for meaning, at in places.items() if not is_of_groups_only(meaning)}
     ignored = [name for at, name in enumerate(names) if at not in places.values()]
     # One such column numbers the rows. Several are the levels of an index, which may tell shots apart.
     if sum(bool(_INDEX.fullmatch(plain_name(name))) for name in ignored) == 1:
@@ -152,6 +179,8 @@ def places_without_names(sample: NDArray[Any], dialect: Dialect) -> Places:
 
 
 def _meaning(name: str) -> str:
-    if plain_name(name) not in _MEANINGS:
-        raise InvalidInputError(f"--columns has {name!r}; the meanings are {', '.join(_ALIASES)}", field="columns")
-    return _MEANINGS[plain_name(name)]
+    if (meaning := _usual_meaning(name)) is None:
+        raise InvalidInputError(
+            f"--columns has {name!r}; the meanings are {', '.join(_ALIASES)}, {OBSERVABLE_PREFIX}NAME", field="columns"
+        )
+    return meaning

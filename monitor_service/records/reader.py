@@ -16,13 +16,13 @@ from monitor_service.files.array_formats import npz_arrays, open_arrays, open_zi
 from monitor_service.files.numbers import is_empty
 from monitor_service.files.sheets import is_workbook, sheet_lines
 from monitor_service.files.source import MOST_BYTES, MOST_COPIED_BYTES, Kind, Source, kind_of, open_source
-from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join
+from monitor_service.model.batches import OBSERVABLE_PREFIX, Batch, EventBatch, GroupBatch, join
 from monitor_service.model.config import RunConfig
 from monitor_service.model.position import start_position
 from monitor_service.records.array_tables import Frame, read_arrow, read_frame, read_variables
 from monitor_service.records.cells import BadRowError, Cells, Chunk
 from monitor_service.records.delimited import read_delimited
-from monitor_service.records.dialect import OF_GROUPS_ONLY, Dialect, column_meanings, plain_name
+from monitor_service.records.dialect import Dialect, column_meanings, is_of_groups_only
 from monitor_service.records.structured_text import is_octave, read_json_lines, read_octave
 from monitor_service.records.text_layout import is_comment, line_blocks
 
@@ -60,7 +60,7 @@ class RecordFile:
             raise self._located(error) from None
         self._chunks = chain([first], chunks)
         self.has_groups = "group" in first.columns
-        if not self.has_groups and (unused := [name for name in OF_GROUPS_ONLY if name in first.columns]):
+        if not self.has_groups and (unused := list(filter(is_of_groups_only, first.columns))):
             self._note(f"ignoring the columns {unused}, which need a column group")
 
     def batches(self, config: RunConfig | None) -> Iterator[Batch]:
@@ -149,7 +149,8 @@ def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConf
     if "step" not in events and is_event.any():
         raise InvalidInputError("it has no column step, which an ensemble needs")
     groups: dict[str, Any] = {"depth": config.base_depth}
-    columns = _filled(chunk, ("depth", "shots", "start"), slice(None))
+    measured = [name for name in chunk.columns if name.startswith(OBSERVABLE_PREFIX)]
+    columns = _filled(chunk, ("depth", "shots", "start", *measured), slice(None))
     if "energy" in chunk.columns:
         columns["energy"] = np.where(chunk.blank.get("energy", none), np.nan, chunk.columns["energy"])
     for name, column in columns.items():
@@ -163,10 +164,12 @@ def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConf
             raise BadRowError(chunk.lines[differs.argmax()], f"{name} changes within a group")
     if groups["depth"] is None:
         raise InvalidInputError("it has no column depth; give the depth of its shots with --depth")
-    return GroupBatch(**events, size=np.add.reduceat(is_event, starts, dtype=np.int64), **groups, first_index=first)
+    observables = {name.removeprefix(OBSERVABLE_PREFIX): groups.pop(name) for name in measured if name in groups}
+    size = np.add.reduceat(is_event, starts, dtype=np.int64)
+    return GroupBatch(**events, size=size, **groups, observables=observables, first_index=first)
 
 
-def _filled(chunk: Chunk, names: Iterable[str], rows: NDArray[np.bool_] | slice) -> dict[str, NDArray[Any]]:
+def _filled(chunk: Chunk, names: Iterable[str], rows: NDArray[np.bool_] | slice) -> dict[str, Any]:
     """Some rows of the columns that are in use there."""
     columns = {}
     for name in filter(chunk.columns.__contains__, names):
@@ -226,10 +229,8 @@ def _read_table(source: Source, kind: Kind, dialect: Dialect, cells: Cells) -> I
             )
             yield from read_variables(arrays, dialect, cells)
         elif is_workbook(archive := open_zip(file := source.as_file(stack), stack)):
-            known = column_meanings(dialect)
-            blocks = sheet_lines(
-                file, archive, dialect.select, dialect.note, lambda cell: known.get(plain_name(cell)) == "omega"
-            )
+            meaning_of = column_meanings(dialect)
+            blocks = sheet_lines(file, archive, dialect.select, dialect.note, lambda cell: meaning_of(cell) == "omega")
             yield from _read_text(blocks, replace(dialect, delimiter="tab", select=None), cells)
         else:
             yield from read_variables(npz_arrays(archive, stack), dialect, cells)

@@ -20,7 +20,6 @@ from monitor_service.records.dialect import (
     places_by_name,
     places_by_position,
     places_without_names,
-    plain_name,
 )
 
 _COMMENT = ("#", "%", "//")
@@ -158,7 +157,7 @@ def _has_row_names(header: Sequence[str], rows: Sequence[str], delimiter: str, d
     if all(row.startswith('"') and not row.endswith('"') for row in rows) and len({c[0] for c in table}) == len(table):
         return True
     # Steps and groups count up too, and then it is the last column that lacks its name.
-    may_count = column_meanings(dialect).get(plain_name(header[0])) in ("step", "group")
+    may_count = column_meanings(dialect)(header[0]) in ("step", "group")
     is_quoted = all(row.startswith('"') for row in rows)
     return (is_quoted or not may_count) and [cells[0] for cells in table] == [str(at + 1) for at in range(len(table))]
 
@@ -213,15 +212,15 @@ def _has_fraction(cells: Sequence[str], delimiter: str) -> bool:
 def _header(
     line: str, rows: Sequence[str], delimiters: Sequence[str], dialect: Dialect
 ) -> tuple[str, list[str]] | None:
-    known, commented = column_meanings(dialect), is_comment(line)
+    meaning_of, commented = column_meanings(dialect), is_comment(line)
     line = line.lstrip(" \t#%/") if commented else line
     found = []
     for delimiter in delimiters:
         # A unit in brackets belongs to the name before it.
-        cells = split(re.sub(r"\s+([(\[]\S*[)\]])", r"\1", line), delimiter)
+        cells = split(re.sub(r"\s+([(\[]\S*[)\]])", r"\1", line) if delimiter == " " else line, delimiter)
         while cells and is_blank(cells[-1]):
             cells.pop()
-        if any(known.get(plain_name(cell)) == "omega" for cell in cells):
+        if any(meaning_of(cell) == "omega" for cell in cells):
             found.append((delimiter, cells))
     if not found:
         return None
@@ -247,7 +246,7 @@ def _header(
     ):
         return delimiter, cells
     # A title may have the word in it; a header with a broken first row is reported at that row.
-    is_title = commented or (delimiter == " " and not all(plain_name(cell) in known for cell in cells))
+    is_title = commented or (delimiter == " " and not all(map(meaning_of, cells)))
     return None if is_title else (delimiter, cells)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.extras import needs_extra
-from monitor_service.model.batches import Batch, GroupBatch
+from monitor_service.model.batches import OBSERVABLE_PREFIX, Batch, GroupBatch, observable_columns
 
 STEPS_DONE_NOTE = "# steps_done="
 #: The key, in a Parquet file's metadata, of how far a chain's sampler had stepped.
@@ -27,7 +27,7 @@ def write_record(
     """Write one or more batches, and return the number of events. A column that the record lacks has empty cells.
 
     The columns are omega, label and step, and for an ensemble group, depth and shots. A group with no event has one
-    row, whose first three cells are empty.
+    row, whose first three cells are empty. The observables come last, and every batch must have those of the first.
 
     Args:
         with_steps_done: End a chain with a comment that says how far the sampler had stepped. Some CSV readers
@@ -40,6 +40,7 @@ def write_record(
             more = [name for name in OPTIONAL_COLUMNS if getattr(batch, name, None) is not None]
         if not number:
             of_groups = ["group", "depth", "shots", *more] if isinstance(batch, GroupBatch) else []
+            of_groups += map(_heading, observable_columns(batch))
             file.write(",".join(["omega", "label", "step", *of_groups]) + "\n")
         labels, steps = (repeat("") if column is None else column.tolist() for column in (batch.label, batch.step))
         rows = (
@@ -68,10 +69,16 @@ def _group_rows(batch: GroupBatch, rows: Iterator[str], first: int, more: Sequen
         energies = [math.nan] * len(batch) if batch.energy is None else batch.energy.tolist()
         of_groups.append(map(lambda energy: "" if math.isnan(energy) else repr(energy), energies))  # noqa: C417
     weights = repeat(1.0) if batch.weight is None else iter(batch.weight.tolist())
-    for size, *cells in zip(batch.size.tolist(), *of_groups, strict=True):
-        tail = ",".join(cells)
+    measured = [values.tolist() for values in batch.observables.values()]
+    for at, (size, *cells) in enumerate(zip(batch.size.tolist(), *of_groups, strict=True)):
+        middle, end = ",".join(cells), "".join(f",{values[at]!r}" for values in measured)
         for row in islice(rows, size) if size else [",,"]:
-            yield f"{row},{tail},{next(weights) if size else ''}\n" if "weight" in more else f"{row},{tail}\n"
+            weight = f",{next(weights) if size else ''}" if "weight" in more else ""
+            yield f"{row},{middle}{weight}{end}\n"
+
+
+def _heading(column: str) -> str:
+    return column if column.removeprefix(OBSERVABLE_PREFIX).isidentifier() else _quoted(column)
 
 
 def _quoted(name: str) -> str:
@@ -112,7 +119,8 @@ def write_parquet(file: IO[bytes], batches: Iterable[Batch], *, more: Sequence[s
     if isinstance(first, GroupBatch):
         held = [name for name in OPTIONAL_COLUMNS if getattr(first, name) is not None]
         names += ["group", "depth", "shots", *(held if more is None else more)]
-    schema = pyarrow.schema([(name, _TYPES.get(name, "int64")) for name in names])
+    types = {name: _TYPES.get(name, "int64") for name in names} | dict.fromkeys(observable_columns(first), "float64")
+    schema = pyarrow.schema(types.items())
     events = groups = steps_done = 0
     with pyarrow.parquet.ParquetWriter(file, schema, write_page_checksum=True) as writer:
         for batch in chain([first], batches):
@@ -123,7 +131,7 @@ def write_parquet(file: IO[bytes], batches: Iterable[Batch], *, more: Sequence[s
                 steps_done = batch.steps_done if len(batch) else max(steps_done, batch.steps_done)
             nulls = [None] * len(columns["omega"])
             writer.write_table(
-                pyarrow.table({name: nulls if columns.get(name) is None else columns[name] for name in names}, schema)
+                pyarrow.table({name: nulls if columns.get(name) is None else columns[name] for name in types}, schema)
             )
             events += len(batch.omega)
         if steps_done:
@@ -148,6 +156,7 @@ def _group_columns(batch: GroupBatch, first: int) -> dict[str, Any]:
         "shots": batch.shots,
         "start": batch.start,
         "energy": None if batch.energy is None else np.ma.masked_invalid(batch.energy),
+        **observable_columns(batch),
     }
     columns = {name: spread(values) for name, values in of_events.items() if values is not None}
     return columns | {name: values.repeat(rows) for name, values in of_groups.items() if values is not None}

@@ -17,12 +17,12 @@ from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.model.batches import (
     EVENT_COLUMNS,
     GROUP_COLUMNS,
-    OBSERVABLE_PREFIX,
     Batch,
     EventBatch,
     GroupBatch,
     head_within,
     join,
+    observable_columns,
 )
 from monitor_service.model.config import RunConfig
 from monitor_service.model.verdict import RunWarning, WarningCode
@@ -267,9 +267,7 @@ def _columns(batch: Batch, fields: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _by_group(batch: Batch) -> dict[str, Any]:
-    assert isinstance(batch, GroupBatch)
-    observables = {OBSERVABLE_PREFIX + name: values for name, values in batch.observables.items()}
-    return _columns(batch, GROUP_COLUMNS) | observables
+    return _columns(batch, GROUP_COLUMNS) | observable_columns(batch)
 
 
 def _first_difference(sent: dict[str, Any], held: dict[str, Any]) -> _Difference | None:

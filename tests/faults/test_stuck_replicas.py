@@ -228,4 +228,4 @@ def test_a_migration_says_if_a_released_replica_is_connected(release, postgres, 
     shared, _ = released_store(tmp_path / "shared.db", postgres)
     with release.server(shared, tmp_path / "old.log"):
         open_store(shared).close()
-    assert "from format 1 to 3 while other replicas are connected, from 127.0.0.1" in caplog.text
+    assert "from format 1 to 4 while other replicas are connected, from 127.0.0.1" in caplog.text

@@ -16,7 +16,7 @@ def test_a_saved_configuration_comes_back_and_flags_come_first(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('{"version": 3, "config": {}}', "version 3"),
+        ('{"version": 4, "config": {}}', "version 4"),
         ('{"beta": 1}', "must be"),
         ('{"version": 1, "config": {"center": 0, "tolerence": 1}}', "tolerence is not a setting"),
         ("beta = 1", "not JSON"),
