@@ -13,6 +13,12 @@ def _per_run(name: str) -> str:
     return f"max by (run) (gibbs_monitor_{name})"
 
 
+def _estimate(name: str) -> str:
+    """A trapped run has none, since its pooled value belongs to none of its starts."""
+    estimate = _per_run(f'{name}{{bound="estimate"}}')
+    return f'{estimate} unless on (run) gibbs_monitor_reason{{reason="trapped"}}'
+
+
 def _rate(name: str, by: str) -> str:
     return f"sum by ({by}) (rate(gibbs_monitor_{name}[$__rate_interval]))"
 
@@ -26,7 +32,12 @@ def all_runs() -> Dashboard:
     decision = _per_run("decision")
     event_rates = "max by (run) (rate(gibbs_monitor_events_total[$__rate_interval]))"
     columns = {
+        "Reason": "max by (run, reason) (gibbs_monitor_reason)",
         "Stopped": decision,
+        "Sufficient depth": _per_run("sufficient_depth_steps"),
+        "Advised depth": _per_run("advised_depth_steps"),
+        "β": _estimate("beta"),
+        "Energy": _estimate("energy"),
         "Events": _per_run("events_total"),
         "R_Λ": _per_run("outer_radius"),
         "Tolerance": _per_run("tolerance"),
@@ -51,7 +62,7 @@ def all_runs() -> Dashboard:
         .with_panel(tile("Runs with warnings", {"warned": f"sum({_per_run('warnings')} > bool 0)"}))
         .with_panel(tile("Events per second", {"events": f"sum({event_rates})"}))
         .with_panel(tile("Runs not shown", {"omitted": "max(gibbs_monitor_runs_omitted)"}))
-        .with_panel(run_table("Runs", columns, link=one_run.UID))
+        .with_panel(run_table("Runs", columns, in_words={"Reason": "reason"}, link=one_run.UID))
         .with_panel(graph("R_Λ / tolerance", "The 20 open runs furthest from passing, at 1.", furthest, log=True))
         .with_panel(graph("Event rate", "The 20 busiest runs.", {"{{run}}": f"topk(20, {event_rates})"}, unit="cps"))
         .with_panel(graph("Runs by reason", "A finished run leaves after --metrics-expiry.", reasons))

@@ -63,9 +63,14 @@ def tile(title: str, queries: Mapping[str, str], *, words: bool = False, empty: 
     )
 
 
-def run_table(title: str, columns: Mapping[str, str], *, link: str) -> table.Panel:
-    """A row per run, whose name links to the dashboard with the uid `link`."""
+def run_table(title: str, columns: Mapping[str, str], *, in_words: Mapping[str, str], link: str) -> table.Panel:
+    """A row per run, whose name links to the dashboard with the uid `link`.
+
+    A column in `in_words` shows that label of its query, in place of the value.
+    """
     names = {f"Value #{chr(ord('A') + at)}": name for at, name in enumerate(columns)}
+    hidden = {field: True for field, name in names.items() if name in in_words}
+    names = {in_words.get(name, field): name for field, name in names.items()}
     url = f"/d/{link}?var-run=${{__value.raw:percentencode}}&${{datasource:queryparam}}&${{__url_time_range}}"
     return (
         table.Panel()
@@ -74,7 +79,9 @@ def run_table(title: str, columns: Mapping[str, str], *, link: str) -> table.Pan
         .targets([target.instant().format(PromQueryFormat.TABLE) for target in _targets(columns)])
         .with_transformation(DataTransformerConfig(id_val="merge", options={}))
         .with_transformation(
-            DataTransformerConfig(id_val="organize", options={"excludeByName": {"Time": True}, "renameByName": names})
+            DataTransformerConfig(
+                id_val="organize", options={"excludeByName": {"Time": True} | hidden, "renameByName": names}
+            )
         )
         .override_by_name("run", [DynamicConfigValue("links", [{"title": "Open this run", "url": url}])])
         .span(24)

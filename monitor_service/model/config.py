@@ -333,6 +333,11 @@ class RunConfig(BaseModel):
         return 0.0 - beta * sigma_e * sigma_e / 2
 
     @property
+    def has_center(self) -> bool:
+        """Whether omega is expected to be symmetric about C. Under the goal steady, a `center` of 0 stands for none."""
+        return goal_named(self.goal).has_target or self.center != 0
+
+    @property
     def resolution(self) -> float | None:
         """The paper's σ_E, given or from the envelope's width. None where only the center is given."""
         return 0.5 / self.envelope_width if self.envelope_width else self.sigma_e

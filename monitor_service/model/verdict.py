@@ -260,6 +260,7 @@ class Histogram:
 
     Attributes:
         below: The events before the first bin, and `above` those after the last.
+        after_step: An ensemble's events up to this step of their shots are left out, as in the rung that is judged.
     """
 
     center: float
@@ -267,6 +268,7 @@ class Histogram:
     counts: tuple[int, ...]
     below: int
     above: int
+    after_step: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -286,7 +288,7 @@ class Verdict:
         advised_depth: The depth, in steps, for its next shots.
         sufficient_depth: The shallowest depth that passes.
         rungs: An ensemble's table of depths, shallowest first.
-        histogram: The histogram of every event. Only on request.
+        histogram: The histogram of omega. Only on request.
         label_counts: The events with label 0, 1, ... Only on request. Labels from 10,000 up share the last count.
         goal: The run's goal.
         temperature: The temperature of the deciding rung, or else of the deepest, or of a chain's window. Where the

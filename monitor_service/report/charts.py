@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from itertools import cycle, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 from monitor_service.model.config import Matrix, RunConfig, Vector
@@ -20,8 +20,12 @@ def charts(status: Verdict, config: RunConfig, history: Sequence[Checkpoint]) ->
     """All charts of a status that has its histogram. `history` has some of the checkpoints, in order."""
     found = _reading_charts(status, config) if config.kind == "ensemble" else []
     if not goal_named(config.goal).tests_balance:
-        return [*found, _histogram(status), *_label_charts(status, config)]
-    found += [_history(status.checkpoint, config, history), _region(status.checkpoint, config), _histogram(status)]
+        return [*found, _histogram(status, config), *_label_charts(status, config)]
+    found += [
+        _history(status.checkpoint, config, history),
+        _region(status.checkpoint, config),
+        _histogram(status, config),
+    ]
     if config.kind == "ensemble":
         found.append(_depth(status, config))
     return found + _label_charts(status, config)
@@ -76,8 +80,8 @@ def _region(point: Checkpoint | None, config: RunConfig) -> Chart:
     return Chart("region", title, caption, linear_axis("⟨ω⟩ − C", across), linear_axis("⟨(ω − C)³⟩", up), marks)
 
 
-def _histogram(status: Verdict) -> Chart:
-    title, histogram = "ω and its mirror image", status.histogram
+def _histogram(status: Verdict, config: RunConfig) -> Chart:
+    title, histogram = "ω and its mirror image" if config.has_center else "Distribution of ω", status.histogram
     if histogram is None or not any(histogram.counts):
         return Chart("histogram", title, "There are no events to count yet.")
     counts, center = histogram.counts, histogram.center
@@ -88,14 +92,19 @@ def _histogram(status: Verdict) -> Chart:
         return [[(edges[0], 0.0), *tops, (edges[-1], 0.0)]]
 
     y = linear_axis("Events in a bin", [0, max(1.08 * max(counts), 4)], margin=0)
-    marks = [
-        Mark("area", "record", "Record", outline(counts)),
-        Mark("line", "contrast", "Mirror image", outline(counts[::-1])),
-        Mark("dashes", "aside", f"C = {center:g}".replace("-", "−"), [[(center, 0.0), (center, y.high)]]),
-    ]
-    caption = (
-        "At equilibrium, ω and its mirror image about the centre C agree. Every event is counted, the early ones too."
-    )
+    after = f" after step {histogram.after_step:,}" if histogram.after_step else ""
+    marks = [Mark("area", "record", f"Record{after}", outline(counts))]
+    caption = "This run has no centre about which ω should be symmetric."
+    if config.has_center:
+        marks += [
+            Mark("line", "contrast", "Mirror image", outline(counts[::-1])),
+            Mark("dashes", "aside", f"C = {center:g}".replace("-", "−"), [[(center, 0.0), (center, y.high)]]),
+        ]
+        caption = "At equilibrium, ω and its mirror image about the centre C agree."
+    if after:
+        caption += f" Only the events{after} of a shot are counted, as in the depth that is judged."
+    else:
+        caption += " Every event is counted, the early ones too."
     if beyond := histogram.below + histogram.above:
         caption += f" The axis leaves out {beyond:,}."
     return Chart("histogram", title, caption, linear_axis("ω", edges, margin=0.02), y, marks)
@@ -153,8 +162,14 @@ def _box(center: Vector, half_widths: Vector) -> Path:
     return [(center[0] + u * half_widths[0], center[1] + v * half_widths[1]) for u, v in corners]
 
 
-# The first start is usually the hot one.
-_START_ROLES: tuple[Role, ...] = ("contrast", "record", "tolerance", "aside")
+# The first start is usually the hot one. With the colours, which suit a light or a dark page, there are MAX_STARTS.
+_START_ROLES: tuple[Role, ...] = ("contrast", "record")
+_START_COLOURS = (
+    *("#cc79a7", "#b8a000", "#7b52d6", "#17becf", "#8c564b", "#e6194b", "#6aa61b"),
+    *("#f032e6", "#556b7d", "#ff9d80", "#2f4bff", "#a9a0f0", "#1b7a3d", "#a3216f"),
+)
+_START_LOOKS: list[tuple[Role, str]] = [(role, "") for role in _START_ROLES]
+_START_LOOKS += [("series", colour) for colour in _START_COLOURS]
 _NAMED_LABELS = 6
 # A shallow rung has few events, and an interval so wide that it would flatten the rest.
 _WIDEST_SHARE = 1.0
@@ -193,17 +208,28 @@ def _label_charts(status: Verdict, config: RunConfig) -> list[Chart]:
         if (value := reading.temperature if by_temperature else reading.current) is not None:
             points.append(_point(reading.label, value))
             odd += [points[-1]] * reading.stands_out
-    if len(points) < 2:
+    labels = {label for label, count in enumerate(status.label_counts) if count} | set(range(len(config.labels)))
+    labels |= {reading.label for reading in status.label_readings}
+    if not points or len(labels) < 2:
         return []
-    x, y = linear_axis("Label", [point.place for point in points]), _value_axis(axis, points, ())
-    x = x._replace(ticks=[(at, _label_name(config, int(at))) for at, _ in x.ticks if at in {p.place for p in points}])
+    x, y = linear_axis("Label", sorted(labels)), _value_axis(axis, points, ())
+    x = x._replace(ticks=[(at, _label_name(config, int(at))) for at, _ in x.ticks if at in labels])
     marks = _with_bars([point for point in points if point not in odd], "record", "Reading", y)
-    names = [_label_name(config, int(point.place)) for point in odd]
-    listed = ", ".join(names[:_NAMED_LABELS]) + f" and {len(names) - _NAMED_LABELS} more" * (len(names) > _NAMED_LABELS)
+    listed = _some_of([_label_name(config, int(point.place)) for point in odd])
     if odd:
         marks += _with_bars(odd, "contrast", f"Stands out: {listed}", y)
     caption = f"These clearly differ from the rest: {listed}." if odd else "None clearly differs from the rest."
+    if unread := sorted(labels - {point.place for point in points}):
+        listed = _some_of([_label_name(config, label) for label in unread])
+        floor = y.low + 0.03 * (y.high - y.low)
+        marks.append(Mark("cross", "aside", f"Not read: {listed}", [[(label, floor) for label in unread]]))
+        caption = caption if odd else "None that was read clearly differs from the rest."
+        caption += f" These have too few events to be read, or their events fit no value: {listed}."
     return [Chart("labels", title, caption, x._replace(ticks=x.ticks or [(points[0].place, "")]), y, marks)]
+
+
+def _some_of(names: Sequence[str]) -> str:
+    return ", ".join(names[:_NAMED_LABELS]) + f" and {len(names) - _NAMED_LABELS:,} more" * (len(names) > _NAMED_LABELS)
 
 
 def _against_depth(status: Verdict, reading: str, curves: dict[str, list[_Point]], band: Sequence[float]) -> Chart:
@@ -219,15 +245,18 @@ def _against_depth(status: Verdict, reading: str, curves: dict[str, list[_Point]
         corners = [(x.low, band[0]), (x.high, band[0]), (x.high, band[1]), (x.low, band[1]), (x.low, band[0])]
         marks.append(Mark("area", "tolerance", "Tolerance", [corners]))
     starts = [reading.start for reading in status.rungs[-1].readings]
-    for start, role in zip(starts, cycle(_START_ROLES)):
+    for start, (role, colour) in zip(starts, _START_LOOKS, strict=False):
         if curve := curves.get(start):
-            marks.append(Mark("line", role, "", [[(point.place, point.value) for point in curve]]))
-            marks += _with_bars(curve, role, f"From {start}" if start else "Reading", y)
+            line = Mark("line", role, "", [[(point.place, point.value) for point in curve]])
+            bars = _with_bars(curve, role, f"From {start}" if start else "Reading", y)
+            marks += [mark._replace(colour=colour) for mark in (line, *bars)]
     if (depth := status.sufficient_depth) is not None:
         marks.append(Mark("dashes", "aside", "Sufficient depth", [[(depth, y.low), (depth, y.high)]]))
     caption = "Depth is the number of steps in a shot, and bars are intervals."
     caption += f" {explanation}" * bool(explanation)
     caption += " The curves from different starting states meet once those are forgotten." * (len(starts) > 1)
+    if unread := [start for start in starts if start not in curves]:
+        caption += f" These starts have no reading: {_some_of(unread)}."
     return Chart(name, title, caption, x, y, marks)
 
 

@@ -27,6 +27,10 @@ def detail_of(status: Verdict, config: RunConfig, history: Sequence[Checkpoint])
     if config.starts:
         starts = config.starts
         settings["starts"] = ", ".join(name if energy is None else f"{name} = {energy:.6g}" for name, energy in starts)
+    if config.observables:
+        settings["observables"] = ", ".join(each.name for each in config.observables)
+    if not config.has_center:
+        del settings["center"]
     progress, checkpoint = progress_rows(status, config), checkpoint_rows(status, config)
     return {
         "progress": [row[:2] for row in progress],

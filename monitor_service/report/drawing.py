@@ -61,16 +61,17 @@ def _text(value: float, digits: int) -> str:
 
 
 Path = list[Vector]
-Role = Literal["record", "tolerance", "contrast", "aside"]
+Role = Literal["record", "tolerance", "contrast", "aside", "series"]
 
 
 class Mark(NamedTuple):
-    """`role` sets the colour. A mark with no label stays out of the legend."""
+    """`role` sets the colour, or for a "series" `colour` does. A mark with no label stays out of the legend."""
 
     shape: Literal["line", "dashes", "area", "dots", "cross"]
     role: Role
     label: str
     paths: list[Path]
+    colour: str = ""
 
 
 class Chart(NamedTuple):

@@ -90,11 +90,12 @@ def _draw_chart(panel: Axes, chart: Chart) -> None:
     panel.minorticks_off()
     for mark in chart.marks:
         _draw_mark(panel, mark)
-    panel.legend(fontsize=7, frameon=False, handlelength=1.6)
+    labelled = sum(bool(mark.label) for mark in chart.marks)
+    panel.legend(fontsize=7, frameon=False, handlelength=1.6, ncols=1 + labelled // 7)
 
 
 def _draw_mark(panel: Axes, mark: Mark) -> None:
-    colour = _COLOURS[mark.role]
+    colour = mark.colour or _COLOURS[mark.role]
     for index, path in enumerate(mark.paths):
         across, up = zip(*path, strict=True)
         label = "" if index else _typeset(mark.label)

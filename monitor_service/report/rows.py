@@ -120,7 +120,7 @@ def tables(status: Verdict, config: RunConfig) -> Iterator[Table]:
     if status.label_counts:
         yield list(_label_cells(status, config))
     if status.histogram is not None:
-        yield [("|ω − C|", "BELOW C", "ABOVE C"), *_histogram_cells(status.histogram)]
+        yield list((_folded_cells if config.has_center else _histogram_cells)(status.histogram))
 
 
 def _pairs(status: Verdict, config: RunConfig | None) -> list[tuple[str, str]]:
@@ -139,12 +139,15 @@ def _reading_rows(status: Verdict) -> Iterator[Row]:
     yield Row("Record", words.record_phrase(status), units)
     if (depth := status.sufficient_depth) is not None:
         yield Row("Sufficient depth", f"{depth:,} steps", "The fewest steps in a shot that passed the tests.")
+    # A pooled value of a trapped run belongs to none of its starts.
+    by_start = words.trapped_readings(status)
     for name, reading in readings_in(status).items():
-        naming, phrase = words.naming(name, status), interval_phrase(reading)
+        naming = words.naming(name, status)
+        phrase = words.from_each_start(by_start[name]) if name in by_start else interval_phrase(reading)
         if isinstance(reading, Energy):
             phrase += ", measured" if reading.basis == "measured" else f", from the {reading.basis}"
         elif naming.symbol != naming.title:
-            phrase = words.equation(naming.symbol, reading)
+            phrase = f"{naming.symbol} = {phrase}" if name in by_start else words.equation(naming.symbol, reading)
         yield Row(naming.title, phrase, naming.explanation)
 
 
@@ -214,8 +217,21 @@ def _radius_cells(status: Verdict) -> Iterable[tuple[str, ...]]:
 
 
 def _histogram_cells(histogram: Histogram) -> Iterable[tuple[str, ...]]:
+    yield "ω", f"EVENTS{_after(histogram)}"
+    yield "below", f"{histogram.below:,}"
+    for k, count in enumerate(histogram.counts, -(len(histogram.counts) // 2)):
+        yield f"{histogram.center + k * histogram.bin_width:.3g}", f"{count:,}"
+    yield "above", f"{histogram.above:,}"
+
+
+def _after(histogram: Histogram) -> str:
+    return f" AFTER STEP {histogram.after_step:,}" if histogram.after_step else ""
+
+
+def _folded_cells(histogram: Histogram) -> Iterable[tuple[str, ...]]:
     """The histogram folded about C, so that the counts that should match stand side by side."""
     middle = len(histogram.counts) // 2
+    yield f"|ω − C|{_after(histogram)}", "BELOW C", "ABOVE C"
     yield "0", f"{histogram.counts[middle]:,}", "(one bin)"
     for k in range(1, middle + 1):
         yield f"{k * histogram.bin_width:.3g}", f"{histogram.counts[middle - k]:,}", f"{histogram.counts[middle + k]:,}"

@@ -1,6 +1,7 @@
 """A status in phrases: what was found, what was tested, what was not, and what to do next."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -136,10 +137,45 @@ def displacement(point: Checkpoint, config: RunConfig) -> tuple[float, float]:
 def standing(status: Verdict, config: RunConfig) -> str:
     """In a few characters: the reading that the run's goal is about, or else the energy, or empty text."""
     goal, readings = goal_named(config.goal), readings_in(status)
+    if (apart := _furthest_apart(status)) is not None:
+        return apart
     if goal.tests_balance:
         return gauge(status.checkpoint, config).phrase if status.checkpoint else ""
     name = goal.lead.reading if goal.lead.reading in readings else "energy"
     return equation(naming(name, status).symbol, readings[name]) if name in readings else ""
+
+
+def trapped_readings(status: Verdict) -> dict[str, dict[str, AnyInterval]]:
+    """A trapped run's readings by name and start, each at the deepest rung where every start has it. Else nothing."""
+    found = {}
+    for rung in status.rungs if status.reason == Reason.TRAPPED else ():
+        by_start = {each.start: readings_in(each) for each in rung.readings}
+        for name in next(iter(by_start.values()), ()):
+            if name != "current" and all(name in readings for readings in by_start.values()):
+                found[name] = {start: readings[name] for start, readings in by_start.items()}
+    return found
+
+
+def from_each_start(by_start: Mapping[str, AnyInterval]) -> str:
+    return ", ".join(f"{interval_phrase(reading)} from {start}" for start, reading in by_start.items())
+
+
+def _furthest_apart(status: Verdict) -> str | None:
+    """A trapped run's lowest and highest start: in the energy, unless only another reading tells them apart."""
+    readings = trapped_readings(status)
+    names = sorted(readings, key=lambda name: (not _are_apart(readings[name]), name != "energy", name == "temperature"))
+    if not names:
+        return None
+    by_start = readings[names[0]]
+    lowest, *_, highest = sorted(by_start, key=lambda start: by_start[start].value)
+    ends = {start: reading for start, reading in by_start.items() if start in (lowest, highest)}
+    return f"{naming(names[0], status).symbol} = {from_each_start(ends)}"
+
+
+def _are_apart(by_start: Mapping[str, AnyInterval]) -> bool:
+    lows = [each.low for each in by_start.values() if each.low is not None]
+    highs = [each.high for each in by_start.values() if each.high is not None]
+    return max(lows, default=-math.inf) > min(highs, default=math.inf)
 
 
 def depth_phrase(status: Verdict) -> str:
@@ -262,7 +298,10 @@ def interval_phrase(reading: AnyInterval) -> str:
 
 def headline(status: Verdict) -> str:
     state, clause = standing_reason(status).replace("_", " ").capitalize(), meaning(status)
-    return " ".join(filter(None, [f"{state}: {clause}." if clause else f"{state}.", answer(status)]))
+    apart = _furthest_apart(status)
+    return " ".join(
+        filter(None, [f"{state}: {clause}." if clause else f"{state}.", apart and f"{apart}.", answer(status)])
+    )
 
 
 def record_phrase(status: Verdict) -> str:

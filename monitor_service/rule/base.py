@@ -57,8 +57,8 @@ class Rule(ABC):
         )
 
     def with_detail(self, status: Status) -> Status:
-        """A status with the histogram and the label counts of every event so far, and the readings by label."""
-        counts = {"histogram": self._tally.histogram, "label_counts": self._tally.label_counts}
+        """A status with the histogram, the label counts of every event so far, and the readings by label."""
+        counts = {"histogram": self._tally.histogram(_judged_depth(status)), "label_counts": self._tally.label_counts}
         return replace(status, label_readings=self._label_readings(), **counts)  # type: ignore[arg-type]
 
     def push(self, batch: Batch) -> Status:
@@ -120,6 +120,13 @@ class Rule(ABC):
     def _exhaust(self, budget: str) -> None:
         if not self._stop:
             self._stop, self._budget = Reason.BUDGET_EXHAUSTED, budget
+
+
+def _judged_depth(status: Status) -> int | None:
+    """The depth of the rung that an ensemble's verdict is about."""
+    if not status.rungs:
+        return None
+    return status.sufficient_depth or (status.checkpoint and status.checkpoint.step) or status.rungs[-1].depth
 
 
 def standing_warnings(config: RunConfig) -> tuple[RunWarning, ...]:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,6 +35,7 @@ from monitor_service.rule.history import PackedHistory
 from monitor_service.rule.readings import METERS
 from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.sums import ReadingSums, Survey
+from monitor_service.rule.tally import lowest_rung
 from monitor_service.rule.work import Work
 
 _BUDGETS = ("max_events", "max_steps", "max_shots")
@@ -281,7 +281,7 @@ class _Ladder:
 
     def __init__(self, base_depth: int | None) -> None:
         self.windows: list[Window] = []
-        self._next = None if base_depth is None else _lowest_rung(base_depth)
+        self._next = None if base_depth is None else lowest_rung(base_depth)
 
     @property
     def next_depth(self) -> int:
@@ -294,15 +294,11 @@ class _Ladder:
         return self.windows[rung].depth if rung < len(self.windows) else self.next_depth
 
     def reach(self, batch: GroupBatch) -> None:
-        self._next = self._next or _lowest_rung(batch.depth.item(0))
+        self._next = self._next or lowest_rung(batch.depth.item(0))
         deepest = int(batch.depth.max())
         while self._next <= deepest:
             self.windows.append(Window(math.ceil(self._next), math.floor(self._next / 2), math.floor(self._next)))
             self._next *= 2
-
-
-def _lowest_rung(base_depth: int) -> Fraction:
-    return Fraction(base_depth, 2 ** (base_depth.bit_length() - 1))
 
 
 def _total_counts(readings: Sequence[Reading]) -> tuple[int, int, int]:

@@ -1,18 +1,20 @@
 """More of the record than its moments: a histogram of omega, and counts per label."""
 
 import math
+from fractions import Fraction
 
 import numpy as np
 from numpy.typing import NDArray
 
-from monitor_service.limits import MAX_DECLARED_LABELS
-from monitor_service.model.batches import Batch, join
+from monitor_service.limits import MAX_DECLARED_LABELS, MAX_STEP
+from monitor_service.model.batches import Batch, GroupBatch, join
 from monitor_service.model.config import RunConfig
 from monitor_service.model.verdict import Histogram
 
 # The first events set the width of fine bins, which reach 8 to 16 times as far as most of those events do.
 _FIRST_EVENTS = 200
 _FINE_BINS = 1024
+_ROW = 2 * _FINE_BINS + 3
 # What is shown: fine bins merged into at most 2 * 25 + 1, which cover all but a thousandth of the events.
 _SHOWN_BINS = 25
 _COVERED = 0.999
@@ -21,8 +23,13 @@ _PARTS = 256
 _AT_ONCE, _MOST_WAITING = 1000, 16
 
 
+def lowest_rung(base_depth: int) -> Fraction:
+    """The t from 1 up to 2 of which the base depth is t 2^k."""
+    return Fraction(base_depth, 2 ** (base_depth.bit_length() - 1))
+
+
 class Tally:
-    """Counts every event of a run, in constant memory.
+    """Counts every event of a run, in constant memory. An ensemble has a row of bins for the steps of each rung.
 
     Attributes:
         first_seen: The index of the first event with each declared label.
@@ -32,8 +39,12 @@ class Tally:
         self._config = config
         self._events = 0
         self._first = self._first_parts = np.empty(0)
+        self._first_rows = np.empty(0, np.int64)
         self._width: float | None = None
-        self._fine = np.zeros(2 * _FINE_BINS + 3, np.int64)
+        self._fine = np.zeros((1, _ROW), np.int64)
+        # Each rung's t, once an ensemble has a group, and its last step.
+        self._rungs: list[Fraction] = []
+        self._last_steps = np.empty(0, np.int64)
         self._labels: NDArray[np.int64] | None = None
         self.first_seen: dict[int, int] = {}
         self._waiting: list[Batch] = []
@@ -41,6 +52,10 @@ class Tally:
 
     def add(self, batch: Batch) -> None:
         """Counting a few events costs as much as counting a thousand, so small batches wait for company."""
+        if not self._rungs and isinstance(batch, GroupBatch) and len(batch):
+            lowest = lowest_rung(self._config.base_depth or batch.depth.item(0))
+            self._rungs = [lowest * 2**k for k in range(MAX_STEP.bit_length())]
+            self._last_steps = np.array([math.floor(t) for t in self._rungs])
         if not len(batch.omega):
             return
         self._waiting.append(batch)
@@ -59,7 +74,9 @@ class Tally:
         self._events += len(u)
         weight = getattr(batch, "weight", None)
         parts = None if weight is None else np.rint(weight * _PARTS)
+        rows = self._last_steps.searchsorted(batch.step) if isinstance(batch, GroupBatch) else np.zeros(len(u), int)
         if self._width is None:
+            self._first_rows = rows = np.concatenate([self._first_rows, rows])
             parts = np.concatenate([self._first_parts, np.full(len(u), _PARTS) if parts is None else parts])
             self._first = u = np.concatenate([self._first, u])
             self._first_parts = parts
@@ -67,18 +84,23 @@ class Tally:
                 return
             self._width = self._fine_width(u[:_FIRST_EVENTS])
             self._first = self._first_parts = np.empty(0)
-        self._fine += _count(u, self._width, parts)
+            self._first_rows = np.empty(0, np.int64)
+        counts = _count(u, rows, self._width, parts, len(self._fine))
+        counts[: len(self._fine)] += self._fine
+        self._fine = counts
 
     @property
     def label_counts(self) -> tuple[int, ...]:
         self._count_waiting()
         return () if self._labels is None else tuple(self._labels.tolist())
 
-    @property
-    def histogram(self) -> Histogram:
+    def histogram(self, depth: int | None) -> Histogram:
+        """Of the events in the steps of the rung at a depth, and in later steps. With no depth, of every event."""
         self._count_waiting()
         width = self._width or self._fine_width(self._first)
-        parts = self._fine if self._width else _count(self._first, width, self._first_parts)
+        by_rung = self._fine if self._width else _count(self._first, self._first_rows, width, self._first_parts, 1)
+        rung = 0 if depth is None else sum(math.ceil(t) < depth for t in self._rungs)
+        parts = by_rung[rung:].sum(axis=0)
         counts = np.maximum(parts + _PARTS // 2, 0) // _PARTS
         fine, middle = counts[1:-1], _FINE_BINS
         outwards = (fine[middle:] + np.concatenate([[0], fine[:middle][::-1]])).cumsum()
@@ -93,6 +115,7 @@ class Tally:
             counts=tuple(fine[low:high].reshape(-1, merged).sum(axis=1).tolist()),
             below=int(counts[0] + fine[:low].sum()),
             above=int(counts[-1] + fine[high:].sum()),
+            after_step=self._last_steps.item(rung - 1) if rung else 0,
         )
 
     def _add_labels(self, labels: NDArray[np.int64]) -> None:
@@ -111,8 +134,11 @@ class Tally:
         return 2.0 ** math.ceil(math.log2(min(max(reach or 1.0, 1e-200), 1e200) / 128))
 
 
-def _count(u: NDArray[np.float64], width: float, parts: NDArray[np.float64] | None) -> NDArray[np.int64]:
+def _count(
+    u: NDArray[np.float64], rows: NDArray[np.int64], width: float, parts: NDArray[np.float64] | None, least_rows: int
+) -> NDArray[np.int64]:
     """Rounding to the nearest bin treats u and -u alike. The two end bins take all that is beyond."""
     bins = np.rint(u / width).clip(-_FINE_BINS - 1, _FINE_BINS + 1).astype(np.int64)
-    counts = np.bincount(bins + _FINE_BINS + 1, parts, minlength=2 * _FINE_BINS + 3).astype(np.int64)
+    length = _ROW * max(least_rows, int(rows.max(initial=0)) + 1)
+    counts = np.bincount(rows * _ROW + bins + _FINE_BINS + 1, parts, length).astype(np.int64).reshape(-1, _ROW)
     return counts * _PARTS if parts is None else counts

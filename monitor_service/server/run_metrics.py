@@ -116,7 +116,7 @@ def _samples(run: RunInfo) -> Iterator[Sample]:
     has_tolerance = goal_named(config.goal).tests_balance and not config.box_tolerances
     yield "tolerance", config.tolerance if has_tolerance else None
     for at, moment in enumerate(_MOMENTS):
-        yield "moment_target", (config.target_center, 0.0)[at], moment
+        yield "moment_target", (config.target_center, 0.0)[at] if config.has_center else None, moment
         yield "moment_tolerance", config.box_tolerances[at] if config.box_tolerances else None, moment
         if checkpoint is not None:
             yield "moment", checkpoint.mean[at], moment

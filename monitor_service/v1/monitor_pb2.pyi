@@ -401,18 +401,20 @@ class Rung(_message.Message):
     def __init__(self, depth: _Optional[int] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., events: _Optional[int] = ..., distance: _Optional[float] = ..., inner_radius: _Optional[float] = ..., outer_radius: _Optional[float] = ..., passed: _Optional[bool] = ..., readings: _Optional[_Iterable[_Union[Reading, _Mapping]]] = ...) -> None: ...
 
 class Histogram(_message.Message):
-    __slots__ = ("center", "bin_width", "counts", "below", "above")
+    __slots__ = ("center", "bin_width", "counts", "below", "above", "after_step")
     CENTER_FIELD_NUMBER: _ClassVar[int]
     BIN_WIDTH_FIELD_NUMBER: _ClassVar[int]
     COUNTS_FIELD_NUMBER: _ClassVar[int]
     BELOW_FIELD_NUMBER: _ClassVar[int]
     ABOVE_FIELD_NUMBER: _ClassVar[int]
+    AFTER_STEP_FIELD_NUMBER: _ClassVar[int]
     center: float
     bin_width: float
     counts: _containers.RepeatedScalarFieldContainer[int]
     below: int
     above: int
-    def __init__(self, center: _Optional[float] = ..., bin_width: _Optional[float] = ..., counts: _Optional[_Iterable[int]] = ..., below: _Optional[int] = ..., above: _Optional[int] = ...) -> None: ...
+    after_step: int
+    def __init__(self, center: _Optional[float] = ..., bin_width: _Optional[float] = ..., counts: _Optional[_Iterable[int]] = ..., below: _Optional[int] = ..., above: _Optional[int] = ..., after_step: _Optional[int] = ...) -> None: ...
 
 class RunWarning(_message.Message):
     __slots__ = ("code", "message", "holds_stop", "values")

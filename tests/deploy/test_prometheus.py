@@ -5,7 +5,6 @@ import math
 import re
 import secrets
 import shutil
-import sys
 import time
 from contextlib import suppress
 from urllib.error import HTTPError
@@ -21,20 +20,12 @@ from sampler_adapters import run_sampler
 from testbed.calls import fetch
 from testbed.held import flowing_shots
 from testbed.processes import ServerProcess, free_port, needs, wait_for
-from testbed.streams import CONFIG, ENSEMBLE, TWO_STARTS, full_record, shots, two_start_shots
+from testbed.streams import CONFIG, ENSEMBLE, OBSERVED, full_record, observed_shots, shots
 from testbed.systems import TRAPPED, lattice
 from tests.deploy.programs import DEPLOY, listening, succeeds
 
 CHAIN = 'β=1 "a\\b" it\'s {x}|.* $y `z`'
 RUNS = (CHAIN, "ensemble", "finished ensemble", "hot", "two starts", "noisy", "alike")
-WITH_A_NEW_READING = """
-from monitor_service.cli.app import main
-from monitor_service.rule.readings import METERS
-from tests.rule.test_new_reading import Power
-Power.for_run = lambda config: [Power(config)] if config.start_names == ("a", "b") else []
-METERS.append(Power)
-main()
-"""
 
 
 def queries(name):
@@ -87,8 +78,7 @@ def scraped(tmp_path):
         with suppress(HTTPError):
             return len(ask("up == 1")) == 2
 
-    program = [sys.executable, "-c", WITH_A_NEW_READING]
-    with ServerProcess(tmp_path / "runs.db", "--tokens", tmp_path / "tokens", program=program) as server:
+    with ServerProcess(tmp_path / "runs.db", "--tokens", tmp_path / "tokens") as server:
         # Scraped twice, it stands for two replicas that serve the same runs.
         targets = [{"targets": [server.http_address], "labels": {"instance": name}} for name in "ab"]
         (tmp_path / "targets.yml").write_text(json.dumps(targets))
@@ -129,8 +119,8 @@ def test_every_panel_and_alert_has_data_during_live_runs(scraped):
     ):
         with client.open_run(name, config) as run:
             run.record_batch(batch)
-    with client.open_run("two starts", TWO_STARTS) as run:
-        run.record_batch(two_start_shots(300))
+    with client.open_run("two starts", OBSERVED) as run:
+        run.record_batch(observed_shots(300))
     with client.open_run("alike", RunConfig(goal="steady", starts="a,b")) as run:
         for start in "ab":
             run.record_batch(

@@ -21,10 +21,10 @@ function scale(axis, from, to) {
   return (value) => Math.round(10 * (from + ((warp(value) - low) / span) * (to - from))) / 10;
 }
 
-function drawMark({ shape, role }, paths) {
+function drawMark({ shape, role, colour }, paths) {
   const stamp = { dots: "m-3.5 0a3.5 3.5 0 1 0 7 0a3.5 3.5 0 1 0 -7 0", cross: "m-6 0h12m-6 -6v12" }[shape];
   const pieces = stamp ? paths.flat().map((point) => `M${point}${stamp}`) : paths.map((path) => `M${path.join("L")}`);
-  return svg("path", { class: `mark ${shape} ${role}`, d: pieces.join("") });
+  return svg("path", { class: `mark ${shape} ${role}`, ...(colour && { color: colour }), d: pieces.join("") });
 }
 
 export function drawKey(mark) {
