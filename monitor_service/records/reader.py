@@ -164,7 +164,7 @@ def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConf
             raise BadRowError(chunk.lines[differs.argmax()], f"{name} changes within a group")
     if groups["depth"] is None:
         raise InvalidInputError("it has no column depth; give the depth of its shots with --depth")
-    observables = {name.removeprefix(OBSERVABLE_PREFIX): groups.pop(name) for name in measured if name in groups}
+    observables = {name.removeprefix(OBSERVABLE_PREFIX): groups.pop(name) for name in measured}
     size = np.add.reduceat(is_event, starts, dtype=np.int64)
     return GroupBatch(**events, size=size, **groups, observables=observables, first_index=first)
 
@@ -176,7 +176,7 @@ def _filled(chunk: Chunk, names: Iterable[str], rows: NDArray[np.bool_] | slice)
         blank = chunk.blank[name][rows] if name in chunk.blank else None
         if blank is None or not blank.any():
             columns[name] = chunk.columns[name][rows]
-        elif name == "omega" or not blank.all():
+        elif name == "omega" or name.startswith(OBSERVABLE_PREFIX) or not blank.all():
             raise BadRowError(
                 chunk.lines[rows][blank.argmax()],
                 f"{name} is empty, or marked as missing (as by _FillValue); fill it in, or delete the row",
