@@ -27,6 +27,9 @@ _STYLE = {"font.size": 8, "pdf.fonttype": 42, "svg.hashsalt": "gibbs-monitor", "
 _UNDATED: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}, "png": {}}
 # One column of a two-column journal, in inches.
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.4, 2.7
+# A longer legend would hide the data, and goes beneath its panel.
+_MOST_KEYS_WITHIN = 6
+_BENEATH: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.25), "ncols": 4, "columnspacing": 0.4}
 
 
 class RunFigure(Figure):
@@ -91,7 +94,8 @@ def _draw_chart(panel: Axes, chart: Chart) -> None:
     for mark in chart.marks:
         _draw_mark(panel, mark)
     labelled = sum(bool(mark.label) for mark in chart.marks)
-    panel.legend(fontsize=7, frameon=False, handlelength=1.6, ncols=1 + labelled // 7)
+    place = _BENEATH if labelled > _MOST_KEYS_WITHIN else {}
+    panel.legend(fontsize=7, frameon=False, handlelength=1.6, **place)
 
 
 def _draw_mark(panel: Axes, mark: Mark) -> None:

@@ -146,13 +146,12 @@ def standing(status: Verdict, config: RunConfig) -> str:
 
 
 def trapped_readings(status: Verdict) -> dict[str, dict[str, AnyInterval]]:
-    """A trapped run's readings by name and start, each at the deepest rung where every start has it. Else nothing."""
-    found = {}
+    """A trapped run's readings by name and start, each start's from the deepest rung that has it. Else nothing."""
+    found: dict[str, dict[str, AnyInterval]] = {}
     for rung in status.rungs if status.reason == Reason.TRAPPED else ():
-        by_start = {each.start: readings_in(each) for each in rung.readings}
-        for name in next(iter(by_start.values()), ()):
-            if name != "current" and all(name in readings for readings in by_start.values()):
-                found[name] = {start: readings[name] for start, readings in by_start.items()}
+        for each in rung.readings:
+            for name, reading in readings_in(each).items():
+                found.setdefault(name, {})[each.start] = reading
     return found
 
 
@@ -162,7 +161,7 @@ def from_each_start(by_start: Mapping[str, AnyInterval]) -> str:
 
 def _furthest_apart(status: Verdict) -> str | None:
     """A trapped run's lowest and highest start: in the energy, unless only another reading tells them apart."""
-    readings = trapped_readings(status)
+    readings = {name: each for name, each in trapped_readings(status).items() if name != "current" and len(each) > 1}
     names = sorted(readings, key=lambda name: (not _are_apart(readings[name]), name != "energy", name == "temperature"))
     if not names:
         return None

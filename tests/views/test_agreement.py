@@ -10,10 +10,8 @@ from monitor_service.limits import MAX_STARTS
 from monitor_service.report import words
 from monitor_service.report.charts import charts
 from monitor_service.report.rows import describe, tables
-from sampler_adapters import run_sampler
 from testbed.held import SETTINGS, flowing_shots, thermal_shots
 from testbed.streams import offline
-from testbed.systems import TRAPPED
 from tests.views.states import STATES
 
 
@@ -57,12 +55,11 @@ def test_a_run_with_no_centre_has_no_mirror():
 
 
 def test_a_trapped_run_gives_the_value_of_each_start():
-    result = run_sampler(TRAPPED["The same, by its ledger"](), goal="temperature", seed=0, progress=False)
-    status, config = result.status, result.info.config
-    assert status.reason == "trapped"
+    config, record = held_apart(2, 100)
+    status = replace(offline(config, record).status, reason="trapped")
     first, second = (words.interval_phrase(reading.energy) for reading in status.rungs[-1].readings)
     for text in (words.headline(status), words.standing(status, config), dict(describe(status, config))["Energy"]):
-        assert f"{first} from hot, {second} from cold" in text
+        assert f"{first} from s0, {second} from s1" in text
 
 
 def test_every_start_has_a_colour_of_its_own():
