@@ -1,5 +1,6 @@
 """What every protocol offers to the driver, the studies and the commands."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
@@ -97,7 +98,7 @@ class Sampler(ABC):
         """The quantities to watch in a run with these starts, and the starts to add."""
         return [], []
 
-    @property
+    @cached_property
     def own_error(self) -> str:
         """What the sampler knows to keep it from the Gibbs state, and the remedy."""
         return ""
@@ -120,12 +121,18 @@ class Sampler(ABC):
     def describe(self, start: Start | None) -> str:
         return f"{self.name}, {self._model}{self._origin(start)}"
 
+    def resuming(self, description: str) -> "Sampler":
+        """The sampler that goes on with a run of this description. It differs only where a default has changed."""
+        return self
+
     def start(self, given: Any, name: str | None = None) -> Start:
         """A start of the system: hot, cold, haar, ground, top, gibbs, bits, a file, a vector or a density matrix."""
         return start_of(self.hamiltonian, self.beta, given, name)
 
     def config(self, **settings: Any) -> RunConfig:
         """A run's configuration: what the sampler knows of itself, overridden by these fields of `RunConfig`."""
+        if self.beta == math.inf and goal_named(settings.get("goal", DEFAULT_GOAL)).has_target:
+            raise InvalidInputError("at beta = inf there is no temperature to test; use --goal steady", field="goal")
         known = self.settings
         if "rate" in known and settings.get("rate") not in (None, known["rate"]):
             raise InvalidInputError(

@@ -170,8 +170,8 @@ class Rounds:
     """
 
     def __init__(self, *, beta: float, shape: Pulse, splittings: Splittings, is_thermal: bool = True) -> None:
-        self.beta = checked_number("beta", beta, 0)
-        self.shape, self.splittings, self.is_thermal = shape, splittings, is_thermal
+        self.beta = math.inf if beta == math.inf else checked_number("beta", beta, 0)
+        self.shape, self.splittings, self.is_thermal = shape, splittings, is_thermal and self.beta < math.inf
 
     def __str__(self) -> str:
         return f"{self.shape}, {self.splittings}" + ", ancillas in their ground state" * (not self.is_thermal)
@@ -235,6 +235,12 @@ def balanced_prior(beta: float, envelope_width: float, rate_width: float | None)
 
     The prior's width is by default √(2 / max(β, 1)), which keeps that center near -1 however cold the system.
     """
+    if beta == math.inf:
+        raise InvalidInputError(
+            "at beta = inf the Gaussian prior of the splittings has no centre; give a finite beta, or run bath with a "
+            "flat pulse, --max-splitting or --splitting",
+            field="beta",
+        )
     beta = checked_number("beta", beta, 0)
     width = checked_number("rate_width", math.sqrt(2 / max(beta, 1)) if rate_width is None else rate_width, 1e-9)
     return GaussianSplittings(0.0 - beta / (8 * envelope_width**2) - beta * width**2 / 2, width)

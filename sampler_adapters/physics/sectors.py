@@ -101,10 +101,10 @@ def _moments(operator: Hamiltonian, start: Start) -> tuple[float, float]:
     """The mean and the variance of an operator that `spread_of` takes."""
     if operator.is_of_terms and start.state is None:
         spins = np.zeros((operator.width, 3)) if start.spins is None else start.spins
-        mean = float(product_energy(operator.terms, spins))
+        value = float(product_energy(operator.terms, spins))
         if (fields := _fields(operator)) is None:
-            return mean, 1 - mean**2
-        return mean, float((fields**2).sum() - (np.vecdot(fields, spins) ** 2).sum())
+            return value, 1 - value**2
+        return value, float((fields**2).sum() - (np.vecdot(fields, spins) ** 2).sum())
     matrix, state = operator.matrix, start.dense
     if state is None:
         mean, square = matrix.trace() / len(matrix), np.vdot(matrix, matrix) / len(matrix)
@@ -137,7 +137,7 @@ def _product_states(
     for own in (_axes(each.operator) for each in (*kept, *hidden)):
         if own is not None and np.allclose(np.cross(axes, own), 0):
             axes = np.where(axes.any(axis=1, keepdims=True), axes, own)
-    is_fixed = axes.any(axis=1)
+    is_fixed = np.asarray(axes.any(axis=1))
     low = _low_spins(hamiltonian.terms, axes)
     signs = np.where(np.vecdot(low, axes) < 0, -1.0, 1.0)
     choices = [signs, np.ones(len(axes)), -np.ones(len(axes))]
@@ -150,7 +150,7 @@ def _product_states(
 
 def _low_spins(terms: list[Term], axes: Values) -> Values:
     """A product state of low energy, in which each spin that has an axis lies along it or against it."""
-    is_fixed = axes.any(axis=1)
+    is_fixed = np.asarray(axes.any(axis=1))
     # On such a spin, each Pauli has the mean of its component of the axis times Z.
     reduced = []
     for letters, qubits, size in terms:

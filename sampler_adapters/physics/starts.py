@@ -171,10 +171,10 @@ def _product(hamiltonian: Hamiltonian, name: str, spins: Values) -> Start:
 
 def _from_spectrum(matrix: Operators, beta: float, word: str) -> Operators:
     energies, vectors = np.linalg.eigh(matrix)
-    if word == "gibbs":
+    if word == "gibbs" and beta < math.inf:
         return np.asarray(vectors * softmax(-beta * (energies - energies[0])) @ vectors.conj().T)
     # A degenerate level is mixed evenly, so that the choice of a basis in it does not matter.
-    gaps = np.abs(energies - energies[0 if word == "ground" else -1])
+    gaps = np.abs(energies - energies[-1 if word == "top" else 0])
     level = vectors[:, gaps <= 1e-11 * np.abs(energies).max()]
     return np.asarray(level @ level.conj().T / level.shape[1])
 

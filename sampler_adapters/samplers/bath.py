@@ -1,6 +1,8 @@
 """System-bath rounds, as experiments run them."""
 
+import copy
 import logging
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +14,7 @@ from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
 from sampler_adapters.bath.gates import local_spectrum, two_qubit_cost
 from sampler_adapters.bath.rounds import checked_slices, given_misread, named_rounds
 from sampler_adapters.bath.schedules import BathDesign, spread_sites
+from sampler_adapters.bath.sites import default_sites
 from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
@@ -41,7 +44,7 @@ class Bath(CircuitSampler):
 
     Args:
         hamiltonian: Anything that `as_hamiltonian` takes.
-        beta: The inverse temperature of the ancillas.
+        beta: The inverse temperature of the ancillas. With inf they cool the system towards its ground state.
         ancillas: How many ancillas are coupled in each round. Default: one for every two spins.
         pulse: flat, or gaussian, which has a temperature reading. In Python, also a function of an array of times.
         duration: T, the length of a round. Default: 0.75, or 6σ for a Gaussian pulse.
@@ -132,7 +135,7 @@ class Bath(CircuitSampler):
     @cached_property
     def design(self) -> BathDesign:
         """The rounds on this system, with the sites that suit the backend."""
-        sites = None if self._sites == "random" else spread_sites(self.hamiltonian.width, self.ancillas)
+        sites = None if self._sites == "random" else self._moved_sites or self._even_sites
         sites = sites if self._layout is None else self._layout.sites
         shape = {"ancillas": self.ancillas, "slices": self.slices}
         return BathDesign(self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis)
@@ -160,7 +163,7 @@ class Bath(CircuitSampler):
 
     def config(self, **settings: Any) -> RunConfig:
         goal, why = goal_named(settings.get("goal", DEFAULT_GOAL)), self.rounds.why_no_temperature
-        if why and goal.has_target:
+        if why and goal.has_target and self.beta < math.inf:
             what = "temperature reading" if goal.tests_temperature else "centre"
             raise InvalidInputError(f"this record has no {what}, since {why}; use --goal steady", field="goal")
         if goal.tests_balance and self._misread:
@@ -255,8 +258,31 @@ class Bath(CircuitSampler):
 
     def describe(self, start: Start | None) -> str:
         couplings = f"{self.ancillas} ancillas through {self._paulis} on {self._sites} sites"
+        couplings += f" {self._moved_sites!s:.60}" if self._moved_sites else ""
         words = f"{self._model}, {couplings}, {self.rounds}, {self.slices} slices, on {self.backend_name}"
         return words + ", corrected for misreading" * bool(self._misread) + self._origin(start)
+
+    def resuming(self, description: str) -> "Bath":
+        """Release 0.2 always spread the sites evenly, and a run that it began goes on with those."""
+        if not self._moved_sites or f"on fixed sites, {self.rounds}" not in description:
+            return self
+        earlier = copy.copy(self)
+        for name in ("design", "circuit"):
+            vars(earlier).pop(name, None)
+        earlier._moved_sites, earlier._sized = None, {}
+        return earlier
+
+    @property
+    def _even_sites(self) -> list[int]:
+        return spread_sites(self.hamiltonian.width, self.ancillas)
+
+    @cached_property
+    def _moved_sites(self) -> list[int] | None:
+        """The sites that are taken because the even ones would be a trap. A device's layout chooses its own."""
+        if self._sites == "random" or self._layout is not None:
+            return None
+        sites = default_sites(self.hamiltonian, self.ancillas, self._paulis)
+        return None if sites == self._even_sites else sites
 
     @property
     def floor_phrase(self) -> str:

@@ -15,6 +15,10 @@ from sampler_adapters.physics.observables import Observables
 from sampler_adapters.physics.symmetries import Generators, Symmetry
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.simulator import simulate_chain, simulate_shots, simulator_floor, simulator_settings
+from sampler_adapters.simulator.floor import step_heating
+
+# Stands for β = ∞, where ∞ × 0 would be undefined. No upward rate survives it in double precision.
+_COLDEST = 1e200
 
 
 class Simulator(Sampler):
@@ -22,7 +26,7 @@ class Simulator(Sampler):
 
     Args:
         hamiltonian: Anything that `as_hamiltonian` takes. A `System` brings its own couplings.
-        beta: The inverse temperature.
+        beta: The inverse temperature. It may be inf if `sigma_e` is 0.
         sigma_e: σ_E, the frequency resolution. 0 is the Davies limit.
         rate: γ: metropolis, the default, gaussian, glauber or mixture. In Python it may be any `Rate`.
         rate_width: The width σ_γ of a gaussian or glauber rate. Default: 1.
@@ -60,6 +64,14 @@ class Simulator(Sampler):
             rate = named_rate(rate, rate_width, rate_mixture)
         elif rate_width is not None or rate_mixture is not None:
             raise InvalidInputError("rate_width and rate_mixture are for a rate that is given by name", field="rate")
+        if beta == math.inf:
+            if sigma_e or rate.name != "metropolis" or register_qubits is not None:
+                raise InvalidInputError(
+                    "at beta = inf every rate vanishes but Metropolis in the Davies limit; give --sigma-e 0 with no "
+                    "other rate and no register, or a finite beta",
+                    field="beta",
+                )
+            self.default_goal, beta = "steady", _COLDEST
         self.lindbladian = Lindbladian(self.hamiltonian.system, beta=beta, sigma_e=sigma_e, rate=rate)
         self.delta, self._ledger = delta, ledger
         # About one unit of Lindblad time.
@@ -69,6 +81,8 @@ class Simulator(Sampler):
 
     @property
     def settings(self) -> dict[str, Any]:
+        if self.beta == math.inf:
+            return {"center": 0.0, "labels": self.lindbladian.system.labels}
         return simulator_settings(self.lindbladian, register_qubits=self.register_qubits)
 
     @cached_property
@@ -105,6 +119,13 @@ class Simulator(Sampler):
     @cached_property
     def floor(self) -> Floor | None:
         return simulator_floor(self.lindbladian, delta=self.delta, register_qubits=self.register_qubits)
+
+    @cached_property
+    def own_error(self) -> str:
+        if not 0 < self.beta < math.inf or self.register_qubits is not None:
+            return ""
+        tolerance = RunConfig.model_fields["temperature_tolerance"].default
+        return step_heating(self.lindbladian, self.delta, self.floor, tolerance)
 
     def describe(self, start: Start | None) -> str:
         words = f"{self.describe_dynamics(start)}, δ = {self.delta:g}"

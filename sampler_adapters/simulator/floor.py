@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import softmax
 
 from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.cores import single_thread
@@ -13,6 +15,9 @@ from sampler_adapters.weak_measurement import WeakStep
 from sampler_adapters.weak_measurement.step import MAX_FLOOR_DIMENSION, step_change, step_damping
 
 __all__ = ["simulator_floor"]
+
+# An energy error below this share of the spectrum is within the rounding of a stationary state.
+_LEAST_HEAT = 1e-7
 
 
 @single_thread
@@ -52,3 +57,46 @@ def simulator_floor(lindbladian: Lindbladian, *, delta: float, register_qubits: 
         offsets=jumps.offsets,
         record=lambda state: delta * jumps.record(state),
     ).floor()
+
+
+@single_thread
+def step_heating(lindbladian: Lindbladian, delta: float, floor: Floor | None, tolerance: float) -> str:
+    """Words on how warm the step δ keeps the sampler, and which δ would do. Empty if β is within the tolerance.
+
+    The stationary state's β is that of the Gibbs state with the same energy.
+
+    Args:
+        floor: The exact floor at this δ. Without one, the stationary energy is estimated.
+        tolerance: The share of β by which the stationary state may be too warm.
+    """
+    beta, levels = lindbladian.beta, lindbladian.energies - lindbladian.energies[0]
+
+    def excess_at(other: float) -> float:
+        return float((softmax(-other * levels) - lindbladian.gibbs_weights) @ levels)
+
+    allowed = max(excess_at((1 - tolerance) * beta), _LEAST_HEAT * levels[-1])
+    excess = _estimated_excess(lindbladian, delta) if floor is None else floor.energy_error
+    if excess <= allowed or not levels[-1]:
+        return ""
+    reached = 0.0 if excess >= excess_at(0) else brentq(lambda other: excess_at(other) - excess, 0, beta)
+    # The excess is in proportion to a small δ. Half of what is allowed leaves room for the reading's own error.
+    enough = delta * allowed / excess / 2
+    decade = 10.0 ** math.floor(math.log10(enough))
+    enough = decade * max(digit for digit in (1, 2, 5) if digit == 1 or digit * decade <= enough)
+    return f"the step δ = {delta:g} heats the sampler to about β = {reached:.2g}; use --delta {enough:g} or less"
+
+
+def _estimated_excess(lindbladian: Lindbladian, delta: float) -> float:
+    """The stationary energy less the Gibbs energy, from the levels' populations alone.
+
+    To first order in δ, an error depolarises at the rate δ (R - R²) / 4.
+    """
+    energies, size = lindbladian.energies, len(lindbladian.energies)
+    gaps = energies[:, None] - energies
+    logs = lindbladian.rate.log(gaps.ravel(), lindbladian.beta, lindbladian.center).reshape(size, size)
+    flows = (np.abs(lindbladian.couplings) ** 2).sum(axis=0) * np.exp(logs)
+    rates = lindbladian.rate_operator
+    flows = flows + delta / 4 * (rates.diagonal().real - (np.abs(rates) ** 2).sum(axis=0)) / size
+    balance = np.vstack([flows - np.diag(flows.sum(axis=0)), np.ones(size)])
+    populations = np.linalg.lstsq(balance, np.eye(1, size + 1, size)[0])[0]
+    return float(populations @ energies - lindbladian.gibbs_energy)
