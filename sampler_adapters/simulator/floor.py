@@ -83,7 +83,9 @@ def step_heating(lindbladian: Lindbladian, delta: float, floor: Floor | None, to
     enough = delta * allowed / excess / 2
     decade = 10.0 ** math.floor(math.log10(enough))
     enough = decade * max(digit for digit in (1, 2, 5) if digit == 1 or digit * decade <= enough)
-    return f"the step δ = {delta:g} heats the sampler to about β = {reached:.2g}; use --delta {enough:g} or less"
+    return (
+        f"the step δ = {delta:g} heats the sampler to the energy of β = {reached:.2g}; use --delta {enough:g} or less"
+    )
 
 
 def _estimated_excess(lindbladian: Lindbladian, delta: float) -> float:
