@@ -79,6 +79,7 @@ def run_sampler(
     >>> run_sampler(sampler, tolerance=0.1, seed=1, progress=False).status.converged
     True
     """
+    saved = config
     sampler.check_size()
     planned = plan(sampler, config, start, **settings)
     config, first = planned.config, planned.start
@@ -87,6 +88,9 @@ def run_sampler(
     with connected(monitor, store, http, patience) as client:
         if seed is None:
             seed = _seed_of(client, name if if_exists == "resume" else None)
+        if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:
+            sampler, planned = earlier, plan(earlier, saved, start, with_defaults=False, **settings)
+            config = planned.config
         # Made first, so that a sampler that refuses its settings leaves no run behind.
         source = sampler.chain(seed, first) if config.kind == "chain" else planned.shots(sampler)
         name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if name is None else name
@@ -134,6 +138,14 @@ def _seed_of(client: MonitorClient, name: str | None) -> int:
                 return int(seed)
             _log.warning("Run %r has no seed on record, so a new one is drawn.", name)
     return secrets.randbits(32)
+
+
+def _as_begun(sampler: Sampler, client: MonitorClient, name: str | None) -> Sampler:
+    """The sampler with the defaults that held when this run was begun, if there is such a run."""
+    with suppress(UnknownRunError):
+        if name is not None:
+            return sampler.resuming(client.get_run(name).tags.get("sampler", ""))
+    return sampler
 
 
 def _open(client: MonitorClient, name: str, config: RunConfig, description: str, seed: int, if_exists: Any) -> Run:

@@ -1,6 +1,7 @@
 """Conserved quantities against a brute-force commutant, and what the samplers do with them."""
 
 import math
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,7 @@ from sampler_adapters import Bath, OneAncillaSampler, Simulator, run_sampler
 from sampler_adapters.physics import Hamiltonian, System, as_hamiltonian, ising, mixed_field_ising, pauli_sum, xxz
 from sampler_adapters.physics.operators.commutant import Commutant
 from sampler_adapters.physics.symmetries import Generators
+from sampler_adapters.planning import plan
 
 PARITY = {"ZZI": -1, "IZZ": -1, "XII": -0.8, "IXI": -0.8, "IIX": -0.8}
 
@@ -134,23 +136,25 @@ def test_large_systems_move_their_sites_only_off_a_mirror():
     assert Bath(mixed_field_ising(100), beta=1).design.sites == list(range(1, 100, 2))
 
 
-def test_a_run_that_began_on_the_even_sites_goes_on_with_them(tmp_path):
+def test_a_run_that_began_on_the_even_sites_goes_on_with_them(tmp_path, monkeypatch):
     bath = Bath(mixed_field_ising(4), beta=1)
     even = bath.resuming(f"on fixed sites, {bath.rounds}")
     assert [each.description for each in probes(even)[0]] == ["the swap of spins 0 and 2"]
     assert probes(bath) == ([], [])
     options = {"name": "old", "store": tmp_path / "runs.db", "seed": 1, "max_shots": 200, "progress": False}
-    run_sampler(even, **options)
+    with monkeypatch.context() as release:
+        release.setattr("sampler_adapters.running.plan", partial(plan, with_defaults=False))
+        run_sampler(even, **options)
     assert run_sampler(bath, **options).config.labels == ("q1", "q3")
 
 
 @pytest.mark.parametrize("qubits", [3, 6])
 def test_the_simulator_names_a_step_that_is_small_enough(qubits):
-    hamiltonian = mixed_field_ising(qubits, "chain", coupling=-0.5, field=0.5, longitudinal_field=0)
+    hamiltonian = mixed_field_ising(qubits, "chain", longitudinal_field=0)
     assert Simulator(hamiltonian, beta=0.5, sigma_e=0.5).own_error == ""
-    words = Simulator(hamiltonian, beta=5, sigma_e=0.5).own_error
+    words = Simulator(hamiltonian, beta=5, sigma_e=0).own_error
     assert "the step δ = 0.01 heats" in words
-    assert Simulator(hamiltonian, beta=5, sigma_e=0.5, delta=float(words.split()[-3])).own_error == ""
+    assert Simulator(hamiltonian, beta=5, sigma_e=0, delta=float(words.split()[-3])).own_error == ""
 
 
 @pytest.mark.parametrize(("kind", "options"), [(Bath, {}), (Simulator, {"sigma_e": 0})])
