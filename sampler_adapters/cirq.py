@@ -16,6 +16,7 @@ from sampler_adapters.driver import ShotSource
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics import Start
 from sampler_adapters.physics.numerics import Values
+from sampler_adapters.physics.observables import Observables
 
 with needs_extra():
     import cirq
@@ -25,9 +26,16 @@ _ROTATIONS = {"X": cirq.X, "Y": cirq.Y, "Z": cirq.Z, "XX": cirq.XX, "YY": cirq.Y
 _NATIVE = frozenset(_ROTATIONS)
 
 
-def cirq_shots(design: BathDesign, start: Start, *, shots_per_schedule: int = 1, sampler: Any = None) -> ShotSource:
+def cirq_shots(
+    design: BathDesign,
+    start: Start,
+    observables: Observables | None = None,
+    *,
+    shots_per_schedule: int = 1,
+    sampler: Any = None,
+) -> ShotSource:
     """A function of (shots, depth, generator). Each schedule is a circuit of its own, on `cirq.LineQubit`s."""
-    frame = CircuitFrame(start, design.hamiltonian)
+    frame = CircuitFrame(start, design.hamiltonian, observables)
     builder = CirqRounds(design, frame)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:

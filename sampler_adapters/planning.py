@@ -87,6 +87,9 @@ def plan(
 
 
 def _asked_for(sampler: Sampler, observables: Any, fields: Mapping[str, Any]) -> dict[str, Hamiltonian]:
+    if isinstance(observables, tuple | list) and all(map(_is_declaration, observables)):
+        # The declarations of a saved configuration, whose fields were given as keywords.
+        return {}
     if observables is not None and not isinstance(observables, Mapping):
         raise InvalidInputError(
             "observables must map names to operators, as in {'mz': {'ZI': 0.5, 'IZ': 0.5}}", field="observables"
@@ -104,6 +107,10 @@ def _asked_for(sampler: Sampler, observables: Any, fields: Mapping[str, Any]) ->
             field="observables",
         )
     return checked_observables(observables, sampler.hamiltonian)
+
+
+def _is_declaration(given: Any) -> bool:
+    return isinstance(given, tuple | list) and len(given) == len(DeclaredObservable._fields)
 
 
 def _known_starts(sampler: Sampler, given: Any) -> tuple[list[Start], dict[str, InvalidInputError]]:

@@ -6,8 +6,9 @@ It plans the run (`planning`), reaches a monitor (`session`), opens or resumes t
 import logging
 import secrets
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,10 @@ from monitor_service import (
     UnavailableError,
     UnknownRunError,
 )
+from monitor_service.model.config import settings_in_use
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import drive, follow_advice
-from sampler_adapters.planning import plan
+from sampler_adapters.planning import SELF_DESCRIPTION, plan
 from sampler_adapters.sampler import Sampler
 from sampler_adapters.session import Monitor, RunResult, connected, result_of
 
@@ -39,6 +41,7 @@ def run_sampler(
     *,
     seed: int | None = None,
     start: Any = None,
+    observables: Mapping[str, Any] | None = None,
     monitor: Monitor = None,
     name: str | None = None,
     if_exists: Any = "resume",
@@ -59,6 +62,8 @@ def run_sampler(
         seed: Fixes the record. By default it is drawn, or is the resumed run's seed. A sampler that finds
             another feeding its ensemble with the same seed draws a new one.
         start: The one starting state, as `Sampler.start` takes it. By default it is the sampler's own.
+        observables: Operators to measure at the end of shots, by name: each as `as_hamiltonian` takes it, or as text
+            such as "0.5 Z0 + 0.5 Z1". They imply an ensemble. Their means are in `status.observables`.
         monitor: An address or a client. By default a monitor is embedded for the length of the call.
         name: The run to create or resume. By default a name is made up.
         if_exists: If that name is taken: "resume", "fail" or "new".
@@ -81,11 +86,18 @@ def run_sampler(
     """
     saved = config
     sampler.check_size()
-    planned = plan(sampler, config, start, **settings)
-    config, first = planned.config, planned.start
-    sampler.check(config)
-    announce_floor(sampler, config)
+    make_plan = partial(plan, sampler, config, start, observables=observables, **settings)
+    planned = make_plan()
+    sampler.check(planned.config)
+    announce_floor(sampler, planned.config)
     with connected(monitor, store, http, patience) as client:
+        if settings_in_use(planned.config, SELF_DESCRIPTION):
+            resumed = name if if_exists == "resume" else None
+            if not _takes_defaults(
+                client, resumed, has_observables=isinstance(observables, Mapping) and bool(observables)
+            ):
+                planned = make_plan(with_defaults=False)
+        config, first = planned.config, planned.start
         if seed is None:
             seed = _seed_of(client, name if if_exists == "resume" else None)
         if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:
@@ -129,6 +141,30 @@ def announce_floor(sampler: Sampler, config: RunConfig) -> None:
             config.tolerance,
             floor.distance,
         )
+
+
+def _takes_defaults(client: MonitorClient, resumed: str | None, *, has_observables: bool) -> bool:
+    """Whether the run can have what `plan` adds unasked. A monitor of an older release cannot, nor a run begun so."""
+    if not client._has_observables():
+        if has_observables:
+            raise InvalidInputError(
+                "the monitor is of an older release, which takes no observables; upgrade it, or leave them out",
+                field="observables",
+            )
+        _log.warning(
+            "warning: the monitor is of an older release, so this run lacks the overlap with the cold start and the "
+            "check of conserved quantities; upgrade the monitor to have them"
+        )
+        return False
+    with suppress(UnknownRunError):
+        if resumed is not None and not settings_in_use(client.get_run(resumed).config, SELF_DESCRIPTION):
+            if has_observables:
+                raise InvalidInputError(
+                    f"run {resumed!r} was begun without observables; leave them out, or use another name",
+                    field="observables",
+                )
+            return False
+    return True
 
 
 def _seed_of(client: MonitorClient, name: str | None) -> int:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import GroupBatch, InvalidInputError
 from sampler_adapters.bits.flips import as_bits, flip_group
-from sampler_adapters.bits.manifest import BitField, Manifest
+from sampler_adapters.bits.manifest import BitField, EnergyReadout, Manifest
 
 #: Tells what was assumed of a result, and what in it was left unread.
 reading_log = logging.getLogger("sampler_adapters.bits")
@@ -49,15 +49,26 @@ def in_content_order(registers: Registers) -> Registers:
 
 
 def decode_as_listed(registers: Registers, manifest: Manifest) -> GroupBatch:
-    has_schedules, readout = manifest.has_schedules, manifest.energy
-    if readout is None:
+    has_schedules, energy = manifest.has_schedules, manifest.energy
+
+    def shares(readout: EnergyReadout) -> NDArray[np.float64]:
+        by_shot = readout.shares(registers[readout.name])
+        return np.asarray(by_shot.mean(axis=1) if has_schedules else _in_turn(by_shot, len(readout.bases)))
+
+    if energy is None:
         groups = _flips(registers, manifest) if has_schedules else _weak_measurements(registers, manifest)
-    elif has_schedules:
-        groups = readout.joined(_flips(registers, manifest), readout.shares(registers[readout.name]).mean(axis=1))
     else:
-        shares, bases = readout.shares(registers[readout.name]), len(readout.bases)
-        in_turn = {name: _in_turn(bits, bases) for name, bits in registers.items()}
-        groups = readout.joined(_weak_measurements(in_turn, manifest), _in_turn(shares, bases))
+        energy_shares = shares(energy)
+        if has_schedules:
+            parts = _flips(registers, manifest)
+        else:
+            in_turn = {name: _in_turn(bits, len(energy.bases)) for name, bits in registers.items()}
+            parts = _weak_measurements(in_turn, manifest)
+        groups = energy.joined(parts, energy_shares)
+    if manifest.observables:
+        groups = groups.replace(
+            observables={name: readout._values(shares(readout)) for name, readout in manifest.observables.items()}
+        )
     return groups if manifest.start is None else groups.replace(start=manifest.start)
 
 

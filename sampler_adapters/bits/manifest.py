@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 
 from monitor_service import GroupBatch, InvalidInputError, RunConfig
+from monitor_service.model.config import check_observable_names
 from sampler_adapters.bits.flips import decode_flips
 from sampler_adapters.physics.operators.paulis import Basis, Term
 
@@ -39,7 +40,7 @@ class BitField(Frozen):
 
 
 class EnergyReadout(Frozen):
-    """How the bits of a last register give the energy.
+    """How the bits of a last register give the energy, or another observable.
 
     The sets of parameters take the bases in turn, and a group has shots in every basis.
 
@@ -55,11 +56,17 @@ class EnergyReadout(Frozen):
 
     @classmethod
     def of(cls, name: str, terms: list[Term], bases: list[Basis]) -> Self:
-        listed = tuple(tuple((term.coefficient, term.qubits) for term in basis.terms) for basis in bases)
-        return cls(name=name, constant=sum(term.coefficient for term in terms if not term.qubits), bases=listed)
+        """A term is read in every basis that measures it, with an equal share of its coefficient in each."""
+        listed: list[list[tuple[float, tuple[int, ...]]]] = [[] for _ in bases]
+        for term in filter(lambda term: term.qubits, terms):
+            readers = [own for own, basis in zip(listed, bases, strict=True) if basis.measures(term)]
+            for own in readers:
+                own.append((term.coefficient / len(readers), term.qubits))
+        constant = sum(term.coefficient for term in terms if not term.qubits)
+        return cls(name=name, constant=constant, bases=tuple(map(tuple, listed)))
 
     def shares(self, bits: NDArray[np.bool_]) -> NDArray[np.float64]:
-        """By set of parameters and shot, the part of the energy that its basis measures."""
+        """By set of parameters and shot, the part of the value that its basis measures."""
         if len(bits) % len(self.bases):
             raise InvalidInputError(
                 f"the bits have {len(bits)} sets of parameters, and the energy needs a multiple of {len(self.bases)}, "
@@ -76,8 +83,12 @@ class EnergyReadout(Frozen):
     def joined(self, parts: GroupBatch, shares: NDArray[np.float64]) -> GroupBatch:
         """From groups that take the bases in turn, each with its mean share, to groups that have every basis."""
         bases = len(self.bases)
-        size, shots, share = (column.reshape(-1, bases).sum(axis=1) for column in (parts.size, parts.shots, shares))
-        return parts.replace(size=size, shots=shots, depth=parts.depth[::bases], energy=self.constant + share)
+        size, shots = (column.reshape(-1, bases).sum(axis=1) for column in (parts.size, parts.shots))
+        return parts.replace(size=size, shots=shots, depth=parts.depth[::bases], energy=self._values(shares))
+
+    def _values(self, shares: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The value of each group that has every basis, from shares that take the bases in turn."""
+        return np.asarray(self.constant + shares.reshape(-1, len(self.bases)).sum(axis=1))
 
 
 Chance = Annotated[float, Field(ge=0, lt=0.5)]
@@ -177,9 +188,9 @@ class PackedRounds(Frozen):
 
 
 METADATA_KEY = "gibbs_monitor"
-VERSION = 2
-# The fields that version 1 lacks. A manifest without them is written as version 1, which older releases read.
-_SINCE_VERSION_2 = ("start", "energy", "rounds")
+VERSION = 3
+# The version that brought each field. A manifest is written in the lowest that it needs, which older releases read.
+_SINCE = {"start": 2, "energy": 2, "rounds": 2, "observables": 3}
 
 
 class Condition(Frozen):
@@ -216,9 +227,10 @@ class Manifest(Frozen):
         start: The name of the state that the shots start in.
         energy: How the energy is measured at the end of a shot.
         rounds: For system-bath rounds, the schedules. Ancilla k's bit is k clbits after that of `after`.
+        observables: How each other observable is read, by name, in the same bases as the energy.
     """
 
-    version: Literal[1, 2]
+    version: Literal[1, 2, 3]
     protocol: Literal["weak_measurement", "one_ancilla", "bath"]
     steps: int = Field(ge=1)
     registers: dict[str, Annotated[int, Field(ge=1)]]
@@ -237,6 +249,7 @@ class Manifest(Frozen):
     start: str | None = Field(default=None, repr=False)
     energy: EnergyReadout | None = Field(default=None, repr=False)
     rounds: PackedRounds | None = Field(default=None, repr=False)
+    observables: dict[str, EnergyReadout] | None = Field(default=None, repr=False)
 
     @classmethod
     def parse(cls, document: Any, origin: str = "the manifest") -> Self:
@@ -296,14 +309,12 @@ class Manifest(Frozen):
         if unknown := sorted(self.settings.keys() - RunConfig.model_fields.keys()):
             raise ValueError(f"settings has {unknown[0]!r}, which is not a setting")
         RunConfig(**self.settings)
-        if self.version == 1 and (newer := [name for name in _SINCE_VERSION_2 if getattr(self, name) is not None]):
-            raise ValueError(f"{newer[0]} needs version 2")
+        for name, version in _SINCE.items():
+            if self.version < version and getattr(self, name) is not None:
+                raise ValueError(f"{name} needs version {version}")
         if self.rounds is not None and self.protocol != "bath":
             raise ValueError("rounds is for the bath protocol")
-        if self.energy is not None:
-            reach = max((max(clbits, default=0) for basis in self.energy.bases for _, clbits in basis), default=0)
-            if reach >= self.registers.get(self.energy.name, 0):
-                raise ValueError(f"the energy needs {reach + 1} bits of the register {self.energy.name!r}")
+        self._check_readouts()
         fields = [self.frequency, self.label, self.after, self.before, *(condition.field for condition in self.accept)]
         for field in filter(None, fields):
             if field.name not in self.registers:
@@ -317,6 +328,23 @@ class Manifest(Frozen):
         else:
             self._check_bath()
         return self
+
+    def _check_readouts(self) -> None:
+        check_observable_names(list(self.observables or ()))
+        readouts = {f"the observable {name!r}": readout for name, readout in (self.observables or {}).items()}
+        if self.energy is None:
+            if readouts:
+                raise ValueError("observables are read in the bases of the energy, so give energy too")
+            return
+        for subject, readout in ({"the energy": self.energy} | readouts).items():
+            reach = max((max(clbits, default=0) for basis in readout.bases for _, clbits in basis), default=0)
+            if reach >= self.registers.get(readout.name, 0):
+                raise ValueError(f"{subject} needs {reach + 1} bits of the register {readout.name!r}")
+            if len(readout.bases) != len(self.energy.bases):
+                raise ValueError(
+                    f"{subject} lists {len(readout.bases)} bases and the energy {len(self.energy.bases)}; "
+                    "give an empty list for a basis that measures none of its terms"
+                )
 
     def _check_bath(self) -> None:
         if self.accept or self.frequency or self.grid or self.label or self.before or self.schedules:

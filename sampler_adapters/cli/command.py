@@ -28,7 +28,7 @@ from monitor_service.cli import (
 )
 from sampler_adapters.cli.flags import SHARED, build, model_options, protocol_options
 from sampler_adapters.physics import Hamiltonian
-from sampler_adapters.planning import plan
+from sampler_adapters.planning import SELF_DESCRIPTION, plan
 from sampler_adapters.running import announce_floor, run_sampler
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.session import RunResult
@@ -88,6 +88,18 @@ StartFlag = Annotated[
 _KNOWN = (*SHARED, "center", "labels", "no_exchange_variance", "rate_table")
 
 
+def _named_operators(flags: Iterable[str]) -> dict[str, str]:
+    operators = {}
+    for flag in flags:
+        name, _, operator = map(str.strip, flag.partition("="))
+        if not (name and operator):
+            raise InvalidInputError(f"--observable is {flag!r:.60}; give NAME=OPERATOR, as in 'zz=Z0 Z1'")
+        if name in operators:
+            raise InvalidInputError(f"--observable names {name!r} twice; give each a name of its own")
+        operators[name] = operator
+    return operators
+
+
 def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
     """Make a command that runs a sampler until the monitor says stop.
 
@@ -113,6 +125,13 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         options: dict[str, Any],
         session: Session,
         start: StartFlag = None,
+        observable: Annotated[
+            list[str] | None,
+            _run_option(
+                "Also measure this at the end of shots: a file, or a sum as in 'mz=0.5 Z0 + 0.5 Z1'. Repeat for more.",
+                metavar="NAME=OPERATOR",
+            ),
+        ] = None,
         seed: Annotated[
             int | None, _run_option("Fixes the record. By default it is drawn, or is the resumed run's seed.", min=0)
         ] = None,
@@ -130,9 +149,11 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         if shots_per_schedule not in (None, 1) and "shots_per_schedule" not in options:
             raise InvalidInputError(f"--shots-per-schedule is for one-ancilla and bath; {kind.name} has no schedule")
         sampler, settings = build(kind, hamiltonian, options, settings)
+        settings = {name: value for name, value in settings.items() if name not in SELF_DESCRIPTION}
+        settings["observables"] = _named_operators(observable or [])
         arguments = session.begin()
         sampler.check_size(dry_run=dry_run)
-        config, first, starts, _ = plan(sampler, None, start, **settings)
+        config, first, starts, _ = plan(sampler, None, start, with_defaults=dry_run, **settings)
         if dry_run:
             sampler.check(config, dry_run=True)
             announce_floor(sampler, config)
@@ -147,7 +168,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
             else:
                 print_rows((fact.heading, fact.phrase) for fact in sizes)
             return
-        result = run_sampler(sampler, seed=seed, start=first, **arguments, **settings)
+        result = run_sampler(sampler, seed=seed, start=first or start, **arguments, **settings)
         point = result.status.checkpoint
         step = result.status.sufficient_depth or (point.step if point else None)
         facts = [Fact("seed", result.seed, "", ""), *sampler.facts(config, step)]

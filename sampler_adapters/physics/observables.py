@@ -9,7 +9,8 @@ from monitor_service import InvalidInputError
 from monitor_service.model.config import check_observable_names
 from sampler_adapters.physics.numerics import Values
 from sampler_adapters.physics.operators.hamiltonian import Hamiltonian
-from sampler_adapters.physics.operators.paulis import Term
+from sampler_adapters.physics.operators.paulis import Term, measurement_bases
+from sampler_adapters.physics.parsers.files import read_or_parse
 from sampler_adapters.physics.parsers.objects import as_hamiltonian
 from sampler_adapters.physics.starts import Start, Vectors
 
@@ -18,20 +19,23 @@ Observables = Mapping[str, Hamiltonian]
 
 
 def checked_observables(given: Mapping[str, Any], hamiltonian: Hamiltonian) -> dict[str, Hamiltonian]:
-    """The operators that a user gave, each in any form that `as_hamiltonian` takes."""
+    """The operators that a user gave, each in any form that `as_hamiltonian` takes, or as the text of a sum."""
     check_observable_names(list(given))
     operators = {}
     for name, source in given.items():
         try:
-            operators[name] = operator = as_hamiltonian(source)
+            operator = read_or_parse(source) if isinstance(source, str) else as_hamiltonian(source)
         except InvalidInputError as error:
             problem = str(error).replace("hamiltonian", "the operator")
             raise InvalidInputError(f"the observable {name!r}: {problem}", field="observables") from None
+        if operator.may_be_wider and operator.width < (hamiltonian.qubits or 0):
+            operator = Hamiltonian(operator.terms, hamiltonian.qubits)
         if _size(operator) != _size(hamiltonian):
             raise InvalidInputError(
                 f"the observable {name!r} has {_size(operator)}, and the system has {_size(hamiltonian)}",
                 field="observables",
             )
+        operators[name] = operator
     return operators
 
 
@@ -56,6 +60,16 @@ def overlap_with(start: Start) -> Hamiltonian:
     qubits = len(start.spins)
     terms = [("XYZ"[axis], [qubit], size / qubits) for (qubit, axis), size in np.ndenumerate(start.spins)]
     return Hamiltonian(terms, qubits)
+
+
+def measured_part(overlap: Hamiltonian, hamiltonian: Hamiltonian) -> Hamiltonian:
+    """The one-qubit terms that the energy's bases measure, rescaled to the span 2. If there are none, the whole."""
+    measured = {pair for basis in measurement_bases(hamiltonian.terms) for pair in basis.letters.items()}
+    kept = [term for term in overlap.terms if (term.qubits[0], term.letters) in measured]
+    squares = np.bincount([term.qubits[0] for term in kept], [term.coefficient**2 for term in kept])
+    if not (norm := float(np.sqrt(squares).sum())):
+        return overlap
+    return Hamiltonian([term._replace(coefficient=term.coefficient / norm) for term in kept], overlap.qubits)
 
 
 def means_in(states: Vectors, observables: Observables) -> dict[str, Values]:

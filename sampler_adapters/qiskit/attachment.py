@@ -18,6 +18,7 @@ from monitor_service import (
     UnknownRunError,
     merge_settings,
 )
+from monitor_service.model.config import OBSERVABLE_SETTINGS, DeclaredObservable
 from monitor_service.rule.guards.copies import SeedWatch
 from sampler_adapters.bits import Manifest
 from sampler_adapters.qiskit.results import Decoded
@@ -28,7 +29,8 @@ _log = logging.getLogger(__name__)
 
 _TAGS = {"sampler": "attach", "shot_order": "by content"}
 # A sampler's job does not carry these, so a job that is attached to the sampler's run takes them from there.
-_GOAL = {"goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table"}
+_GOAL = {"goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table", *OBSERVABLE_SETTINGS}
+_MAY_DIFFER = {"base_depth", "observables"}
 # Results with fewer events than this could match a stretch of a record by chance.
 _FEWEST_EVENTS = 100
 
@@ -79,6 +81,10 @@ class Attachment:
         self._goal: dict[str, Any] = {}
         self._earlier: StoredGroups | None = None
         self._existed = self._is_a_samplers = self.inherited_stop = False
+        self._declared: tuple[str, list[str]] | None = None
+        # Why the run can take no observables, if it cannot.
+        self._why_plain = ""
+        self._has_warned = False
         if if_exists != "resume":
             return
         with suppress(UnknownRunError):
@@ -87,6 +93,8 @@ class Attachment:
             self._depth = held.config.base_depth
             self._goal = held.config.model_dump(include=_GOAL, exclude_defaults=True)
             self._existed, self.inherited_stop = True, held.status.should_stop
+            if not held.config.observables:
+                self._why_plain = "the run was begun without them"
             self._is_a_samplers = held.tags.get("sampler", "attach") != "attach"
             if not _TAGS.items() <= held.tags.items():
                 self._earlier = StoredGroups(page for page in client.read_events(name) if isinstance(page, GroupBatch))
@@ -98,7 +106,7 @@ class Attachment:
     def check(self, result: Decoded) -> RunConfig:
         """The run's configuration, unless this result's manifests disagree with those before. Nothing is sent."""
         for manifest in result.manifests:
-            nature = RunConfig(**manifest.settings | {"kind": "ensemble"}).model_dump(exclude={"base_depth"})
+            nature = RunConfig(**manifest.settings | {"kind": "ensemble"}).model_dump(exclude=_MAY_DIFFER)
             nature["protocol"] = manifest.protocol
             origin, first = self._first = self._first or (result.origin, nature)
             if differing := [
@@ -107,7 +115,22 @@ class Attachment:
                 raise InvalidInputError(
                     f"{result.origin}: its manifest differs from that of {origin} in {', '.join(differing)}"
                 )
+            self._check_observables(result.origin, manifest)
         return self._config(result.manifests[0])
+
+    def _check_observables(self, origin: str, manifest: Manifest) -> None:
+        """Results of an older release have none. A run with any such result, or on such a monitor, goes without."""
+        names = sorted(manifest.observables or ())
+        if not names and self.run is None and not self._existed:
+            self._why_plain = f"{origin} has none"
+        if self._why_plain:
+            return
+        if self._declared is None and not self._client._has_observables():
+            self._why_plain = "the monitor is of an older release"
+            return
+        first_origin, first = self._declared = self._declared or (origin, names)
+        if names != first:
+            raise InvalidInputError(f"{origin}: its observables are {names}, and those of {first_origin} are {first}")
 
     def take(self, result: Decoded) -> Status:
         """Store a result, unless the run has it, and return the status."""
@@ -138,6 +161,10 @@ class Attachment:
         digest, groups = result.digest, result.groups
         if self._is_a_samplers and not config.starts:
             groups = groups.replace(start=None)
+        if groups.observables and self._why_plain:
+            if not self._has_warned:
+                _log.warning("warning: the observables %s are left out: %s", list(groups.observables), self._why_plain)
+            groups, self._has_warned = groups.replace(observables=None), True
         listed = result.listed_digest if self._existed else None
         if listed and result.as_listed and self._open(config, listed).next_index:
             digest, groups = listed, result.as_listed()
@@ -160,7 +187,10 @@ class Attachment:
 
     def _config(self, manifest: Manifest) -> RunConfig:
         self._depth = self._depth or manifest.settings.get("base_depth") or manifest.steps
-        own = manifest.settings | self._goal
+        own = {"observables": [DeclaredObservable(name) for name in manifest.observables or ()]} | manifest.settings
+        if self._why_plain or not own["observables"]:
+            del own["observables"]
+        own |= self._goal
         if "rate_table" in self._goal:
             own |= {"rate": "custom", "rate_width": None}
         return RunConfig(**merge_settings(own, {"base_depth": self._depth}, self._settings, {"kind": "ensemble"}))

@@ -181,6 +181,11 @@ def is_device(backend: Any) -> bool:
     return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
 
 
+def is_exact(backend: Any) -> bool:
+    """Whether the backend is Aer with no noise model, and with a method that truncates nothing."""
+    return isinstance(backend, AerSimulator) and backend.options.noise_model is None and not is_mps(backend)
+
+
 def _is_ibm(backend: Any) -> bool:
     return type(backend).__module__.startswith("qiskit_ibm_runtime")
 

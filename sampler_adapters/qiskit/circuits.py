@@ -12,6 +12,7 @@ from sampler_adapters.bits.frame import ENERGY, START, CircuitFrame
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics import Floor, Hamiltonian, Start
 from sampler_adapters.physics.numerics import Values, check_count
+from sampler_adapters.physics.observables import Observables
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 
 with needs_extra():
@@ -76,12 +77,14 @@ _TURNS = "turns"
 
 
 class FramedCircuit:
-    """A `SamplerCircuit` with a start in front of it, and a measurement of the energy behind it."""
+    """A `SamplerCircuit` with a start in front of it, and a measurement of the energy and observables behind it."""
 
-    def __init__(self, steps: SamplerCircuit, start: Start, hamiltonian: Hamiltonian) -> None:
+    def __init__(
+        self, steps: SamplerCircuit, start: Start, hamiltonian: Hamiltonian, observables: Observables | None = None
+    ) -> None:
         self.system_qubits, self.settings = steps.system_qubits, steps.settings
         self.layout = getattr(steps, "layout", None)
-        self.frame = CircuitFrame(start, hamiltonian)
+        self.frame = CircuitFrame(start, hamiltonian, observables)
         self._steps = steps
 
     def floor(self) -> Floor | None:

@@ -193,6 +193,10 @@ class Bath(CircuitSampler):
                 field="backend",
             )
 
+    @property
+    def noise_free(self) -> bool:
+        return self._cirq_sampler is None and super().noise_free
+
     def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
         start = start or self.start("hot")
         self._prepare()
@@ -200,7 +204,9 @@ class Bath(CircuitSampler):
             return super()._circuit_shots(start, observables)
         from sampler_adapters.cirq import cirq_shots
 
-        return cirq_shots(self.design, start, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler)
+        return cirq_shots(
+            self.design, start, observables, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler
+        )
 
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import LEAST_SHOTS, ShotSource
-from sampler_adapters.physics import Start
+from sampler_adapters.physics import Hamiltonian, Start
 from sampler_adapters.physics.numerics import check_count
-from sampler_adapters.physics.observables import Observables
+from sampler_adapters.physics.observables import Observables, measured_part
 from sampler_adapters.planning import plan
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler
@@ -96,12 +96,12 @@ class CircuitSampler(Sampler):
         return self._circuit_shots(start, observables)
 
     @property
-    def measures_observables(self) -> bool:
-        return not self._runs_circuits and super().measures_observables
-
-    @property
     def noise_free(self) -> bool:
-        return not self._runs_circuits
+        if isinstance(self._given_backend, str):
+            return self._given_backend in ("aer", *self._other_backends)
+        from sampler_adapters.qiskit.backends import is_exact
+
+        return is_exact(self._given_backend)
 
     def check(self, config: RunConfig, *, dry_run: bool = False) -> None:
         if config.kind == "chain" and self._is_noisy:
@@ -139,7 +139,7 @@ class CircuitSampler(Sampler):
             depth: The steps in each shot.
             schedules: How many schedules to draw for each start. Each is run `shots_per_schedule` times.
             seed: Fixes the schedules. Give each job another.
-            settings: As for `run_sampler`, such as `goal` and `starts`. The manifests carry them.
+            settings: As for `run_sampler`, such as `goal`, `starts` and `observables`. The manifests carry them.
 
         Returns:
             For each start, a pub for a Sampler: the transpiled circuit with its manifest, its values and its shots.
@@ -148,13 +148,14 @@ class CircuitSampler(Sampler):
 
         ensemble: dict[str, Any] = {"kind": "ensemble", "base_depth": 1}
         self.check_size(dry_run=True)
-        config, first, starts, _ = plan(self, **ensemble | settings)
-        # The depth is left out, so that jobs of different depths belong to one run.
-        carried = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude={"base_depth"})
+        config, first, starts, observables = plan(self, **ensemble | settings)
+        # The depth is left out, so that jobs of different depths belong to one run. And the job may be run with noise.
+        left_out = {"base_depth", "noise_free"}
+        carried = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude=left_out)
         self._prepare()
         rng, pubs = np.random.default_rng(seed), []
         for start in starts or (first,):
-            framed = self._framed(start)
+            framed = self._framed(start, observables)
             compiled = Compiled(framed, self.backend, depth)
             values, manifest = framed.draw(depth, schedules, rng)
             named = manifest.start if starts else None
@@ -188,8 +189,13 @@ class CircuitSampler(Sampler):
     def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
         from sampler_adapters.qiskit.backends import backend_shots
 
-        circuit = self._framed(start)
+        circuit = self._framed(start, observables)
         return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
+
+    def _overlap(self, cold: Start) -> Hamiltonian:
+        """In circuits each further basis takes shots from the energy, so the overlap keeps to the energy's bases."""
+        whole = super()._overlap(cold)
+        return measured_part(whole, self.hamiltonian) if self._runs_circuits and cold.spins is not None else whole
 
     def _is_device(self) -> bool:
         if isinstance(self._given_backend, str):
@@ -217,10 +223,10 @@ class CircuitSampler(Sampler):
             self._sized[start, depth] = Compiled(self._framed(start), self.backend, depth)
         return self._sized[start, depth]
 
-    def _framed(self, start: Start | None) -> SamplerCircuit:
+    def _framed(self, start: Start | None, observables: Observables | None = None) -> SamplerCircuit:
         from sampler_adapters.qiskit.circuits import FramedCircuit
 
-        return self.circuit if start is None else FramedCircuit(self.circuit, start, self.hamiltonian)
+        return self.circuit if start is None else FramedCircuit(self.circuit, start, self.hamiltonian, observables)
 
     def _show(self, cost: object) -> None:
         _log.info("Circuit on %s: %s", self.backend_name, cost)

@@ -1,6 +1,6 @@
 """Seeded runs of every sampler and goal, in the public names alone, so that a release can run them too.
 
-It prints, for each, a digest of the record and every status that the sampler was told.
+It prints a digest of each chain's record with every status, and of each ensemble's first batch.
 """
 
 import dataclasses
@@ -67,9 +67,18 @@ CASES = {
 def outcome(name):
     sampler, settings = CASES[name]
     statuses = []
-    result = run_sampler(sampler(), seed=1, progress=statuses.append, **{"max_steps": 10**9} | settings)
+
+    def note(status):
+        statuses.append(status)
+        if status.groups:
+            raise KeyboardInterrupt
+
+    result = run_sampler(sampler(), seed=1, progress=note, **{"max_steps": 10**9} | settings)
     record = result.record
     digest = hashlib.sha256(record.omega.tobytes() + record.step.tobytes()).hexdigest()
+    if result.config.kind == "ensemble":
+        energies = None if record.energy is None else record.energy.round(9).tolist()
+        return {"record": digest, "energies": energies}
     return {"record": digest, "statuses": [dataclasses.asdict(each) for each in (*statuses, result.status)]}
 
 

@@ -1,4 +1,7 @@
-"""A seed gives the record and the verdicts that it gave in the release. `tests.release.seeded` has more cases."""
+"""A seed gives the events that it gave in the release. `tests.release.seeded` has more cases.
+
+A chain's whole record and verdicts are the same. An ensemble follows advice, so only its first batch must be.
+"""
 
 import json
 from pathlib import Path
@@ -6,11 +9,13 @@ from pathlib import Path
 from tests.release import seeded
 
 CASES = [
+    "chain, balance",
     "chain, temperature",
     "two starts, balance",
     "temperature",
     "trap, steady, ledger",
     "one ancilla, chain",
+    "one ancilla, temperature",
     "bath, flat pulse",
 ]
 
@@ -24,7 +29,7 @@ def released_part(ours, theirs):
     return ours
 
 
-def test_seeded_runs_give_the_records_and_the_verdicts_of_the_release(latest_release):
+def test_seeded_runs_give_the_chains_and_the_first_batches_of_the_release(latest_release):
     theirs = json.loads(latest_release.run(Path(seeded.__file__).read_text(), *CASES))
     ours = json.loads(json.dumps({name: seeded.outcome(name) for name in CASES}))
     assert released_part(ours, theirs) == theirs

@@ -34,6 +34,7 @@ class Hamiltonian:
     Attributes:
         qubits: None for a matrix whose dimension is no power of two.
         is_of_terms: Whether it was given as Pauli strings, and not as a matrix.
+        may_be_wider: Whether its source numbers the qubits that it acts on, and does not say how many there are.
         family: The name of the built-in model that it is, if it is one.
         device_qubits: For a model on a device's own graph, the device's qubit for each of its own.
 
@@ -49,6 +50,7 @@ class Hamiltonian:
         if qubits is not None and qubits < reached:
             raise InvalidInputError(f"the terms reach qubit {reached - 1}, and qubits is {qubits}", field="qubits")
         self.qubits: int | None = qubits or reached
+        self.may_be_wider = qubits is None
         self.family: str | None = None
         self.device_qubits: tuple[int, ...] | None = None
         self._terms: list[Term] | None = collected(parts)
@@ -60,7 +62,7 @@ class Hamiltonian:
     @classmethod
     def of_matrix(cls, matrix: Any, *, description: str = "") -> Self:
         """Make a Hamiltonian of a Hermitian matrix, or of a `System`, whose couplings are kept."""
-        made = cls([], description=description)
+        made = cls([], 1, description=description)
         if isinstance(matrix, System):
             made._matrix, made._couplings = matrix.hamiltonian, (matrix.couplings, matrix.labels)
         else:

@@ -177,24 +177,33 @@ def terms_of_matrix(matrix: Operators) -> list[Term]:
 
 
 class Basis(NamedTuple):
-    """A Pauli for some qubits, and the terms that it measures."""
+    """A Pauli for some qubits, and the terms that it was chosen for. The other qubits are measured in Z."""
 
     letters: dict[int, str]
     terms: list[Term]
+
+    def measures(self, term: Term) -> bool:
+        return all(self.letters.get(qubit, "Z") == it for qubit, it in zip(term.qubits, term.letters, strict=True))
 
     def angles(self, qubits: int) -> Values:
         """For each qubit, the θ and λ of `TURNS`."""
         return np.array([TURNS[self.letters.get(qubit, "Z")] for qubit in range(qubits)])
 
 
-def measurement_bases(terms: list[Term]) -> list[Basis]:
+def measurement_bases(terms: list[Term], others: Iterable[Term] = ()) -> list[Basis]:
     """Each term joins the first basis that agrees with it on every qubit. The identity is in none.
+
+    The `others` are placed last, so they leave the bases of `terms` as they would be alone.
 
     >>> len(measurement_bases([Term("ZZ", (0, 1), 1.0), Term("X", (0,), 1.0), Term("Z", (1,), 0.5)]))
     2
     """
+
+    def widest_first(some: Iterable[Term]) -> list[Term]:
+        return sorted(some, key=lambda term: (-len(term.qubits), term.letters))
+
     bases: list[Basis] = []
-    for term in sorted(terms, key=lambda term: (-len(term.qubits), term.letters)):
+    for term in widest_first(terms) + widest_first(others):
         if not term.qubits:
             continue
         wanted = dict(zip(term.qubits, term.letters, strict=True))

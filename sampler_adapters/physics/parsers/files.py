@@ -1,6 +1,7 @@
 """Hamiltonians, couplings and states from users' files. `docs/guides/hamiltonians.md` describes the formats."""
 
 import math
+import os
 import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -64,6 +65,17 @@ def read_hamiltonian(path: str | PathLike[str], select: str | None = None) -> Ha
     if hamiltonian.qubits is not None:
         order_log.info("The matrix is in Qiskit's order: qubit 0 is the lowest bit of an index.")
     return hamiltonian
+
+
+def read_or_parse(text: str) -> Hamiltonian:
+    """The operator in the file of this name, or else the one that the text spells, as "0.5 Z0 + 0.5 Z1" does."""
+    if os.path.exists(text):  # noqa: PTH110  Unlike Path, this takes a text that is too long for a name.
+        return read_hamiltonian(text)
+    try:
+        found = _from_text(text)
+        return found if isinstance(found, Hamiltonian) else Hamiltonian.of_matrix(found)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"there is no file {text!r:.60}, and it is no sum of Paulis: {error}") from None
 
 
 def read_system(hamiltonian: str | Path, couplings: str | Path | None = None) -> System:

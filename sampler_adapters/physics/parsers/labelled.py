@@ -25,7 +25,8 @@ def from_labelled(
     """
     listed = [(dict(word), coefficient) for word, coefficient in terms]
     labels: set[Any] = {label for word, _ in listed for label in word} | set(idle)
-    if all(isinstance(label, Integral) and int(label) >= 0 for label in labels):
+    are_numbered = all(isinstance(label, Integral) and int(label) >= 0 for label in labels)
+    if are_numbered:
         numbers = {label: int(label) for label in labels}
         order_log.info("Qubits keep their numbers. In strings and bits, qubit 0 is the last letter.")
     else:
@@ -35,7 +36,9 @@ def from_labelled(
     if (width := 1 + max(numbers.values(), default=0)) > MOST_QUBITS:
         raise InvalidInputError(f"it reaches qubit {width - 1:,}; the limit is {MOST_QUBITS:,}", field="hamiltonian")
     numbered = [("".join(word.values()), [numbers[label] for label in word], size) for word, size in listed]
-    return Hamiltonian(without_projectors(numbered), width)
+    made = Hamiltonian(without_projectors(numbered), width)
+    made.may_be_wider = are_numbered
+    return made
 
 
 def note_unread(noun: str, names: Iterable[object]) -> None:
