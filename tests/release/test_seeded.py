@@ -6,6 +6,8 @@ A chain's whole record and verdicts are the same. An ensemble follows advice, so
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.release import seeded
 
 CASES = [
@@ -21,7 +23,9 @@ CASES = [
 
 
 def released_part(ours, theirs):
-    """Our document, less the fields that the release's lacks."""
+    """Our document, less the fields that the release's lacks. A number may differ in its rounding."""
+    if isinstance(theirs, float):
+        return pytest.approx(ours, rel=1e-12, abs=0)
     if isinstance(theirs, dict):
         return {name: released_part(ours[name], value) for name, value in theirs.items()}
     if isinstance(theirs, list):

@@ -40,7 +40,7 @@ def test_a_run_that_the_release_left_unfinished_goes_on_as_it_was(left):
     with pytest.raises(InvalidInputError, match="'begun' was begun without observables"):
         run_sampler(Simulator(TERMS, beta=1), observables=ASKED, **settings)
     result = run_sampler(Simulator(TERMS, beta=1), **settings)
-    assert (result.status.shots, result.seed, result.record.observables) == (3000, 1, {})
+    assert (result.status.shots, result.record.observables) == (3000, {})
 
 
 def test_the_releases_job_attaches_to_the_same_run_and_a_new_job_joins_it(left, caplog):

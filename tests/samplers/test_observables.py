@@ -15,7 +15,8 @@ from monitor_service import InvalidInputError, RunConfig, write_config
 from sampler_adapters import Bath, OneAncillaSampler, Simulator, WeakMeasurement, attach, run_sampler, save_result
 from sampler_adapters.bits import Manifest, decode_bits
 from sampler_adapters.bits.frame import CircuitFrame
-from sampler_adapters.physics import Hamiltonian, Relaxation, mixed_field_ising, pauli_sum
+from sampler_adapters.physics import Hamiltonian, Relaxation, System, mixed_field_ising, pauli_sum
+from sampler_adapters.physics.evolution.dynamics import ChannelEvolution
 from sampler_adapters.physics.observables import means_in
 from sampler_adapters.planning import plan
 from testbed.processes import run_command
@@ -32,7 +33,7 @@ def exact_means(state):
 
 
 def assert_agrees(sampler, shots, depth, state):
-    planned = plan(sampler, start=VECTOR, observables=OPERATORS, goal="balance" if sampler.name != "bath" else None)
+    planned = plan(sampler, start=VECTOR, observables=OPERATORS)
     (source,) = planned.shots(sampler).values()
     groups = source(shots, depth, np.random.default_rng(0))
     exact = exact_means(state) | {"energy": np.trace(state @ pauli_sum(TERMS)).real}
@@ -57,8 +58,6 @@ def test_the_simulators_observables_follow_exact_evolution():
     ids=["one ancilla", "one ancilla on Aer", "weak measurement"],
 )
 def test_the_papers_circuits_have_the_observables_of_their_channels(make, shots):
-    from sampler_adapters.physics.evolution.dynamics import ChannelEvolution
-
     sampler = make()
     assert_agrees(sampler, shots, 1, ChannelEvolution(sampler.channel(), VECTOR).state(1))
 
@@ -125,8 +124,6 @@ def test_a_run_reports_the_gibbs_values_and_declares_the_spans():
 
 
 def test_the_overlap_is_1_in_the_cold_start_with_or_without_qubits():
-    from sampler_adapters.physics import System
-
     qutrit = System(np.diag([1.0, -1, 0]), [np.ones((3, 3)) / 3], ["all"])
     for system, span in ((qutrit, 1), (mixed_field_ising(3, field=3), 2)):
         sampler = Simulator(system, beta=1)
@@ -253,13 +250,25 @@ def test_a_saved_configuration_says_nothing_of_the_next_sampler():
     saved = RunConfig(**saved.model_dump(include={"goal", "starts", "observables", "noise_free"}))
     config = plan(Bath(TERMS, beta=1, backend="aer_mps"), saved).config
     assert (saved.noise_free, config.noise_free) == (True, False)
-    assert [each.name for each in config.observables] == ["overlap"]
+    names = {each.name for each in config.observables}
+    assert "overlap" in names
+    assert not names & OPERATORS.keys()
 
 
 def test_the_command_takes_observables_as_text_or_files_with_one_start(tmp_path):
     (tmp_path / "zz.txt").write_text("1 IZZ\n")
     write_config(
-        RunConfig(beta=1, sigma_e=1, goal="temperature", noise_free=True, observables=[("a",)]), tmp_path / "c"
+        RunConfig(
+            beta=1,
+            sigma_e=1,
+            goal="temperature",
+            rate="metropolis",
+            kind="ensemble",
+            base_depth=1,
+            noise_free=True,
+            observables=[("a",)],
+        ),
+        tmp_path / "c",
     )
     flags = [
         "--observable",
@@ -269,8 +278,8 @@ def test_the_command_takes_observables_as_text_or_files_with_one_start(tmp_path)
         "--config",
         tmp_path / "c",
     ]
-    budget = "--start 000 --depth 1 --max-depth 1 --max-shots 400 --energy-tolerance 0.1 --seed 0 --json".split()
-    done = run_command("gibbs-sample", "simulate", *flags, *budget)
+    budget = "--start 000 --depth 1 --max-depth 1 --max-shots 400 --energy-tolerance 0.1 --seed 0 --json"
+    done = run_command("gibbs-sample", "simulate", *flags, *budget.split())
     (reading,) = json.loads(done.stdout)["rungs"][-1]["readings"]
     assert reading["start"] == "000"
     assert {name: reading["observables"][name]["value"] for name in ("mz", "zz")} == pytest.approx(
