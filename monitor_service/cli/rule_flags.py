@@ -92,7 +92,7 @@ _RELEASED_ORDER = """
     config beta sigma_e envelope_width center rule tolerance box_tolerances alpha calibrated_covariance burn_in
     discard_fraction scale_discard_fraction check_every check_growth check_every_steps max_events max_steps max_shots
     max_depth ensemble base_depth time_uniform time_uniform_events consecutive_passes stop_off_target rate rate_width
-    no_exchange_variance labels no_guards
+    no_exchange_variance labels no_guards goal starts temperature_tolerance memory_tolerance rate_table
 """.split()  # noqa: SIM905
 #: The settings that only a chain has.
 CHAIN_SETTINGS = (

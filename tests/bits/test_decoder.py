@@ -60,7 +60,7 @@ def test_bits_that_do_not_fit_are_refused(bits, cause):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 3}, "version 3"),
+        ({"version": 4}, "version 4"),
         ({"steps": 3}, "steps need"),
         ({"grid": [0, 1]}, "grid has 2"),
         ({"settings": {"beta": 1}}, "target"),
