@@ -1,7 +1,7 @@
 """False stops of the goals, on records that lie exactly on a tolerance. Prints rows of docs/evidence/error-rates.md.
 
 Every rung is on the boundary at once, which is the worst case. The last column is a control: the same record with no
-offset, and the median share of it that was needed to stop. Arguments give the number of runs, and words that choose rows.
+offset, and the median share of it that was needed to stop. Arguments give the runs, and words that choose rows.
 """
 
 import sys
