@@ -28,7 +28,7 @@ from testbed.systems import HARD, Setup, all_pairs, chain, evenly, plus, settle,
 #: The trace distance beyond which a start has not reached a state.
 FAR = 0.15
 #: A run's budget over all its shots: the simulator's in Lindblad time, which is steps × δ, and the others' in steps.
-LINDBLAD_TIME, CLASSICAL_STEPS, BATH_ROUNDS = 4_000_000, 30_000_000, 1_000_000
+LINDBLAD_TIME, CLASSICAL_STEPS, BATH_ROUNDS = 20_000_000, 60_000_000, 2_000_000
 # Stands for infinitely many steps. With many more, rounding would move the stationary states.
 _FOR_EVER = 2**34
 

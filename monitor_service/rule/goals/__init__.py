@@ -43,6 +43,8 @@ def ending_of(goal: Goal, panel: Panel) -> Ending | None:
     # With no noise, nothing can close a gap in a conserved quantity, so that need not be seen to last.
     if panel.config.noise_free and panel.conserved_gaps(goal, rung) and panel.has_shown_each_sector(rung):
         return Ending(Reason.TRAPPED, rung, goal, ("conservation",))
+    if any(test.is_too_early(rung) for test in tests) and panel.lasting_gap(goal, rung):
+        return None
     if gap := panel.gap_at_rest(goal, rung):
         return Ending(Reason.TRAPPED, rung, goal, ("rest", gap if gap in NAMED_READINGS else "observables"))
     if lead.passes[rung] and panel.lasting_gap(goal, rung):
@@ -59,9 +61,11 @@ def next_step(goal: Goal, panel: Panel, *, wants_depth: bool = False) -> Step:
         return Step(Advice.DEEPER)
     if not lead.is_ready:
         return Step(start=panel.neediest_start())
+    others = panel.tests((*goal.must_pass, *goal.must_not_fail))
+    if any(gap.is_apart(rung) for gap in panel.gaps(goal)) and any(test.is_too_early(rung) for test in others):
+        return Step(Advice.DEEPER)
     if (gap := panel.gap_that_seems_at_rest(goal, rung)) is not None:
         return Step(Advice.MORE_SHOTS, *panel.most_blurred(gap))
-    others = panel.tests((*goal.must_pass, *goal.must_not_fail))
     if goal.otherwise and panel.has_starts and any(test.is_lost(rung) for test in (lead, *others)):
         is_ruled_out = any(test.is_ruled_out(rung) for test in (lead, *others))
         return next_step(goal.otherwise, panel, wants_depth=lead.is_changing(rung) and not is_ruled_out)
@@ -85,7 +89,7 @@ def warnings_with(goal: Goal, panel: Panel, ending: Ending | None) -> list[RunWa
         return []
     rung = lead.latest if ending is None else ending.rung
     # A leak comes before the gaps that it may explain.
-    tests = sorted(panel.tests((*goal.must_pass, *goal.must_not_fail)), key=lambda test: test in panel.gaps(goal))
+    tests = sorted(panel.tests((*goal.must_pass, *goal.must_not_fail)), key=panel.gaps(goal).__contains__)
     warnings = [warning for test in tests for warning in test.warnings(rung)]
     if ending is None:
         # Until the rest has passed, a doubt is only a sign that the sampler is still relaxing.

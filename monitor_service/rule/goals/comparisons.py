@@ -25,7 +25,7 @@ _NEGLIGIBLE = 0.05
 # A gap that one doubling has cut to this share is shrinking. One exponential that has come down to 5% is cut to 22%.
 _SHRUNK = 0.25
 # A drift below this share of the limit counts as none.
-_LEAST_DRIFT = 0.25
+_LEAST_DRIFT = 0.5
 # Every rung of every reading may raise a doubt by chance, so each has α over this.
 DOUBT_SIDES = 8
 
@@ -102,6 +102,10 @@ class Comparison:
         """Whether no greater depth would pass either."""
         return False
 
+    def is_too_early(self, rung: int) -> bool:
+        """Whether something that could close a gap has had no time to, so that the gap is no trap yet."""
+        return False
+
     def is_changing(self, rung: int) -> bool:
         """Whether the reading seems to differ between the starts, or from the rung before."""
         return False
@@ -142,13 +146,13 @@ class AtTarget(_OfSeries):
         return self._place.need((..., rung))
 
     def wants_depth(self, rung: int) -> bool:
-        return self.is_far(rung) and self.is_changing(rung)
+        return (self.is_far(rung) and self.is_changing(rung)) or self._is_expected_far(rung)
 
     def is_lost(self, rung: int) -> bool:
-        return bool(self.fails[rung] or np.isnan(self.series.ends[0][:, rung]).all())
+        return bool(self.fails[rung] or np.isnan(self.series.ends[0][:, rung]).all()) or self._is_on_the_edge(rung)
 
     def is_ruled_out(self, rung: int) -> bool:
-        return self.has_settled_outside(rung)
+        return self.has_settled_outside(rung) or self._is_on_the_edge(rung)
 
     def is_far(self, rung: int) -> bool:
         """Whether some start seems to be off by over half of the limit, which makes a pass dear."""
@@ -174,6 +178,31 @@ class AtTarget(_OfSeries):
         # A reading beyond its meter's range is NaN. One that has only now come within the range has come nearer.
         has_come_in = np.isnan(value[:, rung - 1]) & ~np.isnan(value[:, rung])
         return not ((nearest < SETTLED * np.abs(value[:, rung - 1] - target)) | has_come_in).any()
+
+    def _is_expected_far(self, rung: int) -> bool:
+        """Whether the two rungs before this one say that some start is still a third of the limit off.
+
+        Under one exponential, each doubling squares the ratio by which the last cut the offset. Those rungs are sharp
+        long before this one is, so the run goes deeper before it has spent many shots.
+        """
+        if rung < 2:
+            return False
+        with np.errstate(all="ignore"):
+            (first, second), (_, error) = (
+                (part / self._place.limit)[:, rung - 2 : rung].T for part in self._place.offset[:2]
+            )
+            ratio = second / first
+        is_decaying = (np.abs(second) > HINT_ERRORS * error) & (ratio > 0) & (ratio < SETTLED)
+        return bool((is_decaying & (np.abs(second) * ratio**2 > 1 / 3)).any())
+
+    def _is_on_the_edge(self, rung: int) -> bool:
+        """Whether every start is sharply read, clearly over half of the limit off on one side, and no longer changing.
+
+        A reading at the limit itself would neither pass nor fail, however many shots it had.
+        """
+        offset, margin, limit = (part[:, rung] for part in (self._place.offset.value, *self._place[1:3]))
+        is_off = (np.sign(offset[0]) * offset - margin > limit / 2) & (margin < limit / 3)
+        return bool(rung and is_off.all() and not self.passes[rung] and not self.is_changing(rung))
 
 
 class SameBetweenStarts(_OfSeries):
@@ -398,13 +427,12 @@ class AtRest(_OfSeries):
             f"half of a depth of {series.counts.windows[last].depth:,}, and has not been seen to come to rest"
         )
         warning = RunWarning(WarningCode.STILL_DRIFTING, message, values={"drift": float(size)})
-        # Heat that the measured energy neither follows nor contradicts may be a leak, which more depth would not end.
+        # A doubling doubles a slow drift and a leak alike, so it is also the cheaper way to tell those apart.
         change = drifts[0].at(deepest)
-        is_followed = not sign * change.value < HINT_ERRORS * change.error
-        if is_followed and (last == deepest or sign * change.value > abs(size)):
+        if last == deepest or sign * change.value > max(HINT_ERRORS * change.error, abs(size)):
             return Doubt(Step(Advice.DEEPER), warning)
         # The heat comes from the deepest shots alone. A change takes shots that end at either depth.
-        has_heat = last < deepest and len(drifts) > 1 and not np.isnan(drifts[1].value[deepest])
+        has_heat = len(drifts) > 1 and not np.isnan(drifts[1].value[deepest])
         errors = np.nan_to_num(series.means.error[:, deepest - 1 :], nan=np.inf)
         errors[:, 0] = 0 if has_heat else errors[:, 0]
         errors[~series.is_measured] = 0

@@ -1,19 +1,23 @@
 """Does each label read the temperature too? A weak coupling can be far off and hardly show in the total."""
 
-import numpy as np
+from typing import Any
 
-from monitor_service.model.rates import Values
+import numpy as np
+from numpy.typing import NDArray
+
 from monitor_service.model.verdict import Advice, RunWarning, WarningCode
 from monitor_service.rule.goals.comparisons import AtTarget, Comparison, Doubt, Step
 from monitor_service.rule.readings.by_label import FEWEST_EVENTS, LabelScores
 from monitor_service.rule.readings.margins import HINT_ERRORS, errors_needed
 from monitor_service.rule.readings.means import Flags, Means
 
-# A label is weak if it has less than this share of the events of the busiest.
+# A label is weak if its rate is less than this share of the busiest label's.
 _WEAK = 0.1
 # In events per shot in a rung's window. Below the first, what a label relaxes has hardly begun to; above the second it
 # has had its time.
 _BEGUN, _HAD_TIME = 0.5, 4.0
+# No trap is called if the weak labels would have one event in a shot's window within this many times the depth.
+_PATIENCE = 32
 _NAMED_LABELS = 6
 _LOW, _TARGET, _HIGH = range(3)
 
@@ -33,13 +37,17 @@ class LabelTemperatures(Comparison):
     def __init__(self, total: AtTarget, by_rung: dict[int, LabelScores], *, ends_with_time: bool) -> None:
         self._config, self._counts = total.series.config, total.series.counts
         self.passes, self.fails = (np.full(len(self._counts.windows), flag) for flag in (True, False))
-        self._is_stuck, self._unread = False, np.zeros(0, bool)
+        self._is_stuck, self._unread, self._rates = False, np.zeros(0, bool), np.zeros(1)
         if not by_rung:
             return
         width = max(len(self._config.labels), *(len(each.events) for each in by_rung.values()))
-        events = np.array([np.pad(each.events, (0, width - len(each.events))) for each in by_rung.values()]).sum(axis=0)
-        is_there = (events > 0) | (np.arange(width) < len(self._config.labels))
-        self._weak = is_there & (events < _WEAK * events.max())
+        events = np.array([_padded(each.events, width) for each in by_rung.values()])
+        steps = np.array([[each.shots * self._counts.windows[rung].steps] for rung, each in by_rung.items()])
+        # A label that is rare only because what it relaxes is cold has shown its true rate from the hot start.
+        rates = np.maximum(events.sum(axis=0) / steps.sum(), ((events - 2 * np.sqrt(events)) / steps).max(axis=0))
+        is_there = (rates > 0) | (np.arange(width) < len(self._config.labels))
+        self._weak = is_there & (rates < _WEAK * rates.max())
+        self._rates = np.append(rates, rates[self._weak].sum())
         self._rungs = {rung: _with_weak_row(scores, self._weak) for rung, scores in by_rung.items()}
         self._sides = 4 * (int(is_there.sum()) + 1)
         self._unread = self._weak & (self._rungs[max(by_rung)].events[:-1] < FEWEST_EVENTS)
@@ -56,6 +64,11 @@ class LabelTemperatures(Comparison):
 
     def is_ruled_out(self, rung: int) -> bool:
         return self._is_stuck
+
+    def is_too_early(self, rung: int) -> bool:
+        window = self._counts.windows[rung]
+        can_go_deeper = 2 * window.depth <= (self._config.max_depth or np.inf)
+        return can_go_deeper and bool(1 / _PATIENCE <= self._rates[-1] * window.steps < 1)
 
     def warnings_at_stop(self) -> list[RunWarning]:
         if not self._unread.any():
@@ -90,8 +103,8 @@ class LabelTemperatures(Comparison):
         return None
 
     def _raise_doubt(self, row: int, accused: list[int], ends_with_time: bool) -> None:
-        latest, deepest = self._rungs[max(self._rungs)], self._counts.deepest
-        per_shot = latest.events[row] / latest.shots
+        deepest = self._counts.deepest
+        per_shot = self._rates[row] * self._counts.windows[max(self._rungs)].steps
         if ends_with_time and per_shot >= _HAD_TIME:
             return
         self._is_stuck = per_shot >= _HAD_TIME and len(accused) > 1
@@ -112,14 +125,15 @@ class LabelTemperatures(Comparison):
         return ", ".join(names[:_NAMED_LABELS]) + f" and {more} more" * (more > 0)
 
 
+def _padded(part: NDArray[Any], rows: int) -> NDArray[Any]:
+    return (
+        part if len(part) == rows else np.concatenate([part, np.zeros((rows - len(part), *part.shape[1:]), part.dtype)])
+    )
+
+
 def _with_weak_row(labels: LabelScores, weak: Flags) -> LabelScores:
     """With a row for every label, and a last one for the weak labels together, whose rare events are independent."""
-    more = len(weak) - len(labels.events)
-
-    def padded(part: Values) -> Values:
-        return np.pad(part, ((0, more), (0, 0)))
-
-    value, error, events = padded(labels.scores.value), padded(labels.scores.error), np.pad(labels.events, (0, more))
+    value, error, events = (_padded(part, len(weak)) for part in (*labels.scores[:2], labels.events))
     value, error = np.vstack([value, value[weak].sum(axis=0)]), np.vstack([error, np.linalg.norm(error[weak], axis=0)])
     units = np.broadcast_to(labels.scores.units[0], value.shape)
     return LabelScores(Means(value, error, units), np.append(events, events[weak].sum()), labels.shots)

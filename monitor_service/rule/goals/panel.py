@@ -38,6 +38,7 @@ class Panel:
         self.has_starts = len(config.starts) > 1
         self._balance = balance
         self._made: dict[Check, Comparison] = {}
+        self._listed: dict[tuple[Check, ...], list[Comparison]] = {}
 
     def test(self, check: Check) -> Comparison:
         if check not in self._made:
@@ -48,13 +49,15 @@ class Panel:
         """The tests of some checks, as far as the run has the readings and the starts for them."""
         if (survey := self.survey) is None:
             return []
-        observables = [name for name in survey.meters if name not in NAMED_READINGS]
-        return [
-            self.test(check._replace(reading=name))
-            for check in checks
-            for name in (observables if check.reading == EVERY_OBSERVABLE else [check.reading])
-            if name in survey.meters and (self.has_starts or not check.needs_starts)
-        ]
+        if checks not in self._listed:
+            observables = [name for name in survey.meters if name not in NAMED_READINGS]
+            self._listed[checks] = [
+                self.test(check._replace(reading=name))
+                for check in checks
+                for name in (observables if check.reading == EVERY_OBSERVABLE else [check.reading])
+                if name in survey.meters and (self.has_starts or not check.needs_starts)
+            ]
+        return self._listed[checks]
 
     @cached_property
     def current(self) -> LevelCurrent:

@@ -38,7 +38,8 @@ def errors_needed(
         return np.asarray(-stdtrit(degrees, alpha) * np.ones(np.shape(error)))
     with np.errstate(all="ignore"):
         ratio = _TIGHTEST_RATIO * (_TIGHTEST_SHARE * np.asarray(limit) / error) ** 2
-    ratio = np.clip(np.nan_to_num(ratio, nan=_LEAST_RATIO), _LEAST_RATIO, 1e12)
+    # With fmax, NaN takes the least ratio too.
+    ratio = np.minimum(np.fmax(ratio, _LEAST_RATIO), 1e12)
     squared = 2 * (1 + 1 / ratio) * np.log1p(np.sqrt(1 + ratio) / (2 * alpha))
     # The same allowance for an estimated variance as the balance rule makes.
     return np.asarray(np.sqrt(degrees * np.expm1(np.minimum(squared / (degrees - 1), math.log(1e20)))))

@@ -1,5 +1,6 @@
 """Means over independent units, with their standard errors, from running sums."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -47,12 +48,17 @@ class Means(NamedTuple):
 
     def gaps(self) -> "Means":
         """The distance between each pair along the first axis, whose entries are taken as independent."""
-        first, second = np.triu_indices(len(self.value), 1)
+        first, second = _pairs(len(self.value))
         return Means(
             np.abs(self.value[first] - self.value[second]),
             np.hypot(self.error[first], self.error[second]),
             np.minimum(self.units[first], self.units[second]),
         )
+
+
+@cache
+def _pairs(count: int) -> tuple[NDArray[np.intp], ...]:
+    return np.triu_indices(count, 1)
 
 
 class UnitSums:
@@ -90,7 +96,7 @@ class UnitSums:
             mean = total / size
             residuals = np.maximum(squares - 2 * mean * products + mean * mean * size_squares, 0)
             # A few large units draw the mean towards themselves, so they say only as much as a few units do.
-            units = np.nan_to_num(size * size / size_squares)
+            units = np.fmax(size * size / size_squares, 0)
             units = np.where(2 * units >= count, count, units)
             error = np.sqrt(residuals * units / (units - 1)) / size
         return Means(mean, error, np.broadcast_to(units, mean.shape))
