@@ -238,7 +238,8 @@ def draw(family: str, seed: int) -> Setup:
     rng = np.random.default_rng([zlib.crc32(family.encode()), seed])
     sampler, settings = HARD[family]() if family in HARD else FAMILIES[family](rng)
     if isinstance(sampler, Simulator):
-        budget = round(LINDBLAD_TIME / sampler.delta)
+        # Two of the hard cases take a hundred times the usual depth.
+        budget = round(LINDBLAD_TIME / sampler.delta) * (10 if family in HARD else 1)
     else:
         budget = BATH_ROUNDS if isinstance(sampler, Bath) else CLASSICAL_STEPS
     return Setup(sampler, {"max_steps": budget} | settings)

@@ -15,7 +15,7 @@ from monitor_service.rule.readings.means import Flags, Means
 _WEAK = 0.1
 # In events per shot in a rung's window. Below the first, what a label relaxes has hardly begun to; above the second it
 # has had its time.
-_BEGUN, _HAD_TIME = 0.5, 4.0
+_BEGUN, _HAD_TIME = 0.5, 2.0
 # No trap is called if the weak labels would have one event in a shot's window within this many times the depth.
 _PATIENCE = 32
 _NAMED_LABELS = 6
@@ -104,7 +104,8 @@ class LabelTemperatures(Comparison):
 
     def _raise_doubt(self, row: int, accused: list[int], ends_with_time: bool) -> None:
         deepest = self._counts.deepest
-        per_shot = self._rates[row] * self._counts.windows[max(self._rungs)].steps
+        rate = self._rates[-1 if np.append(self._weak, True)[row] else row]
+        per_shot = rate * self._counts.windows[max(self._rungs)].steps
         if ends_with_time and per_shot >= _HAD_TIME:
             return
         self._is_stuck = per_shot >= _HAD_TIME and len(accused) > 1
