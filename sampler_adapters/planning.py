@@ -1,6 +1,7 @@
 """From a sampler and a user's settings to a run's configuration, its starts and its observables."""
 
-from collections.abc import Mapping, Sequence
+import logging
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from monitor_service import InvalidInputError, RunConfig, merge_settings
@@ -9,9 +10,14 @@ from monitor_service.model.config import DeclaredObservable
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Hamiltonian
-from sampler_adapters.physics.observables import Observables, checked_observables, span_of
+from sampler_adapters.physics.observables import Observables, checked_observables, span_of, spelled
 from sampler_adapters.physics.starts import Start, listed_starts
 from sampler_adapters.sampler import Sampler
+
+_log = logging.getLogger(__name__)
+
+# The description of an observable that a user asked for begins so.
+_ASKED = "the mean of "
 
 #: The settings in which a sampler tells of itself. A saved configuration has them from another, so they are dropped.
 SELF_DESCRIPTION = ("observables", "noise_free", "own_error")
@@ -52,6 +58,7 @@ def plan(
     fields = merge_settings(saved, {name: value for name, value in settings.items() if value is not None})
     goal = goal_named(fields.setdefault("goal", sampler.default_goal))
     asked = _asked_for(sampler, observables, fields)
+    warn_of_unmeasured(() if config is None else config.observables, asked)
     given = fields.pop("starts", None)
     if start is not None and "starts" in settings and given is not None:
         raise InvalidInputError("give either --start or --starts", field="starts")
@@ -71,9 +78,11 @@ def plan(
         return only
 
     starts, unknown = _known_starts(sampler, given)
-    measured = [(DeclaredObservable(name, span_of(each) or None), each) for name, each in asked.items()]
+    measured = [
+        (DeclaredObservable(name, span_of(each) or None, _ASKED + spelled(each)), each) for name, each in asked.items()
+    ]
     if with_defaults and sampler.measures_observables and starts:
-        starts, defaults = _with_probes(sampler, starts)
+        starts, defaults = _with_probes(sampler, starts, asked)
         measured += [(declared, each) for declared, each in defaults if declared.name not in asked]
         del measured[MAX_OBSERVABLES:]
     for name, error in unknown.items():
@@ -86,9 +95,22 @@ def plan(
     return Plan(sampler.config(**fields), None, tuple(starts), {declared.name: each for declared, each in measured})
 
 
+def warn_of_unmeasured(saved: Iterable[Sequence[Any]], asked: Collection[str]) -> None:
+    """Name the user's own observables that a saved configuration declares, and that were not given again."""
+    declared = [DeclaredObservable(*each) for each in saved]
+    own = [each.name for each in declared if not each.description or each.description.startswith(_ASKED)]
+    if left_out := [name for name in own if name not in asked]:
+        _log.warning(
+            "warning: the observables %s are not measured, since a saved configuration holds no operators; give them "
+            "again, as with --observable",
+            left_out,
+        )
+
+
 def _asked_for(sampler: Sampler, observables: Any, fields: Mapping[str, Any]) -> dict[str, Hamiltonian]:
     if isinstance(observables, tuple | list) and all(map(_is_declaration, observables)):
         # The declarations of a saved configuration, whose fields were given as keywords.
+        warn_of_unmeasured(observables, ())
         return {}
     if observables is not None and not isinstance(observables, Mapping):
         raise InvalidInputError(
@@ -127,7 +149,7 @@ def _known_starts(sampler: Sampler, given: Any) -> tuple[list[Start], dict[str, 
 
 
 def _with_probes(
-    sampler: Sampler, given: Sequence[Start]
+    sampler: Sampler, given: Sequence[Start], asked: Observables
 ) -> tuple[list[Start], list[tuple[DeclaredObservable, Hamiltonian]]]:
     """The starts with those that the sampler adds, and the observables that it measures unasked."""
     symmetries, added = sampler.probes(given)
@@ -135,7 +157,7 @@ def _with_probes(
     starts = [*given, *[each for each in added if each.name not in names][: max(MAX_STARTS - len(given), 0)]]
     defaults = [
         (DeclaredObservable(name, span_of(operator) or None, description, is_conserved, remedy), operator)
-        for name, operator, description, is_conserved, remedy in symmetries
+        for name, operator, description, is_conserved, remedy in sampler._affordable(symmetries, asked)
     ]
     if len(starts) > 1:
         products = (each for each in starts if each.name == "cold" and each.spins is not None)

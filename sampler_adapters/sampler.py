@@ -168,6 +168,10 @@ class Sampler(ABC):
     def floor_phrase(self) -> str:
         return "not computed for a system this large" if self.floor is None else self.floor.phrase
 
+    def _affordable(self, symmetries: list[Symmetry], asked: Observables) -> list[Symmetry]:
+        """The quantities that are cheap enough to measure unasked, beside the observables that were asked for."""
+        return symmetries
+
     def _overlap(self, cold: Start) -> Hamiltonian:
         """The observable that is measured as the overlap with the cold start."""
         return overlap_with(cold)

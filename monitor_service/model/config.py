@@ -371,7 +371,14 @@ class RunConfig(BaseModel):
         """The fields in which another configuration would judge a record differently."""
         # Beside a bare centre, the rate's name has no effect.
         idle = ("rate", "rate_width") if self.center is not None else ()
-        return [name for name, value in self if name not in idle and value != getattr(other, name)]
+        differing = [name for name, value in self if name not in idle and value != getattr(other, name)]
+        # A sampler computes these, so their last digits depend on the machine. The words of own_error judge nothing.
+        is_alike = {
+            "own_error": bool(self.own_error) == bool(other.own_error),
+            "observables": _alike(self.observables, other.observables),
+            "starts": _alike(self.starts, other.starts),
+        }
+        return [name for name in differing if not is_alike.get(name)]
 
     @model_validator(mode="before")
     @classmethod
@@ -513,6 +520,15 @@ def _explain(error: ValidationError) -> InvalidInputError:
         else:
             problems[field] = f"{field}: {item['msg'][0].lower()}{item['msg'][1:]} (got {item['input']!r:.60})"
     return InvalidInputError("bad configuration: " + "; ".join(problems.values()), field=next(iter(problems)))
+
+
+def _alike(first: object, second: object) -> bool:
+    """Whether two values, or nested tuples of them, are equal but for rounding."""
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_alike, first, second))
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, rel_tol=1e-10)
+    return first == second
 
 
 def settings_in_use(config: RunConfig, names: Sequence[str]) -> list[str]:

@@ -291,8 +291,8 @@ def interval_phrase(reading: AnyInterval) -> str:
         return f"{value:.6g} ± {half:.2g}".replace("-", "−")
     digits = max(1 - math.floor(math.log10(half)), 0)
     if half > 2 * min(high - value, value - low):
-        return f"{value:.{digits}f} ({low:.{digits}f} to {high:.{digits}f})".replace("-", "−")
-    return f"{value:.{digits}f} ± {half:.{digits}f}".replace("-", "−")
+        return f"{value:z.{digits}f} ({low:z.{digits}f} to {high:z.{digits}f})".replace("-", "−")
+    return f"{value:z.{digits}f} ± {half:.{digits}f}".replace("-", "−")
 
 
 def headline(status: Verdict) -> str:

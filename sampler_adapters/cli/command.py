@@ -28,7 +28,7 @@ from monitor_service.cli import (
 )
 from sampler_adapters.cli.flags import SHARED, build, model_options, protocol_options
 from sampler_adapters.physics import Hamiltonian
-from sampler_adapters.planning import SELF_DESCRIPTION, plan
+from sampler_adapters.planning import SELF_DESCRIPTION, plan, warn_of_unmeasured
 from sampler_adapters.running import announce_floor, run_sampler
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.session import RunResult
@@ -149,8 +149,10 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         if shots_per_schedule not in (None, 1) and "shots_per_schedule" not in options:
             raise InvalidInputError(f"--shots-per-schedule is for one-ancilla and bath; {kind.name} has no schedule")
         sampler, settings = build(kind, hamiltonian, options, settings)
+        operators = _named_operators(observable or [])
+        warn_of_unmeasured(settings.get("observables") or (), operators)
         settings = {name: value for name, value in settings.items() if name not in SELF_DESCRIPTION}
-        settings["observables"] = _named_operators(observable or [])
+        settings["observables"] = operators
         arguments = session.begin()
         sampler.check_size(dry_run=dry_run)
         config, first, starts, _ = plan(sampler, None, start, with_defaults=dry_run, **settings)

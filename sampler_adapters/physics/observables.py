@@ -1,5 +1,6 @@
 """Operators that are measured at the end of shots: their checks, their spans, and their means in state vectors."""
 
+import zlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,8 @@ from sampler_adapters.physics.starts import Start, Vectors
 
 #: Hermitian operators on the system, by name.
 Observables = Mapping[str, Hamiltonian]
+
+_MOST_SPELLED = 60
 
 
 def checked_observables(given: Mapping[str, Any], hamiltonian: Hamiltonian) -> dict[str, Hamiltonian]:
@@ -50,6 +53,26 @@ def span_of(operator: Hamiltonian) -> float:
     if operator.is_small:
         return float(np.ptp(np.linalg.eigvalsh(operator.matrix)))
     return 2 * sum(abs(term.coefficient) for term in operator.terms if term.qubits)
+
+
+def spelled(operator: Hamiltonian) -> str:
+    """A short text by which a run tells this operator from another of the same name.
+
+    >>> spelled(Hamiltonian([("ZZ", [0, 1], -0.5)]))
+    '-0.5 Z0 Z1'
+    """
+    if not operator.is_of_terms:
+        # One number that depends on every entry. Unlike a checksum, it is not moved by rounding.
+        turns = np.arange(1, len(operator.matrix) + 1)
+        vector = np.sqrt(turns) * np.exp(1j * turns**2)
+        return f"a matrix with the fingerprint {np.vdot(vector, operator.matrix @ vector).real:.6g}"
+    text = " + ".join(
+        " ".join([f"{size:.6g}", *(f"{letter}{qubit}" for letter, qubit in zip(letters, qubits, strict=True))])
+        for letters, qubits, size in sorted(operator.terms, key=lambda term: (term.qubits, term.letters))
+    ).replace("+ -", "- ")
+    if len(text) <= _MOST_SPELLED:
+        return text or "0"
+    return f"a sum of {len(operator.terms)} terms with the checksum {zlib.crc32(text.encode()):08x}"
 
 
 def overlap_with(start: Start) -> Hamiltonian:

@@ -82,6 +82,8 @@ class Attachment:
         self._earlier: StoredGroups | None = None
         self._existed = self._is_a_samplers = self.inherited_stop = False
         self._declared: tuple[str, list[str]] | None = None
+        # For each observable's name, the description that was seen first, and where.
+        self._meanings: dict[str, tuple[str, str]] = {}
         # Why the run can take no observables, if it cannot.
         self._why_plain = ""
         self._has_warned = False
@@ -93,6 +95,7 @@ class Attachment:
             self._depth = held.config.base_depth
             self._goal = held.config.model_dump(include=_GOAL, exclude_defaults=True)
             self._existed, self.inherited_stop = True, held.status.should_stop
+            self._check_meanings(f"run {name!r}", held.config.observables)
             if not held.config.observables:
                 self._why_plain = "the run was begun without them"
             self._is_a_samplers = held.tags.get("sampler", "attach") != "attach"
@@ -131,6 +134,16 @@ class Attachment:
         first_origin, first = self._declared = self._declared or (origin, names)
         if names != first:
             raise InvalidInputError(f"{origin}: its observables are {names}, and those of {first_origin} are {first}")
+        self._check_meanings(origin, RunConfig(**manifest.settings).observables)
+
+    def _check_meanings(self, origin: str, observables: tuple[DeclaredObservable, ...]) -> None:
+        for each in filter(lambda each: each.description, observables):
+            first, first_origin = self._meanings.setdefault(each.name, (each.description, origin))
+            if each.description != first:
+                raise InvalidInputError(
+                    f"{origin}: its observable {each.name!r} is {each.description}, and that of {first_origin} is "
+                    f"{first}; attach it to a run of its own"
+                )
 
     def take(self, result: Decoded) -> Status:
         """Store a result, unless the run has it, and return the status."""

@@ -13,11 +13,16 @@ from sampler_adapters.driver import LEAST_SHOTS, ShotSource
 from sampler_adapters.physics import Hamiltonian, Start
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.observables import Observables, measured_part
+from sampler_adapters.physics.operators.paulis import measurement_bases
+from sampler_adapters.physics.symmetries import Symmetry
 from sampler_adapters.planning import plan
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler
 
 _log = logging.getLogger(__name__)
+
+# Enough for the swap of two spins, in any Hamiltonian with a coupling between them.
+_MOST_ADDED_BASES = 2
 
 # A job's fixed cost is large, and circuits are slow beside trajectories. On a device it is larger still.
 _LEAST_GROUPS, _LEAST_DEVICE_GROUPS = 40, 1000
@@ -191,6 +196,25 @@ class CircuitSampler(Sampler):
 
         circuit = self._framed(start, observables)
         return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
+
+    def _affordable(self, symmetries: list[Symmetry], asked: Observables) -> list[Symmetry]:
+        """A group of circuits has shots in every basis, so few bases are added unasked."""
+        if not self._runs_circuits:
+            return symmetries
+        terms = [term for operator in asked.values() for term in operator.terms]
+        most = len(measurement_bases(self.hamiltonian.terms, terms)) + _MOST_ADDED_BASES
+        kept = []
+        for each in symmetries:
+            if len(measurement_bases(self.hamiltonian.terms, terms + each.operator.terms)) <= most:
+                kept.append(each)
+                terms += each.operator.terms
+            elif each.is_conserved:
+                _log.warning(
+                    "warning: %s is conserved, but would take too many bases to measure; to break it, %s",
+                    each.description,
+                    each.remedy,
+                )
+        return kept
 
     def _overlap(self, cold: Start) -> Hamiltonian:
         """In circuits each further basis takes shots from the energy, so the overlap keeps to the energy's bases."""

@@ -11,13 +11,15 @@ from qiskit_aer.primitives import SamplerV2
 from scipy.linalg import expm
 
 from examples.classical_ising import ClassicalIsing
-from monitor_service import InvalidInputError, RunConfig, write_config
+from monitor_service import ConfigMismatchError, Energy, InvalidInputError, RunConfig, write_config
+from monitor_service.report.words import interval_phrase
 from sampler_adapters import Bath, OneAncillaSampler, Simulator, WeakMeasurement, attach, run_sampler, save_result
 from sampler_adapters.bits import Manifest, decode_bits
 from sampler_adapters.bits.frame import CircuitFrame
 from sampler_adapters.physics import Hamiltonian, Relaxation, System, mixed_field_ising, pauli_sum
 from sampler_adapters.physics.evolution.dynamics import ChannelEvolution
 from sampler_adapters.physics.observables import means_in
+from sampler_adapters.physics.symmetries import Symmetry
 from sampler_adapters.planning import plan
 from testbed.processes import run_command
 
@@ -285,3 +287,71 @@ def test_the_command_takes_observables_as_text_or_files_with_one_start(tmp_path)
     assert {name: reading["observables"][name]["value"] for name in ("mz", "zz")} == pytest.approx(
         {"mz": 1, "zz": 1}, abs=0.02
     )
+
+
+def test_a_name_keeps_its_operator_when_a_run_is_resumed(tmp_path):
+    run = {"name": "run", "store": tmp_path / "runs.db", **STEADY, **QUIET}
+    sampler = Simulator(TERMS, beta=1)
+    first = run_sampler(sampler, observables={"z": "Z0 + Z1"}, **run)
+    assert run_sampler(sampler, observables={"z": {"ZI": 1, "IZ": 1}}, **run).status.events == first.status.events
+    with pytest.raises(ConfigMismatchError, match="observables"):
+        run_sampler(sampler, observables={"z": "Z0 - Z1"}, **run)
+
+
+def test_a_name_keeps_its_operator_when_jobs_are_attached(tmp_path):
+    bath, jobs = Bath(TERMS, beta=1, backend="aer"), tmp_path / "jobs"
+    jobs.mkdir()
+    for seed, operator in enumerate(["Z0", "Z1"]):
+        pubs = bath.pubs(1, 6, seed=seed, starts="01,10", observables={"z": operator})
+        save_result(SamplerV2(seed=seed << 20).run(pubs).result(), jobs / f"{seed}.json")
+    run = {"name": "run", "store": tmp_path / "runs.db", "progress": False}
+    attach(jobs / "0.json", **run)
+    for source, options in ((jobs, {"progress": False}), (jobs / "1.json", run)):
+        with pytest.raises(InvalidInputError, match=r"'z' is the mean of 1 Z1, and that of .* is the mean of 1 Z0"):
+            attach(source, **options)
+
+
+def test_rounding_does_not_make_another_configuration():
+    def config(number):
+        computed = {"observables": [("z", number)], "starts": [("cold", number), ("hot", 0.0)]}
+        return RunConfig(goal="steady", base_depth=1, own_error=f"β = {number}", **computed)
+
+    assert config(2.0).differences(config(2 + 1e-15)) == []
+    assert set(config(2.0).differences(config(2.001))) == {"observables", "starts"}
+
+
+def test_a_saved_configuration_names_the_observables_that_it_cannot_measure(caplog):
+    sampler = Simulator(TERMS, beta=1)
+    saved = plan(sampler, goal="steady", observables=OPERATORS).config
+    plan(sampler, saved, observables={"y": "Y0"})
+    assert "the observables ['local', 'pair'] are not measured" in caplog.text
+
+
+def test_conserved_quantities_add_at_most_two_bases_to_a_circuit(caplog):
+    turn = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 8)))[0]
+    coupling = turn @ np.diag([1.0, -1] * 4) @ turn.T
+    chain = {"ZZI": -1, "IZZ": -0.7, "XII": 0.4, "IXI": 0.5, "IIX": 0.3}
+    dear = Symmetry("dear", Hamiltonian.of_matrix(coupling), "a dense operator", True, "do this")
+    cheap = Symmetry("cheap", Hamiltonian([("YYY", [0, 1, 2], 1)]), "a string", True, "do that")
+
+    class Probed(Bath):
+        def probes(self, starts):
+            return [dear, cheap], []
+
+    assert set(plan(Probed(chain, beta=1), goal="steady").observables) == {"dear", "cheap", "overlap"}
+    sampler = Probed(chain, beta=1, backend="aer")
+    planned = plan(sampler, goal="steady")
+    assert set(planned.observables) == {"cheap", "overlap"}
+    assert CircuitFrame(planned.starts[0], sampler.hamiltonian, planned.observables).bases == 3
+    assert "a dense operator is conserved, but would take too many bases" in caplog.text
+
+
+def test_circuits_keep_a_conserved_parity_in_the_added_start():
+    sampler = Bath({"ZZ": -1, "XI": -0.8, "IX": -0.6}, beta=1, paulis="X", backend="aer")
+    shots = plan(sampler, goal="steady").shots(sampler)
+    hot, sector = (shots[name](40, 2, np.random.default_rng(0)).observables["product_X"] for name in ("hot", "sector"))
+    assert (set(hot), len(set(sector))) == ({-1, 1}, 1)
+
+
+def test_an_interval_has_no_negative_zero():
+    assert interval_phrase(Energy(-0.001, -0.501, 0.499, "measured")) == "0.00 ± 0.50"

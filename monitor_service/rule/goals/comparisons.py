@@ -251,7 +251,10 @@ class SameBetweenStarts(_OfSeries):
 
     def warning_at(self, rung: int, conclusion: str) -> RunWarning:
         series = self.series
-        values = zip(series.config.start_names, series.means.value[:, rung].tolist(), strict=True)
+        means = series.means.value[:, rung]
+        # Beside the largest mean, what is this small is rounding.
+        means = np.where(np.abs(means) < 1e-12 * np.nanmax(np.abs(means)), 0.0, means)
+        values = zip(series.config.start_names, means.tolist(), strict=True)
         listed = ", ".join(f"{value:.4g} from {start!r}" for start, value in values if not np.isnan(value))
         message = f"at a depth of {series.counts.windows[rung].depth:,} {_subject(self.name)} is {listed}: {conclusion}"
         key = "energy_gap" if self.name == "energy" else "gap"
