@@ -11,6 +11,7 @@ from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.physics.observables import Observables, checked_observables, span_of, spelled
+from sampler_adapters.physics.sectors import SECTOR
 from sampler_adapters.physics.starts import Start, listed_starts
 from sampler_adapters.sampler import Sampler
 
@@ -86,8 +87,12 @@ def plan(
         measured += [(declared, each) for declared, each in defaults if declared.name not in asked]
         del measured[MAX_OBSERVABLES:]
     for name, error in unknown.items():
-        if name not in [each.name for each in starts]:
+        if name in [each.name for each in starts]:
+            continue
+        if name != SECTOR or len(starts) < 2:
             raise error
+        if with_defaults:
+            _log.warning("warning: the start %r is left out, since this sampler hides no sector from the others", name)
     fields["starts"] = [(each.name, each.energy) for each in starts]
     fields.setdefault("base_depth", sampler.first_depth)
     if measured:

@@ -355,3 +355,15 @@ def test_circuits_keep_a_conserved_parity_in_the_added_start():
 
 def test_an_interval_has_no_negative_zero():
     assert interval_phrase(Energy(-0.001, -0.501, 0.499, "measured")) == "0.00 ± 0.50"
+
+
+def test_a_saved_sector_start_serves_the_same_sampler_and_a_mended_one(caplog):
+    terms = {"ZZ": -1, "XI": -0.8, "IX": -0.6}
+    stuck = Bath(terms, beta=1, paulis="X")
+    saved = plan(stuck, goal="steady").config
+    assert plan(stuck, saved).config.start_names == saved.start_names == ("hot", "cold", "sector")
+    # A command checks its flags so, before it runs.
+    assert plan(stuck, saved, with_defaults=False).config.start_names == ("hot", "cold")
+    assert "left out" not in caplog.text
+    assert plan(Bath(terms, beta=1), saved).config.start_names == ("hot", "cold")
+    assert "the start 'sector' is left out" in caplog.text
