@@ -180,20 +180,20 @@ class AtTarget(_OfSeries):
         return not ((nearest < SETTLED * np.abs(value[:, rung - 1] - target)) | has_come_in).any()
 
     def _is_expected_far(self, rung: int) -> bool:
-        """Whether the two rungs before this one say that some start is still a third of the limit off.
+        """Whether the two rungs before this one say that some start is still half of the limit off.
 
         Under one exponential, each doubling squares the ratio by which the last cut the offset. Those rungs are sharp
-        long before this one is, so the run goes deeper before it has spent many shots.
+        long before this one is, so the run goes deeper before it has spent many shots. It cannot come back, so each
+        offset is taken a standard error in the direction that says to stay.
         """
         if rung < 2:
             return False
         with np.errstate(all="ignore"):
-            (first, second), (_, error) = (
-                (part / self._place.limit)[:, rung - 2 : rung].T for part in self._place.offset[:2]
-            )
-            ratio = second / first
-        is_decaying = (np.abs(second) > HINT_ERRORS * error) & (ratio > 0) & (ratio < SETTLED)
-        return bool((is_decaying & (np.abs(second) * ratio**2 > 1 / 3)).any())
+            offsets, errors = ((part / self._place.limit)[:, rung - 2 : rung] for part in self._place.offset[:2])
+            (first, second), (first_error, error) = np.abs(offsets).T, errors.T
+            is_decaying = (offsets.prod(axis=1) > 0) & (second > HINT_ERRORS * error) & (second < SETTLED * first)
+            expected = (second - error) ** 3 / (first + first_error) ** 2
+        return bool((is_decaying & (expected > 1 / 2)).any())
 
     def _is_on_the_edge(self, rung: int) -> bool:
         """Whether every start is sharply read, clearly over half of the limit off on one side, and no longer changing.
