@@ -26,10 +26,11 @@ def follow(sample, **settings):
 def test_every_goal_exposes_a_trap(name, goal):
     status = settle(TRAPPED[name](), 0, goal=goal, starts="hot,cold", tolerance=0.05, max_steps=10**9)
     assert (status.reason, status.met_goal, status.sufficient_depth) == ("trapped", False, None)
-    hot, cold = (reading.energy for reading in status.rungs[-1].readings)
+    energies = {reading.start: reading.energy for reading in status.rungs[-1].readings}
     # The energies of `Relaxation` at the time 128, from the maximally mixed state and from the lowest basis state.
-    assert (hot.value, cold.value) == pytest.approx((-3.395, -5.198), abs=0.4)
-    assert "stuck" in str(status)
+    for start, exact in {"hot": -3.395, "cold": -5.198}.items():
+        assert energies[start].low < exact < energies[start].high
+    assert str(status).startswith("Trapped: the sum of Z is conserved; add a coupling through X.")
 
 
 def test_one_start_cannot_show_that_trap_and_says_so():

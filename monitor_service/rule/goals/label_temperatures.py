@@ -16,6 +16,8 @@ _WEAK = 0.1
 # In events per shot in a rung's window. Below the first, what a label relaxes has hardly begun to; above the second it
 # has had its time.
 _BEGUN, _HAD_TIME = 0.5, 2.0
+# A label that keeps this share of its score over a doubling of the depth is not recovering.
+_KEPT = 0.7
 # No trap is called if the weak labels would have one event in a shot's window within this many times the depth.
 _PATIENCE = 32
 _NAMED_LABELS = 6
@@ -108,7 +110,8 @@ class LabelTemperatures(Comparison):
         per_shot = rate * self._counts.windows[max(self._rungs)].steps
         if ends_with_time and per_shot >= _HAD_TIME:
             return
-        self._is_stuck = per_shot >= _HAD_TIME and len(accused) > 1
+        sizes = [abs(self._rungs[rung].scores.value[row, _TARGET]) for rung in accused[-2:]]
+        self._is_stuck = per_shot >= _HAD_TIME and len(sizes) > 1 and sizes[1] >= _KEPT * sizes[0]
         chosen = self._weak if row == len(self._weak) else np.arange(len(self._weak)) == row
         side = "hotter" if self._rungs[accused[-1]].scores.value[row, _TARGET] < 0 else "colder"
         message = (
