@@ -6,10 +6,10 @@ import pytest
 from examples.classical_ising import ClassicalIsing
 from monitor_service import GroupBatch, RunConfig
 from sampler_adapters import Simulator
-from sampler_adapters.physics import mixed_field_ising
+from sampler_adapters.physics import mixed_field_ising, xxz
 from testbed.calibrated import run_ensemble
 from testbed.held import SETTINGS, flowing_shots, thermal_shots
-from testbed.systems import HEALTHY, TRAPPED, all_pairs, lattice, settle, simulator
+from testbed.systems import TRAPPED, all_pairs, lattice, settle, simulator
 
 
 def codes(status):
@@ -33,6 +33,11 @@ def test_every_goal_exposes_a_trap(name, goal):
     assert str(status).startswith("Trapped: the sum of Z is conserved; add a coupling through X.")
 
 
+@pytest.mark.parametrize("name", ["Two wells of one energy", "Sectors of like energy", "One start frozen"])
+def test_a_trap_is_exposed_where_the_starts_agree_in_energy(name):
+    assert settle(TRAPPED[name](), 0, goal="temperature", max_steps=10**8).reason == "trapped"
+
+
 def test_one_start_cannot_show_that_trap_and_says_so():
     status = settle(TRAPPED["Magnetisation conserved, 4 qubits"](), 0, goal="temperature", start="cold")
     assert (status.reason, status.untested) == ("converged", ("traps",))
@@ -40,7 +45,7 @@ def test_one_start_cannot_show_that_trap_and_says_so():
 
 
 def test_a_healthy_sampler_gives_an_answer_that_can_be_published():
-    sampler = HEALTHY["XXZ chain of 4"]()
+    sampler = simulator(xxz(4, "chain"), "XZ", 1)
     status = settle(sampler, 0, goal="temperature")
     assert (status.reason, status.tested, status.untested) == ("converged", ("temperature", "energy"), ())
     assert status.energy.low < -4.748 < status.energy.high
