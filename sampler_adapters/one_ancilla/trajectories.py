@@ -71,7 +71,7 @@ def one_ancilla_shots(
         evolution: A round of the protocol on a system.
         start: The state vector that every shot starts from. By default each has a Haar-random one.
         with_energy: Give each group the mean energy of its last state, which varies less than a measurement would.
-        observables: `Hamiltonian`s by name. Each group gets their means in its last state.
+        observables: A `Hamiltonian` for each name. Each group gets their means in its last state.
 
     Returns:
         The source of shots, for `follow_advice`.

@@ -108,7 +108,7 @@ def simulate_shots(
         register_qubits: The size of a finite frequency register, simulated with its exact error terms. By default
             omega is continuous and an error depolarises.
         with_energy: Measure the energy at the end of each shot.
-        observables: `Hamiltonian`s by name. Each group gets their means in its last state.
+        observables: A `Hamiltonian` for each name. Each group gets their means in its last state.
 
     Returns:
         The function that simulates shots.
