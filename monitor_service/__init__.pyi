@@ -24,6 +24,7 @@ from .model.batches import EventBatch as EventBatch
 from .model.batches import GroupBatch as GroupBatch
 from .model.config import RunConfig as RunConfig
 from .model.config import merge_settings as merge_settings
+from .model.relaxation import Relaxation as Relaxation
 from .model.verdict import Advice as Advice
 from .model.verdict import Checkpoint as Checkpoint
 from .model.verdict import Current as Current

@@ -112,6 +112,24 @@ def _checked_observables(observables: tuple[DeclaredObservable, ...]) -> tuple[D
     return observables
 
 
+def _checked_precisions(precisions: tuple[tuple[str, float], ...]) -> tuple[tuple[str, float], ...]:
+    names = [name for name, _ in precisions]
+    if len(set(names)) < len(names):
+        raise InvalidInputError("observable_precision holds a name twice", field="observable_precision")
+    for name, half_width in precisions:
+        if not _is_name(name) or name in ("temperature", "current"):
+            raise InvalidInputError(
+                f"observable_precision has the name {name!r:.40}; it takes energy, and the names of observables",
+                field="observable_precision",
+            )
+        if not 0 < half_width <= MAX_OMEGA:
+            raise InvalidInputError(
+                f"the precision of {name!r} must be above 0, and at most {MAX_OMEGA:g}", field="observable_precision"
+            )
+    return tuple(sorted(precisions))
+
+
+Precisions = Annotated[tuple[tuple[str, float], ...], BeforeValidator(start_pairs), AfterValidator(_checked_precisions)]
 Observables = Annotated[tuple[DeclaredObservable, ...], AfterValidator(_checked_observables)]
 Starts = Annotated[tuple[DeclaredStart, ...], BeforeValidator(start_pairs), AfterValidator(_checked)]
 
@@ -142,6 +160,8 @@ _UNUSED: dict[str, dict[str, Any]] = {
         "starts": (),
         "energy_tolerance": None,
         "observables": (),
+        "relaxation_precision": None,
+        "observable_precision": (),
     },
     "ensemble": {
         "rule": "ellipsoid",
@@ -155,7 +175,10 @@ _UNUSED: dict[str, dict[str, Any]] = {
 #: The settings that release 0.1 lacks.
 GOAL_SETTINGS = ("goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table")
 #: The settings that release 0.2 lacks.
-OBSERVABLE_SETTINGS = ("energy_tolerance", "observables", "noise_free", "own_error")
+OBSERVABLE_SETTINGS = (
+    *("energy_tolerance", "observables", "noise_free", "own_error"),
+    *("relaxation_precision", "observable_precision"),
+)
 _TARGET = ("beta", "sigma_e", "envelope_width", "center")
 # A setting, and those that it takes the place of when it overrides them.
 _DISPLACES = {
@@ -232,6 +255,14 @@ class RunConfig(BaseModel):
     )
     observables: Observables = Field(
         default=(), description="What the sampler knows of its observables: their spans, and which it conserves."
+    )
+    relaxation_precision: Annotated[float, Field(ge=1e-3, lt=1)] | None = Field(
+        default=None, description="Go on until the relaxation time's interval is within ± this share of it."
+    )
+    observable_precision: Precisions = Field(
+        default=(),
+        max_length=MAX_OBSERVABLES + 1,
+        description="Go on until these readings are known to ± these amounts, as in energy=0.02,mz=0.01.",
     )
     noise_free: bool = Field(default=False, description="Whether the sampler knows itself to be free of noise.")
     own_error: str = Field(

@@ -7,6 +7,8 @@ from typing import Any
 
 from monitor_service.model.config import Matrix, Vector
 from monitor_service.model.goals import DEFAULT_GOAL, NAMED_READINGS, goal_named
+from monitor_service.model.relaxation import Interval as Interval
+from monitor_service.model.relaxation import Relaxation
 
 
 class Decision(StrEnum):
@@ -50,7 +52,9 @@ class WarningCode(StrEnum):
     NOT_THERMAL = "not_thermal"
     OFF_TARGET = "off_target"
     ONE_SECTOR = "one_sector"
+    ONE_START = "one_start"
     OWN_ERROR = "own_error"
+    PRECISION_UNMET = "precision_unmet"
     REDUCED_SUBSPACE = "reduced_subspace"
     REPEATED_GROUPS = "repeated_groups"
     SHORT_CYCLE = "short_cycle"
@@ -151,15 +155,6 @@ class Temperature:
     def value(self) -> float:
         """β, under the name that the other readings use."""
         return self.beta
-
-
-@dataclass(frozen=True)
-class Interval:
-    """A reading's value, and the two ends of its interval."""
-
-    value: float
-    low: float
-    high: float
 
 
 @dataclass(frozen=True)
@@ -303,6 +298,8 @@ class Verdict:
         label_readings: The readings of each label. Only on request.
         observables: Every further reading of that rung, by name.
         descriptions: What those readings are, where their names do not say.
+        relaxation: The gap between two starts against depth, and its fit. None for a chain, for one start under the
+            goal `balance` with no energies, and before the first checkpoint.
     """
 
     decision: Decision = Decision.CONTINUE
@@ -330,6 +327,7 @@ class Verdict:
     label_readings: tuple[LabelReading, ...] = ()
     observables: Mapping[str, Interval] = field(default_factory=dict, hash=False)
     descriptions: Mapping[str, str] = field(default_factory=dict, hash=False)
+    relaxation: Relaxation | None = None
 
     @property
     def should_stop(self) -> bool:
