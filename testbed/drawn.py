@@ -45,7 +45,7 @@ def _qubits(rng: Generator, least: int = 2, most: int = 4) -> int:
     return int(rng.integers(least, most + 1))
 
 
-def _mild_chain(rng: Generator, qubits: int) -> Hamiltonian:
+def mild_chain(rng: Generator, qubits: int) -> Hamiltonian:
     """A mixed-field Ising chain, or an XXZ chain in a field."""
     if rng.random() < 0.6:
         return chain(qubits, ZZ=_signed(rng, 0.4, 1), X=_signed(rng, 0.6, 1.2), Z=rng.uniform(-0.5, 0.5))
@@ -67,7 +67,7 @@ def _with_strings(rng: Generator, qubits: int) -> Hamiltonian:
 
 
 def _mild_or_strings(rng: Generator) -> Hamiltonian:
-    return _mild_chain(rng, _qubits(rng)) if rng.random() < 0.6 else _with_strings(rng, _qubits(rng, 3))
+    return mild_chain(rng, _qubits(rng)) if rng.random() < 0.6 else _with_strings(rng, _qubits(rng, 3))
 
 
 def _through_x_and_z(rng: Generator, hamiltonian: Hamiltonian, **options: Any) -> Setup:
@@ -89,7 +89,7 @@ def _spin_glass(rng: Generator, spins: int) -> Hamiltonian:
 
 
 def easy_chain(rng: Generator) -> Setup:
-    return _through_x_and_z(rng, _mild_chain(rng, _qubits(rng)))
+    return _through_x_and_z(rng, mild_chain(rng, _qubits(rng)))
 
 
 def easy_spins(rng: Generator) -> Setup:
@@ -129,7 +129,7 @@ def davies(rng: Generator) -> Setup:
 def energy_scales(rng: Generator) -> Setup:
     """A chain, which Z couplings alone may trap, and one spin in a far larger field, all in a drawn unit of energy."""
     qubits, unit = _qubits(rng, 2, 3), _log_uniform(rng, 1e-3, 1e3)
-    whole = plus(_mild_chain(rng, qubits), ("Z", [qubits], _log_uniform(rng, 5, 50)))
+    whole = plus(mild_chain(rng, qubits), ("Z", [qubits], _log_uniform(rng, 5, 50)))
     scaled = Hamiltonian([(letters, places, unit * size) for letters, places, size in whole.terms])
     return simulated(scaled, evenly(rng.choice(["XZ", "Z"]), qubits) | {f"X{qubits}": 1}, 1 / unit)
 
@@ -147,7 +147,7 @@ def u1_symmetry(rng: Generator) -> Setup:
 def swap_symmetry(rng: Generator) -> Setup:
     """A uniform chain of 3 or ring of 4, coupled only on the qubits that a swap of qubits 0 and 2 leaves in place."""
     qubits = _qubits(rng, 3)
-    hamiltonian = _mild_chain(rng, qubits)
+    hamiltonian = mild_chain(rng, qubits)
     closing = [(letters, (0, 3), size) for letters, places, size in hamiltonian.terms if tuple(places) == (0, 1)]
     strengths = {label: 1.0 for label in evenly("XYZ", qubits) if label[1] in "13"}
     return simulated(plus(hamiltonian, *closing) if qubits == 4 else hamiltonian, strengths, rng.uniform(0.5, 1.3))
@@ -186,7 +186,7 @@ def classical_wells(rng: Generator) -> Setup:
 
 def cold(rng: Generator) -> Setup:
     qubits = _qubits(rng)
-    return simulated(_mild_chain(rng, qubits), evenly("XZ", qubits), rng.uniform(2.5, 5), delta=0.001)
+    return simulated(mild_chain(rng, qubits), evenly("XZ", qubits), rng.uniform(2.5, 5), delta=0.001)
 
 
 def noisy_spins(rng: Generator) -> Setup:
@@ -197,17 +197,17 @@ def noisy_spins(rng: Generator) -> Setup:
 def coarse_step(rng: Generator) -> Setup:
     qubits = _qubits(rng)
     delta = _log_uniform(rng, 0.03, 0.5)
-    return simulated(_mild_chain(rng, qubits), evenly("XZ", qubits), rng.uniform(0.8, 2.5), delta=delta)
+    return simulated(mild_chain(rng, qubits), evenly("XZ", qubits), rng.uniform(0.8, 2.5), delta=delta)
 
 
 def flat_bath(rng: Generator) -> Setup:
     options = {"ancillas": _qubits(rng, 1, 2), "strength": rng.uniform(1, 2), "duration": rng.uniform(0.5, 1)}
-    return with_goal(Bath(_mild_chain(rng, _qubits(rng, 2, 3)), beta=rng.uniform(0.5, 1.5), **options))
+    return with_goal(Bath(mild_chain(rng, _qubits(rng, 2, 3)), beta=rng.uniform(0.5, 1.5), **options))
 
 
 def gaussian_bath(rng: Generator) -> Setup:
     options = {"ancillas": 1, "pulse": "gaussian", "strength": rng.uniform(0.4, 0.9), "rate_width": rng.uniform(1, 2)}
-    return with_goal(Bath(_mild_chain(rng, 2), beta=rng.uniform(0.5, 1.2), **options))
+    return with_goal(Bath(mild_chain(rng, 2), beta=rng.uniform(0.5, 1.2), **options))
 
 
 def dense(rng: Generator) -> Setup:

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from monitor_service.model.batches import GroupBatch
 from monitor_service.model.config import RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import LabelReading
 from monitor_service.rule.readings.by_label import LabelScores, LabelSums
+from monitor_service.rule.readings.curve import CurveSums, edges_of
 from monitor_service.rule.readings.means import Flags, Means, UnitSums, every_start, summed_by
 from monitor_service.rule.readings.meter import Counts, Meter, Series, Summed, Window
 from monitor_service.rule.readings.thermometer import Thermometer
@@ -17,10 +20,10 @@ from monitor_service.rule.readings.thermometer import Thermometer
 # The columns of this many events stay in the cache.
 _CHUNK = 4096
 # A window with few events or none has too small an error. So each error is at least that of this many more events.
-_UNSEEN_EVENTS = 2.0
+UNSEEN_EVENTS = 2.0
 # A measurement may have rare values that the record has not met yet, as two levels have when one is nearly empty. So
 # each error is at least that of this many more groups, a whole span away.
-_UNSEEN_GROUPS = 1.5
+UNSEEN_GROUPS = 1.5
 _ROUNDING = 1e-12
 # One column follows those of the meters: |ω|.
 _FLUX = -1
@@ -39,6 +42,7 @@ class _StartSums:
         self.first_value: dict[str, float] = {}
         #: The events, and the groups that have one.
         self.counts = np.zeros((0, 2), np.int64)
+        self.curve = CurveSums()
 
     def grow(self, rungs: int) -> None:
         for sums in (self.in_window, *self.so_far.values(), *self.at_end.values()):
@@ -54,6 +58,23 @@ class _StartSums:
         kept[name].totals[..., 0] += np.column_stack([(totals * factor).sum(axis=0) for factor in (1, totals, sizes)])
 
 
+class Curves(NamedTuple):
+    """What the relaxation curve is made from.
+
+    Attributes:
+        energy_origins: By start, the value that its energies are summed about.
+        heat_of_event: The typical size of one event's heat.
+        energy_span: How far apart the groups' energies have been seen to lie, or are known to be able to.
+        has_every_step: Whether the groups have their energies after every step.
+    """
+
+    sums: Sequence[CurveSums]
+    energy_origins: Values
+    heat_of_event: float
+    energy_span: float
+    has_every_step: bool
+
+
 class Survey:
     """Every reading of an ensemble at one checkpoint. Each is worked out when it is first asked for.
 
@@ -62,9 +83,14 @@ class Survey:
     """
 
     def __init__(
-        self, counts: Counts, meters: Sequence[Meter], parts: dict[str, _Parts], labels: dict[int, LabelScores]
+        self,
+        counts: Counts,
+        meters: Sequence[Meter],
+        parts: dict[str, _Parts],
+        labels: dict[int, LabelScores],
+        curves: Curves,
     ) -> None:
-        self.counts, self.labels = counts, labels
+        self.counts, self.labels, self.curves = counts, labels, curves
         self.meters = {meter.name: meter for meter in meters}
         self._parts = parts
         self._read: dict[str, Series] = {}
@@ -83,6 +109,8 @@ class ReadingSums:
         self._width = edges[-1] + 1
         self._starts = [_StartSums(self._width) for _ in config.starts or (None,)]
         self._windows: Sequence[Window] = ()
+        self._edges, self._edge_rungs = edges_of(())
+        self._has_every_step = False
         self._thermometer = next((meter for meter in meters if isinstance(meter, Thermometer)), None)
         self._label_columns = [self._columns["current"].start]
         if self._thermometer is not None:
@@ -100,19 +128,23 @@ class ReadingSums:
         if len(windows) > len(self._windows):
             self._earlier_labels = self._label_scores()
             self._windows = tuple(windows)
+            self._edges, self._edge_rungs = edges_of(windows)
             kept = dict(list(self._by_label.items())[-1:])
             self._by_label = kept | {len(windows) - 1: LabelSums(self._config, self._thermometer)}
             for sums in self._starts:
                 sums.grow(len(windows))
         measured = {meter.name: values for meter in self._meters if (values := meter.of_groups(batch)) is not None}
-        for name, values in measured.items():
+        by_step = _energy_by_step(batch)
+        self._has_every_step = by_step is not None
+        for name, values in (measured if by_step is None else measured | {"energy": by_step.energies}).items():
             least, greatest = self._extremes.get(name, (np.inf, -np.inf))
             self._extremes[name] = min(least, float(values.min())), max(greatest, float(values.max()))
         ends, first = batch.size.cumsum(), 0
         while windows and first < len(batch):
             before = int(ends[first] - batch.size[first])
             end = min(max(int(ends.searchsorted(before + _CHUNK, side="right")), first + 1), first + _CHUNK)
-            self._add_chunk(self._starts[start], batch, measured, slice(first, end), slice(before, int(ends[end - 1])))
+            groups, events = slice(first, end), slice(before, int(ends[end - 1]))
+            self._add_chunk(self._starts[start], batch, measured, by_step, groups, events)
             first = end
 
     def survey(self) -> Survey:
@@ -124,7 +156,7 @@ class ReadingSums:
         has_events = has_groups & (active >= config.min_batches) & (events >= config.min_scale_events)
         with np.errstate(all="ignore"):
             typical_size = np.nansum(in_window.value[..., _FLUX] * shots) / max(events.sum(), 1)
-            least_error = _UNSEEN_EVENTS * typical_size / shots
+            least_error = UNSEEN_EVENTS * typical_size / shots
         flux = in_window.value[..., _FLUX] / np.array([window.steps for window in self._windows])
         (readable,) = every_start(has_groups).nonzero()
         shown = int(readable[-1]) if len(readable) else None
@@ -148,12 +180,15 @@ class ReadingSums:
                 value, error, units = (at_end := means_of(each)).only(at_end.units >= config.min_batches)
                 least, greatest = self._extremes[name]
                 with np.errstate(all="ignore"):
-                    unseen = _UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
+                    unseen = UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
                 unseen = np.maximum(unseen, _ROUNDING * max(abs(least), abs(greatest)))
                 at_end = Means(value + first_values[:, None], np.hypot(error, unseen), units)
                 deviation = np.nan_to_num(error * np.sqrt(ended))
             parts[name] = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
-        return Survey(counts, self._meters, parts, self._label_scores())
+        least, greatest = self._extremes.get("energy", (0.0, 0.0))
+        origins = np.array([sums.first_value.get("energy", 0.0) for sums in starts])
+        curves = Curves([sums.curve for sums in starts], origins, typical_size, greatest - least, self._has_every_step)
+        return Survey(counts, self._meters, parts, self._label_scores(), curves)
 
     def _label_scores(self) -> dict[int, LabelScores]:
         deepest = len(self._windows) - 1
@@ -167,7 +202,13 @@ class ReadingSums:
         return ()
 
     def _add_chunk(
-        self, sums: _StartSums, batch: GroupBatch, measured: dict[str, Values], groups: slice, events: slice
+        self,
+        sums: _StartSums,
+        batch: GroupBatch,
+        measured: dict[str, Values],
+        by_step: "_EnergyByStep | None",
+        groups: slice,
+        events: slice,
     ) -> None:
         depth, shots, rungs = batch.depth[groups], batch.shots[groups].astype(float), len(self._windows)
         depths = np.array([window.depth for window in self._windows])
@@ -176,13 +217,16 @@ class ReadingSums:
         ending = shots[:, None] * (depth[:, None] == depths)
         for name, values in measured.items():
             first_value = sums.first_value.setdefault(name, float(values[groups][0]))
-            sums.add_dense(sums.at_end, name, ending, ending * (values[groups] - first_value)[:, None])
+            if name == "energy" and by_step is not None:
+                sums.add_dense(sums.at_end, name, sizes, sizes * (by_step.at(groups, depths) - first_value))
+            else:
+                sums.add_dense(sums.at_end, name, ending, ending * (values[groups] - first_value)[:, None])
 
         group = np.arange(len(depth)).repeat(batch.size[groups])
         rung = np.searchsorted([window.last for window in self._windows], batch.step[events])
         # A group counts in the rungs that it reaches the end of.
         (kept,) = (depth[group] >= np.append(depths, np.inf)[rung]).nonzero()
-        group, rung = group[kept], rung[kept]
+        group, rung, steps = group[kept], rung[kept], batch.step[events][kept]
         columns = self._of_events(batch.omega[events][kept])
         # An event that stands for many counts as many.
         copies = None
@@ -204,6 +248,18 @@ class ReadingSums:
                 by_rung.ravel()[cells] = totals[:, self._columns[meter.name].start]
                 sums.add_dense(sums.so_far, meter.name, sizes, by_rung.cumsum(axis=1) * (sizes > 0))
 
+        edges = self._edges
+        curve_totals, curve_shots = np.zeros((2, len(depth), len(edges), 2))
+        heat, cell = columns[:, self._columns["energy"].start], group * len(edges) + edges.searchsorted(steps)
+        curve_totals[..., 0] = np.bincount(cell, heat, len(depth) * len(edges)).reshape(len(depth), -1)
+        curve_shots[..., 0] = sizes[:, self._edge_rungs]
+        if "energy" in measured:
+            energies = measured["energy"][groups, None] if by_step is None else by_step.at(groups, edges)
+            is_known = depth[:, None] == edges if by_step is None else depth[:, None] >= edges
+            curve_shots[..., 1] = shots[:, None] * is_known
+            curve_totals[..., 1] = curve_shots[..., 1] * (energies - sums.first_value["energy"])
+        sums.curve = sums.curve.plus(curve_totals.reshape(len(depth), -1), curve_shots.reshape(len(depth), -1))
+
         deepest = rungs - 1
         self._by_label[deepest].add_units(shots[sizes[:, deepest] > 0])
         if batch.label is not None:
@@ -217,6 +273,23 @@ class ReadingSums:
             columns[:, self._columns[meter.name]] = meter.of_events(omega)
         columns[:, _FLUX] = np.abs(omega)
         return columns
+
+
+class _EnergyByStep(NamedTuple):
+    """The groups' energies after every step, end to end, with the place and the length of each group's row."""
+
+    energies: Values
+    first: NDArray[np.int64]
+    depth: NDArray[np.int64]
+
+    def at(self, groups: slice, steps: NDArray[np.int64]) -> Values:
+        """By group and step. Beyond a group's depth it is the group's last energy."""
+        return self.energies[self.first[groups, None] + np.minimum(steps, self.depth[groups, None]) - 1]
+
+
+def _energy_by_step(batch: GroupBatch) -> _EnergyByStep | None:
+    energies = getattr(batch, "energy_by_step", None)
+    return None if energies is None else _EnergyByStep(energies, batch.depth.cumsum() - batch.depth, batch.depth)
 
 
 def _by_start(each: list[Means]) -> Means:
