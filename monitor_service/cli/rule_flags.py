@@ -56,6 +56,8 @@ FLAGS = {
     "temperature_tolerance": Flag(FIRST, float),
     "memory_tolerance": Flag(FIRST, float),
     "energy_tolerance": Flag(FIRST, float),
+    "relaxation_precision": Flag(FIRST, float),
+    "observable_precision": Flag(FIRST, str, metavar="NAME=HALF_WIDTH,..."),
     "tolerance": Flag(FIRST, float),
     "kind": Flag(FIRST, bool, "--ensemble", parse=lambda _: "ensemble", lead="Make it an ensemble."),
     "base_depth": Flag(FIRST, int, "--depth", "STEPS"),

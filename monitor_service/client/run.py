@@ -114,6 +114,7 @@ class Run:
         start: str | None = None,
         energy: float | None = None,
         observables: Mapping[str, float] | None = None,
+        energy_by_step: ArrayLike | None = None,
     ) -> None:
         """Add one complete group to an ensemble, also if it has no event. `GroupBatch` describes the arguments."""
         size = [len(omega) if isinstance(omega, Sized) else 1]
@@ -128,6 +129,7 @@ class Run:
                 start=start,
                 energy=energy,
                 observables=_of_one_group(observables),
+                energy_by_step=energy_by_step,
                 first_index=self.next_index,
             )
         )

@@ -180,6 +180,8 @@ def _numbers(field: str, values: ArrayLike) -> NDArray[Any]:
 #: The columns that have a value for each event, and those that have one for each group.
 EVENT_COLUMNS = ("omega", "label", "step", "weight")
 GROUP_COLUMNS = ("size", "depth", "shots", "start", "energy")
+#: The column that has a value for each step of each group.
+BY_STEP = "energy_by_step"
 #: In a table, the column of an observable is named by this and the observable's name.
 OBSERVABLE_PREFIX = "observable:"
 # What a batch that lacks one of these columns has there, when it is joined to one that has it.
@@ -204,6 +206,9 @@ class GroupBatch:
         weight: How many events each one stands for. It may be any number, as after a correction for misreading.
         observables: By name, what else was measured at the end of each group's shots, as their mean. Every group of a
             run has the same names.
+        energy_by_step: The energy after each of the steps 1 to `depth`, as the mean over a group's shots. Give a row
+            for each group, or those rows end to end, which is how the batch holds them. Every group of a run has
+            them, or none does. A group with no `energy` takes the last value of its row.
         first_index: The index that error messages give to the first group.
 
     >>> batch = GroupBatch([0.3, -1.2, 0.1], step=[7, 40, 12], size=[2, 0, 1], depth=64)
@@ -215,6 +220,7 @@ class GroupBatch:
         "_ends",
         "depth",
         "energy",
+        "energy_by_step",
         "label",
         "observables",
         "omega",
@@ -238,6 +244,7 @@ class GroupBatch:
         energy: ArrayLike | None = None,
         weight: ArrayLike | None = None,
         observables: Mapping[str, ArrayLike] | None = None,
+        energy_by_step: ArrayLike | Sequence[ArrayLike] | None = None,
         first_index: int = 0,
     ) -> None:
         self.size = whole_column("size", size, 0, MAX_BATCH_EVENTS, first_index)
@@ -253,6 +260,10 @@ class GroupBatch:
                 raise InvalidInputError(
                     f"the columns are ragged: {field} has {len(column)} values and size has {len(self)}", field=field
                 )
+        self.energy_by_step = _energies_by_step(energy_by_step, self.depth, first_index)
+        if (last := self._last_energies()) is not None:
+            self.energy = last if self.energy is None else np.where(np.isnan(self.energy), last, self.energy)
+            self.energy.flags.writeable = False
         self._ends = np.concatenate([[0], self.size.cumsum()])
         try:
             self._take_events(omega, label, step, weight)
@@ -260,6 +271,9 @@ class GroupBatch:
             if error.index is None:
                 raise
             raise self.blame_group(error, first_index) from None
+
+    def _last_energies(self) -> NDArray[np.float64] | None:
+        return None if self.energy_by_step is None else self.energy_by_step[self.depth.cumsum() - 1]
 
     def _take_events(
         self, omega: ArrayLike, label: ArrayLike | None, step: ArrayLike | None, weight: ArrayLike | None
@@ -310,8 +324,14 @@ class GroupBatch:
         events = slice(self._ends[start], self._ends[max(start, end)])
         if (start, end) == (0, len(self)):
             return self
-        columns = {name: column[events if name in EVENT_COLUMNS else part] for name, column in self.columns.items()}
-        return type(self)(**columns, observables={name: column[part] for name, column in self.observables.items()})
+        steps = None if self.energy_by_step is None else slice(self.depth[:start].sum(), self.depth[:end].sum())
+        return self._select(part, events, steps)
+
+    def _select(self, groups: Any, events: Any, steps: Any) -> Self:
+        """Each argument is a slice or a mask, for the columns that have a value for each of those."""
+        index = dict.fromkeys(GROUP_COLUMNS, groups) | dict.fromkeys(EVENT_COLUMNS, events) | {BY_STEP: steps}
+        columns = {name: column[index[name]] for name, column in self.columns.items()}
+        return type(self)(**columns, observables={name: column[groups] for name, column in self.observables.items()})
 
     def __repr__(self) -> str:
         parts = self.columns | ({"observables": self.observables} if self.observables else {})
@@ -320,19 +340,22 @@ class GroupBatch:
     @property
     def columns(self) -> dict[str, Any]:
         """The columns that the batch has, by name. Those of its `observables` are not among them."""
-        names = (*EVENT_COLUMNS, *GROUP_COLUMNS)
+        names = (*EVENT_COLUMNS, *GROUP_COLUMNS, BY_STEP)
         return {name: column for name in names if (column := getattr(self, name)) is not None}
 
     def replace(self, **columns: Any) -> Self:
         """A copy with some columns changed, as in `batch.replace(start="hot")`."""
         fields: dict[str, Any] = self.columns | {"observables": self.observables} | columns
+        last = self._last_energies()
+        if columns.get(BY_STEP) is not None and last is not None and (last == self.energy).all():
+            # The energies came from the old rows, so they go with them.
+            fields["energy"] = columns.get("energy")
         return type(self)(**fields)
 
     def where(self, chosen: NDArray[np.bool_]) -> Self:
         """Some of its groups, by a mask."""
-        events = chosen.repeat(self.size)
-        columns = {name: column[events if name in EVENT_COLUMNS else chosen] for name, column in self.columns.items()}
-        return type(self)(**columns, observables={name: column[chosen] for name, column in self.observables.items()})
+        steps = None if self.energy_by_step is None else chosen.repeat(self.depth)
+        return self._select(chosen, chosen.repeat(self.size), steps)
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -349,6 +372,11 @@ class GroupBatch:
                 lengths = (len(batch.omega) if name in EVENT_COLUMNS else len(batch) for batch in batches)
                 filled = [np.full(n, absent) if part is None else part for part, n in zip(parts, lengths, strict=True)]
                 columns[name] = np.concatenate(filled)
+        by_step = [batch.energy_by_step for batch in batches if len(batch)]
+        for rows in by_step:
+            check_same_by_step(by_step[0] is not None, rows is not None, "some groups")
+        if by_step and by_step[0] is not None:
+            columns[BY_STEP] = np.concatenate(by_step)
         measured = [batch.observables for batch in batches if len(batch)] or [{}]
         for each in measured:
             check_same_observables(tuple(measured[0]), tuple(each), "some groups")
@@ -371,6 +399,65 @@ def check_same_observables(expected: Sequence[str], given: Sequence[str], groups
             f"{groups} {problem} the observable {odd[0]!r}, which earlier groups {earlier}; give it for all or none",
             field="observables",
         )
+
+
+def check_same_by_step(expected: bool, given: bool, groups: str) -> None:
+    """Refuse some groups, as a message calls them, that have energies by step where those before lack them, or not."""
+    if expected != given:
+        problem, earlier = ("have", "lack") if given else ("lack", "have")
+        raise InvalidInputError(
+            f"{groups} {problem} energy_by_step, which earlier groups {earlier}; give it for all or none", field=BY_STEP
+        )
+
+
+def _energies_by_step(given: Any, depth: NDArray[np.int64], first_index: int) -> NDArray[np.float64] | None:
+    if given is None:
+        return None
+    if (too_deep := depth > MAX_BATCH_EVENTS).any():
+        at = int(too_deep.argmax())
+        problem = f"would have {depth[at]:,} values, and a message holds {MAX_BATCH_EVENTS:,}; give only the energy"
+        raise _bad_row(first_index + at, problem)
+    column = _numbers(BY_STEP, _end_to_end(given, depth, first_index)).astype(np.float64)
+    if len(column) != depth.sum():
+        raise InvalidInputError(
+            f"energy_by_step has {len(column):,} values, and the depths add up to {depth.sum():,}; {_EACH_STEP}",
+            field=BY_STEP,
+        )
+    # Written so that NaN fails the comparison.
+    if not (good := np.abs(column) <= MAX_OMEGA).all():
+        at = int(good.argmin())
+        group = int(depth.cumsum().searchsorted(at, side="right"))
+        step = at - depth[:group].sum() + 1
+        problem = f"is {column[at]:g} after step {step}; it must be a finite number within ±{MAX_OMEGA:g}"
+        raise _bad_row(first_index + group, problem)
+    column.flags.writeable = False
+    return column if len(depth) else None
+
+
+_EACH_STEP = "give the energy after each of the steps 1 to depth, and not that of the start"
+
+
+def _end_to_end(given: Any, depth: NDArray[np.int64], first_index: int) -> Any:
+    """Rows as one column. What is not rows is returned as it is."""
+    if not isinstance(given, list | tuple):
+        given = np.asanyarray(given)
+        if not given.ndim:
+            return given
+    if not len(given) or np.isscalar(given[0]):
+        return given
+    if len(given) != len(depth):
+        raise InvalidInputError(f"energy_by_step has {len(given):,} rows for {len(depth):,} groups", field=BY_STEP)
+    if isinstance(given, np.ndarray) and given.ndim == 2 and (depth == given.shape[1]).all():
+        return given.ravel()
+    rows = [_numbers(BY_STEP, row) for row in given]
+    for at, row in enumerate(rows):
+        if len(row) != depth[at]:
+            raise _bad_row(first_index + at, f"has {len(row):,} values, and its depth is {depth[at]:,}; {_EACH_STEP}")
+    return np.concatenate(rows)
+
+
+def _bad_row(group: int, problem: str) -> InvalidInputError:
+    return InvalidInputError(f"energy_by_step of group {group} {problem}", field=BY_STEP, index=group)
 
 
 def _observables(
@@ -430,17 +517,27 @@ def join(batches: Sequence[Batch]) -> Batch:
 
 
 def load(batch: Batch) -> int:
-    """What a batch weighs in a buffer: the number of its events, its groups and its observables' values."""
-    return len(batch.omega) + (len(batch) * (1 + len(batch.observables)) if isinstance(batch, GroupBatch) else 0)
+    """What a batch weighs in a buffer: the number of its events, its groups and its `further_values`."""
+    return len(batch.omega) + (len(batch) + further_values(batch) if isinstance(batch, GroupBatch) else 0)
+
+
+def further_values(batch: Batch) -> int:
+    """The number of a batch's observables' values and energies by step."""
+    if not isinstance(batch, GroupBatch):
+        return 0
+    return len(batch) * len(batch.observables) + (0 if batch.energy_by_step is None else len(batch.energy_by_step))
 
 
 def head_within(batch: Batch, events: int, start: int = 0) -> int:
-    """The length of the longest part from `start` on with at most this many events, groups and observables' values.
+    """The length of the longest part from `start` on with at most this many events, groups and `further_values`.
 
     Each of the three is counted by itself. The length is at least 1.
     """
     if isinstance(batch, GroupBatch):
         groups = events // max(1, len(batch.observables))
+        if batch.energy_by_step is not None:
+            values = batch.depth[start : start + groups] + len(batch.observables)
+            groups = int(values.cumsum().searchsorted(events, side="right"))
         return max(1, int(batch.size[start : start + groups].cumsum().searchsorted(events, side="right")))
     return max(1, min(len(batch) - start, events))
 

@@ -12,6 +12,7 @@ from monitor_service.model.batches import (
     EventBatch,
     GroupBatch,
     bad_event,
+    check_same_by_step,
     check_same_observables,
     step_goes_back,
 )
@@ -77,6 +78,8 @@ class EnsemblePosition(NamedTuple):
     measured: tuple[tuple[str, bool], ...] = ()
     #: The names of the groups' observables. None until a group has been seen.
     observables: tuple[str, ...] | None = None
+    #: Whether the groups have energies by step. None until a group has been seen.
+    by_step: bool | None = None
 
     @property
     def length(self) -> int:
@@ -104,15 +107,26 @@ class EnsemblePosition(NamedTuple):
         # Whole numbers could overflow, and doubles round at the limit, so each checks what the other cannot.
         if batch.depth.astype(float) @ batch.shots > 2 * MAX_STEP or self.steps + batch.depth @ batch.shots > MAX_STEP:
             raise InvalidInputError(f"a run holds at most {MAX_STEP:,} steps, over all of its shots", field="depth")
+        first = self.groups if first_index is None else first_index
+        by_step = self._by_step_after(batch, first)
         return EnsemblePosition(
             self.events + len(batch.omega),
             labelled,
             self.groups + len(batch),
             self.shots + int(batch.shots.sum()),
             self.steps + int(batch.depth @ batch.shots),
-            self._measured_after(batch, config, self.groups if first_index is None else first_index),
-            self._observables_after(batch, config, self.groups if first_index is None else first_index),
+            self._measured_after(batch, config, first),
+            self._observables_after(batch, config, first),
+            by_step,
         )
+
+    def _by_step_after(self, batch: GroupBatch, first_index: int) -> bool | None:
+        if not len(batch):
+            return self.by_step
+        given = batch.energy_by_step is not None
+        if self.by_step is not None:
+            check_same_by_step(self.by_step, given, f"the groups from {first_index} on")
+        return given
 
     def _observables_after(self, batch: GroupBatch, config: RunConfig, first_index: int) -> tuple[str, ...] | None:
         if not len(batch):

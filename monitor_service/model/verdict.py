@@ -348,6 +348,15 @@ class Verdict:
         return self.events / self.steps if self.steps else None
 
 
+#: The shares of the first gap for which the wire, the reports and the metrics give the depth.
+REPORTED_ERRORS = (0.05, 0.01, 0.001)
+
+
+def reported_depths(relaxation: Relaxation) -> dict[float, Interval]:
+    """The depth for each of the `REPORTED_ERRORS`. It is empty where there is no fit."""
+    return {error: depth for error in REPORTED_ERRORS if (depth := relaxation.depth_for(error)) is not None}
+
+
 AnyInterval = Temperature | Energy | Current | Interval
 
 

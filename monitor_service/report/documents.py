@@ -29,6 +29,8 @@ def detail_of(status: Verdict, config: RunConfig, history: Sequence[Checkpoint])
         settings["starts"] = ", ".join(name if energy is None else f"{name} = {energy:.6g}" for name, energy in starts)
     if config.observables:
         settings["observables"] = ", ".join(each.name for each in config.observables)
+    if precisions := config.observable_precision:
+        settings["observable_precision"] = ", ".join(f"{name} ± {half_width:g}" for name, half_width in precisions)
     if not config.has_center:
         del settings["center"]
     progress, checkpoint = progress_rows(status, config), checkpoint_rows(status, config)

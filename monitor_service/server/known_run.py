@@ -15,11 +15,13 @@ from google.protobuf.message import DecodeError
 from monitor_service.errors import ContradictionError, MonitorError, StoreError, UnknownRunError
 from monitor_service.limits import MAX_BATCH_EVENTS
 from monitor_service.model.batches import (
+    BY_STEP,
     EVENT_COLUMNS,
     GROUP_COLUMNS,
     Batch,
     EventBatch,
     GroupBatch,
+    further_values,
     head_within,
     join,
     observable_columns,
@@ -187,7 +189,7 @@ class RunLog:
     def read(self, start: int, limit: int, most_events: int = MAX_BATCH_EVENTS) -> tuple[Batch, bool]:
         """Up to `limit` events or groups from an index on, and whether more follow.
 
-        Groups stop at `most_events` events, or at as many values of observables.
+        Groups stop at `most_events` events, or at as many `further_values`.
         """
         first = self._store.find_entry(self._run.id, start)
         parts: list[Batch] = [GroupBatch() if self._ensemble else EventBatch()]
@@ -201,7 +203,7 @@ class RunLog:
                 parts.pop()
             parts.append(part)
             events += len(part.omega)
-            values += len(part) * len(part.observables) if isinstance(part, GroupBatch) else 0
+            values += further_values(part)
             if self._ensemble and max(events, values) > most_events:
                 page = join(parts)
                 length = head_within(page, most_events)
@@ -284,7 +286,9 @@ def _first_difference(sent: dict[str, Any], held: dict[str, Any]) -> _Difference
 
 
 def _group_difference(sent: GroupBatch, held: Batch) -> _Difference | None:
-    outer = _first_difference(_by_group(sent), _by_group(held))
-    same = len(sent) if outer is None else outer[0]
-    inner = _first_difference(_columns(sent[:same], EVENT_COLUMNS), _columns(held[:same], EVENT_COLUMNS))
-    return outer if inner is None else (int(sent.size.cumsum().searchsorted(inner[0], side="right")), *inner[1:])
+    found = _first_difference(_by_group(sent), _by_group(held))
+    for fields, lengths in ((EVENT_COLUMNS, sent.size), ((BY_STEP,), sent.depth)):
+        same = len(sent) if found is None else found[0]
+        if inner := _first_difference(_columns(sent[:same], fields), _columns(held[:same], fields)):
+            found = (int(lengths.cumsum().searchsorted(inner[0], side="right")), *inner[1:])
+    return found

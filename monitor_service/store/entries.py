@@ -39,6 +39,7 @@ _COLUMNS = (
     "names",
     "observables",
     "observable_names",
+    "energy_by_step",
 )
 _HEADER = struct.Struct("<BcI")
 _WHOLE_TYPES = (("b", 2**7), ("h", 2**15), ("i", 2**31), ("q", 2**63))
@@ -48,7 +49,7 @@ def encode(batch: Batch) -> bytes:
     columns: dict[str, NDArray[Any] | None] = {"omega": batch.omega, "label": batch.label}
     if isinstance(batch, GroupBatch):
         columns |= {"step": batch.step, "size": batch.size, "depth": batch.depth, "shots": batch.shots}
-        columns |= {"energy": batch.energy, "weight": batch.weight}
+        columns |= {"energy": batch.energy, "weight": batch.weight, "energy_by_step": batch.energy_by_step}
         if batch.start is not None:
             names, columns["start"] = np.unique(batch.start, return_inverse=True)
             columns["names"] = _names_column(names.tolist())

@@ -62,7 +62,14 @@ DECISION_CONTINUE: Decision
 DECISION_STOP: Decision
 
 class RunConfig(_message.Message):
-    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels", "rate", "rate_width", "no_exchange_variance", "kind", "base_depth", "max_shots", "max_depth", "time_uniform", "time_uniform_events", "consecutive_passes", "stop_off_target", "goal", "temperature_tolerance", "memory_tolerance", "starts", "rate_table", "energy_tolerance", "observables", "noise_free", "own_error")
+    __slots__ = ("beta", "sigma_e", "envelope_width", "center", "rule", "tolerance", "box_tolerances", "alpha", "calibrated_covariance", "guards", "burn_in", "discard_fraction", "scale_discard_fraction", "min_scale_events", "min_batches", "min_batch_size", "check_every", "check_growth", "check_every_steps", "max_events", "max_steps", "labels", "rate", "rate_width", "no_exchange_variance", "kind", "base_depth", "max_shots", "max_depth", "time_uniform", "time_uniform_events", "consecutive_passes", "stop_off_target", "goal", "temperature_tolerance", "memory_tolerance", "starts", "rate_table", "energy_tolerance", "observables", "noise_free", "own_error", "relaxation_precision", "observable_precision")
+    class ObservablePrecisionEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: str
+        value: float
+        def __init__(self, key: _Optional[str] = ..., value: _Optional[float] = ...) -> None: ...
     BETA_FIELD_NUMBER: _ClassVar[int]
     SIGMA_E_FIELD_NUMBER: _ClassVar[int]
     ENVELOPE_WIDTH_FIELD_NUMBER: _ClassVar[int]
@@ -105,6 +112,8 @@ class RunConfig(_message.Message):
     OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
     NOISE_FREE_FIELD_NUMBER: _ClassVar[int]
     OWN_ERROR_FIELD_NUMBER: _ClassVar[int]
+    RELAXATION_PRECISION_FIELD_NUMBER: _ClassVar[int]
+    OBSERVABLE_PRECISION_FIELD_NUMBER: _ClassVar[int]
     beta: float
     sigma_e: float
     envelope_width: float
@@ -147,7 +156,9 @@ class RunConfig(_message.Message):
     observables: _containers.RepeatedCompositeFieldContainer[Observable]
     noise_free: bool
     own_error: str
-    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., rate: _Optional[_Union[Rate, str]] = ..., rate_width: _Optional[float] = ..., no_exchange_variance: _Optional[float] = ..., kind: _Optional[_Union[Kind, str]] = ..., base_depth: _Optional[int] = ..., max_shots: _Optional[int] = ..., max_depth: _Optional[int] = ..., time_uniform: _Optional[bool] = ..., time_uniform_events: _Optional[int] = ..., consecutive_passes: _Optional[int] = ..., stop_off_target: _Optional[bool] = ..., goal: _Optional[_Union[Goal, str]] = ..., temperature_tolerance: _Optional[float] = ..., memory_tolerance: _Optional[float] = ..., starts: _Optional[_Iterable[_Union[Start, _Mapping]]] = ..., rate_table: _Optional[_Iterable[float]] = ..., energy_tolerance: _Optional[float] = ..., observables: _Optional[_Iterable[_Union[Observable, _Mapping]]] = ..., noise_free: _Optional[bool] = ..., own_error: _Optional[str] = ...) -> None: ...
+    relaxation_precision: float
+    observable_precision: _containers.ScalarMap[str, float]
+    def __init__(self, beta: _Optional[float] = ..., sigma_e: _Optional[float] = ..., envelope_width: _Optional[float] = ..., center: _Optional[float] = ..., rule: _Optional[_Union[Rule, str]] = ..., tolerance: _Optional[float] = ..., box_tolerances: _Optional[_Iterable[float]] = ..., alpha: _Optional[float] = ..., calibrated_covariance: _Optional[_Iterable[float]] = ..., guards: _Optional[bool] = ..., burn_in: _Optional[int] = ..., discard_fraction: _Optional[float] = ..., scale_discard_fraction: _Optional[float] = ..., min_scale_events: _Optional[int] = ..., min_batches: _Optional[int] = ..., min_batch_size: _Optional[int] = ..., check_every: _Optional[int] = ..., check_growth: _Optional[float] = ..., check_every_steps: _Optional[int] = ..., max_events: _Optional[int] = ..., max_steps: _Optional[int] = ..., labels: _Optional[_Iterable[str]] = ..., rate: _Optional[_Union[Rate, str]] = ..., rate_width: _Optional[float] = ..., no_exchange_variance: _Optional[float] = ..., kind: _Optional[_Union[Kind, str]] = ..., base_depth: _Optional[int] = ..., max_shots: _Optional[int] = ..., max_depth: _Optional[int] = ..., time_uniform: _Optional[bool] = ..., time_uniform_events: _Optional[int] = ..., consecutive_passes: _Optional[int] = ..., stop_off_target: _Optional[bool] = ..., goal: _Optional[_Union[Goal, str]] = ..., temperature_tolerance: _Optional[float] = ..., memory_tolerance: _Optional[float] = ..., starts: _Optional[_Iterable[_Union[Start, _Mapping]]] = ..., rate_table: _Optional[_Iterable[float]] = ..., energy_tolerance: _Optional[float] = ..., observables: _Optional[_Iterable[_Union[Observable, _Mapping]]] = ..., noise_free: _Optional[bool] = ..., own_error: _Optional[str] = ..., relaxation_precision: _Optional[float] = ..., observable_precision: _Optional[_Mapping[str, float]] = ...) -> None: ...
 
 class Observable(_message.Message):
     __slots__ = ("name", "span", "description", "is_conserved", "remedy")
@@ -184,7 +195,7 @@ class EventBatch(_message.Message):
     def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., steps_done: _Optional[int] = ...) -> None: ...
 
 class GroupBatch(_message.Message):
-    __slots__ = ("omega", "label", "step", "size", "depth", "shots", "start", "energy", "weight", "observables")
+    __slots__ = ("omega", "label", "step", "size", "depth", "shots", "start", "energy", "weight", "observables", "energy_by_step")
     OMEGA_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
@@ -195,6 +206,7 @@ class GroupBatch(_message.Message):
     ENERGY_FIELD_NUMBER: _ClassVar[int]
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
+    ENERGY_BY_STEP_FIELD_NUMBER: _ClassVar[int]
     omega: _containers.RepeatedScalarFieldContainer[float]
     label: _containers.RepeatedScalarFieldContainer[int]
     step: _containers.RepeatedScalarFieldContainer[int]
@@ -205,7 +217,8 @@ class GroupBatch(_message.Message):
     energy: _containers.RepeatedScalarFieldContainer[float]
     weight: _containers.RepeatedScalarFieldContainer[float]
     observables: _containers.RepeatedCompositeFieldContainer[ObservableColumn]
-    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ..., observables: _Optional[_Iterable[_Union[ObservableColumn, _Mapping]]] = ...) -> None: ...
+    energy_by_step: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ..., observables: _Optional[_Iterable[_Union[ObservableColumn, _Mapping]]] = ..., energy_by_step: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class ObservableColumn(_message.Message):
     __slots__ = ("name", "values")
@@ -216,7 +229,7 @@ class ObservableColumn(_message.Message):
     def __init__(self, name: _Optional[str] = ..., values: _Optional[_Iterable[float]] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts", "label_readings", "goal", "temperature", "energy", "advised_start", "budget", "tested", "untested", "observables", "descriptions")
+    __slots__ = ("decision", "reason", "events", "steps", "checkpoint", "warnings", "forecast", "groups", "shots", "advice", "advised_depth", "sufficient_depth", "rungs", "histogram", "label_counts", "label_readings", "goal", "temperature", "energy", "advised_start", "budget", "tested", "untested", "observables", "descriptions", "relaxation")
     class ObservablesEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -256,6 +269,7 @@ class Status(_message.Message):
     UNTESTED_FIELD_NUMBER: _ClassVar[int]
     OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
     DESCRIPTIONS_FIELD_NUMBER: _ClassVar[int]
+    RELAXATION_FIELD_NUMBER: _ClassVar[int]
     decision: Decision
     reason: str
     events: int
@@ -281,7 +295,66 @@ class Status(_message.Message):
     untested: _containers.RepeatedScalarFieldContainer[str]
     observables: _containers.MessageMap[str, Interval]
     descriptions: _containers.ScalarMap[str, str]
-    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ..., label_readings: _Optional[_Iterable[_Union[LabelReading, _Mapping]]] = ..., goal: _Optional[str] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., advised_start: _Optional[str] = ..., budget: _Optional[str] = ..., tested: _Optional[_Iterable[str]] = ..., untested: _Optional[_Iterable[str]] = ..., observables: _Optional[_Mapping[str, Interval]] = ..., descriptions: _Optional[_Mapping[str, str]] = ...) -> None: ...
+    relaxation: Relaxation
+    def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ..., label_readings: _Optional[_Iterable[_Union[LabelReading, _Mapping]]] = ..., goal: _Optional[str] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., advised_start: _Optional[str] = ..., budget: _Optional[str] = ..., tested: _Optional[_Iterable[str]] = ..., untested: _Optional[_Iterable[str]] = ..., observables: _Optional[_Mapping[str, Interval]] = ..., descriptions: _Optional[_Mapping[str, str]] = ..., relaxation: _Optional[_Union[Relaxation, _Mapping]] = ...) -> None: ...
+
+class Relaxation(_message.Message):
+    __slots__ = ("starts", "basis", "reason", "fit", "slower", "curve", "time", "depths")
+    STARTS_FIELD_NUMBER: _ClassVar[int]
+    BASIS_FIELD_NUMBER: _ClassVar[int]
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    FIT_FIELD_NUMBER: _ClassVar[int]
+    SLOWER_FIELD_NUMBER: _ClassVar[int]
+    CURVE_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    DEPTHS_FIELD_NUMBER: _ClassVar[int]
+    starts: _containers.RepeatedScalarFieldContainer[str]
+    basis: str
+    reason: str
+    fit: Decay
+    slower: _containers.RepeatedScalarFieldContainer[str]
+    curve: GapCurve
+    time: Interval
+    depths: _containers.RepeatedCompositeFieldContainer[DepthForError]
+    def __init__(self, starts: _Optional[_Iterable[str]] = ..., basis: _Optional[str] = ..., reason: _Optional[str] = ..., fit: _Optional[_Union[Decay, _Mapping]] = ..., slower: _Optional[_Iterable[str]] = ..., curve: _Optional[_Union[GapCurve, _Mapping]] = ..., time: _Optional[_Union[Interval, _Mapping]] = ..., depths: _Optional[_Iterable[_Union[DepthForError, _Mapping]]] = ...) -> None: ...
+
+class Decay(_message.Message):
+    __slots__ = ("first_depth", "offset", "time", "spread", "p_value")
+    FIRST_DEPTH_FIELD_NUMBER: _ClassVar[int]
+    OFFSET_FIELD_NUMBER: _ClassVar[int]
+    TIME_FIELD_NUMBER: _ClassVar[int]
+    SPREAD_FIELD_NUMBER: _ClassVar[int]
+    P_VALUE_FIELD_NUMBER: _ClassVar[int]
+    first_depth: int
+    offset: float
+    time: float
+    spread: _containers.RepeatedScalarFieldContainer[float]
+    p_value: float
+    def __init__(self, first_depth: _Optional[int] = ..., offset: _Optional[float] = ..., time: _Optional[float] = ..., spread: _Optional[_Iterable[float]] = ..., p_value: _Optional[float] = ...) -> None: ...
+
+class GapCurve(_message.Message):
+    __slots__ = ("depth", "value", "low", "high")
+    DEPTH_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    depth: _containers.RepeatedScalarFieldContainer[int]
+    value: _containers.RepeatedScalarFieldContainer[float]
+    low: _containers.RepeatedScalarFieldContainer[float]
+    high: _containers.RepeatedScalarFieldContainer[float]
+    def __init__(self, depth: _Optional[_Iterable[int]] = ..., value: _Optional[_Iterable[float]] = ..., low: _Optional[_Iterable[float]] = ..., high: _Optional[_Iterable[float]] = ...) -> None: ...
+
+class DepthForError(_message.Message):
+    __slots__ = ("error", "value", "low", "high")
+    ERROR_FIELD_NUMBER: _ClassVar[int]
+    VALUE_FIELD_NUMBER: _ClassVar[int]
+    LOW_FIELD_NUMBER: _ClassVar[int]
+    HIGH_FIELD_NUMBER: _ClassVar[int]
+    error: float
+    value: float
+    low: float
+    high: float
+    def __init__(self, error: _Optional[float] = ..., value: _Optional[float] = ..., low: _Optional[float] = ..., high: _Optional[float] = ...) -> None: ...
 
 class Temperature(_message.Message):
     __slots__ = ("beta", "low", "high")

@@ -1,13 +1,13 @@
 """Batches, configurations, statuses and runs as protobuf messages, and back.
 
 A message whose fields have the names of a domain type's attributes is converted by those names.
-An enum's value RULE_BOX is the word "box". A field named ...covariance is a 2 x 2 matrix, row by row, and one named
-...table is a list of pairs. A field that is not set is None.
+An enum's value RULE_BOX is the word "box". A field named ...covariance or spread is a 2 x 2 matrix, row by row, and
+one named ...table is a list of pairs. A field that is not set is None.
 """
 
 from collections.abc import Callable, Mapping
 from datetime import UTC
-from functools import cache
+from functools import cache, lru_cache
 from itertools import zip_longest
 from typing import Any, TypeVar
 
@@ -24,6 +24,7 @@ from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH, MAX_OBSERV
 from monitor_service.model.batches import Batch, EventBatch, GroupBatch
 from monitor_service.model.config import DeclaredObservable, DeclaredStart, RunConfig, check_observable_names
 from monitor_service.model.goals import DEFAULT_GOAL
+from monitor_service.model.relaxation import Decay, GapPoint, Relaxation
 from monitor_service.model.verdict import (
     Checkpoint,
     Current,
@@ -37,6 +38,7 @@ from monitor_service.model.verdict import (
     Rung,
     RunWarning,
     Temperature,
+    reported_depths,
 )
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
@@ -45,6 +47,8 @@ from monitor_service.v1 import monitor_pb2 as pb
 M = TypeVar("M", bound=Message)
 Convert = Callable[[Any], Any]
 Decode = Callable[[Any, Any], Any]
+
+_MATRICES = ("covariance", "spread")
 
 
 def to_message(kind: type[M], value: object) -> M:
@@ -80,7 +84,9 @@ def _unset(field: FieldDescriptor) -> Any:
 def _field_decoder(field: FieldDescriptor) -> Decode | None:
     if field.enum_type is not None:
         return lambda number, _: _word(field, number)
-    if field.name.endswith("covariance"):
+    if field.name == "relaxation":
+        return lambda message, _: _relaxation_from_bytes(message.SerializeToString())
+    if field.name.endswith(_MATRICES):
         return lambda values, _: (tuple(values[:2]), tuple(values[2:]))
     if field.name.endswith("table"):
         return lambda values, _: tuple(zip_longest(values[::2], values[1::2]))
@@ -128,12 +134,16 @@ def _encoder(descriptor: Any) -> Callable[[object], dict[str, Any]]:
 def _field_encoder(field: FieldDescriptor) -> Convert | None:
     if field.enum_type is not None:
         return {_word(field, value.number): value.number for value in field.enum_type.values}.__getitem__
-    if field.name.endswith(("covariance", "table")):
+    if field.name == "relaxation":
+        return _relaxation_to_wire
+    if field.name.endswith((*_MATRICES, "table")):
         return lambda rows: [value for row in rows for value in row]
     if _is_map(field) and (values := _map_values(field)) is not None:
         encode_value = _encoder(values)
         return lambda entries: {key: encode_value(value) for key, value in entries.items()}
-    if field.message_type is None or _is_map(field) or _is_time(field):
+    if _is_map(field):
+        return dict
+    if field.message_type is None or _is_time(field):
         return None
     encode = _encoder(field.message_type)
     return (lambda items: [encode(item) for item in items]) if field.is_repeated else encode
@@ -145,6 +155,38 @@ def _word(field: Any, number: int) -> str | None:
         raise InvalidInputError(f"{field.name} is {number}, which this release does not know", field=field.name)
     prefix = values[0].name.removesuffix("UNSPECIFIED")
     return str(values[number].name.removeprefix(prefix).lower()) if number else None
+
+
+# A status goes out with every push, but its relaxation changes only at a checkpoint. So both directions are cached.
+@lru_cache(maxsize=256)
+def _relaxation_to_wire(relaxation: Relaxation) -> pb.Relaxation:
+    fit, time, curve = relaxation.fit, relaxation.time, relaxation.curve
+    columns = {name: [getattr(point, name) for point in curve] for name in ("depth", "value", "low", "high")}
+    return pb.Relaxation(
+        starts=relaxation.starts,
+        basis=relaxation.basis,
+        reason=relaxation.reason,
+        fit=fit and to_message(pb.Decay, fit),
+        slower=relaxation.slower,
+        curve=pb.GapCurve(**columns),
+        time=time and to_message(pb.Interval, time),
+        depths=[pb.DepthForError(error=error, **vars(depth)) for error, depth in reported_depths(relaxation).items()],
+    )
+
+
+@lru_cache(maxsize=256)
+def _relaxation_from_bytes(data: bytes) -> Relaxation:
+    """The time and the depths are not read, since a `Relaxation` works them out."""
+    message = pb.Relaxation.FromString(data)
+    curve = message.curve
+    return Relaxation(
+        starts=tuple(message.starts),
+        basis=message.basis,
+        reason=message.reason if message.HasField("reason") else None,
+        fit=from_message(message.fit, _TYPES) if message.HasField("fit") else None,
+        slower=tuple(message.slower),
+        curve=tuple(map(GapPoint, curve.depth, curve.value, curve.low, curve.high)),
+    )
 
 
 # A packed column of fixed-width numbers is, on the wire, a tag, a length and an array. Going through those bytes moves
@@ -171,11 +213,12 @@ def batch_to_wire(batch: Batch) -> dict[str, Any]:
 
 
 def batch_lengths(carrier: pb.PushEventsRequest | pb.ListEventsResponse) -> dict[str, int]:
-    """A batch's events, its groups and the values of all its observables, each counted under the name of a field."""
+    """A batch's events, its groups, its observables' values and its energies by step, each under a field's name."""
     return {
         "omega": len(carrier.events.omega) + len(carrier.groups.omega),
         "size": len(carrier.groups.size),
         "observables": sum(len(column.values) for column in carrier.groups.observables[: MAX_OBSERVABLES + 1]),
+        "energy_by_step": len(carrier.groups.energy_by_step),
     }
 
 
@@ -232,7 +275,7 @@ def _varint(value: int) -> bytes:
 
 
 def _config(**fields: Any) -> RunConfig:
-    return RunConfig(**{name: value for name, value in fields.items() if value not in (None, ())})
+    return RunConfig(**{name: value for name, value in fields.items() if value not in (None, (), {})})
 
 
 def _status(decision: str, goal: str, **fields: Any) -> Status:
@@ -243,6 +286,7 @@ _TYPES: dict[str, Callable[..., Any]] = {
     "RunConfig": _config,
     "Status": _status,
     "Checkpoint": Checkpoint,
+    "Decay": Decay,
     "Forecast": Forecast,
     "Histogram": Histogram,
     "Rung": Rung,
