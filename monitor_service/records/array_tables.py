@@ -24,6 +24,7 @@ from monitor_service.files.named_arrays import (
 )
 from monitor_service.files.source import MOST_BYTES, Kind, too_large
 from monitor_service.limits import MAX_RUN_EVENTS
+from monitor_service.model.batches import BY_STEP
 from monitor_service.records.cells import CHUNK_ROWS, Cells, Chunk
 from monitor_service.records.dialect import (
     Dialect,
@@ -57,7 +58,10 @@ def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[C
     if len(keys) == 1 and (meaning_of(keys[0]) is None or not _is_column(chosen[keys[0]])):
         tables = _one_array(chosen[keys[0]], dialect, keys[0])
     else:
-        tables = _columns({meaning: chosen[keys[at]] for meaning, at in places_by_name(keys, dialect).items()})
+        columns = {meaning: chosen[keys[at]] for meaning, at in places_by_name(keys, dialect).items()}
+        if BY_STEP in columns and not _is_beside(columns[BY_STEP], columns["omega"]):
+            cells.energy_matrix = columns.pop(BY_STEP)
+        tables = _columns(columns)
     return read_tables(tables, cells)
 
 
@@ -134,6 +138,11 @@ def _upright(array: Array) -> Array:
 def _is_column(array: Array) -> bool:
     """MATLAB and Octave have no vectors, only matrices of one row or one column."""
     return not array.dtype.names and (len(array.shape) == 1 or (len(array.shape) == 2 and 1 in array.shape))
+
+
+def _is_beside(array: Array, omega: Array) -> bool:
+    """Whether an array is a column of the same table as omega."""
+    return _is_column(array) and array.shape == omega.shape
 
 
 def _pieces(array: Array) -> Iterator[NDArray[Any]]:

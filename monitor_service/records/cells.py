@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
+from monitor_service.files.named_arrays import Array
 from monitor_service.files.numbers import PADDING, UNCALCULATED, parse_number
+from monitor_service.model.batches import BY_STEP
 
 CHUNK_ROWS = 2**16
 
@@ -64,12 +66,16 @@ class Cells:
     Args:
         labels: The declared labels. With none, names are numbered in the order in which they first come.
         note: Is told if a column of names also has numbers.
+
+    Attributes:
+        energy_matrix: The file's energies by step, if it has them as an array with a row for each group.
     """
 
     def __init__(self, labels: Sequence[str], note: Callable[[str], None]) -> None:
         self._note = note
         self._mixed: set[str] = {"start"}
         self.decimal = "."
+        self.energy_matrix: Array | None = None
         self._declared = {name: number for number, name in enumerate(labels)}
         self._names: dict[str, dict[str, int] | None] = {"start": {}}
         self._large_groups: dict[int, float] = {}
@@ -159,7 +165,7 @@ class Cells:
                 return names.setdefault(text, len(names))
         if number is None:
             other = "," if self.decimal == "." else "."
-            hint = ""
+            hint = "; give a row for each step, with one energy" * (meaning == BY_STEP and text.startswith("["))
             if parse_number(text, other) is not None:
                 mark = f"; if {other!r} is the decimal mark, give --decimal {other}"
                 hint = "; write whole numbers with no separators" if meaning in _WHOLE else mark

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.model.batches import OBSERVABLE_PREFIX
+from monitor_service.model.batches import BY_STEP, OBSERVABLE_PREFIX
 
 _DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " ", "whitespace": " "}
 
@@ -59,8 +59,9 @@ _ALIASES = {
     "start": ("start", "startname", "initialstate"),
     "energy": ("energy", "finalenergy"),
     "weight": ("weight",),
+    BY_STEP: ("energybystep",),
 }
-_OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight")
+_OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight", BY_STEP)
 _MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
 # What pandas and R call a row index.
 _INDEX = re.compile(r"|index|unnamed:?\d+")

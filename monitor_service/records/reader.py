@@ -23,6 +23,7 @@ from monitor_service.records.array_tables import Frame, read_arrow, read_frame, 
 from monitor_service.records.cells import BadRowError, Cells, Chunk
 from monitor_service.records.delimited import read_delimited
 from monitor_service.records.dialect import Dialect, column_meanings, is_of_groups_only
+from monitor_service.records.step_energies import EnergyMatrix, from_column, rows_with_energy
 from monitor_service.records.structured_text import is_octave, read_json_lines, read_octave
 from monitor_service.records.text_layout import is_comment, line_blocks
 
@@ -119,6 +120,7 @@ def _batches(chunks: Iterable[Chunk], given: RunConfig | None, has_groups: bool,
     if ensemble and not has_groups:
         raise InvalidInputError("it has no column group, which an ensemble needs; --columns can name one")
     position = start_position(config)
+    matrix = None if cells.energy_matrix is None else EnergyMatrix(cells.energy_matrix)
     for chunk in _whole_groups(chunks) if ensemble else chunks:
         if not ensemble and "group" in chunk.columns:
             raise InvalidInputError("it has groups, and joined shots are no chain")
@@ -126,6 +128,9 @@ def _batches(chunks: Iterable[Chunk], given: RunConfig | None, has_groups: bool,
         starts = _group_starts(chunk) if ensemble else np.arange(len(chunk.lines))
         try:
             batch = _groups(chunk, starts, first, config, cells.names("start")) if ensemble else _events(chunk, first)
+            if isinstance(batch, GroupBatch):
+                energies = (from_column if matrix is None else matrix.take)(chunk, starts, batch.depth)
+                batch = batch if energies is None else batch.replace(energy_by_step=energies, first_index=first)
             # Which starts and weights are allowed is the run's to say.
             is_free = given is None and isinstance(batch, GroupBatch)
             position = position.after(batch.replace(start=None, energy=None, weight=None) if is_free else batch, config)  # type: ignore[union-attr]
@@ -134,6 +139,8 @@ def _batches(chunks: Iterable[Chunk], given: RunConfig | None, has_groups: bool,
                 raise
             raise BadRowError(chunk.lines[starts[error.index - first]], str(error)) from None
         yield batch
+    if matrix is not None:
+        matrix.check_all_taken()
 
 
 def _events(chunk: Chunk, first: int) -> EventBatch:
@@ -143,8 +150,8 @@ def _events(chunk: Chunk, first: int) -> EventBatch:
 
 def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConfig, names: list[str]) -> GroupBatch:
     none = np.zeros(len(chunk.lines), bool)
-    # A row with no omega and no step stands for a group with no event.
-    is_event = ~(chunk.blank.get("omega", none) & chunk.blank.get("step", none))
+    # A row with no omega stands for a group with no event if it has no step, or else gives a step's energy.
+    is_event = ~(chunk.blank.get("omega", none) & (chunk.blank.get("step", none) | rows_with_energy(chunk)))
     events = _filled(chunk, ("omega", "label", "step", "weight"), is_event)
     if "step" not in events and is_event.any():
         raise InvalidInputError("it has no column step, which an ensemble needs")
@@ -161,7 +168,8 @@ def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConf
             )
         firsts = column[starts].repeat(np.diff(starts, append=len(column)))
         if (differs := (column != firsts) & ~(np.isnan(column) & np.isnan(firsts))).any():
-            raise BadRowError(chunk.lines[differs.argmax()], f"{name} changes within a group")
+            hint = "; if it is the energy after each step, call the column energy_by_step" * (name == "energy")
+            raise BadRowError(chunk.lines[differs.argmax()], f"{name} changes within a group{hint}")
     if groups["depth"] is None:
         raise InvalidInputError("it has no column depth; give the depth of its shots with --depth")
     observables = {name.removeprefix(OBSERVABLE_PREFIX): groups.pop(name) for name in measured}

@@ -12,6 +12,7 @@ import numpy as np
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.numbers import BROKEN_CELL, is_empty, parse_number
 from monitor_service.files.source import BLOCK_BYTES, Source, check_is_text, encoding_of
+from monitor_service.model.batches import BY_STEP
 from monitor_service.records.cells import BadRowError, is_blank
 from monitor_service.records.dialect import (
     Dialect,
@@ -275,8 +276,10 @@ def _headerless(rows: Sequence[str], start: int, delimiters: Sequence[str], dial
 def _with_decimal(layout: TableLayout, rows: Sequence[str], dialect: Dialect) -> TableLayout:
     if dialect.decimal is not None:
         return layout._replace(decimal=dialect.decimal)
-    at = layout.places["omega"]
-    cells = [cells[at].strip() for row in rows if len(cells := split(row, layout.delimiter)) > at]
+    # With energies by step, the first rows may all have no event.
+    places = [layout.places[meaning] for meaning in ("omega", BY_STEP) if meaning in layout.places]
+    table = [split(row, layout.delimiter) for row in rows]
+    cells = [row[at].strip() for at in places for row in table if len(row) > at]
     marked = next((cell for cell in cells if "," in cell or "." in cell), "")
     if "," not in marked:
         return layout

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.extras import needs_extra
-from monitor_service.model.batches import OBSERVABLE_PREFIX, Batch, GroupBatch, observable_columns
+from monitor_service.model.batches import BY_STEP, OBSERVABLE_PREFIX, Batch, GroupBatch, observable_columns
 
 STEPS_DONE_NOTE = "# steps_done="
 #: The key, in a Parquet file's metadata, of how far a chain's sampler had stepped.
@@ -41,6 +41,7 @@ def write_record(
         if not number:
             of_groups = ["group", "depth", "shots", *more] if isinstance(batch, GroupBatch) else []
             of_groups += map(_heading, observable_columns(batch))
+            of_groups += _by_step_heading(batch)
             file.write(",".join(["omega", "label", "step", *of_groups]) + "\n")
         labels, steps = (repeat("") if column is None else column.tolist() for column in (batch.label, batch.step))
         rows = (
@@ -70,11 +71,22 @@ def _group_rows(batch: GroupBatch, rows: Iterator[str], first: int, more: Sequen
         of_groups.append(map(lambda energy: "" if math.isnan(energy) else repr(energy), energies))  # noqa: C417
     weights = repeat(1.0) if batch.weight is None else iter(batch.weight.tolist())
     measured = [values.tolist() for values in batch.observables.values()]
+    by_step = None if batch.energy_by_step is None else iter(batch.energy_by_step.tolist())
+    no_weight, no_energy = "," * ("weight" in more), "," * (by_step is not None)
     for at, (size, *cells) in enumerate(zip(batch.size.tolist(), *of_groups, strict=True)):
         middle, end = ",".join(cells), "".join(f",{values[at]!r}" for values in measured)
-        for row in islice(rows, size) if size else [",,"]:
-            weight = f",{next(weights) if size else ''}" if "weight" in more else ""
-            yield f"{row},{middle}{weight}{end}\n"
+        for row in islice(rows, size):
+            weight = f",{next(weights)}" if "weight" in more else ""
+            yield f"{row},{middle}{weight}{end}{no_energy}\n"
+        if by_step is not None:
+            for step, energy in enumerate(islice(by_step, batch.depth.item(at)), 1):
+                yield f",,{step},{middle}{no_weight}{end},{energy!r}\n"
+        elif not size:
+            yield f",,,{middle}{no_weight}{end}\n"
+
+
+def _by_step_heading(batch: Batch) -> list[str]:
+    return [BY_STEP] if isinstance(batch, GroupBatch) and batch.energy_by_step is not None else []
 
 
 def _heading(column: str) -> str:
@@ -119,7 +131,8 @@ def write_parquet(file: IO[bytes], batches: Iterable[Batch], *, more: Sequence[s
     if isinstance(first, GroupBatch):
         held = [name for name in OPTIONAL_COLUMNS if getattr(first, name) is not None]
         names += ["group", "depth", "shots", *(held if more is None else more)]
-    types = {name: _TYPES.get(name, "int64") for name in names} | dict.fromkeys(observable_columns(first), "float64")
+    types = {name: _TYPES.get(name, "int64") for name in names}
+    types |= dict.fromkeys([*observable_columns(first), *_by_step_heading(first)], "float64")
     schema = pyarrow.schema(types.items())
     events = groups = steps_done = 0
     with pyarrow.parquet.ParquetWriter(file, schema, write_page_checksum=True) as writer:
@@ -140,13 +153,15 @@ def write_parquet(file: IO[bytes], batches: Iterable[Batch], *, more: Sequence[s
 
 
 def _group_columns(batch: GroupBatch, first: int) -> dict[str, Any]:
-    rows = np.maximum(batch.size, 1)
-    is_event = (batch.size > 0).repeat(rows)
+    rows = np.maximum(batch.size, 1) if batch.energy_by_step is None else batch.size + batch.depth
+    # A row's place after its group's events, from 1.
+    after_events = np.arange(1, rows.sum() + 1) - (rows.cumsum() - rows + batch.size).repeat(rows)
+    is_event = after_events < 1
 
-    def spread(values: NDArray[Any]) -> NDArray[Any]:
-        column = np.zeros(len(is_event), values.dtype)
-        column[is_event] = values
-        return np.ma.masked_where(~is_event, column)
+    def spread(values: NDArray[Any], chosen: NDArray[np.bool_] = is_event) -> NDArray[Any]:
+        column = np.zeros(len(chosen), values.dtype)
+        column[chosen] = values
+        return np.ma.masked_where(~chosen, column)
 
     weight = np.ones(len(batch.omega)) if batch.weight is None else batch.weight
     of_events = {"omega": batch.omega, "label": batch.label, "step": batch.step, "weight": weight}
@@ -159,4 +174,7 @@ def _group_columns(batch: GroupBatch, first: int) -> dict[str, Any]:
         **observable_columns(batch),
     }
     columns = {name: spread(values) for name, values in of_events.items() if values is not None}
+    if batch.energy_by_step is not None:
+        columns["step"] = np.where(is_event, columns["step"], after_events)
+        columns[BY_STEP] = spread(batch.energy_by_step, ~is_event)
     return columns | {name: values.repeat(rows) for name, values in of_groups.items() if values is not None}

@@ -36,16 +36,19 @@ class Strings(NamedTuple):
     size: Values
 
 
-def bath_shots(design: BathDesign, start: Start, observables: Observables | None = None) -> ShotSource:
+def bath_shots(
+    design: BathDesign, start: Start, observables: Observables | None = None, *, energy_every_round: bool = False
+) -> ShotSource:
     """A function of (shots, depth, generator). A shot has its own schedule, and the exact means of its last state."""
     engine = Engine(design, observables)
 
     @single_thread
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         draws = design.schedules(depth, shots, rng)
-        after, energy, means = engine.run(start, draws.frequency, draws.label, draws.before, rng)
+        by_round = np.zeros((shots, depth)) if energy_every_round else None
+        after, energy, means = engine.run(start, draws.frequency, draws.label, draws.before, rng, by_round)
         groups = decode_bits({AFTER: after.reshape(shots, 1, -1)}, design.manifest(draws))
-        return groups.replace(energy=energy, observables=means)
+        return groups.replace(energy=energy, observables=means, energy_by_step=by_round)
 
     return sample
 
@@ -73,14 +76,20 @@ class Engine:
         label: NDArray[np.int64],
         before: NDArray[np.int64],
         rng: np.random.Generator,
+        by_round: Values | None = None,
     ) -> tuple[NDArray[np.bool_], Values, dict[str, Values]]:
-        """The ancillas' last bits, by shot, round and ancilla as the draws are, and each shot's means."""
+        """The ancillas' last bits, by shot, round and ancilla as the draws are, and each shot's means.
+
+        Args:
+            by_round: Is filled with the energies by shot and round.
+        """
         from sampler_adapters.bath.round_loop import trajectory  # Numba takes a while to load.
 
         design, (shots, depth, _) = self._design, frequency.shape
         areas, turns = design.gates.kicks, frequency * (design.rounds.duration / design.slices)
         after, energy, chances = np.zeros(frequency.shape, bool), np.zeros(shots), rng.random((shots, depth))
         means = {name: np.zeros(shots) for name in self._observables}
+        energies = np.zeros((shots, 0)) if by_round is None else by_round
         seeds = np.asarray(rng.integers(2**62, size=shots))
         together = max(1, min(_CALL_WORK // depth >> (design.spins + design.ancillas), -(-shots // 8)))
         tables = self._before, self._phases, self._after, self._couplings, self._hamiltonian, areas
@@ -91,7 +100,7 @@ class Engine:
             states = states.astype(complex)
             for shot, state in zip(some, states, strict=True):
                 energy[shot] = trajectory(
-                    state, *tables, turns[shot], label[shot], before[shot], chances[shot], after[shot]
+                    state, *tables, turns[shot], label[shot], before[shot], chances[shot], after[shot], energies[shot]
                 )
             for name, values in means_in(states, self._observables).items():
                 means[name][first : some.stop] = values

@@ -37,13 +37,15 @@ def trajectory(
     before: Integers,
     chances: Values,
     after: NDArray[np.bool_],
+    energies: Values,
 ) -> float:
-    """Fills `after`, leaves the last state in `start`, and returns that state's energy.
+    """Fills `after` and `energies`, leaves the last state in `start`, and returns that state's energy.
 
     Args:
         early: The rotations of the product formula before its table of `phases`, and `late` those after it.
         turns: Ω dt, by round and ancilla, as are `label`, `before` and `after`.
         chances: A uniform number for each round.
+        energies: Room for the energy after each round, or empty if that is not wanted.
     """
     size, ancillas = len(start), turns.shape[1]
     spins, padded = round(math.log2(size)), max(size << ancillas, LANES)
@@ -69,6 +71,13 @@ def trajectory(
         held = _measure(real, imag, size, chances[step])
         for ancilla in range(ancillas):
             after[step, ancilla] = held >> ancilla & 1
+        if len(energies):
+            # The waiting gates act on a copy, since their rounding would otherwise change the record.
+            own_real, own_imag = np.zeros(max(size, LANES), np.float32), np.zeros(max(size, LANES), np.float32)
+            for k in range(size):
+                own_real[k], own_imag[k] = real[held * size + k], imag[held * size + k]
+            _flush(own_real, own_imag, waiting, is_waiting.copy(), size - 1)
+            energies[step] = _energy(own_real, own_imag, hamiltonian)
     _move(real, imag, size, held, 0)
     real, imag = real[: max(size, LANES)], imag[: max(size, LANES)]
     _flush(real, imag, waiting, is_waiting, size - 1)

@@ -64,6 +64,7 @@ class Bath(CircuitSampler):
         instance: The IBM instance, by name or CRN, that has the device.
         shots_per_schedule: The shots that share one drawn schedule, in circuits.
         bond_dimension: The largest bond dimension that aer_mps keeps. Default: 32.
+        energy_every_round: Record the energy after every round, which sharpens the relaxation time. Only on numpy.
 
     Attributes:
         rounds: The pulse and the draws of a round.
@@ -99,6 +100,7 @@ class Bath(CircuitSampler):
         instance: str | None = None,
         shots_per_schedule: int = 1,
         bond_dimension: int | None = None,
+        energy_every_round: bool = False,
     ) -> None:
         self._cirq_sampler = backend if hasattr(backend, "run_sweep") else None
         backend = backend if self._cirq_sampler is None else "cirq"
@@ -123,6 +125,7 @@ class Bath(CircuitSampler):
             slices = _FLAT_SLICES if pulse == "flat" else needed
         self.slices = checked_slices(slices)
         self._sites, self._paulis, self._bond_dimension = sites, paulis.upper(), bond_dimension
+        self._energy_every_round = energy_every_round
         self._misread: str | Misread = (
             misread
             if isinstance(misread, str) and misread in ("backend", "calibrate")
@@ -210,7 +213,8 @@ class Bath(CircuitSampler):
 
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""
-        return bath_shots(self.design, start or self.start("hot"), observables)
+        start = start or self.start("hot")
+        return bath_shots(self.design, start, observables, energy_every_round=self._energy_every_round)
 
     def probes(self, starts: Sequence[Start]) -> tuple[list[Symmetry], list[Start]]:
         design = self.design
@@ -350,6 +354,8 @@ class Bath(CircuitSampler):
             problem = "NumPy misreads nothing, so there is nothing for --misread to correct"
         if self.backend_name == "cirq" and isinstance(self._misread, str):
             problem = "on Cirq, give --misread as rates"
+        if self._energy_every_round and self._runs_circuits:
+            problem = "--energy-every-round is for --backend numpy; in a circuit, measuring the energy ends the shot"
         if self._bond_dimension is not None:
             check_count("bond_dimension", self._bond_dimension)
             problem = problem or "--bond-dimension is for --backend aer_mps" * (self.backend_name != "aer_mps")
