@@ -11,6 +11,7 @@ from monitor_service.server.run_metrics import READING_FAMILIES
 
 UID = "gibbs-run"
 _MEET = "The starts meet once they are forgotten."
+_UNSEEN = "A slower mode that is too faint to see is not excluded."
 
 # A name is arbitrary text, and no Grafana format escapes all that can end one of PromQL's strings. So a query never
 # holds the name itself, only its percent-encoded form.
@@ -66,6 +67,10 @@ def one_run() -> Dashboard:
     energy = {"{{bound}}": _value("energy", by="run, bound")}
     observables = {"{{name}}, {{bound}}": _value("observable", by="run, name, bound")}
     by_rung = {"{{name}}: {{start}}, depth {{depth}}": _value("rung_observable", by="run, name, depth, start")}
+    time = {"{{bound}}": _value("relaxation_time_steps", by="run, bound")}
+    fitted = {"error {{error}}, {{bound}}": _value("relaxation_depth_steps", by="run, error, bound")}
+    no_fit = {"{{reason}}": _value("relaxation_no_fit", by="run, reason")}
+    slower = {"{{name}}": _value("relaxation_slower", by="run, name")}
     dashboard = (
         board("Gibbs monitor: one run", UID)
         .with_variable(runs)
@@ -89,6 +94,11 @@ def one_run() -> Dashboard:
     return (
         dashboard.with_panel(graph("Observables", "Every further reading, with its interval.", observables, width=12))
         .with_panel(graph("Observables by depth and start", _MEET, by_rung, width=12))
+        .with_row(Row("Relaxation"))
+        .with_panel(tile("Why there is no fit", no_fit, words=True).span(12))
+        .with_panel(tile("Observables slower than the fit", slower, words=True).span(12))
+        .with_panel(graph("Relaxation time, a fit", f"In steps, with its interval. {_UNSEEN}", time, width=12))
+        .with_panel(graph("Fitted depths", f"For 5%, 1% and 0.1% of the first gap. {_UNSEEN}", fitted, width=12))
         .with_row(Row("Record"))
         .with_panel(graph("Mean of ω", "With its Bonferroni interval. The target is C.", _moment("first")))
         .with_panel(graph("Mean of (ω − C)³", "With its Bonferroni interval. The target is 0.", _moment("third")))

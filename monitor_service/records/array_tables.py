@@ -60,7 +60,7 @@ def read_variables(arrays: Arrays, dialect: Dialect, cells: Cells) -> Iterator[C
     else:
         columns = {meaning: chosen[keys[at]] for meaning, at in places_by_name(keys, dialect).items()}
         if BY_STEP in columns and not _is_beside(columns[BY_STEP], columns["omega"]):
-            cells.energy_matrix = columns.pop(BY_STEP)
+            cells.energy_matrix = whole(columns.pop(BY_STEP), MOST_BYTES, may_be_masked=True)
         tables = _columns(columns)
     return read_tables(tables, cells)
 

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.files.named_arrays import Array
 from monitor_service.files.numbers import PADDING, UNCALCULATED, parse_number
 from monitor_service.model.batches import BY_STEP
 
@@ -75,7 +74,7 @@ class Cells:
         self._note = note
         self._mixed: set[str] = {"start"}
         self.decimal = "."
-        self.energy_matrix: Array | None = None
+        self.energy_matrix: NDArray[Any] | None = None
         self._declared = {name: number for number, name in enumerate(labels)}
         self._names: dict[str, dict[str, int] | None] = {"start": {}}
         self._large_groups: dict[int, float] = {}

@@ -1,10 +1,11 @@
 """A record's energies by step: from a column beside `step`, or from a matrix with a row for each group."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.files.named_arrays import Array
 from monitor_service.files.source import MOST_BYTES, too_large
 from monitor_service.model.batches import BY_STEP
 from monitor_service.records.cells import BadRowError, Chunk
@@ -61,7 +62,7 @@ def from_column(chunk: Chunk, starts: NDArray[np.int64], depth: NDArray[np.int64
 class EnergyMatrix:
     """A row for each group of the file, in order. NaN fills a row beyond its group's depth."""
 
-    def __init__(self, array: Array) -> None:
+    def __init__(self, array: NDArray[Any]) -> None:
         if len(array.shape) != 2 or array.dtype.kind not in "iuf":
             raise InvalidInputError(
                 "energy_by_step must be a column as long as omega, or real numbers with a row for each group; "

@@ -28,6 +28,7 @@ def write_record(
 
     The columns are omega, label and step, and for an ensemble group, depth and shots. A group with no event has one
     row, whose first three cells are empty. The observables come last, and every batch must have those of the first.
+    Energies by step come after those, in rows of their own that follow the group's events and have no omega.
 
     Args:
         with_steps_done: End a chain with a comment that says how far the sampler had stepped. Some CSV readers

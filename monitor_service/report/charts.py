@@ -1,4 +1,4 @@
-"""A run's charts: each reading against depth, the paper's rule, the histogram, and the map by label."""
+"""A run's charts: each reading and the gap against depth, the paper's rule, the histogram, and the map by label."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,6 +9,7 @@ from monitor_service.model.config import Matrix, RunConfig, Vector
 from monitor_service.model.goals import NAMED_READINGS, goal_named
 from monitor_service.model.verdict import AnyInterval, Checkpoint, Verdict, readings_in
 from monitor_service.report.drawing import Axis, Chart, Mark, Path, Role, depth_axis, linear_axis, log_axis
+from monitor_service.report.relaxation import gap_chart
 from monitor_service.report.words import displacement, gauge, naming
 
 _ELLIPSE_POINTS = 72
@@ -19,6 +20,8 @@ _HEADROOM = 300
 def charts(status: Verdict, config: RunConfig, history: Sequence[Checkpoint]) -> list[Chart]:
     """All charts of a status that has its histogram. `history` has some of the checkpoints, in order."""
     found = _reading_charts(status, config) if config.kind == "ensemble" else []
+    if status.relaxation is not None:
+        found.append(gap_chart(status.relaxation))
     if not goal_named(config.goal).tests_balance:
         return [*found, _histogram(status, config), *_label_charts(status, config)]
     found += [

@@ -67,7 +67,7 @@ Role = Literal["record", "tolerance", "contrast", "aside", "series"]
 class Mark(NamedTuple):
     """`role` sets the colour, or for a "series" `colour` does. A mark with no label stays out of the legend."""
 
-    shape: Literal["line", "dashes", "area", "dots", "cross"]
+    shape: Literal["line", "dashes", "area", "dots", "cross", "limits"]
     role: Role
     label: str
     paths: list[Path]

@@ -21,6 +21,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
     "dashes": {"linewidth": 1.1, "linestyle": "--"},
     "dots": {"linestyle": "", "marker": "o", "markersize": 3.5},
     "cross": {"linestyle": "", "marker": "+", "markersize": 7},
+    "limits": {"linestyle": "", "marker": "v", "markersize": 3.5},
 }
 # Journals refuse Type 3 fonts, which are the default. The salt makes an SVG's ids the same each time.
 _STYLE = {"font.size": 8, "pdf.fonttype": 42, "svg.hashsalt": "gibbs-monitor", "axes.linewidth": 0.6}
@@ -29,6 +30,8 @@ _UNDATED: dict[str, dict[str, Any]] = {"pdf": {"CreationDate": None}, "svg": {"D
 _PANEL_WIDTH, _PANEL_HEIGHT = 3.4, 2.7
 # A longer legend would hide the data, and goes beneath its panel.
 _MOST_KEYS_WITHIN = 6
+# A legend takes up to about this share of a panel's width, so a line further in leaves room beside it.
+_NEAR_SIDE = 0.45
 _BENEATH: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.25), "ncols": 4, "columnspacing": 0.4}
 
 
@@ -82,7 +85,7 @@ def draw(charts: Sequence[Chart], title: str) -> RunFigure:
 def _draw_chart(panel: Axes, chart: Chart) -> None:
     if chart.x is None or chart.y is None:
         panel.set(xticks=[], yticks=[])
-        panel.text(0.5, 0.5, chart.caption, ha="center", va="center", color=_COLOURS["aside"])
+        panel.text(0.5, 0.5, fill(_typeset(chart.caption), 48), ha="center", va="center", color=_COLOURS["aside"])
         return
     for letter, axis in (("x", chart.x), ("y", chart.y)):
         panel.set(**{f"{letter}scale": "log" if axis.log else "linear"})
@@ -94,8 +97,18 @@ def _draw_chart(panel: Axes, chart: Chart) -> None:
     for mark in chart.marks:
         _draw_mark(panel, mark)
     labelled = sum(bool(mark.label) for mark in chart.marks)
-    place = _BENEATH if labelled > _MOST_KEYS_WITHIN else {}
+    place = _BENEATH if labelled > _MOST_KEYS_WITHIN else _beside_upright_lines(panel, chart)
     panel.legend(fontsize=7, frameon=False, handlelength=1.6, **place)
+
+
+def _beside_upright_lines(panel: Axes, chart: Chart) -> dict[str, Any]:
+    """The legend's room, which ends at an upright dashed line near either side. Matplotlib would let one cross it."""
+    left, right = 0.0, 1.0
+    for mark in chart.marks:
+        if mark.shape == "dashes" and len({across for across, _ in mark.paths[0]}) == 1:
+            share = (panel.transScale + panel.transLimits).transform(mark.paths[0][0])[0]
+            left, right = share if share < _NEAR_SIDE else left, share if share > 1 - _NEAR_SIDE else right
+    return {"loc": "best", "bbox_to_anchor": (left, 0, right - left, 1)}
 
 
 def _draw_mark(panel: Axes, mark: Mark) -> None:

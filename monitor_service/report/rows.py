@@ -8,6 +8,7 @@ from monitor_service.model.config import RunConfig
 from monitor_service.model.goals import NAMED_READINGS, goal_named
 from monitor_service.model.verdict import Energy, Histogram, Reason, Verdict, readings_in
 from monitor_service.report import words
+from monitor_service.report.relaxation import depths_phrase, time_phrase
 from monitor_service.report.words import interval_phrase, number
 
 #: A row of headings, and then the rows of cells.
@@ -139,6 +140,10 @@ def _reading_rows(status: Verdict) -> Iterator[Row]:
     yield Row("Record", words.record_phrase(status), units)
     if (depth := status.sufficient_depth) is not None:
         yield Row("Sufficient depth", f"{depth:,} steps", "The fewest steps in a shot that passed the tests.")
+    if (relaxation := status.relaxation) is not None:
+        yield Row("Relaxation time", time_phrase(relaxation), "The steps in which the gap falls by the factor e.")
+        if depths := depths_phrase(relaxation):
+            yield Row("Fitted depths", depths, "The steps that leave this much of the gap. They decide no stop.")
     # A pooled value of a trapped run belongs to none of its starts.
     by_start = words.trapped_readings(status)
     for name, reading in readings_in(status).items():
@@ -177,6 +182,9 @@ def _tolerance_phrase(config: RunConfig) -> str:
         limits.append(f"the starts within {100 * config.memory_tolerance:.3g}% of how far apart they began")
         if config.energy_tolerance is not None:
             limits.append(f"their energies within {config.energy_tolerance:g}")
+    if config.relaxation_precision is not None:
+        limits.append(f"the relaxation time known to ± {100 * config.relaxation_precision:.3g}%")
+    limits += [f"{name} known to ± {half_width:g}" for name, half_width in config.observable_precision]
     return "; ".join(limits)
 
 

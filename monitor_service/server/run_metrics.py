@@ -10,7 +10,8 @@ from prometheus_client.registry import Collector
 
 from monitor_service.limits import MAX_METRIC_RUNS
 from monitor_service.model.goals import goal_named
-from monitor_service.model.verdict import Energy, readings_in
+from monitor_service.model.relaxation import Relaxation
+from monitor_service.model.verdict import Energy, readings_in, reported_depths
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
 from monitor_service.server.telemetry import PREFIX
@@ -60,6 +61,10 @@ _FAMILIES: dict[str, tuple[str, tuple[str, ...]]] = {
     "rung_current": ("A start's heat current at a depth.", ("depth", "start")),
     "observable": ("Any further reading, and the ends of its interval.", ("bound", "name")),
     "rung_observable": ("A start's value of such a reading at a depth.", ("depth", "start", "name")),
+    "relaxation_time_steps": ("The fitted relaxation time, and the ends of its interval.", ("bound",)),
+    "relaxation_depth_steps": ("The fitted depth that leaves a share of the first gap.", ("bound", "error")),
+    "relaxation_no_fit": ("Always 1; its label is why the relaxation has no fit.", ("reason",)),
+    "relaxation_slower": ("1 for each observable that relaxes more slowly than the fit.", ("name",)),
 }
 #: The readings that have families of their own.
 READING_FAMILIES = {"temperature": "beta", "energy": "energy", "current": "current"}
@@ -84,7 +89,8 @@ class RunCollector(Collector):
             for name, (text, labels) in _FAMILIES.items()
         }
         for run in runs[:MAX_METRIC_RUNS]:
-            for name, value, *labels in chain(_samples(run), _ensemble_samples(run.status), _reading_samples(run)):
+            of_ensemble = chain(_ensemble_samples(run.status), _relaxation_samples(run.status.relaxation))
+            for name, value, *labels in chain(_samples(run), of_ensemble, _reading_samples(run)):
                 if value is not None:
                     families[name].add_metric([run.name, *labels], value)
         yield from families.values()
@@ -138,6 +144,21 @@ def _ensemble_samples(status: Status) -> Iterator[Sample]:
     for rung in status.rungs:
         for name in ("distance", "outer_radius", "inner_radius"):
             yield f"rung_{name}", getattr(rung, name), str(rung.depth)
+
+
+def _relaxation_samples(relaxation: Relaxation | None) -> Iterator[Sample]:
+    if relaxation is None:
+        return
+    if relaxation.reason is not None:
+        yield "relaxation_no_fit", 1, str(relaxation.reason)
+    for name in relaxation.slower:
+        yield "relaxation_slower", 1, name
+    if (time := relaxation.time) is not None:
+        for bound, value in zip(_BOUNDS, (time.value, time.low, time.high), strict=True):
+            yield "relaxation_time_steps", value, bound
+    for error, depth in reported_depths(relaxation).items():
+        for bound, value in zip(_BOUNDS, (depth.value, depth.low, depth.high), strict=True):
+            yield "relaxation_depth_steps", value, bound, f"{error:g}"
 
 
 def _reading_samples(run: RunInfo) -> Iterator[Sample]:

@@ -80,7 +80,7 @@ def _built_in(options: dict[str, Any]) -> Hamiltonian:
 
 #: Parameters of a sampler that are fields of `RunConfig` too, so that a configuration file can give them.
 SHARED = ("beta", "sigma_e", "envelope_width", "rate", "rate_width")
-_BACKEND = ("backend", "instance", "shots_per_schedule", "misread", "bond_dimension")
+_BACKEND = ("backend", "instance", "shots_per_schedule", "misread", "bond_dimension", "energy_every_round")
 _DEFAULT_BETA = 1.0
 
 

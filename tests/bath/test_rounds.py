@@ -9,6 +9,7 @@ from sampler_adapters import Bath, Hamiltonian, OneAncillaSampler, run_sampler
 from sampler_adapters.bath import Rounds
 from sampler_adapters.physics import mixed_field_ising, xxz
 from testbed.rounds import currents_of, exact_rounds
+from testbed.streams import same_groups
 from testbed.systems import settle
 
 ODD = Hamiltonian(
@@ -145,3 +146,21 @@ def test_a_large_hamiltonian_is_never_made_dense_by_accident():
     assert (len(model.terms), Bath(model, beta=1).start("cold").energy) == (540, pytest.approx(-90))
     with pytest.raises(InvalidInputError, match=r"too large for memory.*bath"):
         _ = model.matrix
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_energy_after_every_round_is_exact_and_changes_nothing_else(case):
+    hamiltonian, options = CASES[case]
+    plain, bath = (Bath(hamiltonian, beta=1, energy_every_round=each, **options) for each in (False, True))
+    start = bath.start("cold")
+    without, groups = (each.shots(start)(4000, 4, np.random.default_rng(0)) for each in (plain, bath))
+    assert same_groups(groups.replace(energy_by_step=None), without)
+    by_round = groups.energy_by_step.reshape(-1, 4)
+    assert (by_round[:, -1] == groups.energy).all()
+    errors = by_round.std(axis=0) / np.sqrt(len(by_round))
+    assert (np.abs(by_round.mean(axis=0) - exact_rounds(bath, start, 4)[0][-4:]) < 4 * errors).all()
+
+
+def test_a_circuit_cannot_give_the_energy_after_every_round():
+    with pytest.raises(InvalidInputError, match="measuring the energy ends the shot"):
+        Bath(ODD, beta=1, backend="aer", energy_every_round=True)

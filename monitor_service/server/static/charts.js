@@ -22,7 +22,11 @@ function scale(axis, from, to) {
 }
 
 function drawMark({ shape, role, colour }, paths) {
-  const stamp = { dots: "m-3.5 0a3.5 3.5 0 1 0 7 0a3.5 3.5 0 1 0 -7 0", cross: "m-6 0h12m-6 -6v12" }[shape];
+  const stamp = {
+    dots: "m-3.5 0a3.5 3.5 0 1 0 7 0a3.5 3.5 0 1 0 -7 0",
+    cross: "m-6 0h12m-6 -6v12",
+    limits: "m-4 -3h8l-4 7z",
+  }[shape];
   const pieces = stamp ? paths.flat().map((point) => `M${point}${stamp}`) : paths.map((path) => `M${path.join("L")}`);
   return svg("path", { class: `mark ${shape} ${role}`, ...(colour && { color: colour }), d: pieces.join("") });
 }
@@ -32,6 +36,7 @@ export function drawKey(mark) {
     area: [[2, 2], [20, 2], [20, 12], [2, 12], [2, 2]],
     dots: [[11, 7]],
     cross: [[11, 7]],
+    limits: [[11, 7]],
   }[mark.shape] ?? [[1, 7], [21, 7]];
   return svg("svg", { width: 22, height: 14, "aria-hidden": true }, drawMark(mark, [path]));
 }

@@ -1,0 +1,132 @@
+"""A relaxation curve and its fit, in words and as a chart."""
+
+import math
+from collections.abc import Sequence
+from itertools import takewhile
+from typing import NamedTuple
+
+from monitor_service.model.relaxation import Decay, GapPoint, NoFit, Relaxation
+from monitor_service.model.verdict import REPORTED_ERRORS, reported_depths
+from monitor_service.report.drawing import Axis, Chart, Mark, Path, Role, linear_axis, log_axis
+from monitor_service.report.words import interval_phrase
+
+
+class _Why(NamedTuple):
+    brief: str
+    cause: str
+    remedy: str
+
+
+_WHY: dict[str | None, _Why] = {
+    NoFit.WEAK_SIGNAL: _Why(
+        "weak signal", "is too small beside its noise", "more shots would help, or starts further apart in energy"
+    ),
+    NoFit.TOO_SHALLOW: _Why("too shallow", "has not fallen far enough at the deepest depth", "deeper shots would help"),
+    NoFit.NOT_ONE_DECAY: _Why(
+        "not one decay", "has a tail that is not one exponential", "read depths off the curve itself"
+    ),
+    NoFit.STARTS_APART: _Why("the starts do not meet", "does not close", "look for a trap, or go far deeper"),
+}
+_BAND_POINTS = 24
+# The fit is drawn down to this share of the first gap, a little beyond the least that is reported.
+_LEAST_SHARE = 0.7 * min(REPORTED_ERRORS)
+
+
+def gap_phrase(relaxation: Relaxation) -> str:
+    """What the curve is of, as in "the gap in energy between hot and cold"."""
+    basis = {"current": "the sum of ω still to come"}.get(relaxation.basis, relaxation.basis)
+    if len(relaxation.starts) > 1:
+        return f"the gap in {basis} between {' and '.join(relaxation.starts)}"
+    return f"the distance in {basis} from where {''.join(relaxation.starts) or 'the one start'} settles"
+
+
+def time_phrase(relaxation: Relaxation) -> str:
+    """The time and what it leaves open, or else why there is none and what would help."""
+    gap = gap_phrase(relaxation)
+    if (time := relaxation.time) is None:
+        if (why := _WHY.get(relaxation.reason)) is None:
+            return f"no fit to {gap} ({relaxation.reason})"
+        return f"no fit, since {gap} {why.cause}; {why.remedy}"
+    return f"{interval_phrase(time)} steps, a fit to {gap}; {_caveat(relaxation.slower)}"
+
+
+def depths_phrase(relaxation: Relaxation) -> str:
+    """Empty where there is no fit."""
+    depths = [f"{interval_phrase(depth)} for {100 * error:g}%" for error, depth in reported_depths(relaxation).items()]
+    return f"{', '.join(depths)} of the first gap" if depths else ""
+
+
+def _caveat(slower: Sequence[str]) -> str:
+    unseen = "a slower mode too faint to see is not excluded"
+    if not slower:
+        return unseen
+    return f"{', '.join(slower)} {'relaxes' if len(slower) == 1 else 'relax'} more slowly, and {unseen}"
+
+
+def gap_chart(relaxation: Relaxation) -> Chart:
+    """Depth is linear and the gap logarithmic, so that one decay is a straight line."""
+    title, fit, time = "Gap against depth", relaxation.fit, relaxation.time
+    if fit is None:
+        why = _WHY.get(relaxation.reason)
+        title += f": no fit, {relaxation.reason if why is None else why.brief}"
+        caption = f"There is {time_phrase(relaxation)}."
+    else:
+        caption = f"The line is a fit to {gap_phrase(relaxation)}; {_caveat(relaxation.slower)}."
+    # A point that is exactly 0, with no error, has no place on this axis.
+    curve = [point for point in relaxation.curve if point.low or point.high]
+    if not curve:
+        return Chart("relaxation", title, caption)
+    end = _deepest_shown(curve, fit)
+    shown, beyond = [point for point in curve if point.depth <= end], [point for point in curve if point.depth > end]
+    above = [point for point in shown if point.low > 0]
+    below = [GapPoint(point.depth, -point.value, -point.high, -point.low) for point in shown if point.high < 0]
+    limits: Path = [(point.depth, max(point.high, -point.low)) for point in shown if not _is_resolved(point)]
+    heights = [1.0, *(point.value for point in above + below), *(height for _, height in limits)]
+    x = linear_axis("Depth in steps", [0, end], margin=0.03)
+    y = log_axis("Share of the first gap", [*heights, min(heights) / 2 if fit is None else _LEAST_SHARE])
+    marks = _with_bars(above, "record", "Gap", y) + _with_bars(below, "series", "Size of a gap below 0", y)
+    if limits:
+        marks.append(Mark("limits", "aside", "Upper limit", [limits]))
+        caption += " A triangle is an upper limit on the size of a gap whose interval reaches 0."
+    if fit is not None and time is not None:
+        marks = [*_fit_marks(fit, f"Fit: time {interval_phrase(time)}", y.low), *marks]
+    if beyond:
+        caption += f" The record goes on to depth {beyond[-1].depth:,}"
+        resolved = sum(map(_is_resolved, beyond))
+        caption += f", and {resolved or 'none'} of its {len(beyond)} further intervals exclude 0."
+    return Chart("relaxation", title, caption, x, y, marks)
+
+
+def _is_resolved(point: GapPoint) -> bool:
+    return point.low > 0 or point.high < 0
+
+
+def _deepest_shown(curve: Sequence[GapPoint], fit: Decay | None) -> float:
+    """Where the axis ends, so that the noise of a deep run does not fill it."""
+    if fit is not None:
+        clear = [point.depth for point in takewhile(_is_resolved, curve)]
+        return max([fit.depth_at(_LEAST_SHARE).value, 2 * fit.first_depth, *clear])
+    clear = [point.depth for point in curve if _is_resolved(point)]
+    return min(max(2 * clear[-1], curve[:8][-1].depth), curve[-1].depth) if clear else curve[-1].depth
+
+
+def _with_bars(points: Sequence[GapPoint], role: Role, label: str, y: Axis) -> list[Mark]:
+    bars: list[Path] = [[(point.depth, max(point.low, y.low)), (point.depth, point.high)] for point in points]
+    dots: Path = [(point.depth, point.value) for point in points]
+    colour = "#cc79a7" * (role == "series")
+    return [Mark("line", role, "", bars, colour), Mark("dots", role, label, [dots], colour)] if points else []
+
+
+def _fit_marks(fit: Decay, label: str, least: float) -> list[Mark]:
+    """The fit from its first depth down to the share `least`. The band is the interval of the depth for each share."""
+    first, last = (fit.offset - fit.first_depth) / fit.time, math.log(least)
+    if first <= last:
+        return []
+    shares = [math.exp(first + (last - first) * k / _BAND_POINTS) for k in range(_BAND_POINTS + 1)]
+    depths = [(fit.depth_at(share), share) for share in shares]
+    early, late = [(depth.low, share) for depth, share in depths], [(depth.high, share) for depth, share in depths]
+    line = [(depth.value, share) for depth, share in (depths[0], depths[-1])]
+    return [
+        Mark("area", "contrast", "", [[*early, *reversed(late), early[0]]]),
+        Mark("line", "contrast", label, [line]),
+    ]

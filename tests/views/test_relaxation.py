@@ -1,0 +1,130 @@
+"""A relaxation on the wire, in JSON, in the report, in the metrics and in its chart."""
+
+import json
+import math
+from dataclasses import replace
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+from monitor_service import Relaxation, RunInfo, Status
+from monitor_service.cli.exits import status_json
+from monitor_service.model.relaxation import Decay, GapPoint, NoFit
+from monitor_service.report.drawing import Chart, Mark, linear_axis
+from monitor_service.report.figure import draw
+from monitor_service.report.relaxation import gap_chart
+from monitor_service.server.run_metrics import RunCollector
+from monitor_service.wire.messages import (
+    config_from_wire,
+    config_to_wire,
+    status_from_bytes,
+    status_to_bytes,
+    status_to_wire,
+)
+from testbed.streams import TWO_STARTS
+
+# The gap is exp(-t / 100), known to ± 0.01. The time is known to ± 10, and the offset exactly.
+DEPTHS = [25, 50, 100, 200, 400, 600, 1600, 6400, 25_600]
+CURVE = tuple(GapPoint(t, *(math.exp(-t / 100) + np.array([0, -0.01, 0.01])).tolist()) for t in DEPTHS)
+FITTED = Relaxation(("hot", "cold"), "energy", fit=Decay(50, 0, 100, ((0, 0), (0, 100)), 0.5), curve=CURVE)
+UNFITTED = replace(FITTED, fit=None, reason="weak_signal")
+EXACT_DEPTHS = {error: -100 * math.log(error) for error in (0.05, 0.01, 0.001)}
+
+
+@pytest.mark.parametrize(
+    "relaxation", [None, FITTED, UNFITTED, replace(FITTED, starts=("",), slower=("m",)), Relaxation((), "", "new")]
+)
+def test_it_survives_the_wire(relaxation):
+    status = Status(relaxation=relaxation)
+    assert status_from_bytes(status_to_bytes(status)) == status
+
+
+def test_the_precisions_survive_the_wire():
+    config = TWO_STARTS.replace(relaxation_precision=0.1, observable_precision="mz=0.01,energy=0.02")
+    assert config_to_wire(config).observable_precision == {"energy": 0.02, "mz": 0.01}
+    assert config_from_wire(config_to_wire(config)) == config
+
+
+def test_another_language_needs_no_arithmetic():
+    message = status_to_wire(Status(relaxation=FITTED)).relaxation
+    document = json.loads(json.dumps(status_json(Status(relaxation=FITTED))))["relaxation"]
+    time = pytest.approx([100, 100 * math.exp(-0.1), 100 * math.exp(0.1)])
+    assert [message.time.value, message.time.low, message.time.high] == time == list(document["time"].values())
+    assert {each.error: each.value for each in message.depths} == pytest.approx(EXACT_DEPTHS)
+    assert {each["error"]: each["value"] for each in document["depths"]} == pytest.approx(EXACT_DEPTHS)
+    message = status_to_wire(Status(relaxation=UNFITTED)).relaxation
+    assert not message.HasField("time")
+    assert not message.depths
+
+
+@pytest.mark.parametrize(
+    ("relaxation", "phrase"),
+    [
+        (FITTED, "100 ± 11 steps, a fit to the gap in energy between hot and cold; a slower mode too faint"),
+        (FITTED, "300 ± 32 for 5%, 461 ± 48 for 1%, 691 ± 73 for 0.1%"),
+        (replace(FITTED, slower=("m", "n")), "m, n relax more slowly"),
+        (replace(FITTED, starts=("",), basis="current"), "the sum of ω still to come from where the one start settles"),
+        (UNFITTED, "more shots would help"),
+        (replace(UNFITTED, reason="from_the_future"), "(from_the_future)"),
+        *((replace(UNFITTED, reason=reason), "no fit, since") for reason in NoFit),
+    ],
+)
+def test_the_report_says(relaxation, phrase):
+    status = Status(relaxation=relaxation)
+    assert phrase in str(status)
+    assert phrase in status._repr_html_()
+
+
+def metrics(relaxation):
+    now, status = datetime.now(UTC), Status(relaxation=relaxation)
+    run = RunInfo(name="r", id="1", config=TWO_STARTS, tags={}, created_at=now, last_event_at=None, status=status)
+    samples = (sample for family in RunCollector(lambda: [run]).collect() for sample in family.samples)
+    return {
+        (sample.name.removeprefix("gibbs_monitor_relaxation_"), *list(sample.labels.values())[1:]): sample.value
+        for sample in samples
+        if "relaxation" in sample.name
+    }
+
+
+def test_metrics_have_only_what_is_defined():
+    assert metrics(None) == {}
+    assert metrics(UNFITTED) == {("no_fit", "weak_signal"): 1}
+    found = metrics(replace(FITTED, slower=("m",)))
+    assert len(found) == 3 + 9 + 1
+    assert found["time_steps", "high"] == pytest.approx(100 * math.exp(0.1))
+    assert found["depth_steps", "estimate", "0.001"] == pytest.approx(EXACT_DEPTHS[0.001])
+
+
+def path(chart, label):
+    return np.array(next(mark.paths[0] for mark in chart.marks if mark.label.startswith(label)))
+
+
+def test_the_chart_has_the_fit_and_upper_limits_and_leaves_the_deep_noise_out():
+    chart = gap_chart(FITTED)
+    line = path(chart, "Fit")
+    assert line[0, 0] == pytest.approx(50)
+    assert line[:, 1] == pytest.approx(np.exp(-line[:, 0] / 100))
+    assert path(chart, "Gap")[:, 0].tolist() == DEPTHS[:5]
+    assert path(chart, "Upper limit").tolist() == [[600, CURVE[5].high]]
+    assert EXACT_DEPTHS[0.001] < chart.x.high < 1000
+    assert "depth 25,600, and none of its 3 further intervals exclude 0" in chart.caption
+
+
+def test_a_chart_with_no_fit_gives_the_reason_and_shows_a_gap_that_changes_sign():
+    chart = gap_chart(replace(UNFITTED, curve=(*CURVE, GapPoint(50_000, -0.2, -0.3, -0.1))))
+    assert chart.title.endswith("no fit, weak signal")
+    assert path(chart, "Size of a gap below 0").tolist() == [[50_000, 0.2]]
+    assert gap_chart(replace(UNFITTED, curve=())).x is None
+    assert draw([chart, gap_chart(FITTED)], "").as_bytes("svg")
+
+
+def test_an_upright_line_does_not_cross_the_legend():
+    axis = linear_axis("", [0, 1], margin=0)
+    crowd = [(across, up) for across in np.linspace(0, 0.45, 9) for up in np.linspace(0, 1, 9)]
+    marks = [Mark("dots", "record", "Crowd", [crowd]), Mark("dashes", "aside", "Line", [[(0.9, 0), (0.9, 1)]])]
+    marks.append(Mark("dots", "record", "", [[(0.5, up) for up in np.linspace(0, 1, 9)]]))
+    figure = draw([Chart("chart", "", "", axis, axis, marks)], "")
+    figure.draw_without_rendering()
+    (panel,) = figure.axes
+    assert panel.get_legend().get_window_extent().transformed(panel.transData.inverted()).x1 < 0.9
