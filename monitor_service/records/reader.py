@@ -16,7 +16,7 @@ from monitor_service.files.array_formats import npz_arrays, open_arrays, open_zi
 from monitor_service.files.numbers import is_empty
 from monitor_service.files.sheets import is_workbook, sheet_lines
 from monitor_service.files.source import MOST_BYTES, MOST_COPIED_BYTES, Kind, Source, kind_of, open_source
-from monitor_service.model.batches import OBSERVABLE_PREFIX, Batch, EventBatch, GroupBatch, join
+from monitor_service.model.batches import BY_STEP, OBSERVABLE_PREFIX, Batch, EventBatch, GroupBatch, join
 from monitor_service.model.config import RunConfig
 from monitor_service.model.position import start_position
 from monitor_service.records.array_tables import Frame, read_arrow, read_frame, read_variables
@@ -152,6 +152,8 @@ def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConf
     none = np.zeros(len(chunk.lines), bool)
     # A row with no omega stands for a group with no event if it has no step, or else gives a step's energy.
     is_event = ~(chunk.blank.get("omega", none) & (chunk.blank.get("step", none) | rows_with_energy(chunk)))
+    if BY_STEP in chunk.columns and (is_bare := is_event & chunk.blank.get("omega", none)).any():
+        raise BadRowError(chunk.lines[is_bare.argmax()], "omega and energy_by_step are both empty; fill one in")
     events = _filled(chunk, ("omega", "label", "step", "weight"), is_event)
     if "step" not in events and is_event.any():
         raise InvalidInputError("it has no column step, which an ensemble needs")

@@ -93,7 +93,7 @@ def gap_chart(relaxation: Relaxation) -> Chart:
     if beyond:
         caption += f" The record goes on to depth {beyond[-1].depth:,}"
         resolved = sum(map(_is_resolved, beyond))
-        caption += f", and {resolved or 'none'} of its {len(beyond)} further intervals exclude 0."
+        caption += f", with a clear gap at {resolved or 'none'} of the depths that the axis leaves out."
     return Chart("relaxation", title, caption, x, y, marks)
 
 

@@ -121,6 +121,7 @@ def test_a_group_may_span_chunks_and_begin_a_file_with_no_event(tmp_path):
         ("2,3,2,,5.5\n", "", "line 6: this group has no energy_by_step for step 2 of 3"),
         ("0.25,2.5", "0.25,2.6", "line 4: energy_by_step differs"),
         ("0,2,1,,1.5", "0,2,0,,1.5", "line 2: energy_by_step needs a step from 1"),
+        ("3.5", "", "line 5: omega and energy_by_step are both empty"),
         ("3.5", "inf", "line 5: energy_by_step is inf"),
         ("3.5", "[3.5]", "line 5: .* a row for each step"),
     ],
@@ -194,4 +195,4 @@ def test_the_release_never_drops_them_in_silence(latest_release, monitor, client
         with pytest.raises(UnsupportedError, match="too old for energy_by_step"):
             send(other, "run", TWO_STARTS, record)
         with pytest.raises(UnsupportedError, match="too old for relaxation_precision, observable_precision"):
-            other.open_run("precise", TWO_STARTS, relaxation_precision=0.1, observable_precision={"energy": 0.1})
+            other.open_run("precise", TWO_STARTS.replace(relaxation_precision=0.1, observable_precision="energy=0.1"))

@@ -108,7 +108,7 @@ def test_the_chart_has_the_fit_and_upper_limits_and_leaves_the_deep_noise_out():
     assert path(chart, "Gap")[:, 0].tolist() == DEPTHS[:5]
     assert path(chart, "Upper limit").tolist() == [[600, CURVE[5].high]]
     assert EXACT_DEPTHS[0.001] < chart.x.high < 1000
-    assert "depth 25,600, and none of its 3 further intervals exclude 0" in chart.caption
+    assert "depth 25,600, with a clear gap at none" in chart.caption
 
 
 def test_a_chart_with_no_fit_gives_the_reason_and_shows_a_gap_that_changes_sign():
