@@ -86,7 +86,7 @@ class EventBatch:
         )
 
 
-def join_columns(columns: Sequence[NDArray[np.int64] | None]) -> NDArray[np.int64] | None:
+def join_columns(columns: Sequence[NDArray[Any] | None]) -> NDArray[Any] | None:
     present = [column for column in columns if column is not None]
     return np.concatenate(present) if present else None
 
@@ -375,8 +375,7 @@ class GroupBatch:
         by_step = [batch.energy_by_step for batch in batches if len(batch)]
         for rows in by_step:
             check_same_by_step(by_step[0] is not None, rows is not None, "some groups")
-        if by_step and by_step[0] is not None:
-            columns[BY_STEP] = np.concatenate(by_step)
+        columns[BY_STEP] = join_columns(by_step)
         measured = [batch.observables for batch in batches if len(batch)] or [{}]
         for each in measured:
             check_same_observables(tuple(measured[0]), tuple(each), "some groups")

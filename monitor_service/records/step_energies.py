@@ -56,7 +56,7 @@ def from_column(chunk: Chunk, starts: NDArray[np.int64], depth: NDArray[np.int64
             f"this group has no energy_by_step for step {missing} of {depth[at]}; "
             "a step with no event needs a row too, with omega empty",
         )
-    return energy[~is_repeat]
+    return np.asarray(energy[~is_repeat])
 
 
 class EnergyMatrix:

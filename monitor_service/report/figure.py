@@ -85,7 +85,7 @@ def draw(charts: Sequence[Chart], title: str) -> RunFigure:
 def _draw_chart(panel: Axes, chart: Chart) -> None:
     if chart.x is None or chart.y is None:
         panel.set(xticks=[], yticks=[])
-        panel.text(0.5, 0.5, fill(_typeset(chart.caption), 48), ha="center", va="center", color=_COLOURS["aside"])
+        panel.text(0.5, 0.5, fill(_typeset(chart.caption), 40), ha="center", va="center", color=_COLOURS["aside"])
         return
     for letter, axis in (("x", chart.x), ("y", chart.y)):
         panel.set(**{f"{letter}scale": "log" if axis.log else "linear"})

@@ -2,31 +2,21 @@
 
 import math
 from collections.abc import Sequence
-from itertools import takewhile
-from typing import NamedTuple
+from itertools import pairwise, takewhile
 
 from monitor_service.model.relaxation import Decay, GapPoint, NoFit, Relaxation
 from monitor_service.model.verdict import REPORTED_ERRORS, reported_depths
 from monitor_service.report.drawing import Axis, Chart, Mark, Path, Role, linear_axis, log_axis
 from monitor_service.report.words import interval_phrase
 
-
-class _Why(NamedTuple):
-    brief: str
-    cause: str
-    remedy: str
-
-
-_WHY: dict[str | None, _Why] = {
-    NoFit.WEAK_SIGNAL: _Why(
-        "weak signal", "is too small beside its noise", "more shots would help, or starts further apart in energy"
-    ),
-    NoFit.TOO_SHALLOW: _Why("too shallow", "has not fallen far enough at the deepest depth", "deeper shots would help"),
-    NoFit.NOT_ONE_DECAY: _Why(
-        "not one decay", "has a tail that is not one exponential", "read depths off the curve itself"
-    ),
-    NoFit.STARTS_APART: _Why("the starts do not meet", "does not close", "look for a trap, or go far deeper"),
+# What is wrong with the gap, and what would help.
+_WHY: dict[str | None, str] = {
+    NoFit.WEAK_SIGNAL: "is too small beside its noise; more shots would help, or starts further apart in energy",
+    NoFit.TOO_SHALLOW: "has not fallen far enough at the deepest depth; deeper shots would help",
+    NoFit.NOT_ONE_DECAY: "has a tail that is not one exponential; read depths off the curve itself",
+    NoFit.STARTS_APART: "does not close; look for a trap, or go far deeper",
 }
+_FEWEST_SHOWN = 8
 _BAND_POINTS = 24
 # The fit is drawn down to this share of the first gap, a little beyond the least that is reported.
 _LEAST_SHARE = 0.7 * min(REPORTED_ERRORS)
@@ -46,7 +36,7 @@ def time_phrase(relaxation: Relaxation) -> str:
     if (time := relaxation.time) is None:
         if (why := _WHY.get(relaxation.reason)) is None:
             return f"no fit to {gap} ({relaxation.reason})"
-        return f"no fit, since {gap} {why.cause}; {why.remedy}"
+        return f"no fit, since {gap} {why}"
     return f"{interval_phrase(time)} steps, a fit to {gap}; {_caveat(relaxation.slower)}"
 
 
@@ -67,8 +57,7 @@ def gap_chart(relaxation: Relaxation) -> Chart:
     """Depth is linear and the gap logarithmic, so that one decay is a straight line."""
     title, fit, time = "Gap against depth", relaxation.fit, relaxation.time
     if fit is None:
-        why = _WHY.get(relaxation.reason)
-        title += f": no fit, {relaxation.reason if why is None else why.brief}"
+        title = f"Gap, with no fit: {str(relaxation.reason).replace('_', ' ')}"
         caption = f"There is {time_phrase(relaxation)}."
     else:
         caption = f"The line is a fit to {gap_phrase(relaxation)}; {_caveat(relaxation.slower)}."
@@ -83,7 +72,8 @@ def gap_chart(relaxation: Relaxation) -> Chart:
     limits: Path = [(point.depth, max(point.high, -point.low)) for point in shown if not _is_resolved(point)]
     heights = [1.0, *(point.value for point in above + below), *(height for _, height in limits)]
     x = linear_axis("Depth in steps", [0, end], margin=0.03)
-    y = log_axis("Share of the first gap", [*heights, min(heights) / 2 if fit is None else _LEAST_SHARE])
+    least = min(heights) / 2 if fit is None else _LEAST_SHARE
+    y = log_axis("Share of the first gap", [least, *heights, *(point.high for point in above + below)])
     marks = _with_bars(above, "record", "Gap", y) + _with_bars(below, "series", "Size of a gap below 0", y)
     if limits:
         marks.append(Mark("limits", "aside", "Upper limit", [limits]))
@@ -106,8 +96,11 @@ def _deepest_shown(curve: Sequence[GapPoint], fit: Decay | None) -> float:
     if fit is not None:
         clear = [point.depth for point in takewhile(_is_resolved, curve)]
         return max([fit.depth_at(_LEAST_SHARE).value, 2 * fit.first_depth, *clear])
-    clear = [point.depth for point in curve if _is_resolved(point)]
-    return min(max(2 * clear[-1], curve[:8][-1].depth), curve[-1].depth) if clear else curve[-1].depth
+    # Among many intervals, one by itself may exclude 0 by chance.
+    clear = [later.depth for point, later in pairwise(curve) if _is_resolved(point) and _is_resolved(later)]
+    if not clear:
+        return curve[-1].depth
+    return min(max(2 * clear[-1], curve[:_FEWEST_SHOWN][-1].depth), curve[-1].depth)
 
 
 def _with_bars(points: Sequence[GapPoint], role: Role, label: str, y: Axis) -> list[Mark]:

@@ -166,10 +166,10 @@ def _relaxation_to_wire(relaxation: Relaxation) -> pb.Relaxation:
         starts=relaxation.starts,
         basis=relaxation.basis,
         reason=relaxation.reason,
-        fit=fit and to_message(pb.Decay, fit),
+        fit=None if fit is None else to_message(pb.Decay, fit),
         slower=relaxation.slower,
         curve=pb.GapCurve(**columns),
-        time=time and to_message(pb.Interval, time),
+        time=None if time is None else to_message(pb.Interval, time),
         depths=[pb.DepthForError(error=error, **vars(depth)) for error, depth in reported_depths(relaxation).items()],
     )
 

@@ -112,9 +112,10 @@ def test_the_chart_has_the_fit_and_upper_limits_and_leaves_the_deep_noise_out():
 
 
 def test_a_chart_with_no_fit_gives_the_reason_and_shows_a_gap_that_changes_sign():
-    chart = gap_chart(replace(UNFITTED, curve=(*CURVE, GapPoint(50_000, -0.2, -0.3, -0.1))))
-    assert chart.title.endswith("no fit, weak signal")
-    assert path(chart, "Size of a gap below 0").tolist() == [[50_000, 0.2]]
+    negative = (GapPoint(depth, -0.2, -0.3, -0.1) for depth in (40_000, 50_000))
+    chart = gap_chart(replace(UNFITTED, curve=(*CURVE, *negative)))
+    assert chart.title.endswith("no fit: weak signal")
+    assert path(chart, "Size of a gap below 0").tolist() == [[40_000, 0.2], [50_000, 0.2]]
     assert gap_chart(replace(UNFITTED, curve=())).x is None
     assert draw([chart, gap_chart(FITTED)], "").as_bytes("svg")
 
