@@ -76,7 +76,7 @@ def plan(
         if with_defaults:
             # Nothing is measured in such a run, but the sampler warns of what it conserves.
             sampler.probes([] if only.start is None else [only.start])
-        return only
+        return _checked(only)
 
     starts, unknown = _known_starts(sampler, given)
     measured = [
@@ -97,7 +97,19 @@ def plan(
     fields.setdefault("base_depth", sampler.first_depth)
     if measured:
         fields["observables"] = [declared for declared, _ in measured]
-    return Plan(sampler.config(**fields), None, tuple(starts), {declared.name: each for declared, each in measured})
+    operators = {declared.name: each for declared, each in measured}
+    return _checked(Plan(sampler.config(**fields), None, tuple(starts), operators))
+
+
+def _checked(planned: Plan) -> Plan:
+    """A precision for an observable that is not measured is refused before any shot is spent."""
+    for name, _ in planned.config.observable_precision:
+        if name not in (*planned.observables, "energy"):
+            raise InvalidInputError(
+                f"observable_precision names {name!r}, which is not measured; give it among the observables",
+                field="observable_precision",
+            )
+    return planned
 
 
 def warn_of_unmeasured(saved: Iterable[Sequence[Any]], asked: Collection[str]) -> None:

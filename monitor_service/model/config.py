@@ -512,8 +512,8 @@ class RunConfig(BaseModel):
                 'goal="temperature" needs the sampler\'s rate: metropolis, gaussian with rate_width, or a rate_table',
                 field="rate",
             )
-        if not goal.has_target and len(self.starts) < 2:
-            raise InvalidInputError('goal="steady" needs two starts or more, as in --starts hot,cold', field="starts")
+        if not goal.has_target and self.kind == "chain":
+            raise InvalidInputError('goal="steady" compares depths, so it needs kind="ensemble"', field="kind")
         if not goal.tests_balance and self.rule != "ellipsoid":
             raise InvalidInputError(f'rule={self.rule!r} is for goal="balance"', field="rule")
         return self

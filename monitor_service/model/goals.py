@@ -67,7 +67,7 @@ class Goal(NamedTuple):
 
     @property
     def has_target(self) -> bool:
-        """Whether the record is compared with equilibrium. If not, only two starts can show that it has settled."""
+        """Whether the record is compared with equilibrium. If not, it is compared between depths and starts."""
         return self.tests_balance or self.tests_temperature
 
 

@@ -136,6 +136,10 @@ class EnsemblePosition(NamedTuple):
             raise InvalidInputError(
                 f"{groups} lack the observable {missing[0]!r}, which the configuration declares", field="observables"
             )
+        if missing := [name for name, _ in config.observable_precision if name not in (*names, "energy")]:
+            raise InvalidInputError(
+                f"{groups} lack the observable {missing[0]!r}, which observable_precision names", field="observables"
+            )
         check_same_observables(names if self.observables is None else self.observables, names, groups)
         return names
 

@@ -6,7 +6,6 @@ from enum import StrEnum
 from itertools import pairwise
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.model.config import Matrix
 
 
 @dataclass(frozen=True)
@@ -38,32 +37,45 @@ class GapPoint:
 
 
 @dataclass(frozen=True)
+class DepthForError:
+    """The depth, in steps, at which the gap is the share `error` of its first size, with its interval."""
+
+    error: float
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
 class Decay:
-    """The fit gap(t) / gap(0) = exp(-(t - offset) / time), where t is in steps.
+    """The fit of a curve's tail.
 
     Attributes:
-        first_depth: The depth from which the fit holds.
-        spread: The covariance of (offset, time), scaled so that the root of a variance is an interval's half-width.
-        p_value: The chance that one decay leaves residuals as large as the record's.
+        first_depth: The depth from which the tail was fitted. Shallower `depths` are read off the curve itself.
+        time: The steps in which the gap falls by the factor e, between 10% and 1% of its first size.
+        depths: For two errors or more, largest first.
+        p_value: The chance that the fitted curve leaves residuals as large as the record's.
     """
 
     first_depth: int
-    offset: float
-    time: float
-    spread: Matrix
+    time: Interval
+    depths: tuple[DepthForError, ...] = field(repr=False)
     p_value: float
 
-    def depth_at(self, share: float) -> Interval:
-        """The depth offset + time × ln(1 / share). Its interval is symmetric in the logarithm."""
-        decays = -math.log(share)
-        (of_offset, mixed), (_, of_time) = self.spread
-        variance = max(of_offset + 2 * decays * mixed + decays * decays * of_time, 0)
-        return _log_symmetric(self.offset + self.time * decays, math.sqrt(variance))
+    def depth_at(self, error: float) -> Interval:
+        """The depth is straight in ln(error) between the listed errors, and beyond the last two."""
+        pairs = list(pairwise((DepthForError(1, 0, 0, 0), *self.depths)))
+        early, late = next((pair for pair in pairs if pair[1].error <= error), pairs[-1])
+        part = math.log(early.error / error) / math.log(early.error / late.error)
+        value, low, high = (
+            (1 - part) * getattr(early, end) + part * getattr(late, end) for end in ("value", "low", "high")
+        )
+        return Interval(value, min(low, value), max(high, value))
 
 
 @dataclass(frozen=True)
 class Relaxation:
-    """How the gap between two starts closes, and one exponential fitted to its tail.
+    """How the gap between two starts closes, and the decay that is fitted to its tail.
 
     It is a fit, and no verdict: a slower mode that is too faint to see is not excluded.
 
@@ -87,44 +99,14 @@ class Relaxation:
     @property
     def time(self) -> Interval | None:
         """The steps in which the gap's tail falls by the factor e. None if there is no fit."""
-        return None if self.fit is None else _log_symmetric(self.fit.time, math.sqrt(self.fit.spread[1][1]))
+        return None if self.fit is None else self.fit.time
 
     def depth_for(self, error: float) -> Interval | None:
         """The depth, in steps, at which the gap is this share of its first size. None if there is no fit.
-
-        Before the tail that was fitted, the depth is read off the curve itself.
 
         Raises:
             InvalidInputError: The error is not between 0 and 1.
         """
         if not 0 < error < 1:
             raise InvalidInputError(f"the error is a share of the first gap, between 0 and 1; got {error!r}")
-        if self.fit is None:
-            return None
-        first = self.fit.first_depth
-        share = math.exp((self.fit.offset - first) / self.fit.time)
-        if error <= share:
-            return self.fit.depth_at(error)
-        early = [point for point in self.curve if 0 < point.depth < first]
-        joint = self.fit.depth_at(share)
-        ends = {"value": first, "low": joint.low, "high": joint.high}
-        value, low, high = (
-            _last_crossing([(0, 1), *((point.depth, getattr(point, part)) for point in early), (end, share)], error)
-            for part, end in ends.items()
-        )
-        return Interval(value, min(low, value), max(high, value))
-
-
-def _log_symmetric(value: float, half_width: float) -> Interval:
-    if value <= 0:
-        return Interval(0.0, 0.0, half_width)
-    factor = math.exp(min(half_width / value, 10))
-    return Interval(value, value / factor, value * factor)
-
-
-def _last_crossing(points: list[tuple[float, float]], share: float) -> float:
-    """The last depth at which straight lines between points of (depth, gap) fall through a share."""
-    for (early, above), (late, below) in reversed(list(pairwise(points))):
-        if above >= share > below:
-            return early + (late - early) * (above - share) / (above - below)
-    return 0.0
+        return None if self.fit is None else self.fit.depth_at(error)

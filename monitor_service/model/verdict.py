@@ -299,7 +299,7 @@ class Verdict:
         observables: Every further reading of that rung, by name.
         descriptions: What those readings are, where their names do not say.
         relaxation: The gap between two starts against depth, and its fit. None for a chain, for one start under the
-            goal `balance` with no energies, and before the first checkpoint.
+            goal `balance` with no energies by step, and before the first checkpoint.
     """
 
     decision: Decision = Decision.CONTINUE

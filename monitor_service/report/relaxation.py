@@ -1,6 +1,5 @@
 """A relaxation curve and its fit, in words and as a chart."""
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise, takewhile
 
@@ -17,7 +16,6 @@ _WHY: dict[str | None, str] = {
     NoFit.STARTS_APART: "does not close; look for a trap, or go far deeper",
 }
 _FEWEST_SHOWN = 8
-_BAND_POINTS = 24
 # The fit is drawn down to this share of the first gap, a little beyond the least that is reported.
 _LEAST_SHARE = 0.7 * min(REPORTED_ERRORS)
 
@@ -112,13 +110,12 @@ def _with_bars(points: Sequence[GapPoint], role: Role, label: str, y: Axis) -> l
 
 def _fit_marks(fit: Decay, label: str, least: float) -> list[Mark]:
     """The fit from its first depth down to the share `least`. The band is the interval of the depth for each share."""
-    first, last = (fit.offset - fit.first_depth) / fit.time, math.log(least)
-    if first <= last:
+    shares = [*(each.error for each in fit.depths if each.error > least), least]
+    depths = [(depth, share) for share in shares if (depth := fit.depth_at(share)).high >= fit.first_depth]
+    if not depths:
         return []
-    shares = [math.exp(first + (last - first) * k / _BAND_POINTS) for k in range(_BAND_POINTS + 1)]
-    depths = [(fit.depth_at(share), share) for share in shares]
     early, late = [(depth.low, share) for depth, share in depths], [(depth.high, share) for depth, share in depths]
-    line = [(depth.value, share) for depth, share in (depths[0], depths[-1])]
+    line = [(depth.value, share) for depth, share in depths]
     return [
         Mark("area", "contrast", "", [[*early, *reversed(late), early[0]]]),
         Mark("line", "contrast", label, [line]),

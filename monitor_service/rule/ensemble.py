@@ -1,7 +1,8 @@
 """The stopping rule for many short, independent shots: how deep must the circuit be, and how many shots show it?"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from monitor_service.model.batches import GroupBatch
 from monitor_service.model.config import RunConfig
 from monitor_service.model.goals import NAMED_READINGS, scope_of
 from monitor_service.model.position import start_numbers
+from monitor_service.model.relaxation import Relaxation
 from monitor_service.model.verdict import (
     Advice,
     Checkpoint,
@@ -28,6 +30,7 @@ from monitor_service.rule.goals.balance import Balanced, BalanceSums, still_rela
 from monitor_service.rule.goals.comparisons import Step
 from monitor_service.rule.goals.panel import Panel
 from monitor_service.rule.goals.physical import AtTemperature
+from monitor_service.rule.goals.precision import Precision
 from monitor_service.rule.guards import Evidence, holds_stop, warnings_of
 from monitor_service.rule.guards.copies import CopyGuard
 from monitor_service.rule.guards.labels import LabelGuard
@@ -35,6 +38,7 @@ from monitor_service.rule.history import PackedHistory
 from monitor_service.rule.readings import METERS
 from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.sums import ReadingSums, Survey
+from monitor_service.rule.relaxation import relaxation_of
 from monitor_service.rule.tally import lowest_rung
 from monitor_service.rule.work import Work
 
@@ -45,6 +49,10 @@ _BLOCK = 2**17
 # Even at δ = 1e-4, a working sampler has dozens of events by then.
 _SILENT_STEPS = 1_000_000
 _SILENT_SHOTS = 1000
+# A fit costs several checkpoints. So it is renewed only when the steps have grown by this factor, or the goal is met.
+_FIT_GROWTH = 1.1
+# A precision that shots may never bring is given up at this multiple of the steps that met the goal.
+_MOST_IN_VAIN = 16
 
 
 class EnsembleRule(Rule):
@@ -69,6 +77,10 @@ class EnsembleRule(Rule):
         self._guards = (self._copies, LabelGuard(config, self._tally))
         # The latest checkpoint's finding, until a status needs its tables.
         self._unreported: _Finding | None = None
+        # The relaxation at some checkpoint, worked out when it is first asked for, and that checkpoint's steps.
+        self._relaxation: Callable[[], Relaxation | None] = lambda: None
+        self._fitted_steps = 0
+        self._steps_at_goal: int | None = None
         self._waiting: list[GroupBatch] = []
         self._waiting_load = 0
         self._groups = self._summed_groups = 0
@@ -145,14 +157,50 @@ class EnsembleRule(Rule):
             step = step._replace(advice=Advice.MORE_SHOTS, out_of_depth=is_short)
             if is_short:
                 warnings += (still_relaxing_warning(self._ladder.windows[-1].depth),)
-        is_held = holds_stop(config, warnings)
-        self._unreported = found._replace(step=step, warnings=warnings, ending=None if is_held else found.ending)
+        ending = None if holds_stop(config, warnings) else found.ending
+        found = found._replace(step=step, warnings=warnings, ending=ending)
+        self._renew_relaxation(found)
+        self._unreported = found = self._with_precision(found)
         self._conclude(
-            None if is_held or found.ending is None else found.ending.reason,
+            found.ending and found.ending.reason,
             off_target=any(warning.code == WarningCode.OFF_TARGET for warning in warnings) and step.advice is None,
         )
         if step.out_of_depth:
             self._exhaust("max_depth")
+
+    @property
+    def _is_last_checkpoint(self) -> bool:
+        return not self._scheduled or bool((self._spent >= self._budgets).any())
+
+    def _renew_relaxation(self, found: "_Finding") -> None:
+        survey, steps = found.panel and found.panel.survey, int(self._spent[1])
+        is_wanted = len(self.config.starts) > 1 or not self._goal.tests_balance or self.config.relaxation_precision
+        if survey is None or not (is_wanted or survey.curves.has_every_step):
+            return
+        is_final = found.ending is not None or found.step.out_of_depth or found.step.advice is None
+        if is_final or self._is_last_checkpoint or steps >= _FIT_GROWTH * self._fitted_steps:
+            is_trapped = found.ending is not None and found.ending.reason == Reason.TRAPPED
+            self._relaxation = cache(partial(relaxation_of, self.config, survey, is_trapped=is_trapped))
+            self._fitted_steps = steps
+
+    def _with_precision(self, found: "_Finding") -> "_Finding":
+        """A run that has met its goal goes on for a precision, unless a budget has ended or nothing would help."""
+        config, ending, steps = self.config, found.ending, int(self._spent[1])
+        is_asked = config.relaxation_precision or config.observable_precision
+        if not is_asked or ending is None or ending.reason == Reason.TRAPPED or found.panel is None:
+            return found
+        precision = Precision(found.panel.survey, self._relaxation(), ending.rung, config)
+        found = found._replace(read_at=precision.rungs)
+        if not precision.shortfalls:
+            return found
+        self._steps_at_goal = self._steps_at_goal or steps
+        found = found._replace(warnings=(*found.warnings, precision.warning))
+        for _, step, may_be_in_vain in precision.shortfalls:
+            is_too_deep = step.advice == Advice.DEEPER and self._ladder.next_depth > (config.max_depth or MAX_STEP)
+            is_in_vain = may_be_in_vain and steps > _MOST_IN_VAIN * self._steps_at_goal
+            if step.advice and not (is_too_deep or is_in_vain or self._is_last_checkpoint):
+                return found._replace(step=step, ending=None)
+        return found
 
     def _judge(self, events: int) -> "_Finding":
         if not self._ladder.windows:
@@ -193,8 +241,9 @@ class EnsembleRule(Rule):
         if (survey := panel.survey) is None:
             return fields
         if (rung := survey.counts.shown if ending is None else ending.rung) is not None:
-            pooled = {name: survey[name].pooled(rung) for name in survey.meters}
+            pooled = {name: survey[name].pooled(found.read_at.get(name, rung)) for name in survey.meters}
             fields |= as_fields(pooled, ("temperature", "energy"))
+        fields["relaxation"] = self._relaxation()
         fields["descriptions"] = {name: meter.description for name, meter in survey.meters.items() if meter.description}
         return fields | self._scope_at(panel, ending)
 
@@ -265,6 +314,7 @@ class _Finding(NamedTuple):
 
     Attributes:
         balance: The paper's test, if the goal has it. `checkpoint` and `counts` then come from that test.
+        read_at: The rungs of the readings that a precision is asked for. They may be deeper than the ending's.
     """
 
     panel: Panel | None = None
@@ -274,6 +324,7 @@ class _Finding(NamedTuple):
     balance: Balanced | None = None
     checkpoint: Checkpoint | None = None
     counts: Sequence[tuple[int, int, int]] = ()
+    read_at: Mapping[str, int] = {}
 
 
 class _Ladder:

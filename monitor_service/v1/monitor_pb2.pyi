@@ -299,38 +299,32 @@ class Status(_message.Message):
     def __init__(self, decision: _Optional[_Union[Decision, str]] = ..., reason: _Optional[str] = ..., events: _Optional[int] = ..., steps: _Optional[int] = ..., checkpoint: _Optional[_Union[Checkpoint, _Mapping]] = ..., warnings: _Optional[_Iterable[_Union[RunWarning, _Mapping]]] = ..., forecast: _Optional[_Union[Forecast, _Mapping]] = ..., groups: _Optional[int] = ..., shots: _Optional[int] = ..., advice: _Optional[str] = ..., advised_depth: _Optional[int] = ..., sufficient_depth: _Optional[int] = ..., rungs: _Optional[_Iterable[_Union[Rung, _Mapping]]] = ..., histogram: _Optional[_Union[Histogram, _Mapping]] = ..., label_counts: _Optional[_Iterable[int]] = ..., label_readings: _Optional[_Iterable[_Union[LabelReading, _Mapping]]] = ..., goal: _Optional[str] = ..., temperature: _Optional[_Union[Temperature, _Mapping]] = ..., energy: _Optional[_Union[Energy, _Mapping]] = ..., advised_start: _Optional[str] = ..., budget: _Optional[str] = ..., tested: _Optional[_Iterable[str]] = ..., untested: _Optional[_Iterable[str]] = ..., observables: _Optional[_Mapping[str, Interval]] = ..., descriptions: _Optional[_Mapping[str, str]] = ..., relaxation: _Optional[_Union[Relaxation, _Mapping]] = ...) -> None: ...
 
 class Relaxation(_message.Message):
-    __slots__ = ("starts", "basis", "reason", "fit", "slower", "curve", "time", "depths")
+    __slots__ = ("starts", "basis", "reason", "fit", "slower", "curve")
     STARTS_FIELD_NUMBER: _ClassVar[int]
     BASIS_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     FIT_FIELD_NUMBER: _ClassVar[int]
     SLOWER_FIELD_NUMBER: _ClassVar[int]
     CURVE_FIELD_NUMBER: _ClassVar[int]
-    TIME_FIELD_NUMBER: _ClassVar[int]
-    DEPTHS_FIELD_NUMBER: _ClassVar[int]
     starts: _containers.RepeatedScalarFieldContainer[str]
     basis: str
     reason: str
     fit: Decay
     slower: _containers.RepeatedScalarFieldContainer[str]
     curve: GapCurve
-    time: Interval
-    depths: _containers.RepeatedCompositeFieldContainer[DepthForError]
-    def __init__(self, starts: _Optional[_Iterable[str]] = ..., basis: _Optional[str] = ..., reason: _Optional[str] = ..., fit: _Optional[_Union[Decay, _Mapping]] = ..., slower: _Optional[_Iterable[str]] = ..., curve: _Optional[_Union[GapCurve, _Mapping]] = ..., time: _Optional[_Union[Interval, _Mapping]] = ..., depths: _Optional[_Iterable[_Union[DepthForError, _Mapping]]] = ...) -> None: ...
+    def __init__(self, starts: _Optional[_Iterable[str]] = ..., basis: _Optional[str] = ..., reason: _Optional[str] = ..., fit: _Optional[_Union[Decay, _Mapping]] = ..., slower: _Optional[_Iterable[str]] = ..., curve: _Optional[_Union[GapCurve, _Mapping]] = ...) -> None: ...
 
 class Decay(_message.Message):
-    __slots__ = ("first_depth", "offset", "time", "spread", "p_value")
+    __slots__ = ("first_depth", "time", "depths", "p_value")
     FIRST_DEPTH_FIELD_NUMBER: _ClassVar[int]
-    OFFSET_FIELD_NUMBER: _ClassVar[int]
     TIME_FIELD_NUMBER: _ClassVar[int]
-    SPREAD_FIELD_NUMBER: _ClassVar[int]
+    DEPTHS_FIELD_NUMBER: _ClassVar[int]
     P_VALUE_FIELD_NUMBER: _ClassVar[int]
     first_depth: int
-    offset: float
-    time: float
-    spread: _containers.RepeatedScalarFieldContainer[float]
+    time: Interval
+    depths: _containers.RepeatedCompositeFieldContainer[DepthForError]
     p_value: float
-    def __init__(self, first_depth: _Optional[int] = ..., offset: _Optional[float] = ..., time: _Optional[float] = ..., spread: _Optional[_Iterable[float]] = ..., p_value: _Optional[float] = ...) -> None: ...
+    def __init__(self, first_depth: _Optional[int] = ..., time: _Optional[_Union[Interval, _Mapping]] = ..., depths: _Optional[_Iterable[_Union[DepthForError, _Mapping]]] = ..., p_value: _Optional[float] = ...) -> None: ...
 
 class GapCurve(_message.Message):
     __slots__ = ("depth", "value", "low", "high")

@@ -1,8 +1,8 @@
 """Batches, configurations, statuses and runs as protobuf messages, and back.
 
 A message whose fields have the names of a domain type's attributes is converted by those names.
-An enum's value RULE_BOX is the word "box". A field named ...covariance or spread is a 2 x 2 matrix, row by row, and
-one named ...table is a list of pairs. A field that is not set is None.
+An enum's value RULE_BOX is the word "box". A field named ...covariance is a 2 x 2 matrix, row by row, and one named
+...table is a list of pairs. A field that is not set is None.
 """
 
 from collections.abc import Callable, Mapping
@@ -24,7 +24,7 @@ from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH, MAX_OBSERV
 from monitor_service.model.batches import Batch, EventBatch, GroupBatch
 from monitor_service.model.config import DeclaredObservable, DeclaredStart, RunConfig, check_observable_names
 from monitor_service.model.goals import DEFAULT_GOAL
-from monitor_service.model.relaxation import Decay, GapPoint, Relaxation
+from monitor_service.model.relaxation import Decay, DepthForError, GapPoint, Relaxation
 from monitor_service.model.verdict import (
     Checkpoint,
     Current,
@@ -38,7 +38,6 @@ from monitor_service.model.verdict import (
     Rung,
     RunWarning,
     Temperature,
-    reported_depths,
 )
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
@@ -47,8 +46,6 @@ from monitor_service.v1 import monitor_pb2 as pb
 M = TypeVar("M", bound=Message)
 Convert = Callable[[Any], Any]
 Decode = Callable[[Any, Any], Any]
-
-_MATRICES = ("covariance", "spread")
 
 
 def to_message(kind: type[M], value: object) -> M:
@@ -86,7 +83,7 @@ def _field_decoder(field: FieldDescriptor) -> Decode | None:
         return lambda number, _: _word(field, number)
     if field.name == "relaxation":
         return lambda message, _: _relaxation_from_bytes(message.SerializeToString())
-    if field.name.endswith(_MATRICES):
+    if field.name.endswith("covariance"):
         return lambda values, _: (tuple(values[:2]), tuple(values[2:]))
     if field.name.endswith("table"):
         return lambda values, _: tuple(zip_longest(values[::2], values[1::2]))
@@ -136,7 +133,7 @@ def _field_encoder(field: FieldDescriptor) -> Convert | None:
         return {_word(field, value.number): value.number for value in field.enum_type.values}.__getitem__
     if field.name == "relaxation":
         return _relaxation_to_wire
-    if field.name.endswith((*_MATRICES, "table")):
+    if field.name.endswith(("covariance", "table")):
         return lambda rows: [value for row in rows for value in row]
     if _is_map(field) and (values := _map_values(field)) is not None:
         encode_value = _encoder(values)
@@ -160,7 +157,7 @@ def _word(field: Any, number: int) -> str | None:
 # A status goes out with every push, but its relaxation changes only at a checkpoint. So both directions are cached.
 @lru_cache(maxsize=256)
 def _relaxation_to_wire(relaxation: Relaxation) -> pb.Relaxation:
-    fit, time, curve = relaxation.fit, relaxation.time, relaxation.curve
+    fit, curve = relaxation.fit, relaxation.curve
     columns = {name: [getattr(point, name) for point in curve] for name in ("depth", "value", "low", "high")}
     return pb.Relaxation(
         starts=relaxation.starts,
@@ -169,14 +166,11 @@ def _relaxation_to_wire(relaxation: Relaxation) -> pb.Relaxation:
         fit=None if fit is None else to_message(pb.Decay, fit),
         slower=relaxation.slower,
         curve=pb.GapCurve(**columns),
-        time=None if time is None else to_message(pb.Interval, time),
-        depths=[pb.DepthForError(error=error, **vars(depth)) for error, depth in reported_depths(relaxation).items()],
     )
 
 
 @lru_cache(maxsize=256)
 def _relaxation_from_bytes(data: bytes) -> Relaxation:
-    """The time and the depths are not read, since a `Relaxation` works them out."""
     message = pb.Relaxation.FromString(data)
     curve = message.curve
     return Relaxation(
@@ -287,6 +281,7 @@ _TYPES: dict[str, Callable[..., Any]] = {
     "Status": _status,
     "Checkpoint": Checkpoint,
     "Decay": Decay,
+    "DepthForError": DepthForError,
     "Forecast": Forecast,
     "Histogram": Histogram,
     "Rung": Rung,

@@ -159,7 +159,7 @@ def test_a_bad_group_is_refused_and_nothing_of_its_batch_is_kept(change, message
     [
         ({"goal": "temperature", "center": 0}, "needs a positive beta"),
         ({"goal": "temperature", "beta": 1, "sigma_e": 1}, "needs the sampler's rate"),
-        ({"goal": "steady", "starts": "hot"}, "needs two starts"),
+        ({"goal": "steady", "kind": "chain"}, 'needs kind="ensemble"'),
         ({"goal": "steady", "starts": "hot,hot"}, "twice"),
         ({"goal": "steady", "starts": "hot=warm,cold"}, "starts"),
         ({"center": 0, "kind": "chain", "starts": "hot,cold"}, "does not apply"),

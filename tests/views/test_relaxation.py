@@ -10,7 +10,7 @@ import pytest
 
 from monitor_service import Relaxation, RunInfo, Status
 from monitor_service.cli.exits import status_json
-from monitor_service.model.relaxation import Decay, GapPoint, NoFit
+from monitor_service.model.relaxation import Decay, DepthForError, GapPoint, Interval, NoFit
 from monitor_service.report.drawing import Chart, Mark, linear_axis
 from monitor_service.report.figure import draw
 from monitor_service.report.relaxation import gap_chart
@@ -24,10 +24,13 @@ from monitor_service.wire.messages import (
 )
 from testbed.streams import TWO_STARTS
 
-# The gap is exp(-t / 100), known to ± 0.01. The time is known to ± 10, and the offset exactly.
+# The gap is exp(-t / 100), known to ± 0.01. The time is known to ± 10.
+TIME = 100.0, 100 / math.exp(0.1), 100 * math.exp(0.1)
 DEPTHS = [25, 50, 100, 200, 400, 600, 1600, 6400, 25_600]
 CURVE = tuple(GapPoint(t, *(math.exp(-t / 100) + np.array([0, -0.01, 0.01])).tolist()) for t in DEPTHS)
-FITTED = Relaxation(("hot", "cold"), "energy", fit=Decay(50, 0, 100, ((0, 0), (0, 100)), 0.5), curve=CURVE)
+ROWS = tuple(DepthForError(error, *(-time * math.log(error) for time in TIME)) for error in (0.6, 0.05, 0.01, 0.001))
+DECAY = Decay(50, Interval(*TIME), ROWS, 0.5)
+FITTED = Relaxation(("hot", "cold"), "energy", fit=DECAY, curve=CURVE)
 UNFITTED = replace(FITTED, fit=None, reason="weak_signal")
 EXACT_DEPTHS = {error: -100 * math.log(error) for error in (0.05, 0.01, 0.001)}
 

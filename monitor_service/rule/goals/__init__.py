@@ -98,6 +98,8 @@ def warnings_with(goal: Goal, panel: Panel, ending: Ending | None) -> list[RunWa
         return _one_of_each(warnings + doubts + lead.warnings(rung))
     if ending.reason == Reason.TRAPPED:
         return _one_of_each(_conservation_warnings(panel.config, panel.conserved_gaps(goal, rung)) + warnings)
+    if not panel.has_starts and not goal.has_target:
+        warnings += lead.warnings(rung)
     warnings += [note for test in panel.tests(ending.goal.noted) for note in test.notes(lead.latest)]
     if ending.goal == goal:
         warnings += [warning for test in tests for warning in test.warnings_at_stop()]

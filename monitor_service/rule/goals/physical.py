@@ -100,6 +100,8 @@ class LevelCurrent(LevelInDepth):
         start = int(self.series.counts.shots[:, -1].argmin())
         if self.is_too_shallow_to_tell():
             return Step(Advice.DEEPER, start, is_final=True)
+        if len(self.series.config.starts) < 2:
+            return self._step_of_one_start()
         if (likeness := self._likeness()) > _ALIKE:
             return Step(Advice.MORE_SHOTS, start, is_final=True)
         warning = RunWarning(
@@ -111,6 +113,29 @@ class LevelCurrent(LevelInDepth):
             values={"likeness": likeness},
         )
         return Step(None if likeness <= _HOPELESS else Advice.MORE_SHOTS, start, warnings=(warning,), is_final=True)
+
+    def _step_of_one_start(self) -> Step:
+        """A large system's current hardly changes at first, so only long shots can show that it never will."""
+        counts = self.series.counts
+        value, error, _ = self.series.means.at((0, -1))
+        if not HINT_ERRORS * error < _HOPELESS * counts.flux[0, -1]:
+            return Step(Advice.MORE_SHOTS, is_final=True)
+        if not has_had_time(self.series.config, int(counts.events[0, -1]), int(counts.shots[0, -1])):
+            return Step(Advice.DEEPER, is_final=True)
+        message = (
+            f"the current is {value:.3g} and does not change with depth, so one start cannot tell whether it has "
+            "settled or is stuck; add a start that is far from it, as in --starts hot,cold"
+        )
+        return Step(None, warnings=(RunWarning(WarningCode.ONE_START, message),), is_final=True)
+
+    def warnings(self, rung: int) -> list[RunWarning]:
+        if len(self.series.config.starts) > 1 or not self.scale:
+            return []
+        message = (
+            "one start shows where it settles, and how fast. It cannot show that another start would settle there too, "
+            "so a trap or a very slow mode would go unseen; add a start that is far from it, as in --starts hot,cold"
+        )
+        return [RunWarning(WarningCode.ONE_START, message)]
 
     def is_too_shallow_to_tell(self) -> bool:
         counts = self.series.counts

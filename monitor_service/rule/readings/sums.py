@@ -288,7 +288,7 @@ class _EnergyByStep(NamedTuple):
 
 
 def _energy_by_step(batch: GroupBatch) -> _EnergyByStep | None:
-    energies = getattr(batch, "energy_by_step", None)
+    energies = batch.energy_by_step
     return None if energies is None else _EnergyByStep(energies, batch.depth.cumsum() - batch.depth, batch.depth)
 
 

@@ -22,6 +22,7 @@ class Gap(NamedTuple):
     Attributes:
         starts: The places of its one or two starts.
         origin: G(0) in energy, from the starts' declared energies, or None. For one start it is that start's energy.
+            The energies after the first step stand in for those that are not declared.
         has_every_step: Whether the energies are those after every step.
     """
 
@@ -53,14 +54,19 @@ def gap_of(config: RunConfig, survey: Survey) -> Gap:
     is_known &= groups >= _GROUPS_PER_ROW * (is_known & (end > end[is_known].max(initial=0) / 64)).sum()
     (kept,) = is_known.nonzero()
     kept = kept[::-1]
+    # Fitting with an estimated covariance, from G groups and for p rows, widens the true errors by about G / (G - p).
+    most = groups[kept].max(initial=1.0)
+    covariance *= (most / max(most - len(kept), most / 2)) ** 2
     rows = Rows(value[kept], covariance[np.ix_(kept, kept)], begin[kept], end[kept], is_heat[kept])
 
     declared = np.array([start.energy for start in config.starts] or [None], float)[list(starts)]
     origin = None if np.isnan(declared).any() else float(signs @ declared)
+    if origin is None and curves.has_every_step and not rows.is_heat.all():
+        origin = float(rows.value[~rows.is_heat][-1])
     energy = survey["energy"]
     assert isinstance(energy, EnergySeries)
     is_ledger = config.log_rate is not None and not (energy.leaks or energy.is_unaccounted.any())
-    form = Form(is_ledger and not curves.has_every_step, has_plateau=len(starts) == 1)
+    form = Form(is_ledger and not curves.has_every_step, has_levels=len(starts) == 1)
     return Gap(starts, rows, form, origin, curves.has_every_step)
 
 
