@@ -8,16 +8,17 @@ import numpy as np
 from numpy.random import Generator
 
 from examples.classical_ising import ClassicalIsing
-from monitor_service import GroupBatch
+from monitor_service import GroupBatch, Status
 from sampler_adapters import Bath, Sampler, Simulator
 from sampler_adapters.bath.engine import Engine
 from sampler_adapters.bath.round_loop import trajectory
 from sampler_adapters.bath.schedules import AFTER
 from sampler_adapters.bits import decode_bits
 from sampler_adapters.physics import Start
+from sampler_adapters.planning import plan
 from testbed import drawn
 from testbed.rounds import PAULIS, exact_round, on
-from testbed.systems import Setup, evenly, lattice, plus, simulated, with_goal
+from testbed.systems import Setup, chain, evenly, lattice, plus, settle, simulated, with_goal
 
 
 class NoisyBath(Bath):
@@ -102,6 +103,19 @@ def draw(family: str, seed: int) -> Setup:
     return Setup(sampler, {"max_steps": round(budget / 4)} | settings)
 
 
+def _open_chain(qubits: int, **sizes: float) -> Setup:
+    return simulated(chain(qubits, **sizes), evenly("XZ", qubits))
+
+
+#: Systems whose curves are nearly one decay.
+PLAIN: dict[str, Callable[[], Setup]] = {
+    "Transverse-field chain of 4": lambda: _open_chain(4, ZZ=-1, X=-1),
+    "Mixed-field chain of 3": lambda: _open_chain(3, ZZ=1, X=0.9, Z=0.5),
+    "XXZ chain of 4": lambda: _open_chain(4, XX=1, YY=1, ZZ=0.5),
+    "Classical 3 × 3 torus": lambda: with_goal(lattice(3, 0.25, measure_energy=True)),
+}
+
+
 class ExactCurve:
     """The exact gap in energy between two starts, or between one start and the state in which it settles."""
 
@@ -125,3 +139,10 @@ class ExactCurve:
         last = max(place for place, share in enumerate(shares) if share >= error)
         part = np.log(shares[last] / error) / np.log(shares[last] / shares[last + 1])
         return float(depths[last] + part * (depths[last + 1] - depths[last]))
+
+
+def fitted_and_exact(setup: Setup, seed: int) -> tuple[Status, ExactCurve]:
+    """A run against a bare rule, and the exact curve of the starts that its relaxation is about."""
+    sampler, settings = setup
+    status, starts = settle(sampler, seed, **settings), plan(sampler, **settings).starts
+    return status, ExactCurve(sampler, [start for start in starts if start.name in status.relaxation.starts])

@@ -1,7 +1,7 @@
 """From the fits of a curve's tails to one estimate with intervals, or to the reason why there is none.
 
 A tail that begins early is biased by the faster modes, and one that begins late is noisy. So the fits are averaged with
-Akaike's weights, as in Jay and Neil, "Bayesian model averaging for analysis of lattice field theory results".
+weights like Akaike's, as in Jay and Neil, "Bayesian model averaging for analysis of lattice field theory results".
 """
 
 from typing import NamedTuple
@@ -38,7 +38,10 @@ _LEAST_SIGNAL, _MOST_TIME_ERROR, _MOST_AMPLITUDE_ERROR = 25.0, 0.4, 0.35
 _LEAST_P_VALUE = 0.005
 # An interval for the depth of 1% whose ends differ by more than this factor is of no use.
 _WIDEST = 8.0
-_PENALTY, _LEAST_SLOW = 2, 0.04
+# What a tail adds to its χ² for each row that it leaves out. With Akaike's 2, noisy tails keep too much weight.
+_COST_OF_A_ROW = 3.0
+# A shape counts only if its slow mode holds this share of the first gap. No record could rule out every fainter one.
+_LEAST_SLOW_MODE = 0.08
 # Before the record is seen, one decay alone has this weight, and the other shapes share the rest.
 _ONE_DECAY = 0.4
 _PRIOR = np.append(_ONE_DECAY, np.full(len(RATIO) - 1, (1 - _ONE_DECAY) / (len(RATIO) - 1)))
@@ -94,11 +97,8 @@ def estimate_of(gap: Gap, alpha: float) -> Estimate | NoFit:
 
     fits = fitter.every_shape(plain.at(is_tail[:, 0]))
     scale = _scale_of(gap, fits)
-    # A row that a tail leaves out counts as one more parameter.
-    criterion = fits.residual - _PENALTY * fits.degrees
-    is_allowed = SLOW_SHARE * np.abs(scale.share) >= _LEAST_SLOW
-    is_allowed[:, 0] = True
-    criterion = np.where(is_allowed, criterion, np.inf)
+    is_allowed = (SLOW_SHARE * np.abs(scale.share) >= _LEAST_SLOW_MODE) | (SLOW_SHARE == 1)
+    criterion = np.where(is_allowed, fits.residual - _COST_OF_A_ROW * fits.degrees, np.inf)
     weights = _PRIOR * np.exp((criterion.min() - criterion) / 2)
     *depths, time = _intervals(weights.ravel(), *_logarithms(fits, scale), alpha)
     if depths[_TIME_TO].high > _WIDEST * depths[_TIME_TO].low:
@@ -165,7 +165,8 @@ def _intervals(weights: Values, means: Values, errors: Values, alpha: float) -> 
     """The median and the central interval of each row's mixture of log-normal laws."""
     kept = weights > 1e-4 * weights.max()
     weights, means, errors = weights[kept] / weights[kept].sum(), means[:, None, kept], errors[:, None, kept]
-    levels = np.array([0.5, alpha / 2, 1 - alpha / 2])
+    # Half of α is kept for the curves that no shape describes.
+    levels = np.array([0.5, alpha / 4, 1 - alpha / 4])
     low, high = (means - 8 * errors).min(axis=2) + 0 * levels, (means + 8 * errors).max(axis=2) + 0 * levels
     for _ in range(16):
         middle = (low + high) / 2
