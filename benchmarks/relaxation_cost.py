@@ -59,14 +59,22 @@ def trial(name, seed):
     status, exact = curves.fitted_and_exact(setup, seed)
     rows = []
     for error in ERRORS:
-        grid, truth, fitted = Grid(setup, exact, error, seed), exact.depth_for(error), status.relaxation.depth_for(error)
+        grid, truth, fitted = (
+            Grid(setup, exact, error, seed),
+            exact.depth_for(error),
+            status.relaxation.depth_for(error),
+        )
         found = grid.search()
-        rows.append([status.steps, abs(fitted.value / truth - 1) if fitted else np.inf, grid.steps, abs(found / truth - 1)])
+        rows.append(
+            [status.steps, abs(fitted.value / truth - 1) if fitted else np.inf, grid.steps, abs(found / truth - 1)]
+        )
     return rows
 
 
 def main():
-    print_row("System", "Error", "Steps of the run", "Its fit is off by", "Grid's steps over the run's", "Grid is off by")
+    print_row(
+        "System", "Error", "Steps of the run", "Its fit is off by", "Grid's steps over the run's", "Grid is off by"
+    )
     for name in curves.PLAIN:
         medians = np.median(trials(trial, [(name, seed) for seed in SEEDS]), axis=0)
         for error, (ours, our_error, theirs, their_error) in zip(ERRORS, medians, strict=True):

@@ -43,7 +43,7 @@ class NoisyBath(Bath):
                 columns, done = (turns, draws.label, draws.before, chances, after), 0
                 for step, spin in [*np.argwhere(is_hit[shot]).tolist(), (depth, None)]:
                     rounds = (column[shot, done:step] for column in columns)
-                    energy[shot], done = trajectory(state, *tables, design.gates.kicks, *rounds), step
+                    energy[shot], done = trajectory(state, *tables, design.gates.kicks, *rounds, np.empty(0)), step
                     if spin is not None:
                         state[:] = self.errors[spin, rng.integers(3)] @ state
             return decode_bits({AFTER: after.reshape(shots, 1, -1)}, design.manifest(draws)).replace(energy=energy)

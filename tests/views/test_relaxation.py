@@ -50,15 +50,14 @@ def test_the_precisions_survive_the_wire():
 
 
 def test_another_language_needs_no_arithmetic():
-    message = status_to_wire(Status(relaxation=FITTED)).relaxation
+    message = status_to_wire(Status(relaxation=FITTED)).relaxation.fit
     document = json.loads(json.dumps(status_json(Status(relaxation=FITTED))))["relaxation"]
     time = pytest.approx([100, 100 * math.exp(-0.1), 100 * math.exp(0.1)])
     assert [message.time.value, message.time.low, message.time.high] == time == list(document["time"].values())
-    assert {each.error: each.value for each in message.depths} == pytest.approx(EXACT_DEPTHS)
+    assert {each.error: each.value for each in message.depths[1:]} == pytest.approx(EXACT_DEPTHS)
     assert {each["error"]: each["value"] for each in document["depths"]} == pytest.approx(EXACT_DEPTHS)
     message = status_to_wire(Status(relaxation=UNFITTED)).relaxation
-    assert not message.HasField("time")
-    assert not message.depths
+    assert not message.HasField("fit")
 
 
 @pytest.mark.parametrize(
@@ -106,7 +105,7 @@ def path(chart, label):
 def test_the_chart_has_the_fit_and_upper_limits_and_leaves_the_deep_noise_out():
     chart = gap_chart(FITTED)
     line = path(chart, "Fit")
-    assert line[0, 0] == pytest.approx(50)
+    assert line[0, 0] == pytest.approx(-100 * math.log(0.6))
     assert line[:, 1] == pytest.approx(np.exp(-line[:, 0] / 100))
     assert path(chart, "Gap")[:, 0].tolist() == DEPTHS[:5]
     assert path(chart, "Upper limit").tolist() == [[600, CURVE[5].high]]
