@@ -13,3 +13,5 @@ from .samplers.paper_circuits import OneAncillaSampler as OneAncillaSampler
 from .samplers.paper_circuits import WeakMeasurement as WeakMeasurement
 from .samplers.simulator import Simulator as Simulator
 from .session import RunResult as RunResult
+from .sweeps.result import SweepResult as SweepResult
+from .sweeps.running import sweep as sweep

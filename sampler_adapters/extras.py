@@ -17,5 +17,8 @@ needs_extra = partial(
         "cirq": "cirq",
         "rustworkx": "qiskit",
         "matplotlib": "plot",
+        "pandas": "pandas",
+        "pyarrow": "parquet",
+        "distributed": "dask",
     },
 )

@@ -84,8 +84,29 @@ StartFlag = Annotated[
     str | None,
     _run_option("The one starting state: hot, cold, haar, ground, top, gibbs, bits such as 011, or a file."),
 ]
+ObservableFlag = Annotated[
+    list[str] | None,
+    _run_option(
+        "Also measure this at the end of shots: a file, or a sum as in 'mz=0.5 Z0 + 0.5 Z1'. Repeat for more.",
+        metavar="NAME=OPERATOR",
+    ),
+]
 # A sampler says these of itself.
 _KNOWN = (*SHARED, "center", "labels", "no_exchange_variance", "rate_table")
+
+
+def run_options(kind: type[Sampler]) -> Callable[..., RuleSettings]:
+    """Makes the group of the rule's options, less those that do not apply to this sampler."""
+    has_chain = kind.chain is not Sampler.chain
+    return rule_options(hidden=_KNOWN if has_chain else (*_KNOWN, *CHAIN_SETTINGS))
+
+
+def with_observables(settings: RuleSettings, flags: list[str] | None) -> RuleSettings:
+    """The settings with the operators of `--observable`, and without what a saved sampler said of itself."""
+    operators = _named_operators(flags or [])
+    warn_of_unmeasured(settings.get("observables") or (), operators)
+    kept = {name: value for name, value in settings.items() if name not in SELF_DESCRIPTION}
+    return kept | {"observables": operators}
 
 
 def _named_operators(flags: Iterable[str]) -> dict[str, str]:
@@ -110,13 +131,12 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
     Returns:
         A function for `typer.run`, or for the `command` of an app.
     """
-    has_chain = kind.chain is not Sampler.chain
     has_circuits = kind.sizes is not Sampler.sizes
 
     @with_groups(
         hamiltonian=model_options,
         options=protocol_options(kind),
-        settings=rule_options(hidden=_KNOWN if has_chain else (*_KNOWN, *CHAIN_SETTINGS)),
+        settings=run_options(kind),
         session=Session,
     )
     def command(
@@ -125,13 +145,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         options: dict[str, Any],
         session: Session,
         start: StartFlag = None,
-        observable: Annotated[
-            list[str] | None,
-            _run_option(
-                "Also measure this at the end of shots: a file, or a sum as in 'mz=0.5 Z0 + 0.5 Z1'. Repeat for more.",
-                metavar="NAME=OPERATOR",
-            ),
-        ] = None,
+        observable: ObservableFlag = None,
         seed: Annotated[
             int | None, _run_option("Fixes the record. By default it is drawn, or is the resumed run's seed.", min=0)
         ] = None,
@@ -149,10 +163,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         if shots_per_schedule not in (None, 1) and "shots_per_schedule" not in options:
             raise InvalidInputError(f"--shots-per-schedule is for one-ancilla and bath; {kind.name} has no schedule")
         sampler, settings = build(kind, hamiltonian, options, settings)
-        operators = _named_operators(observable or [])
-        warn_of_unmeasured(settings.get("observables") or (), operators)
-        settings = {name: value for name, value in settings.items() if name not in SELF_DESCRIPTION}
-        settings["observables"] = operators
+        settings = with_observables(settings, observable)
         arguments = session.begin()
         sampler.check_size(dry_run=dry_run)
         config, first, starts, _ = plan(sampler, None, start, with_defaults=dry_run, **settings)

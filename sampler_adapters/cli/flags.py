@@ -103,6 +103,14 @@ def build(
     kind: type[Sampler], hamiltonian: Hamiltonian, options: dict[str, Any], settings: RuleSettings
 ) -> tuple[Sampler, RuleSettings]:
     """The sampler, and the settings that it has not taken for itself."""
+    arguments, settings = sampler_arguments(kind, options, settings)
+    return kind(hamiltonian, **arguments), settings
+
+
+def sampler_arguments(
+    kind: type[Sampler], options: dict[str, Any], settings: RuleSettings
+) -> tuple[dict[str, Any], RuleSettings]:
+    """The sampler's arguments after the Hamiltonian, and the settings that are left for its run."""
     taken, settings = _parameters(kind), dict(settings)
     if unknown := [name for name in options if name not in taken]:
         raise InvalidInputError(f"--{unknown[0].replace('_', '-')} does not apply to {kind.name}", field=unknown[0])
@@ -111,7 +119,7 @@ def build(
     if "sigma_e" in settings and "sigma_e" not in taken and "envelope_width" in taken and settings["sigma_e"]:
         settings.setdefault("envelope_width", 0.5 / settings.pop("sigma_e"))
     shared = {name: settings.pop(name) for name in SHARED if name in taken and name in settings}
-    return kind(hamiltonian, **{"beta": _DEFAULT_BETA} | shared | options), settings
+    return {"beta": _DEFAULT_BETA} | shared | options, settings
 
 
 def _parameters(kind: type[Sampler]) -> dict[str, inspect.Parameter]:

@@ -1,23 +1,14 @@
 """`gibbs-sample reproduce`."""
 
 import json
-import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from monitor_service.cli import Json, print_json, say
 from sampler_adapters.extras import MissingExtraError
-
-if TYPE_CHECKING:
-    from sampler_adapters.studies.reproduction import Advance
-
-_LONGEST_SILENCE = 30.0
+from sampler_adapters.tasks.progress import TaskProgress
 
 
 def reproduce(
@@ -36,7 +27,7 @@ def reproduce(
 ) -> None:
     """Run the paper's two experiments, and write their tables and figures."""
     # Here, so that no other command waits for these imports.
-    from sampler_adapters.studies.reproduction import Design, markdown, run_study
+    from sampler_adapters.studies.reproduction import Advance, Design, markdown, run_study
 
     can_draw = True
     try:
@@ -47,9 +38,13 @@ def reproduce(
 
     design = Design.quick(seed=seed) if quick else Design(seed=seed)
     output = output or Path("reproduction-quick" if quick else "reproduction")
+    progress = TaskProgress()
+
+    def show(now: Advance) -> None:
+        progress.show(now.share, f"{now.done}/{now.tasks} tasks", now.finished)
+
     try:
-        with _bar() if sys.stderr.isatty() else _lines() as show:
-            results = run_study(design, output, jobs=jobs, on_advance=show)
+        results = run_study(design, output, jobs=jobs, on_advance=show)
     except KeyboardInterrupt:
         say(f"interrupted; the finished tasks are kept in {output}, and the same command resumes")
         raise typer.Exit(130) from None
@@ -59,31 +54,3 @@ def reproduce(
     else:
         print(markdown(results))
     say(f"wrote {', '.join(['results.md', 'results.json', *(path.name for path in figures)])} in {output}")
-
-
-@contextmanager
-def _bar() -> Iterator[Callable[["Advance"], None]]:
-    from rich.console import Console
-    from rich.progress import Progress, TimeElapsedColumn
-
-    text, bar, percentage, _ = Progress.get_default_columns()
-    with Progress(
-        text, bar, percentage, TimeElapsedColumn(), console=Console(stderr=True), refresh_per_second=2
-    ) as live:
-        task = live.add_task("", total=1)
-        yield lambda now: live.update(task, completed=now.share, description=f"{now.done}/{now.tasks} tasks")
-
-
-@contextmanager
-def _lines() -> Iterator[Callable[["Advance"], None]]:
-    started, due = time.monotonic(), 0.0
-
-    def show(now: "Advance") -> None:
-        nonlocal due
-        elapsed = time.monotonic() - started
-        if now.finished or elapsed >= due:
-            due = elapsed + _LONGEST_SILENCE
-            line = f"{timedelta(seconds=round(elapsed))} {now.share:4.0%}  {now.done}/{now.tasks} tasks"
-            say(f"{line}  {now.finished}" if now.finished else line)
-
-    yield show

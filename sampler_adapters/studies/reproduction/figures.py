@@ -6,8 +6,8 @@ from typing import Any
 
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.studies.reproduction.cases import CONFIDENCE, FAMILIES, FAMILY_NAMES
-from sampler_adapters.studies.reproduction.study_folder import write_atomically
 from sampler_adapters.studies.reproduction.summary import Results
+from sampler_adapters.tasks.folder import write_atomically
 
 with needs_extra():
     import matplotlib
