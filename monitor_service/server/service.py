@@ -110,6 +110,8 @@ def _bind(server: grpc.aio.Server, address: Address, access: Access) -> Address:
 
 T = TypeVar("T")
 
+_loop_lock = threading.Lock()
+
 
 class EmbeddedMonitor:
     """The real server, on a free loopback port and a background thread, from construction until `close`.
@@ -159,7 +161,10 @@ def _remove(folder: str, owner: int) -> None:
 
 
 def _wait_for(work: Coroutine[Any, Any, T]) -> T:
-    return asyncio.run_coroutine_threadsafe(work, _shared_loop()).result()
+    # Threads that begin together would each miss the cache, and make a loop of their own.
+    with _loop_lock:
+        loop = _shared_loop()
+    return asyncio.run_coroutine_threadsafe(work, loop).result()
 
 
 @cache
