@@ -41,6 +41,9 @@ def _flags() -> list[str]:
         lines += [f"## {program}", ""]
         for name, command in group.commands.items():
             own, panels = [], {}
+            if subcommands := getattr(command, "commands", None):
+                lines += _sweep_flags(name, command, subcommands)
+                continue
             for parameter in command.params:
                 panel = getattr(parameter, "rich_help_panel", None)
                 if parameter.opts[0] in of_the_rule:
@@ -55,6 +58,15 @@ def _flags() -> list[str]:
     for panel, rows in shared.items():
         lines += [f"## Flags of the {panel.lower()}", "", *_table(list(rows.values()))]
     return lines
+
+
+def _sweep_flags(name: str, group: Any, subcommands: dict[str, Any]) -> list[str]:
+    """Its subcommands differ only in the flags that each has from its sampler's own command."""
+    first = next(iter(subcommands.values()))
+    own = [_flag_row(each) for each in first.params if each.rich_help_panel == "Sweep" or each.name == "as_json"]
+    listed = ", ".join(f"`{each}`" for each in subcommands)
+    also = f"It takes a sampler ({listed}) with that command's flags for the model, the protocol and the configuration."
+    return [f"### {name}", "", f"{group.help} {also}", "", *_table(own)]
 
 
 def _flag_row(parameter: Any) -> str:

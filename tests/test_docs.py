@@ -141,6 +141,7 @@ def test_links_lead_somewhere(page):
 def test_the_manual_has_every_page_and_command():
     index, commands = ((DOCS / page).read_text() for page in ("index.md", "reference/commands.md"))
     names = [each.callback.__name__.replace("_", "-") for app in APPS.values() for each in app.registered_commands]
+    names += [each.name for app in APPS.values() for each in app.registered_groups]
     assert [page for page in PAGES if f"({page.removeprefix('docs/')})" not in index] == ["README.md", "docs/index.md"]
     assert [name for name in names if f"`{name}" not in commands] == []
 
