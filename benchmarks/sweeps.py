@@ -12,8 +12,8 @@ from benchmarks.timing import print_machine
 from sampler_adapters import Simulator, sweep
 from sampler_adapters.physics import mixed_field_ising
 
-# A tolerance out of reach, so that every point spends the same budget.
-EQUAL = {"kind": "ensemble", "base_depth": 2048, "max_depth": 2048, "tolerance": 1e-6}
+# A tolerance that the budget cannot reach, so that every point spends all of it.
+EQUAL = {"goal": "temperature", "temperature_tolerance": 0.002}
 # One checkpoint's worth of shots, so that a point is all overhead: its monitor, its messages and its file.
 EMPTY = {"kind": "ensemble", "base_depth": 1, "max_shots": 10}
 
@@ -41,17 +41,17 @@ def timed(make, points, jobs, settings):
 
 
 def overhead(points):
-    """Milliseconds a point on one worker, from the first point's end, which leaves out the worker's start."""
-    ends, whole = timed(spin, points, 1, EMPTY)
-    return 1000 * (whole - ends[0]) / (points - 1), ends[0]
+    """A worker's milliseconds a point, and the seconds to the first. The first tenth, with the start, is left out."""
+    (ends, whole), skipped = timed(spin, points, 2, EMPTY), points // 10
+    return 2000 * (whole - ends[skipped]) / (points - skipped - 1), ends[0]
 
 
 def main(is_small):
     print_machine("loky")
-    points, shots, few, many = (2, 300, 5, 20) if is_small else (8, SHOTS, 100, 1000)
+    points, steps, few, many = (2, 10**6, 5, 20) if is_small else (8, 25 * 10**6, 100, 1000)
     # Compiles the simulator's loop, if no cache holds it.
-    timed(chain, 1, 1, EQUAL | {"max_shots": 100})
-    one, two = (timed(chain, points, jobs, EQUAL | {"max_shots": shots})[1] for jobs in (1, 2))
+    timed(chain, 1, 1, EQUAL | {"max_steps": 10**5})
+    one, two = (timed(chain, points, jobs, EQUAL | {"max_steps": steps})[1] for jobs in (1, 2))
     print_row(
         f"{points} equal points, on two workers beside one", f"{two:.1f} s", f"{one:.1f} s", f"{two / one:.2f}", 0.6
     )
@@ -60,8 +60,6 @@ def main(is_small):
     print_row(measure, f"{at_many:.0f} ms", f"{at_few:.0f} ms", f"{at_many / at_few:.2f}", 1)
     print(f"A worker's start and its first point take {start:.1f} s.")
 
-
-SHOTS = 20_000
 
 if __name__ == "__main__":
     main(sys.argv[1:] == ["small"])

@@ -74,9 +74,9 @@ class Outputs:
         Path | None,
         _option("A .png, .svg or .pdf file for a figure against the first flag that varies.", metavar="FILE"),
     ] = None
-    y: Annotated[str, _option("The column to plot. By default, relaxation_time.", "--y", metavar="COLUMN")] = (
-        "relaxation_time"
-    )
+    y: Annotated[
+        str, _option("The column to plot, such as energy or the default, relaxation_time.", "--y", metavar="COLUMN")
+    ] = "relaxation_time"
     as_json: Json = False
 
     def __post_init__(self) -> None:

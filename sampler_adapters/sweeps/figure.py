@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
-from matplotlib.transforms import ScaledTranslation
 
 from monitor_service.report.figure import RunFigure
 from sampler_adapters.sweeps.points import canonical
@@ -18,8 +18,8 @@ from sampler_adapters.sweeps.rows import Row, with_ends
 _MARKERS = "osD^vP*"
 _GREY = "0.35"
 _MOST_TICKS = 12
-# The crosses of one line lie this far above those of the line before, in inches.
-_CROSS_SPACING = 0.085
+# Shares of the axes' height: for the crosses of one line, and for those of all.
+_CROSS_SPACING, _TALLEST_STRIP = 0.03, 0.2
 _LABELS = {
     "beta": "β",
     "beta_read": "β, as read",
@@ -51,19 +51,18 @@ def draw(rows: Sequence[Row], x: str, y: str, by: Sequence[str], ax: Axes | None
     for row in rows:
         words = (f"{_label(name)} = {_value_text(row[name])}" for name in by if name in row)
         lines.setdefault(", ".join(words), []).append(row)
-    crossed_lines = 0
+    missing: dict[str, list[float]] = {}
     for number, (label, line) in enumerate(lines.items()):
         line.sort(key=lambda row: places[row.get(x)])
         across = np.array([places[row.get(x)] for row in line])
         colour = f"C{number}"
         _draw_line(ax, across, line, y, colour, _MARKERS[number % len(_MARKERS)], label)
-        if missing := [place for place, row in zip(across, line, strict=True) if row.get(y) is None]:
-            crossed_lines += 1
-            lift = ScaledTranslation(0, _CROSS_SPACING * crossed_lines, ax.figure.dpi_scale_trans)
-            ax.plot(missing, [0] * len(missing), "x", color=colour, transform=ax.get_xaxis_transform() + lift)
+        if lacking := [place for place, row in zip(across, line, strict=True) if row.get(y) is None]:
+            missing[colour] = lacking
+    if missing:
+        _draw_missing(ax, missing)
     # A value that is missing at an end of the range must still be within the frame.
     ax.update_datalim([(place, 0) for place in places.values()], updatey=False)
-    ax.margins(y=min(0.06 + 0.04 * crossed_lines, 0.4))
     ax.autoscale_view()
     ax.set(xlabel=_label(x), ylabel=_label(y))
     _add_legend(ax, rows, y)
@@ -97,6 +96,18 @@ def _draw_line(ax: Axes, across: Any, rows: Sequence[Row], y: str, colour: str, 
             ax.annotate("", (across[at], value[at]), (0, 22 * direction), textcoords="offset points", arrowprops=arrow)
 
 
+def _draw_missing(ax: Axes, places_by_colour: dict[str, list[float]]) -> None:
+    """Crosses in a grey strip beneath the data, so that their heights are not taken for values."""
+    slots = len(places_by_colour) + 1
+    height = min(_CROSS_SPACING * slots, _TALLEST_STRIP)
+    ax.add_artist(Rectangle((0, 0), 1, height, transform=ax.transAxes, color="0.93", linewidth=0, zorder=0))
+    for slot, (colour, places) in enumerate(places_by_colour.items(), 1):
+        ax.plot(places, [height * slot / slots] * len(places), "x", color=colour, transform=ax.get_xaxis_transform())
+    # A margin is a share of the data's range, and is added at both ends.
+    clear = height + 0.02
+    ax.margins(y=clear / (1 - 2 * clear))
+
+
 def _add_legend(ax: Axes, rows: Sequence[Row], y: str) -> None:
     """The keys are empty lines on the axes, so that a user's later call of `legend` keeps them."""
     is_of_fit = y.startswith(("relaxation_time", "depth_for_"))
@@ -105,7 +116,7 @@ def _add_legend(ax: Axes, rows: Sequence[Row], y: str) -> None:
     why_short = {row["reason"] for row in rows if row.get(y) is not None and not row["met_goal"]}
     for marker, heading, reasons in (("x", "no value", why_missing), ("o", "short of the goal", why_short)):
         if reasons:
-            label = fill(f"{heading}: {', '.join(sorted(reasons)).replace('_', ' ')}", 40)
+            label = fill(f"{heading}: {', '.join(sorted(reasons)).replace('_', ' ')}", 26)
             ax.errorbar([], [], marker=marker, linestyle="", color=_GREY, markersize=5, mfc="white", label=label)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")

@@ -61,7 +61,7 @@ class SweepResult:
     def to_csv(self, path: str | Path) -> None:
         """Write the rows as CSV, with every digit. What a point lacks is an empty cell."""
         text, columns = io.StringIO(), self.columns
-        lines = [columns, *([row.get(name) for name in columns] for row in self.rows)]
+        lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in self.rows)]
         csv.writer(text).writerows(map(_as_text_in_a_spreadsheet, line) for line in lines)
         _write(path, text.getvalue().encode(errors="backslashreplace"))
 
@@ -95,7 +95,7 @@ class SweepResult:
     ) -> "Axes":
         """Draw a result against a parameter, with error bars. It needs the extra `plot`.
 
-        A point with no value is a cross at the bottom edge, and one that fell short of its goal is hollow. The legend
+        A point with no value is a cross in a strip beneath, and one that fell short of its goal is hollow. The legend
         gives their reasons.
 
         Args:
