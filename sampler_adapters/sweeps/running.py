@@ -12,12 +12,13 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from monitor_service import InvalidInputError, MonitorClient, MonitorError, Reason, RunConfig
+from monitor_service import EmbeddedMonitor, InvalidInputError, MonitorClient, MonitorError, Reason, RunConfig
 from monitor_service.limits import MAX_NAME_LENGTH
 from monitor_service.model.goals import GOALS
 from monitor_service.report.terminal import printable
 from sampler_adapters.running import run_sampler
 from sampler_adapters.sampler import Sampler
+from sampler_adapters.session import Monitor
 from sampler_adapters.sweeps.folder import Finished, SweepFolder
 from sampler_adapters.sweeps.points import Point, Points, listed_points
 from sampler_adapters.sweeps.result import SweepResult
@@ -85,10 +86,11 @@ def sweep(
     kept = None if folder is None else SweepFolder(Path(folder), make_sampler, settings, given_seed, drawn_seed)
     seed = kept.seed if kept else drawn_seed if given_seed is None else given_seed
     tally = _Tally(listed, layout, seed, kept, progress)
-    work = partial(_run_point, make_sampler, settings, seed, name or f"sweep-{seed}")
     try:
         tally.show()
-        run_tasks(work, tally.missing(), tally.add, jobs=jobs, executor=executor, on_tick=lambda _: tally.show())
+        with _monitor_for(executor, settings.get("monitor")) as monitor:
+            work = partial(_run_point, make_sampler, settings | {"monitor": monitor}, seed, name or f"sweep-{seed}")
+            run_tasks(work, tally.missing(), tally.add, jobs=jobs, executor=executor, on_tick=lambda _: tally.show())
     except KeyboardInterrupt:
         resuming = "" if folder is None else f" They are kept in {folder}, from which the same sweep resumes."
         _log.warning("Interrupted, with %d of %d points finished.%s", len(tally.finished), len(listed), resuming)
@@ -98,6 +100,18 @@ def sweep(
         parameters=parameters,
         seed=seed,
     )
+
+
+@contextmanager
+def _monitor_for(executor: Executor | None, given: Monitor) -> Iterator[Monitor]:
+    """A worker that is forked from a user of gRPC cannot embed a monitor, so such workers share one in this process."""
+    # The standard pool has no public way to tell how it starts its workers.
+    context = getattr(executor, "_mp_context", None)
+    if given is None and context is not None and context.get_start_method() == "fork":
+        with EmbeddedMonitor() as shared:
+            yield shared.address
+    else:
+        yield given
 
 
 def _run_point(

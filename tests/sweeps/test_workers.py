@@ -36,11 +36,17 @@ def test_a_local_worker_that_dies_costs_its_own_point_alone(scanned, tmp_path):
 
 def test_the_standard_process_pool_takes_a_lambda_and_its_breaking_loses_nothing():
     outcomes = {}
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         run_tasks(lambda n: 10 // n if n < 3 else os._exit(1), range(5), outcomes.__setitem__, executor=pool)
     died = "a worker died, perhaps for lack of memory"
     found = [each.error if isinstance(each, Failure) else each for _, each in sorted(outcomes.items())]
     assert found == ["ZeroDivisionError: integer division or modulo by zero", 10, 5, died, died]
+
+
+def test_workers_that_are_forked_after_an_earlier_run_give_the_same_rows(scanned):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        found = sweep(lambda beta, field: spin(beta), {"beta": [1], "field": [1]}, seed=7, executor=pool, **QUICK)
+    assert found.rows == scanned[0].rows[1:]
 
 
 SCRIPT = """
