@@ -98,15 +98,16 @@ def test_a_script_with_no_main_guard_keeps_its_points_through_a_kill_and_ctrl_c(
 @pytest.fixture(scope="module")
 def cluster():
     distributed = pytest.importorskip("distributed")
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
-    }
+    # Even with no dashboard, each Dask process serves HTTP, and by default on every interface.
+    loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
+    loopback["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=0, **loopback) as local,
         distributed.Client(local, set_as_default=False) as client,
     ):
+        workers = [psutil.Process(nanny.pid) for nanny in local.workers.values()]
+        sockets = [each for worker in workers for each in worker.net_connections() if each.status == "LISTEN"]
+        assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
         yield client
 
 
