@@ -21,7 +21,6 @@ from monitor_service.errors import (
     RunExistsError,
     UnknownRunError,
 )
-from monitor_service.model.verdict import reported_depths
 from monitor_service.report.terminal import printable, say
 from monitor_service.rule.status import Status
 from monitor_service.run_info import RunInfo
@@ -74,12 +73,7 @@ def _show_version(asked: bool) -> None:
 
 
 def status_json(status: Status) -> dict[str, Any]:
-    """The status's fields. Its relaxation also has the time and the depths, as on the wire."""
-    document = asdict(status)
-    if (relaxation := status.relaxation) is not None:
-        depths = [{"error": error, **asdict(depth)} for error, depth in reported_depths(relaxation).items()]
-        document["relaxation"] |= {"time": relaxation.time and asdict(relaxation.time), "depths": depths}
-    return document
+    return asdict(status)
 
 
 def run_json(run: RunInfo) -> dict[str, Any]:

@@ -348,7 +348,7 @@ class Verdict:
         return self.events / self.steps if self.steps else None
 
 
-#: The shares of the first gap for which the wire, the reports and the metrics give the depth.
+#: The shares of the first gap for which the reports and the metrics give the depth.
 REPORTED_ERRORS = (0.05, 0.01, 0.001)
 
 

@@ -1,12 +1,12 @@
 """A relaxation curve and its fit, in words and as a chart."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise, takewhile
 
-from monitor_service.model.relaxation import Decay, GapPoint, NoFit, Relaxation
+from monitor_service.model.relaxation import Decay, GapPoint, Interval, NoFit, Relaxation
 from monitor_service.model.verdict import REPORTED_ERRORS, reported_depths
 from monitor_service.report.drawing import Axis, Chart, Mark, Path, Role, linear_axis, log_axis
-from monitor_service.report.words import interval_phrase
 
 # What is wrong with the gap, and what would help.
 _WHY: dict[str | None, str] = {
@@ -18,6 +18,18 @@ _WHY: dict[str | None, str] = {
 _FEWEST_SHOWN = 8
 # The fit is drawn down to this share of the first gap, a little beyond the least that is reported.
 _LEAST_SHARE = 0.7 * min(REPORTED_ERRORS)
+
+
+def steps_phrase(steps: Interval) -> str:
+    """With both ends, since a fit's interval is lopsided, and to the digits that the nearer end supports.
+
+    >>> steps_phrase(Interval(1262.3, 921.7, 1928.4)), steps_phrase(Interval(2.853, 2.617, 3.758))
+    ('1,260 (920 to 1,930)', '2.85 (2.62 to 3.76)')
+    """
+    nearer = max(min(steps.value - steps.low, steps.high - steps.value), steps.value / 1000, 1e-3)
+    digits = 1 - math.floor(math.log10(nearer))
+    value, low, high = (f"{round(each, digits):,.{max(digits, 0)}f}" for each in (steps.value, steps.low, steps.high))
+    return f"{value} ({low} to {high})"
 
 
 def gap_phrase(relaxation: Relaxation) -> str:
@@ -35,12 +47,12 @@ def time_phrase(relaxation: Relaxation) -> str:
         if (why := _WHY.get(relaxation.reason)) is None:
             return f"no fit to {gap} ({relaxation.reason})"
         return f"no fit, since {gap} {why}"
-    return f"{interval_phrase(time)} steps, a fit to {gap}; {_caveat(relaxation.slower)}"
+    return f"{steps_phrase(time)} steps, a fit to {gap}; {_caveat(relaxation.slower)}"
 
 
 def depths_phrase(relaxation: Relaxation) -> str:
     """Empty where there is no fit."""
-    depths = [f"{interval_phrase(depth)} for {100 * error:g}%" for error, depth in reported_depths(relaxation).items()]
+    depths = [f"{steps_phrase(depth)} for {100 * error:g}%" for error, depth in reported_depths(relaxation).items()]
     return f"{', '.join(depths)} of the first gap" if depths else ""
 
 
@@ -77,7 +89,7 @@ def gap_chart(relaxation: Relaxation) -> Chart:
         marks.append(Mark("limits", "aside", "Upper limit", [limits]))
         caption += " A triangle is an upper limit on the size of a gap whose interval reaches 0."
     if fit is not None and time is not None:
-        marks = [*_fit_marks(fit, f"Fit: time {interval_phrase(time)}", y.low), *marks]
+        marks = [*_fit_marks(fit, f"Fit: time {steps_phrase(time)}", y.low), *marks]
     if beyond:
         caption += f" The record goes on to depth {beyond[-1].depth:,}"
         resolved = sum(map(_is_resolved, beyond))

@@ -163,7 +163,8 @@ def _scope_rows(status: Verdict) -> Iterator[Row]:
             status.observables and status.reason != Reason.TRAPPED and len(status.rungs[0].readings) > 1
         )
         tested = (*status.tested, "observables") if compares_observables else status.tested
-        yield Row("Tested", "; ".join(words.TESTS.get(code, code) for code in tested))
+        tests = words.TESTS_OF_ONE_START if words.has_one_start(status) else words.TESTS
+        yield Row("Tested", "; ".join(tests.get(code, code) for code in tested))
         open_points = [words.OPEN_POINTS.get(code, code) for code in status.untested]
         if "energy" in status.tested and status.reason != Reason.TRAPPED:
             open_points.append("a trap that holds every start alike")
@@ -182,6 +183,8 @@ def _tolerance_phrase(config: RunConfig) -> str:
         limits.append(f"the starts within {100 * config.memory_tolerance:.3g}% of how far apart they began")
         if config.energy_tolerance is not None:
             limits.append(f"their energies within {config.energy_tolerance:g}")
+    elif not goal_named(config.goal).has_target:
+        limits.append(f"the current level to within {100 * config.memory_tolerance:.3g}% of its range")
     if config.relaxation_precision is not None:
         limits.append(f"the relaxation time known to ± {100 * config.relaxation_precision:.3g}%")
     limits += [f"{name} known to ± {half_width:g}" for name, half_width in config.observable_precision]

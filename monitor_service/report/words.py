@@ -28,6 +28,7 @@ TESTS = {
     "observables": "the observables, between the starts",
     "conservation": "that the starts differ in a quantity which every step conserves",
 }
+TESTS_OF_ONE_START = TESTS | {"current": "the heat current, against twice the depth"}
 OPEN_POINTS = {
     "traps": "whether the sampler is stuck, which takes the energies of two starts to show",
     "temperature": "the temperature",
@@ -194,6 +195,10 @@ def standing_reason(status: Verdict) -> str:
     return Reason.OFF_TARGET if is_astray and status.reason == Reason.COLLECTING else status.reason
 
 
+def has_one_start(status: Verdict) -> bool:
+    return bool(status.rungs) and len(status.rungs[0].readings) == 1
+
+
 def meaning(status: Verdict) -> str | None:
     """What the reason means, in a clause. None for a reason that this release does not know."""
     reason, goal = standing_reason(status), goal_named(status.goal)
@@ -210,6 +215,8 @@ def meaning(status: Verdict) -> str | None:
             return "the temperature is the one asked for, within the tolerance"
         return "the record is balanced about C, within the tolerance"
     if reason == Reason.STEADY:
+        if status.met_goal and has_one_start(status):
+            return "the sampler has settled, as far as one start can show"
         if status.met_goal:
             return "the sampler has settled, and has forgotten its start"
         return "the sampler has settled, but not in the Gibbs state that was asked for"

@@ -23,9 +23,10 @@ from testbed.processes import ServerProcess, free_port, needs, wait_for
 from testbed.streams import CONFIG, ENSEMBLE, OBSERVED, full_record, observed_shots, shots
 from testbed.systems import TRAPPED, lattice
 from tests.deploy.programs import DEPLOY, listening, succeeds
+from tests.views.states import relaxing_shots
 
 CHAIN = 'β=1 "a\\b" it\'s {x}|.* $y `z`'
-RUNS = (CHAIN, "ensemble", "finished ensemble", "hot", "two starts", "noisy", "alike")
+RUNS = (CHAIN, "ensemble", "finished ensemble", "hot", "two starts", "noisy", "alike", "relaxing")
 
 
 def queries(name):
@@ -116,6 +117,7 @@ def test_every_panel_and_alert_has_data_during_live_runs(scraped):
         ("finished ensemble", ENSEMBLE, shots(3000)),
         ("hot", CONFIG, full_record(4000, mean=0.5)),
         ("flat", CONFIG, EventBatch([1.0] * 1000)),
+        ("relaxing", *relaxing_shots()),
     ):
         with client.open_run(name, config) as run:
             run.record_batch(batch)

@@ -2,8 +2,23 @@
 
 import numpy as np
 
-from monitor_service import EventBatch, RunConfig
+from monitor_service import EventBatch, GroupBatch, RunConfig
+from testbed.held import flowing_shots
 from testbed.streams import CONFIG, ENSEMBLE, full_record, shots
+
+
+def relaxing_shots():
+    """A configuration and its record, in which the starts' energies meet in 4 steps, and their m in 40."""
+    rng, parts = np.random.default_rng(0), []
+    for _ in range(4):
+        for start, sign in (("hot", 1), ("cold", -1)):
+            energies = sign * np.exp(-np.arange(33) / 4)
+            by_step = rng.normal(energies[1:], 0.1, (50, 32))
+            m = rng.normal(sign * np.exp(-32 / 40), 0.1, 50)
+            made = flowing_shots(50, np.diff(energies), 0.05, rng)
+            parts.append(made.replace(start=start, energy_by_step=by_step, observables={"m": m}))
+    return RunConfig(goal="steady", starts={"hot": 1, "cold": -1}), GroupBatch.join(parts)
+
 
 STATES = {
     "empty": (CONFIG, EventBatch(), "Collecting: the record is too short"),

@@ -10,7 +10,7 @@ from monitor_service import Credentials, MonitorClient
 from testbed.processes import ServerProcess
 from testbed.streams import CONFIG, full_record
 from tests.views.browser import chromium
-from tests.views.states import STATES, send
+from tests.views.states import STATES, relaxing_shots, send
 
 MARKUP = '<img src=x onerror="document.title=1"></script> R_Λ &amp; #?/+%' + "w" * 120
 TOKEN = "writer-0123456789abcdef"
@@ -46,6 +46,16 @@ def test_a_state_is_drawn_on_a_phone_without_errors(browser, monitor, client, st
     browser.wait_for(".sentence", sentence)
     assert len(browser.texts(".card > svg")) == {"empty": 0, "constant": 1, "ensemble": 4}.get(state, 3)
     assert len(browser.texts(".warning")) == len(client.get_run(state).status.warnings)
+    assert fits(browser)
+    assert browser.errors() == []
+
+
+def test_a_relaxation_is_drawn_with_its_fit_and_its_upper_limits(browser, monitor, client):
+    send(client, "run", *relaxing_shots())
+    browser.open(f"http://{monitor.http_address}/?run=run")
+    browser.wait_for("dd", "m relaxes more slowly")
+    browser.wait_for(".legend li", "Fit: time")
+    assert browser.evaluate("document.querySelector('.card > svg .limits').getBBox().height") > 0
     assert fits(browser)
     assert browser.errors() == []
 

@@ -8,12 +8,13 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from monitor_service import Relaxation, RunInfo, Status
+from monitor_service import Relaxation, RunConfig, RunInfo, Status
 from monitor_service.cli.exits import status_json
 from monitor_service.model.relaxation import Decay, DepthForError, GapPoint, Interval, NoFit
 from monitor_service.report.drawing import Chart, Mark, linear_axis
 from monitor_service.report.figure import draw
 from monitor_service.report.relaxation import gap_chart
+from monitor_service.report.rows import describe
 from monitor_service.server.run_metrics import RunCollector
 from monitor_service.wire.messages import (
     config_from_wire,
@@ -22,7 +23,9 @@ from monitor_service.wire.messages import (
     status_to_bytes,
     status_to_wire,
 )
-from testbed.streams import TWO_STARTS
+from testbed.held import flowing_shots
+from testbed.streams import TWO_STARTS, offline
+from tests.views.states import relaxing_shots
 
 # The gap is exp(-t / 100), known to ± 0.01. The time is known to ± 10.
 TIME = 100.0, 100 / math.exp(0.1), 100 * math.exp(0.1)
@@ -50,22 +53,32 @@ def test_the_precisions_survive_the_wire():
 
 
 def test_another_language_needs_no_arithmetic():
-    message = status_to_wire(Status(relaxation=FITTED)).relaxation
-    document = json.loads(json.dumps(status_json(Status(relaxation=FITTED))))["relaxation"]
-    time = pytest.approx([100, 100 * math.exp(-0.1), 100 * math.exp(0.1)])
-    assert [message.time.value, message.time.low, message.time.high] == time == list(document["time"].values())
-    assert {each.error: each.value for each in message.depths} == pytest.approx(EXACT_DEPTHS)
-    assert {each["error"]: each["value"] for each in document["depths"]} == pytest.approx(EXACT_DEPTHS)
-    message = status_to_wire(Status(relaxation=UNFITTED)).relaxation
-    assert not message.HasField("time")
-    assert not message.depths
+    status = offline(*relaxing_shots()).status
+    fit = status_to_wire(status).relaxation.fit
+    document = json.loads(json.dumps(status_json(status), allow_nan=False))["relaxation"]["fit"]
+    assert fit.time.value == document["time"]["value"] == pytest.approx(4, rel=0.1)
+    for depths in ({d.error: d.value for d in fit.depths}, {d["error"]: d["value"] for d in document["depths"]}):
+        assert [depths[error] for error in EXACT_DEPTHS] == pytest.approx(-4 * np.log([*EXACT_DEPTHS]), rel=0.1)
+    assert not status_to_wire(Status(relaxation=UNFITTED)).relaxation.HasField("fit")
+
+
+def test_one_start_is_not_said_to_be_forgotten_or_compared():
+    rng, config = np.random.default_rng(0), RunConfig(goal="steady")
+    status = offline(config, flowing_shots(1000, -np.exp(-np.arange(64) / 4), 0.1, rng)).status
+    rows = dict(describe(status, config))
+    assert rows["Verdict"] == "stop, steady: the sampler has settled, as far as one start can show"
+    assert "between the starts" not in rows["Tested"]
+    assert "5%" in rows["Tolerance"]
 
 
 @pytest.mark.parametrize(
     ("relaxation", "phrase"),
     [
-        (FITTED, "100 ± 11 steps, a fit to the gap in energy between hot and cold; a slower mode too faint"),
-        (FITTED, "300 ± 32 for 5%, 461 ± 48 for 1%, 691 ± 73 for 0.1%"),
+        (
+            FITTED,
+            "100.0 (90.5 to 110.5) steps, a fit to the gap in energy between hot and cold; a slower mode too faint",
+        ),
+        (FITTED, "300 (271 to 331) for 5%, 461 (417 to 509) for 1%, 691 (625 to 763) for 0.1%"),
         (replace(FITTED, slower=("m", "n")), "m, n relax more slowly"),
         (replace(FITTED, starts=("",), basis="current"), "the sum of ω still to come from where the one start settles"),
         (UNFITTED, "more shots would help"),
