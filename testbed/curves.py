@@ -31,8 +31,7 @@ class NoisyBath(Bath):
         self.errors = np.array([[on({spin: pauli}, spins) for pauli in PAULIS.values()] for spin in range(spins)])
 
     def shots(self, start: Start | None = None) -> Any:
-        design, engine, spins = self.design, Engine(self.design), self.hamiltonian.width
-        tables = engine._before, engine._phases, engine._after, engine._couplings, engine._hamiltonian
+        design, tables, spins = self.design, Engine(self.design).tables, self.hamiltonian.width
 
         def sample(shots: int, depth: int, rng: Generator) -> GroupBatch:
             draws = design.schedules(depth, shots, rng)
@@ -43,7 +42,7 @@ class NoisyBath(Bath):
                 columns, done = (turns, draws.label, draws.before, chances, after), 0
                 for step, spin in [*np.argwhere(is_hit[shot]).tolist(), (depth, None)]:
                     rounds = (column[shot, done:step] for column in columns)
-                    energy[shot], done = trajectory(state, *tables, design.gates.kicks, *rounds, np.empty(0)), step
+                    energy[shot], done = trajectory(state, *tables, *rounds, np.empty(0)), step
                     if spin is not None:
                         state[:] = self.errors[spin, rng.integers(3)] @ state
             return decode_bits({AFTER: after.reshape(shots, 1, -1)}, design.manifest(draws)).replace(energy=energy)

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.special import expit
 
+from sampler_adapters.bath.gates import Slicing
+
 PAULIS = {"X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 
 
@@ -22,16 +24,13 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
     """
     spins, ancillas, rounds = bath.hamiltonian.width, bath.ancillas, bath.rounds
     size, qubits, dt = 2**spins, spins + ancillas, rounds.duration / bath.slices
-    drift = expm(-1j * dt * bath.hamiltonian.matrix)
-    if not exact_drift:
-        factors = [
-            expm(
-                -1j * angle * on({qubit: PAULIS[letter] for letter, qubit in zip(letters, places, strict=True)}, spins)
-            )
-            for letters, places, angle in bath.design.gates.drift
-        ]
-        drift = reduce(lambda done, factor: factor @ done, factors)
-    drift = np.kron(np.eye(2**ancillas), drift)
+    gates = bath.design.gates
+    opening, drift, closing = (_product(formula, qubits) for formula in (gates.opening, gates.drift, gates.closing))
+    if exact_drift:
+        drift = np.kron(np.eye(2**ancillas), expm(-1j * dt * bath.hamiltonian.matrix))
+    areas = rounds.pulse(bath.slices)
+    if bath.design.slicing is Slicing.COUPLING_AROUND:
+        areas = (np.append(areas, 0) + np.append(0, areas)) / 2
     bits = np.arange(2**ancillas)[:, None] >> np.arange(ancillas) & 1
     frequencies, weights = _quadrature(rounds.splittings, nodes)
     places = [bath.design.sites] if bath.design.sites is not None else list(permutations(range(spins), ancillas))
@@ -42,11 +41,13 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
             on({site: PAULIS[letter], spins + ancilla: PAULIS["X"]}, qubits)
             for ancilla, (site, letter) in enumerate(zip(sites, letters, strict=True))
         ]
-        kicks = [expm(-0.5j * area * sum(terms)) for area in rounds.pulse(bath.slices)]
+        values, vectors = np.linalg.eigh(sum(terms))
+        first, *kicks = (vectors * np.exp(-1j * area * values) @ vectors.conj().T for area in areas)
         for chosen in map(list, product(range(len(weights)), repeat=ancillas)):
-            frequency, unitary = frequencies[chosen], np.eye(2**qubits)
+            frequency, unitary = frequencies[chosen], first @ opening
             for kick in kicks:
-                unitary = kick @ (np.exp(-1j * dt * bits @ frequency).repeat(size)[:, None] * (drift @ kick @ unitary))
+                unitary = kick @ (np.exp(-1j * dt * bits @ frequency).repeat(size)[:, None] * (drift @ unitary))
+            unitary = closing @ unitary
             excited = expit(-rounds.beta * frequency) * rounds.is_thermal
             chances = np.where(bits, excited, 1 - excited).prod(axis=1) * weights[chosen].prod() / len(couplings)
             # By the last bits, the first bits, and the system's row and column.
@@ -55,6 +56,14 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
             channel += np.einsum("b,abij,abkl->ikjl", chances, kraus, kraus.conj(), optimize=True)
             current += np.einsum("ab,abij,abik->jk", chances * heat, kraus.conj(), kraus, optimize=True)
     return channel, current
+
+
+def _product(formula, qubits):
+    unitary = np.eye(2**qubits)
+    for letters, places, angle in formula:
+        string = on({qubit: PAULIS[letter] for letter, qubit in zip(letters, places, strict=True)}, qubits)
+        unitary = np.cos(angle) * unitary - 1j * np.sin(angle) * string @ unitary
+    return unitary
 
 
 def density_matrix(start, size):

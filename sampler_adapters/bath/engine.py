@@ -54,20 +54,32 @@ def bath_shots(
 
 
 class Engine:
-    """Applies the circuit's own gates to state vectors, in single precision."""
+    """Applies the circuit's own gates to state vectors, in single precision.
+
+    Attributes:
+        tables: The arguments of `trajectory` that are the same for every shot.
+    """
 
     def __init__(self, design: BathDesign, observables: Observables | None = None) -> None:
         self._design, self._observables = design, observables or {}
-        self._hamiltonian = _strings(design.hamiltonian.terms)
         # The longest stretch of the product formula that is diagonal becomes one table of phases.
-        drift = design.gates.drift
+        gates, drift = design.gates, design.gates.drift
         first, end = _longest_diagonal_stretch(drift)
-        self._before, self._after = _strings(drift[:first]), _strings(drift[end:])
         angles, basis = np.zeros(2**design.spins), np.arange(2**design.spins)
         for term in drift[first:end]:
             angles += np.where(np.bitwise_count(basis & _mask(term, "Z")) & 1, -term.coefficient, term.coefficient)
-        self._phases = np.array([np.cos(angles), -np.sin(angles)], np.float32)
-        self._couplings = _strings([Term(pauli, (at,), 1) for at in range(design.spins) for pauli in design.paulis])
+        phases = np.array([np.cos(angles), -np.sin(angles)], np.float32)
+        couplings = [Term(pauli, (at,), 1) for at in range(design.spins) for pauli in design.paulis]
+        self.tables = (
+            _strings(drift[:first]),
+            phases,
+            _strings(drift[end:]),
+            _strings(gates.opening),
+            _strings(gates.closing),
+            _strings(couplings),
+            _strings(design.hamiltonian.terms),
+            gates.kicks,
+        )
 
     def run(
         self,
@@ -86,13 +98,12 @@ class Engine:
         from sampler_adapters.bath.round_loop import trajectory  # Numba takes a while to load.
 
         design, (shots, depth, _) = self._design, frequency.shape
-        areas, turns = design.gates.kicks, frequency * (design.rounds.duration / design.slices)
+        tables, turns = self.tables, frequency * (design.rounds.duration / design.slices)
         after, energy, chances = np.zeros(frequency.shape, bool), np.zeros(shots), rng.random((shots, depth))
         means = {name: np.zeros(shots) for name in self._observables}
         energies = np.zeros((shots, 0)) if by_round is None else by_round
         seeds = np.asarray(rng.integers(2**62, size=shots))
         together = max(1, min(_CALL_WORK // depth >> (design.spins + design.ancillas), -(-shots // 8)))
-        tables = self._before, self._phases, self._after, self._couplings, self._hamiltonian, areas
 
         def run_some(first: int) -> None:
             some = range(first, min(first + together, shots))

@@ -6,6 +6,7 @@ The wires are the spins, then the ancillas.
 import math
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple, Protocol
 
@@ -34,6 +35,12 @@ def by_colour(terms: Sequence[Term]) -> list[Term]:
     layer = dict(zip(bonds, colours(bonds), strict=True))
     place = {bond: at for at, bond in enumerate(bonds)}
     return sorted(terms, key=lambda term: (layer.get(term.qubits, -1), place.get(term.qubits, -1)))
+
+
+def first_order(terms: Sequence[Term], time: float) -> list[Term]:
+    """exp(-iHt) as one rotation exp(-icP) for each term, given as the term cP. The widest terms come first."""
+    ordered = sorted((term for term in terms if term.letters), key=lambda term: -len(term.letters))
+    return [term._replace(coefficient=time * term.coefficient) for term in ordered]
 
 
 def second_order(terms: Sequence[Term], time: float) -> list[Term]:
@@ -132,18 +139,35 @@ class Anywhere:
         return np.asarray(draws.sign[..., None] * np.eye(self.width)[draws.label])
 
 
+class Slicing(Enum):
+    """Where a slice has its coupling. The product formula for H is of second order, unless it says otherwise."""
+
+    #: Half on either side of the free evolution. Halves that meet are one gate. With few slices this filters far
+    #: better than the others, for one more gate a round.
+    COUPLING_AROUND = auto()
+    COUPLING_FIRST = auto()
+    #: After a first-order product formula.
+    COUPLING_LAST = auto()
+    #: Between two halves of the free evolution. Halves that meet are one product formula.
+    COUPLING_BETWEEN = auto()
+
+
+def kick_areas(rounds: Rounds, slices: int, slicing: Slicing) -> Values:
+    """The area of each coupling gate of a round in turn."""
+    areas = rounds.pulse(slices)
+    return np.convolve(areas, [0.5, 0.5]) if slicing is Slicing.COUPLING_AROUND else areas
+
+
 class RoundGates:
-    """Couplings take turns with free evolution: a second-order product formula for H, and the ancillas' phases.
+    """Couplings take turns with free evolution: a product formula for H, and the ancillas' phases.
 
     Each ancilla's parameters are its Ω, its first bit, and those of the coupler. The ancillas begin in |0⟩, and the
     backend measures and resets them after the gates.
 
-    Args:
-        is_symmetric: Whether a slice has half of its coupling on either side of its free evolution, and not all of it
-            in front. Halves that meet are one gate. With few slices this filters far better, for one more gate a round.
-
     Attributes:
-        drift: The product formula for H.
+        drift: The product formula for H between two couplings.
+        opening: The product formula before the first coupling, and `closing` that after the last. The ancillas are
+            then in basis states or about to be measured, so they need no phases.
         kicks: The area of each coupling in turn.
         parameters: The number of parameters in a round.
     """
@@ -156,33 +180,41 @@ class RoundGates:
         rounds: Rounds,
         slices: int,
         coupler: Coupler,
-        *,
-        is_symmetric: bool,
+        slicing: Slicing,
     ) -> None:
         self.spins, self.ancillas = spins, range(spins, spins + ancillas)
-        self.drift = second_order(terms, rounds.duration / slices)
+        dt = rounds.duration / slices
+        self.drift = (first_order if slicing is Slicing.COUPLING_LAST else second_order)(terms, dt)
+        self.closing = second_order(terms, dt / 2) if slicing is Slicing.COUPLING_BETWEEN else []
+        self.opening = self.drift if slicing is Slicing.COUPLING_LAST else self.closing
         self.parameters = ancillas * (2 + coupler.width)
-        areas = rounds.pulse(slices)
-        self.kicks = np.convolve(areas, [0.5, 0.5]) if is_symmetric else areas
+        self.kicks = kick_areas(rounds, slices, slicing)
+        self._drifts = slices if slicing is Slicing.COUPLING_FIRST else len(self.kicks) - 1
         self._rounds, self._slices, self._coupler = rounds, slices, coupler
 
     def __iter__(self) -> Iterator[QuantumGate]:
         firsts = range(0, self.parameters, 2 + self._coupler.width)
         ancillas, dt = list(zip(self.ancillas, firsts, strict=True)), self._rounds.duration / self._slices
         yield from (QuantumGate("X", (ancilla,), (Angle(math.pi, first + 1),)) for ancilla, first in ancillas)
+        yield from _rotations(self.opening)
         for done, area in enumerate(self.kicks.tolist()):
             yield from self._coupler.gates(self.ancillas, [first + 2 for first in firsts], area)
-            if done < self._slices:
+            if done < self._drifts:
                 yield from self.drift_gates()
                 yield from (QuantumGate("Z", (ancilla,), (Angle(-dt, first),)) for ancilla, first in ancillas)
+        yield from _rotations(self.closing)
 
     def drift_gates(self) -> Iterator[QuantumGate]:
-        return (QuantumGate(letters, qubits, (Angle(2 * angle),)) for letters, qubits, angle in self.drift)
+        return _rotations(self.drift)
 
     def values(self, draws: Draws) -> Values:
         """A row of every round's parameters for each schedule, which is the draws' first axis."""
         columns = [draws.frequency[..., None], draws.before[..., None], self._coupler.values(draws)]
         return np.concatenate(columns, axis=-1).reshape(len(draws.frequency), -1)
+
+
+def _rotations(formula: Iterable[Term]) -> Iterator[QuantumGate]:
+    return (QuantumGate(letters, qubits, (Angle(2 * angle),)) for letters, qubits, angle in formula)
 
 
 def in_z_basis(rotation: QuantumGate) -> tuple[list[QuantumGate], list[QuantumGate]]:

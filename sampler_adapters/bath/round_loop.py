@@ -29,6 +29,8 @@ def trajectory(
     early: Strings,
     phases: Row,
     late: Strings,
+    opening: Strings,
+    closing: Strings,
     couplings: Strings,
     hamiltonian: Strings,
     areas: Values,
@@ -43,6 +45,7 @@ def trajectory(
 
     Args:
         early: The rotations of the product formula before its table of `phases`, and `late` those after it.
+        opening: The rotations before a round's first coupling, and `closing` those after its last.
         turns: Ω dt, by round and ancilla, as are `label`, `before` and `after`.
         chances: A uniform number for each round.
         energies: Room for the energy after each round, or empty if that is not wanted.
@@ -56,6 +59,7 @@ def trajectory(
     for step in range(len(chances)):
         _move(real, imag, size, held, int((before[step] << np.arange(ancillas)).sum()))
         bath_phases = _bath_phases(turns[step])
+        _apply(real, imag, waiting, is_waiting, opening)
         for done, area in enumerate(areas, 1):
             for ancilla in range(ancillas):
                 at = label[step, ancilla]
@@ -68,6 +72,7 @@ def trajectory(
             _flush(real, imag, waiting, is_waiting, size - 1)
             _multiply(real, imag, phases, bath_phases)
             _apply(real, imag, waiting, is_waiting, late)
+        _apply(real, imag, waiting, is_waiting, closing)
         held = _measure(real, imag, size, chances[step])
         for ancilla in range(ancillas):
             after[step, ancilla] = held >> ancilla & 1

@@ -148,6 +148,10 @@ class FixedSplitting(Splittings):
 MAX_SLICES = 10_000
 # A pulse that is cut off nearer to its middle than this many widths is no Gaussian filter.
 _LEAST_CUTOFF = 2.5
+# Slices widen a pulse's σ² by dt² / 8, and with one splitting β = 8Ωσ². At 3 slices to a width, β is 1.4% too high.
+_SLICES_PER_WIDTH = 3
+# The spectrum times dt, at which the product formula moves the settled energy by about 1%.
+_SLICE_PHASE = 1.5
 
 
 class Draws(NamedTuple):
@@ -205,6 +209,15 @@ class Rounds:
         if isinstance(self.splittings, GaussianSplittings):
             reach = spectrum - self.splittings.center + 5 * math.hypot(self.splittings.width, blur)
         return math.ceil(self.duration * reach / (2 * math.pi))
+
+    def accurate_slices(self, spectrum: float) -> int:
+        """`fewest_slices`, or more for a Gaussian pulse with one splitting, whose very shape sets the temperature."""
+        fewest = self.fewest_slices(spectrum)
+        if not (isinstance(self.shape, GaussianPulse) and isinstance(self.splittings, FixedSplitting)):
+            return fewest
+        needed = self.duration * max(_SLICES_PER_WIDTH / self.shape.width, spectrum / _SLICE_PHASE)
+        # Rounding must not turn 18 slices into 19.
+        return max(fewest, min(math.ceil(round(needed, 6)), MAX_SLICES))
 
     @property
     def why_no_temperature(self) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bath.gates import Anywhere, Beside, RoundGates, by_colour
+from sampler_adapters.bath.gates import Anywhere, Beside, RoundGates, Slicing, by_colour
 from sampler_adapters.bath.rounds import Draws, GaussianPulse, Rounds
 from sampler_adapters.bits import BitField, Manifest, PackedRounds
 from sampler_adapters.bits.manifest import Misread
@@ -38,8 +38,9 @@ class BathDesign:
         slices: int,
         sites: Sequence[int] | None,
         paulis: str,
+        slicing: Slicing = Slicing.COUPLING_AROUND,
     ) -> None:
-        self.hamiltonian, self.rounds, self.paulis = hamiltonian, rounds, paulis
+        self.hamiltonian, self.rounds, self.paulis, self.slicing = hamiltonian, rounds, paulis, slicing
         self.spins, self.ancillas, self.slices, self.sites = hamiltonian.width, ancillas, slices, sites
         self.misread: Misread = ()
         if sites is None and ancillas > self.spins:
@@ -56,7 +57,7 @@ class BathDesign:
     def gates(self) -> RoundGates:
         coupler = Anywhere(self.couplings) if self.sites is None else Beside(self.sites, self.paulis)
         terms = by_colour(self.hamiltonian.terms)
-        return RoundGates(terms, self.spins, self.ancillas, self.rounds, self.slices, coupler, is_symmetric=True)
+        return RoundGates(terms, self.spins, self.ancillas, self.rounds, self.slices, coupler, self.slicing)
 
     @cached_property
     def settings(self) -> dict[str, Any]:

@@ -104,7 +104,21 @@ def build(
 ) -> tuple[Sampler, RuleSettings]:
     """The sampler, and the settings that it has not taken for itself."""
     arguments, settings = sampler_arguments(kind, options, settings)
+    check_given(kind, arguments)
     return kind(hamiltonian, **arguments), settings
+
+
+def check_given(kind: type[Sampler], given: Collection[str]) -> None:
+    """Refuse to go on without a parameter that has no default."""
+    missing = [name for name, each in _parameters(kind).items() if _is_required(each) and name not in given]
+    if missing:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in missing)
+        raise InvalidInputError(f"{kind.name} needs {flags}", field=missing[0])
+
+
+def _is_required(parameter: inspect.Parameter) -> bool:
+    is_named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+    return is_named and parameter.default is parameter.empty and parameter.name != "beta"
 
 
 def sampler_arguments(
@@ -143,6 +157,7 @@ def _option(parameter: inspect.Parameter, text: str) -> inspect.Parameter:
     default = _DEFAULT_BETA if parameter.name == "beta" else parameter.default
     if default is not False and default not in (None, parameter.empty):
         text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
+    text += " Required." * _is_required(parameter)
     panel = "Model" if parameter.name == "beta" else "Backend" if parameter.name in _BACKEND else "Protocol"
     names = [f"--{parameter.name.replace('_', '-')}"] * (value_type is bool)
     option = typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)

@@ -17,7 +17,7 @@ import typer
 from monitor_service import InvalidInputError, UnavailableError
 from monitor_service.cli import Json, RuleSettings, option_panel, print_json, say, with_groups
 from sampler_adapters.cli.command import ObservableFlag, StartFlag, run_options, with_observables
-from sampler_adapters.cli.flags import model_options, protocol_options, sampler_arguments
+from sampler_adapters.cli.flags import check_given, model_options, protocol_options, sampler_arguments
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.sampler import Sampler
 from sampler_adapters.sweeps.result import FIGURE_FORMATS, SweepResult
@@ -169,6 +169,8 @@ def sweep_command(kind: type[Sampler]) -> Callable[..., None]:
         flags = {**_MODEL_FLAGS.parameters, **inspect.signature(sampler_flags).parameters}
         points = grid.parsed(flags, model_flags | options)
         arguments, settings = sampler_arguments(kind, options, settings)
+        for varied in [points] if isinstance(points, Mapping) else points:
+            check_given(kind, [*arguments, *varied])
         # A batch scheduler ends a job with SIGTERM, which deserves the same rows as Ctrl-C.
         signal.signal(signal.SIGTERM, signal.default_int_handler)
         with _cluster(scheduler, patience) as executor:
@@ -240,7 +242,10 @@ def _read_table(path: Path) -> list[list[str]]:
 
 
 def _flag_names(headings: list[str], flags: Mapping[str, inspect.Parameter], given: Mapping[str, Any]) -> list[str]:
-    names = [heading.strip().lstrip("-").replace("-", "_") for heading in headings]
+    # A flag is in lower case, whatever its parameter is.
+    of_flag = {name.lower(): name for name in flags}
+    words = [heading.strip().lstrip("-").replace("-", "_") for heading in headings]
+    names = [word if word in flags else of_flag.get(word, word) for word in words]
     for name in names:
         flag = name.replace("_", "-")
         if name not in flags:

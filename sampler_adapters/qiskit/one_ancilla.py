@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service import InvalidInputError
-from sampler_adapters.bath.gates import Anywhere, RoundGates
+from sampler_adapters.bath.gates import Anywhere, RoundGates, Slicing
 from sampler_adapters.bath.rounds import checked_slices
 from sampler_adapters.bath.schedules import AFTER
 from sampler_adapters.bits import BitField, Manifest, Schedule
@@ -53,7 +53,7 @@ class OneAncillaCircuit:
         self.slices = checked_slices(protocol.fewest_slices(spectrum) if slices is None else slices)
         terms = [Term(letters, tuple(qubits), size.real) for letters, qubits, size in hamiltonian.to_sparse_list()]
         self._gates = RoundGates(
-            terms, self.system_qubits, 1, protocol, self.slices, Anywhere(couplings), is_symmetric=False
+            terms, self.system_qubits, 1, protocol, self.slices, Anywhere(couplings), Slicing.COUPLING_FIRST
         )
         self.drift = self._gates.drift
         append_gates(drift := QuantumCircuit(self.system_qubits), self._gates.drift_gates())

@@ -11,10 +11,11 @@ from monitor_service import InvalidInputError, RunConfig
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.bath import Rounds
 from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
-from sampler_adapters.bath.gates import local_spectrum, two_qubit_cost
+from sampler_adapters.bath.gates import Slicing, local_spectrum, two_qubit_cost
 from sampler_adapters.bath.rounds import checked_slices, given_misread, named_rounds
 from sampler_adapters.bath.schedules import BathDesign, spread_sites
 from sampler_adapters.bath.sites import default_sites
+from sampler_adapters.bath.suitability import Flags, misfit_of, misfit_words, suited_flags, transition_energy
 from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
@@ -49,7 +50,7 @@ class Bath(CircuitSampler):
         pulse: flat, or gaussian, which has a temperature reading. In Python, also a function of an array of times.
         duration: T, the length of a round. Default: 0.75, or 6σ for a Gaussian pulse.
         strength: α, the coupling strength. Default: 1.75, or 0.6 for a Gaussian pulse.
-        slices: The time slices of a round. Default: 3, or for a Gaussian pulse as many as the spectrum needs.
+        slices: The time slices of a round. Default: 3, or for a Gaussian pulse as many as it and the spectrum need.
         envelope_width: σ, the width of a Gaussian pulse. Default: a sixth of the duration, or 1.
         max_splitting: Draw each splitting uniformly up to this. Default: 8, unless the pulse is Gaussian.
         splitting: One fixed splitting.
@@ -77,6 +78,8 @@ class Bath(CircuitSampler):
     name = "bath"
     chain = Sampler.chain
     _other_backends = ("numpy", "cirq")
+    _slicing = Slicing.COUPLING_AROUND
+    _has_warned = False
 
     def __init__(
         self,
@@ -120,8 +123,9 @@ class Bath(CircuitSampler):
         )
         self.ancillas = (self.hamiltonian.width + 1) // 2 if ancillas is None else ancillas
         check_count("ancillas", self.ancillas)
+        self._has_default_slices = slices is None and pulse == "gaussian"
         if slices is None:
-            needed = self.rounds.fewest_slices(local_spectrum(self.hamiltonian.terms))
+            needed = self.rounds.accurate_slices(local_spectrum(self.hamiltonian.terms))
             slices = _FLAT_SLICES if pulse == "flat" else needed
         self.slices = checked_slices(slices)
         self._sites, self._paulis, self._bond_dimension = sites, paulis.upper(), bond_dimension
@@ -135,13 +139,54 @@ class Bath(CircuitSampler):
         self.default_goal = "steady" if self.rounds.why_no_temperature else "temperature"
         self.most_steps = min(self.most_steps, _MOST_DRAWS * shots_per_schedule // self.ancillas)
 
+    @staticmethod
+    def farrell(hamiltonian: Any, *, beta: float, **parameters: Any) -> "Bath":
+        """The rounds of Farrell and others, arXiv:2605.26245, as their code runs them.
+
+        Args:
+            hamiltonian: Anything that `as_hamiltonian` takes.
+            beta: The inverse temperature of the ancillas.
+            parameters: `duration` (T, 0.75), `strength` (α, 1.75), `slices` (3), `max_splitting` (8), `ancillas` (1)
+                and `sites` (random), and those of `Bath` that do not shape the round, such as `backend`.
+
+        Returns:
+            The sampler.
+        """
+        from sampler_adapters.samplers.published import Farrell
+
+        return Farrell(hamiltonian, beta=beta, **parameters)
+
+    @staticmethod
+    def lloyd_abanin(
+        hamiltonian: Any, *, beta: float, h: float, theta: float, delta: float, **parameters: Any
+    ) -> "Bath":
+        """The rounds of Lloyd and Abanin, arXiv:2506.21318, as their code runs them.
+
+        Args:
+            hamiltonian: Anything that `as_hamiltonian` takes.
+            beta: The inverse temperature that the pulse is shaped for.
+            h: The ancillas' splitting.
+            theta: θ, the sum of a round's coupling angles.
+            delta: δ, the length of a slice.
+            parameters: `NT` (5), `trotter_order` (1), `ancillas` (1) and `sites` (random), and those of `Bath` that do
+                not shape the round, such as `backend`.
+
+        Returns:
+            The sampler.
+        """
+        from sampler_adapters.samplers.published import LloydAbanin
+
+        return LloydAbanin(hamiltonian, beta=beta, h=h, theta=theta, delta=delta, **parameters)
+
     @cached_property
     def design(self) -> BathDesign:
         """The rounds on this system, with the sites that suit the backend."""
         sites = None if self._sites == "random" else self._moved_sites or self._even_sites
         sites = sites if self._layout is None else self._layout.sites
         shape = {"ancillas": self.ancillas, "slices": self.slices}
-        return BathDesign(self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis)
+        return BathDesign(
+            self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis, slicing=self._slicing
+        )
 
     @cached_property
     def circuit(self) -> "BathCircuit":
@@ -179,6 +224,22 @@ class Bath(CircuitSampler):
             raise InvalidInputError("bath makes no chain; run it as an ensemble", field="kind")
         super().check(config, dry_run=dry_run)
         self.check_size(dry_run=dry_run)
+        self._warn_of_misfit()
+
+    def _warn_of_misfit(self) -> None:
+        if self.own_error and not self._has_warned:
+            _log.warning("warning: %s", self.own_error)
+        self._has_warned = True
+
+    @cached_property
+    def own_error(self) -> str:
+        energy = transition_energy(self.hamiltonian.terms, self._paulis)
+        misfit = misfit_of(self.rounds, self.slices, self._slicing, energy)
+        return "" if misfit is None else misfit_words(misfit, energy, self._suited_flags(energy, misfit.slices))
+
+    def _suited_flags(self, energy: float, slices: int | None) -> Flags:
+        """The flags that suit transitions of this energy, given the slices that would do so alone, if any would."""
+        return suited_flags(self.rounds, energy) if slices is None else {"slices": slices}
 
     def check_size(self, *, dry_run: bool = False) -> None:
         qubits = self.hamiltonian.width + self.ancillas
@@ -273,13 +334,19 @@ class Bath(CircuitSampler):
         return words + ", corrected for misreading" * bool(self._misread) + self._origin(start)
 
     def resuming(self, description: str) -> "Bath":
-        """Release 0.2 always spread the sites evenly, and a run that it began goes on with those."""
-        if not self._moved_sites or f"on fixed sites, {self.rounds}" not in description:
+        """Release 0.2 always spread the sites evenly and took the fewest slices. A run that it began goes on so."""
+        fewest = self.rounds.fewest_slices(local_spectrum(self.hamiltonian.terms))
+        had_even_sites = bool(self._moved_sites) and f"on fixed sites, {self.rounds}" in description
+        had_fewest = (
+            self._has_default_slices and fewest != self.slices and f"{self.rounds}, {fewest} slices" in description
+        )
+        if not (had_even_sites or had_fewest):
             return self
         earlier = copy.copy(self)
-        for name in ("design", "circuit"):
+        for name in ("design", "circuit", "own_error"):
             vars(earlier).pop(name, None)
-        earlier._moved_sites, earlier._sized = None, {}
+        earlier._moved_sites = None if had_even_sites else self._moved_sites
+        earlier.slices, earlier._sized = fewest if had_fewest else self.slices, {}
         return earlier
 
     @property
@@ -317,7 +384,7 @@ class Bath(CircuitSampler):
             return None
         if self._sites == "random":
             raise InvalidInputError(
-                "on a device each ancilla sits beside its spin; --sites random is for numpy and aer"
+                "on a device each ancilla sits beside its spin; give --sites fixed, since random is for simulators"
             )
         from sampler_adapters.qiskit.layout import DeviceGraph, place
 
@@ -330,6 +397,7 @@ class Bath(CircuitSampler):
 
     def _prepare(self) -> None:
         """Rates of misreading are asked for, or measured, once and only when shots are about to be made."""
+        self._warn_of_misfit()
         if isinstance(self._misread, str):
             from sampler_adapters.qiskit.backends import measured_misread, reported_misread
 

@@ -20,6 +20,7 @@ from scipy.special import gammaln, logsumexp
 from monitor_service.model.batches import GroupBatch, mix
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.guards import Evidence, Guard
+from monitor_service.rule.guards.variance import CLICKS_OR_STUCK
 
 # Stretches of this many groups with events are compared. Even a coarse register does not repeat one by chance.
 _STRETCH = 48
@@ -87,7 +88,8 @@ class CopyGuard(Guard):
         by_chance = (self._equal / max(self._free, 1)) ** (_STRETCH / 2) if self._free >= 10 * _STRETCH else 0.0
         share = self._stuck / self._events
         if not self._takes_clicks and share >= _MATERIAL_SHARE / 5 + 3 * by_chance:
-            message = f"omega has one value through {share:.0%} of the events; check the readout"
+            remedy = "check the readout" if self._free else CLICKS_OR_STUCK
+            message = f"omega has one value through {share:.0%} of the events; {remedy}"
             return RunWarning(WarningCode.STUCK_READOUT, message, holds_stop=True)
         # The sample's largest hash tells how many different stretches there are, to about 4%. That finds a short
         # cycle whose few stretches the sample has missed.

@@ -8,6 +8,7 @@ import numpy as np
 
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.guards import Evidence, Guard
+from monitor_service.rule.guards.variance import CLICKS_OR_STUCK
 from monitor_service.rule.moments import Moments, Record
 
 _LONGEST_PERIOD = 1024
@@ -52,9 +53,8 @@ class RepeatGuard(Guard):
             return None
         where = f"from index {worst.start} to {worst.end - 1}"
         if worst.period == 1:
-            return RunWarning(
-                WarningCode.STUCK_READOUT, f"omega has one value {where}; check the readout", holds_stop=True
-            )
+            remedy = CLICKS_OR_STUCK if (worst.start, worst.end) == (0, end) else "check the readout"
+            return RunWarning(WarningCode.STUCK_READOUT, f"omega has one value {where}; {remedy}", holds_stop=True)
         return RunWarning(
             WarningCode.SHORT_CYCLE,
             f"omega repeats a cycle of {worst.period} values {where}; check for a test pattern or a reused seed",
