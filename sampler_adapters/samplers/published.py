@@ -107,7 +107,7 @@ class LloydAbanin(Bath):
         h: float,
         theta: float,
         delta: float,
-        NT: int = 5,
+        NT: int = 5,  # noqa: N803  The authors spell it so.
         trotter_order: int = 1,
         ancillas: int = 1,
         sites: str = "random",

@@ -190,6 +190,8 @@ def _share_out_shots(goal: Goal, panel: Panel, step: Step, others: list[Comparis
     assert panel.survey is not None
     growth = max(float(need.least[start]), 1), max(float(need.most[start]), 1)
     forecast = forecast_from(growth, "shots", int(panel.survey.counts.shots[start, rung]))
+    if apart is None and (place := lead.place_for_shots(rung)) is not None:
+        return Step(Advice.MORE_SHOTS, *place, forecast=forecast)
     if lead.looks_ahead and apart is None and (shallower := _start_for_shallower_energy(panel)) is not None:
         return Step(Advice.MORE_SHOTS, shallower, rung - 1, forecast=forecast)
     return Step(Advice.MORE_SHOTS, start, forecast=forecast)

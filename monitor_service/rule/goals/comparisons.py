@@ -94,6 +94,10 @@ class Comparison:
         """The advice of a goal's lead test, before the other tests have their say."""
         return Step(Advice.DEEPER if self.wants_depth(rung) else Advice.MORE_SHOTS)
 
+    def place_for_shots(self, rung: int) -> tuple[int, int] | None:
+        """The start and the rung whose shots a lead test needs most, if it chooses those itself."""
+        return None
+
     def is_lost(self, rung: int) -> bool:
         """Whether no number of shots would make this rung pass."""
         return False
@@ -332,6 +336,9 @@ class LevelInDepth(_OfSeries):
     """Passes from the first depth t at which all starts' values at t and 2t clearly agree to within the limit.
 
     No deeper pair of depths may clearly disagree.
+
+    Attributes:
+        disagree: By rung but the last, whether the values there and at the next clearly differ by more than the limit.
     """
 
     looks_ahead = True
@@ -340,9 +347,9 @@ class LevelInDepth(_OfSeries):
         super().__init__(series)
         self.scale, self._limit, self._gaps = float(series.scale[-1]), float(series.limit[-1]), series.neighbour_gaps
         self._margins = series.margins(self._gaps, self._limit)
-        self._disagree = any_start(self._gaps.value - self._margins > self._limit)
+        self.disagree = any_start(self._gaps.value - self._margins > self._limit)
         agree = every_start(self._gaps.value + self._margins < self._limit)
-        self.passes = np.logical_or.accumulate(np.append(agree & ~from_there_on(self._disagree), False))
+        self.passes = np.logical_or.accumulate(np.append(agree & ~from_there_on(self.disagree), False))
 
     def need(self, rung: int) -> Need:
         before = max(rung - 1, 0)
@@ -353,7 +360,7 @@ class LevelInDepth(_OfSeries):
         return not self.passes[rung] and self.is_changing(rung)
 
     def falls_short(self) -> bool:
-        return bool(self._disagree[-1:].any()) or not len(self._disagree) or not self.scale
+        return bool(self.disagree[-1:].any()) or not len(self.disagree) or not self.scale
 
     def is_changing(self, rung: int) -> bool:
         return not rung or self._seems_wide(self._gaps.at((..., rung - 1)))

@@ -20,6 +20,7 @@ from monitor_service.model.goals import (
 from monitor_service.rule.goals.balance import Balanced, BalanceSums
 from monitor_service.rule.goals.comparisons import AtRest, AtTarget, Comparison, LevelInDepth, SameBetweenStarts
 from monitor_service.rule.goals.label_temperatures import LabelTemperatures
+from monitor_service.rule.goals.level_energy import LevelEnergy
 from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, LevelCurrent, NoLeak
 from monitor_service.rule.readings.heat import EnergySeries
 from monitor_service.rule.readings.sums import Survey
@@ -141,6 +142,8 @@ class Panel:
         if check == BALANCED:
             assert self._balance is not None
             return Balanced(self._balance, self.survey, self.current if self.has_starts else None)
+        if check == LEVEL_CURRENT and isinstance(energy := self._survey["energy"], EnergySeries):
+            return LevelEnergy(energy, self.current, self._current_gap) if LevelEnergy.suits(energy) else self.current
         if check in (LEVEL_CURRENT, SAME_ENERGY):
             return self.current if check == LEVEL_CURRENT else self.energy
         series = self._survey[check.reading]
