@@ -109,11 +109,11 @@ class Rule(ABC):
     def _label_readings(self) -> tuple[LabelReading, ...]:
         return ()
 
-    def _conclude(self, reason: Reason | None, *, off_target: bool) -> None:
-        """Stop the run once `consecutive_passes` checkpoints in a row have given a reason to."""
+    def _conclude(self, reason: Reason | None, *, off_target: bool, goes_on: bool = False) -> None:
+        """Stop the run once `consecutive_passes` checkpoints in a row have given a reason to, unless it `goes_on`."""
         self._passes = self._passes + 1 if reason else 0
         if self._passes >= self.config.consecutive_passes:
-            self._stop = reason
+            self._stop = None if goes_on else reason
         elif off_target and self.config.stop_off_target:
             self._stop = Reason.OFF_TARGET
 

@@ -1,8 +1,9 @@
 """The stopping rule for many short, independent shots: how deep must the circuit be, and how many shots show it?"""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,9 +78,7 @@ class EnsembleRule(Rule):
         self._guards = (self._copies, LabelGuard(config, self._tally))
         # The latest checkpoint's finding, until a status needs its tables.
         self._unreported: _Finding | None = None
-        # The relaxation at some checkpoint, worked out when it is first asked for, and that checkpoint's steps.
-        self._relaxation: Callable[[], Relaxation | None] = lambda: None
-        self._fitted_steps = 0
+        self._fit = _Fit(config)
         self._steps_at_goal: int | None = None
         self._waiting: list[GroupBatch] = []
         self._waiting_load = 0
@@ -160,9 +159,10 @@ class EnsembleRule(Rule):
         ending = None if holds_stop(config, warnings) else found.ending
         found = found._replace(step=step, warnings=warnings, ending=ending)
         self._renew_relaxation(found)
-        self._unreported = found = self._with_precision(found)
+        self._unreported = self._with_precision(found)
         self._conclude(
-            found.ending and found.ending.reason,
+            ending and ending.reason,
+            goes_on=self._unreported.ending is None,
             off_target=any(warning.code == WarningCode.OFF_TARGET for warning in warnings) and step.advice is None,
         )
         if step.out_of_depth:
@@ -178,10 +178,9 @@ class EnsembleRule(Rule):
         if survey is None or not (is_wanted or survey.curves.has_every_step):
             return
         is_final = found.ending is not None or found.step.out_of_depth or found.step.advice is None
-        if is_final or self._is_last_checkpoint or steps >= _FIT_GROWTH * self._fitted_steps:
+        if is_final or self._is_last_checkpoint or steps >= _FIT_GROWTH * self._fit.steps:
             is_trapped = found.ending is not None and found.ending.reason == Reason.TRAPPED
-            self._relaxation = cache(partial(relaxation_of, self.config, survey, is_trapped=is_trapped))
-            self._fitted_steps = steps
+            self._fit = _Fit(self.config, survey, steps, is_trapped)
 
     def _with_precision(self, found: "_Finding") -> "_Finding":
         """A run that has met its goal goes on for a precision, unless a budget has ended or nothing would help."""
@@ -189,7 +188,7 @@ class EnsembleRule(Rule):
         is_asked = config.relaxation_precision or config.observable_precision
         if not is_asked or ending is None or ending.reason == Reason.TRAPPED or found.panel is None:
             return found
-        precision = Precision(found.panel.survey, self._relaxation(), ending.rung, config)
+        precision = Precision(found.panel.survey, self._fit.relaxation, ending.rung, config)
         found = found._replace(read_at=precision.rungs)
         if not precision.shortfalls:
             return found
@@ -243,7 +242,7 @@ class EnsembleRule(Rule):
         if (rung := survey.counts.shown if ending is None else ending.rung) is not None:
             pooled = {name: survey[name].pooled(found.read_at.get(name, rung)) for name in survey.meters}
             fields |= as_fields(pooled, ("temperature", "energy"))
-        fields["relaxation"] = self._relaxation()
+        fields["relaxation"] = self._fit.relaxation
         fields["descriptions"] = {name: meter.description for name, meter in survey.meters.items() if meter.description}
         return fields | self._scope_at(panel, ending)
 
@@ -325,6 +324,20 @@ class _Finding(NamedTuple):
     checkpoint: Checkpoint | None = None
     counts: Sequence[tuple[int, int, int]] = ()
     read_at: Mapping[str, int] = {}
+
+
+@dataclass
+class _Fit:
+    """The relaxation at the checkpoint with these steps. It is worked out when it is first asked for."""
+
+    config: RunConfig
+    survey: Survey | None = None
+    steps: int = 0
+    is_trapped: bool = False
+
+    @cached_property
+    def relaxation(self) -> Relaxation | None:
+        return None if self.survey is None else relaxation_of(self.config, self.survey, is_trapped=self.is_trapped)
 
 
 class _Ladder:

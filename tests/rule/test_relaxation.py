@@ -14,7 +14,9 @@ from testbed import curves
 from testbed.streams import codes
 from testbed.systems import TRAPPED, chain, settle
 
-STEADY = RunConfig(goal="steady", starts="hot=4,cold=0", base_depth=8)
+SETTINGS = {"goal": "steady", "starts": "hot=4,cold=0", "base_depth": 8}
+STEADY = RunConfig(**SETTINGS)
+KNOWN_RATE = {"beta": 1, "sigma_e": 0, "rate": "metropolis"}
 TIME = 6.0
 
 
@@ -53,9 +55,13 @@ def judged(batch, config=STEADY):
     return rule.evaluate()
 
 
-def driven(curve=one_decay, seed=0, **settings):
-    rule = EnsembleRule(STEADY.replace(**settings))
-    sources = {name: shots_of(curve, energy) for name, energy in rule.config.starts}
+def unmeasured(source):
+    return lambda *arguments: source(*arguments).replace(energy=None, observables=None)
+
+
+def driven(curve=one_decay, seed=0, sources=None, **settings):
+    rule = EnsembleRule(RunConfig(**SETTINGS | settings))
+    sources = sources or {name: shots_of(curve, energy) for name, energy in rule.config.starts}
     for batch in follow_advice(sources, rule, seed=seed):
         rule.add(batch)
     return rule.status
@@ -122,6 +128,35 @@ def test_an_observable_that_relaxes_more_slowly_is_named():
     assert judged(batch.replace(observables=stuck)).relaxation.slower == ("well",)
 
 
+def test_what_is_first_measured_late_and_in_other_units_does_not_contradict_the_fit():
+    batch = record(one_decay, depth=16, noise=0.05)
+    relaxation = judged(batch.replace(energy=10 * batch.energy), STEADY.replace(starts="hot,cold")).relaxation
+    assert covers(relaxation.time, TIME)
+    assert relaxation.slower == ()
+
+
+@pytest.mark.parametrize("weight", [1e6, 1e9])
+def test_heavy_events_with_no_noise_are_fitted_although_their_variance_is_all_rounding(weight):
+    batch = record(one_decay, 200, noise=0, leak=0.3).replace(energy=None)
+    relaxation = judged(batch.replace(weight=np.full(len(batch.omega), weight))).relaxation
+    assert relaxation.time.value == pytest.approx(TIME, rel=0.01)
+
+
+def test_a_large_shallow_group_does_not_drop_the_first_heat_from_the_first_gap():
+    shallow = record(one_decay, depth=2)[:2000]
+    large = GroupBatch(shallow.omega, step=shallow.step, size=[4000], shots=2000, depth=2, start="hot")
+    batch = GroupBatch.join([record(one_decay).replace(energy=None, observables=None), large])
+    assert judged(batch).relaxation.reason == "weak_signal"
+
+
+def test_a_rule_can_be_pickled_before_and_after_its_fit():
+    rule = pickle.loads(pickle.dumps(EnsembleRule(STEADY, scheduled=False)))
+    rule.add(record(one_decay))
+    relaxation = rule.evaluate().relaxation
+    assert relaxation.fit is not None
+    assert pickle.loads(pickle.dumps(rule)).evaluate().relaxation == relaxation
+
+
 @pytest.mark.parametrize("name", ["Magnetisation conserved, 4 qubits", "Two wells of one energy"])
 def test_a_trapped_run_has_no_time(name):
     status = settle(TRAPPED[name](), 0, goal="temperature")
@@ -167,6 +202,46 @@ def test_one_start_that_never_moves_is_not_called_steady():
     for batch in follow_advice(shots_of(one_decay, 0, leak=0.3), rule, seed=0):
         rule.add(batch)
     assert (rule.status.reason, rule.status.advice, codes(rule.status)) == ("collecting", None, {"one_start"})
+
+
+@pytest.mark.parametrize("slow_time", [80, 300])
+def test_one_start_is_not_steady_while_its_ledger_moves(slow_time):
+    source = unmeasured(shots_of(lambda t: 0.5 * np.exp(-t / 2) + 0.5 * np.exp(-t / slow_time), 4, noise=0.02))
+    status = driven(sources={"hot": source}, starts="hot=4", **KNOWN_RATE)
+    assert status.reason == "steady"
+    assert abs(status.energy.value) < 0.05 * 4
+
+
+def test_one_start_whose_ledger_leaks_gets_no_verdict_and_does_not_go_deeper_for_ever():
+    source = unmeasured(shots_of(one_decay, 4, leak=0.1))
+    status = driven(sources={"hot": source}, starts="hot=4", max_steps=2_000_000, **KNOWN_RATE)
+    assert (status.reason, status.advice) == ("collecting", None)
+    assert any("cannot tell a leak from a slow mode" in warning.message for warning in status.warnings)
+
+
+def test_a_precision_asks_for_shots_from_a_start_that_has_the_reading():
+    cold = shots_of(one_decay, 0)
+    sources = {"hot": unmeasured(shots_of(one_decay, 4)), "cold": lambda *args: cold(*args).replace(observables=None)}
+    status = driven(sources=sources, observable_precision="energy=0.05", max_shots=20_000)
+    assert (status.reason, codes(status)) == ("steady", set())
+
+
+def test_a_precision_that_a_small_leak_forbids_is_given_up():
+    sources = {name: unmeasured(shots_of(one_decay, energy, leak=0.002, noise=0.02)) for name, energy in STEADY.starts}
+    status = driven(sources=sources, observable_precision="energy=0.03", max_shots=30_000, **KNOWN_RATE)
+    assert (status.reason, codes(status)) == ("steady", {"precision_unmet"})
+    assert status.shots < 30_000
+
+
+def test_a_budget_that_ends_the_wait_for_a_precision_keeps_the_passes_so_far():
+    status = driven(relaxation_precision=0.001, max_shots=2000, consecutive_passes=3, memory_tolerance=0.2)
+    assert (status.reason, codes(status)) == ("steady", {"precision_unmet"})
+
+
+def test_a_precision_may_be_as_small_as_a_number_can_be():
+    batch = record(one_decay, 4000).replace(observables={"m": np.ones(8000)})
+    status = judged(batch, STEADY.replace(observable_precision="m=1e-200"))
+    assert (status.reason, codes(status)) == ("steady", {"precision_unmet"})
 
 
 def test_a_run_goes_on_until_the_time_is_known_to_the_precision():

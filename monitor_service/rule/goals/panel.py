@@ -20,7 +20,7 @@ from monitor_service.model.goals import (
 from monitor_service.rule.goals.balance import Balanced, BalanceSums
 from monitor_service.rule.goals.comparisons import AtRest, AtTarget, Comparison, LevelInDepth, SameBetweenStarts
 from monitor_service.rule.goals.label_temperatures import LabelTemperatures
-from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, LevelCurrent, NoLeak
+from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, LevelCurrent, LevelWithOneLedger, NoLeak
 from monitor_service.rule.readings.heat import EnergySeries
 from monitor_service.rule.readings.sums import Survey
 from monitor_service.rule.readings.thermometer import TemperatureSeries
@@ -61,7 +61,10 @@ class Panel:
 
     @cached_property
     def current(self) -> LevelCurrent:
-        return LevelCurrent(self._survey["current"])
+        current = self._survey["current"]
+        if not self.has_starts and isinstance(energy := self._survey["energy"], EnergySeries) and energy.is_ledger[0]:
+            return LevelWithOneLedger(current, energy)
+        return LevelCurrent(current)
 
     @cached_property
     def energy(self) -> SameBetweenStarts:

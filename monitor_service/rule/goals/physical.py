@@ -11,6 +11,7 @@ from monitor_service.rule.guards.target import too_far_warning
 from monitor_service.rule.readings.heat import EnergySeries
 from monitor_service.rule.readings.margins import HINT_ERRORS, Need, need_of
 from monitor_service.rule.readings.means import any_start, every_start
+from monitor_service.rule.readings.meter import Series
 from monitor_service.rule.readings.thermometer import TemperatureSeries
 
 # A sampler that has hardly started is level too, so its shots must have had time to relax. The slowest of the paper's
@@ -24,6 +25,8 @@ _PLENTY_OF_EVENTS = 100_000
 _ALIKE, _HOPELESS = 0.2, 0.05
 # Shots with fewer events than this in their last half may have had no time to show anything.
 _EVENTS_PER_SHOT = 2.0
+# One start's heat is not followed further down once a doubling clearly changes its flow by less than this share.
+_CONSTANT_FLOW = 0.1
 
 
 def has_had_time(config: RunConfig, events: int, shots: int) -> bool:
@@ -149,6 +152,42 @@ class LevelCurrent(LevelInDepth):
         gap, error, _ = self.series.means.at((..., rung)).gaps()
         flux = counts.flux[:, rung].mean()
         return float(np.nan_to_num((gap + HINT_ERRORS * error).max() / flux, nan=np.inf)) if flux > 0 else np.inf
+
+
+class LevelWithOneLedger(LevelCurrent):
+    """For one start whose energy is a ledger, which must close too. Heat that flows on is a leak or a slow mode."""
+
+    def __init__(self, current: Series, energy: EnergySeries) -> None:
+        super().__init__(current)
+        self._energy, self._is_level = energy, bool(self.passes[-1])
+        # As with a measured energy, a drift of half of the limit counts, since no second start shows what is left.
+        self.fails = np.abs(energy.heat.value[0]) - energy.heat_margins[0] > energy.limit / 2
+        self.passes = self.passes & energy.is_closed[0]
+
+    def falls_short(self) -> bool:
+        return super().falls_short() or bool(self.fails[-1])
+
+    def step(self, rung: int) -> Step:
+        energy, counts = self._energy, self.series.counts
+        heat, error, _ = energy.heat.at(0)
+        if not (self._is_level and abs(heat[rung]) - HINT_ERRORS * error[rung] > energy.limit[rung] / 2):
+            return super().step(rung)
+        has_time = has_had_time(self.series.config, int(counts.events[0, rung]), int(counts.shots[0, rung]))
+        if not (self.fails[rung] and has_time):
+            return Step(Advice.DEEPER, is_final=True)
+        (earlier, flow), errors = ((part / counts.steps)[rung - 1 : rung + 1] for part in (heat, error))
+        change, margin = abs(flow - earlier), HINT_ERRORS * np.hypot(*errors)
+        if change + margin >= _CONSTANT_FLOW * abs(flow):
+            return Step(Advice.DEEPER if change > margin else Advice.MORE_SHOTS, is_final=True)
+        message = (
+            f"the ledger still moves by {flow:.3g} a step, and one start cannot tell a leak from a slow mode; measure "
+            "the energy at the end of each shot, or add a start that is far from it, as in --starts hot,cold"
+        )
+        return Step(None, warnings=(RunWarning(WarningCode.ONE_START, message),), is_final=True)
+
+    def warnings(self, rung: int) -> list[RunWarning]:
+        """An open ledger has not settled, and its step has the words for that."""
+        return [] if self.fails[rung] else super().warnings(rung)
 
 
 class ClosedLedger(Comparison):

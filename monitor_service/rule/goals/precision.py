@@ -68,11 +68,14 @@ class Precision:
             if (width := min(widths)) > wanted:
                 depths = np.array([series.counts.windows[rung].depth for rung in rungs])
                 # The steps that are still to be run, at each of those depths, up to a factor.
-                costs = depths * (wanted**-2 - np.array(widths) ** -2)
+                costs = depths * (1 - (wanted / np.array(widths)) ** 2)
                 rung = rungs[int(costs.argmin())]
-                start = int(np.nan_to_num(series.means.error[:, rung], nan=np.inf).argmax())
+                value, _, high = (part[:, rung] for part in series.ends)
+                margins = np.where(series.is_compared, np.nan_to_num(high - value, nan=np.inf), 0)
+                # Shots narrow a start's own interval, but not what a leak adds to the pooled one.
+                has_floor = _half_width(series, rung) > margins.max() + wanted
                 words = f"{name!r} is known to ±{width:.2g}, and ±{wanted:g} is asked for"
-                yield Shortfall(words, Step(Advice.MORE_SHOTS, start, rung))
+                yield Shortfall(words, Step(Advice.MORE_SHOTS, int(margins.argmax()), rung), has_floor)
 
     def _has_forgotten(self, series: Series, rung: int, wanted: float) -> bool:
         """Whether neither the starts' gap nor the fit shows a memory of the start that matters at this precision."""
@@ -81,7 +84,8 @@ class Precision:
         depth = np.array([series.counts.windows[rung].depth], float)
         if fit and share_at(fit, depth, "value")[0] * series.scale[rung] > _MOST_MEMORY * wanted:
             return False
-        return not (gap - HINT_ERRORS * error > 0).any()
+        margin = HINT_ERRORS * error
+        return not ((gap - margin > 0) & (gap + margin > _MOST_MEMORY * wanted)).any()
 
     def _of_time(self) -> Iterator[Shortfall]:
         wanted, relaxation = self._config.relaxation_precision, self._relaxation

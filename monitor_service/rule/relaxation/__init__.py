@@ -17,6 +17,8 @@ from monitor_service.rule.relaxation.points import points_of
 
 # A measured gap contradicts the fit if it is this many standard errors above this multiple of the most that it allows.
 _ERRORS, _MULTIPLE = 3.5, 2.0
+# A gap that was never measured early is taken to have begun at most this many times as large as it was measured.
+_MOST_UNSEEN_FALL = 100
 
 
 def relaxation_of(config: RunConfig, survey: Survey, *, is_trapped: bool = False) -> Relaxation:
@@ -28,11 +30,18 @@ def relaxation_of(config: RunConfig, survey: Survey, *, is_trapped: bool = False
         fit, energy = _decay(found, curve), survey["energy"]
         # A ledger's gap may be a small leak, so only one beyond the tolerance counts.
         least = np.where(energy.is_measured[list(gap.starts)].all(), 0, energy.limit)
-        first_gap = abs(found.first_gap if gap.origin is None else gap.origin)
+        first_gap: Values | float = abs(found.first_gap if gap.origin is None else gap.origin)
+        if gap.origin is None and not gap.form.is_ledger:
+            # The sum of ω need not be in the energy's units.
+            first_gap = np.maximum(first_gap, _first_gap(energy, fit))
         excess = _excess(energy, gap.starts, fit, first_gap)
         if not (excess > least).any():
-            others = (name for name in survey.meters if name not in NAMED_READINGS)
-            slower = [name for name in others if (_excess(survey[name], gap.starts, fit, survey[name].scale) > 0).any()]
+            slower = []
+            for name in (name for name in survey.meters if name not in NAMED_READINGS):
+                series = survey[name]
+                first_gap = survey.meters[name].span or _first_gap(series, fit)
+                if (_excess(series, gap.starts, fit, first_gap) > 0).any():
+                    slower.append(name)
             return Relaxation(starts, basis, None, fit, tuple(slower), curve)
         found = NoFit.STARTS_APART if excess[-1] > energy.limit[-1] else NoFit.NOT_ONE_DECAY
     basis, curve = points_of(gap, None, config.alpha)
@@ -60,6 +69,13 @@ def _last_crossing(points: list[tuple[int, float]], share: float) -> float:
     """The last depth at which straight lines between points of (depth, gap) fall through a share."""
     (early, above), (late, below) = [pair for pair in pairwise(points) if pair[0][1] >= share > pair[1][1]][-1]
     return early + (late - early) * (above - share) / (above - below)
+
+
+def _first_gap(series: Series, fit: Decay) -> Values:
+    """By rung, a reading's range, scaled back along the fit from the first depth at which it was measured to 0."""
+    first = int((~np.isnan(series.means.value)).sum(axis=0).clip(max=2).argmax())
+    share = share_at(fit, np.array([series.counts.windows[first].depth], float), "value")[0]
+    return np.asarray(np.maximum(series.scale, series.scale[first] / max(share, 1 / _MOST_UNSEEN_FALL)))
 
 
 def _excess(series: Series, starts: tuple[int, ...], fit: Decay, first_gap: Values | float) -> Values:

@@ -14,6 +14,8 @@ from monitor_service.rule.relaxation.tail import Form, Rows
 # A covariance that is estimated from fewer groups than this for each row has too many directions that seem exact.
 _GROUPS_PER_ROW = 3
 _RIDGE = 1e-9
+# The covariance is a difference of sums of squares, so a deviation below this share of the mean is lost in rounding.
+_ROUNDING = 1e-6
 
 
 class Gap(NamedTuple):
@@ -47,7 +49,11 @@ def gap_of(config: RunConfig, survey: Survey) -> Gap:
         of_heat = UNSEEN_EVENTS * curves.heat_of_event / np.maximum(means.shots, 1)
         of_energy = UNSEEN_GROUPS * curves.energy_span / np.maximum(means.groups, 1)
         covariance += means.covariance + np.diag(np.where(is_heat, of_heat, of_energy) ** 2)
+        covariance += np.diag((_ROUNDING * np.nan_to_num(means.value)) ** 2 / np.maximum(means.groups, 1))
         groups = np.minimum(groups, means.groups)
+    # G(0) needs the curve from its beginning. One large, shallow group can leave the first rows with few groups.
+    for is_series in (is_heat, ~is_heat & curves.has_every_step):
+        groups[is_series] = np.minimum.accumulate(groups[is_series])
     covariance += np.diag(_RIDGE * covariance.diagonal())
     is_known = (groups >= config.min_batches) & (covariance.diagonal() > 0)
     # The heat in windows so early that they are never in a tail takes no part in a covariance that is inverted.
