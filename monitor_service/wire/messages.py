@@ -6,6 +6,7 @@ An enum's value RULE_BOX is the word "box". A field named ...covariance is a 2 x
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from datetime import UTC
 from functools import cache, lru_cache
 from itertools import zip_longest
@@ -23,7 +24,7 @@ from monitor_service.errors import InvalidInputError
 from monitor_service.limits import MAX_BATCH_EVENTS, MAX_NAME_LENGTH, MAX_OBSERVABLES
 from monitor_service.model.batches import Batch, EventBatch, GroupBatch
 from monitor_service.model.config import DeclaredObservable, DeclaredStart, RunConfig, check_observable_names
-from monitor_service.model.goals import DEFAULT_GOAL
+from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from monitor_service.model.relaxation import Decay, DepthForError, GapPoint, Relaxation
 from monitor_service.model.verdict import (
     Checkpoint,
@@ -334,9 +335,16 @@ def checkpoint_from_wire(message: pb.Checkpoint) -> Checkpoint:
 
 
 def run_to_wire(run: RunInfo) -> pb.RunInfo:
-    return to_message(pb.RunInfo, run)
+    message = to_message(pb.RunInfo, run)
+    if not goal_named(run.config.goal).has_target and len(run.config.starts) < 2:
+        # A client of release 0.2 refuses this configuration, and with it the whole list of runs.
+        message.config.ClearField("goal")
+        message.status.goal = run.config.goal
+    return message
 
 
 def run_from_wire(message: pb.RunInfo) -> RunInfo:
     run: RunInfo = from_message(message, _TYPES)
+    if not message.config.goal and run.status.goal != DEFAULT_GOAL:
+        return replace(run, config=run.config.replace(goal=run.status.goal))
     return run

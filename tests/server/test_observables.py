@@ -16,6 +16,7 @@ from monitor_service import (
     GroupBatch,
     InvalidInputError,
     MonitorClient,
+    RunConfig,
     UnavailableError,
     UnsupportedError,
     check_record,
@@ -213,3 +214,21 @@ def test_a_store_of_the_release_keeps_its_decisions_and_goes_on(latest_release, 
         assert client.get_run("decided").status == decided
         send(client, "undeclared", TWO_STARTS, ())
         assert same_groups(stored(client, "undeclared"), RECORD)
+
+
+LISTING = """
+from monitor_service import *
+from monitor_service.cli.app import app
+print([(run.name, run.status.goal) for run in MonitorClient(sys.argv[1]).list_runs()])
+app(["status", "one", "--detail", "--monitor", sys.argv[1]], standalone_mode=False)
+"""
+
+
+def test_the_release_lists_a_steady_run_with_one_start(latest_release, monitor, client):
+    config = RunConfig(goal="steady")
+    for _ in range(2):
+        send(client, "one", config, shots(200))
+    assert client.get_run("one").config == config
+    heard = latest_release.run(LISTING, monitor.address)
+    assert heard.startswith("[('one', 'steady')]")
+    assert "400 shots" in heard

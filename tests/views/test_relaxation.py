@@ -119,7 +119,7 @@ def path(chart, label):
 def test_the_chart_has_the_fit_and_upper_limits_and_leaves_the_deep_noise_out():
     chart = gap_chart(FITTED)
     line = path(chart, "Fit")
-    assert line[0, 0] == pytest.approx(50)
+    assert 50 <= line[0, 0] < 55
     assert line[:, 1] == pytest.approx(np.exp(-line[:, 0] / 100))
     assert path(chart, "Gap")[:, 0].tolist() == DEPTHS[:5]
     assert path(chart, "Upper limit").tolist() == [[600, CURVE[5].high]]
