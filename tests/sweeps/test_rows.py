@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from monitor_service import InvalidInputError, Relaxation, RunWarning
-from monitor_service.model.relaxation import Decay
+from monitor_service import Interval, InvalidInputError, Relaxation, RunWarning
+from monitor_service.model.relaxation import Decay, DepthForError
 from sampler_adapters import Simulator, SweepResult, run_sampler, sweep
 from sampler_adapters.physics import System
 from sampler_adapters.sweeps.rows import RowLayout
@@ -22,6 +22,8 @@ def test_a_row_has_the_readings_of_the_run_that_its_seed_repeats(scanned):
     assert (row["shots"], row["steps"], row["error"]) == (status.shots, status.steps, None)
     for name, reading in {"energy": status.energy, "beta_read": status.temperature, **status.observables}.items():
         assert (row[name], row[f"{name}_low"], row[f"{name}_high"]) == (reading.value, reading.low, reading.high)
+    fitted = status.relaxation.depth_for(0.01)
+    assert (row["relaxation_time"], row["depth_for_0.01_high"]) == (status.relaxation.time.value, fitted.high)
     for row in scanned[0].rows:
         assert abs(row["energy"] + math.tanh(row["beta"])) < row["energy_high"] - row["energy_low"]
 
@@ -68,15 +70,18 @@ def test_starts_that_still_differ_when_the_budget_ends_give_no_pooled_energy(sca
 
 
 def test_a_fit_gives_the_time_and_the_depths_unless_the_run_is_trapped(scanned):
-    """The gap is exp(-(t - 10) / 100), and the time is known to a factor of exp(0.1)."""
-    fit = Decay(first_depth=20, offset=10, time=100, spread=((0, 0), (0, 100)), p_value=0.5)
+    depths = (DepthForError(0.05, 310, 280, 350), DepthForError(0.001, 700, 600, 850))
+    fit = Decay(first_depth=20, time=Interval(100, 90, 120), depths=depths, p_value=0.5)
     fitted = replace(scanned[0].statuses[0], relaxation=Relaxation(("hot", "cold"), "energy", fit=fit, slower=("z",)))
     weak = replace(fitted, relaxation=Relaxation(("hot", "cold"), "energy", reason="weak_signal"))
     statuses = (fitted, weak, replace(fitted, reason="trapped"), replace(fitted, relaxation=None))
     row, *others = (RowLayout([], [], [0.05, 0.001]).of_status({}, 0, status) for status in statuses)
-    times = [row[f"relaxation_time{end}"] for end in ("_low", "", "_high")]
-    assert times == pytest.approx([90.484, 100, 110.517], rel=1e-4)
-    assert (row["depth_for_0.05"], row["depth_for_0.001"]) == pytest.approx((309.57, 700.78), rel=1e-4)
+    expected = {
+        "relaxation_time": [90, 100, 120],
+        "depth_for_0.05": [280, 310, 350],
+        "depth_for_0.001": [600, 700, 850],
+    }
+    assert {name: [row[name + end] for end in ("_low", "", "_high")] for name in expected} == expected
     assert (row["relaxation_reason"], row["slower_observables"]) == (None, "z")
     assert [each["relaxation_reason"] for each in others] == ["weak_signal", "starts_apart", "no_curve"]
     assert [each["depth_for_0.05"] for each in others] == [None] * 3
@@ -132,7 +137,7 @@ def test_the_plot_has_each_interval_and_marks_what_is_missing(tmp_path):
     assert {("x", "C0", 9), ("o", "white", 4)} <= marked
     assert given.get_xlim()[1] > 9
     assert given.get_ylim()[1] < 0
-    keys = [text.get_text() for text in given.get_legend().get_texts()]
+    keys = [text.get_text().replace("\n", " ") for text in given.get_legend().get_texts()]
     assert keys == ["β = 1", "β = 2", "no value: trapped", "short of the goal: budget exhausted"]
     for arguments in ({"x": "energy"}, {"y": "reason"}, {"by": "size"}, {"output": "plot.bmp"}):
         with pytest.raises(InvalidInputError, match=f"{next(iter(arguments))} is"):
