@@ -173,7 +173,7 @@ class EnsembleRule(Rule):
         return not self._scheduled or bool((self._spent >= self._budgets).any())
 
     def _renew_relaxation(self, found: "_Finding") -> None:
-        survey, steps = found.panel and found.panel.survey, int(self._spent[1])
+        survey, steps = None if found.panel is None else found.panel.survey, int(self._spent[1])
         is_wanted = len(self.config.starts) > 1 or not self._goal.tests_balance or self.config.relaxation_precision
         if survey is None or not (is_wanted or survey.curves.has_every_step):
             return

@@ -112,15 +112,15 @@ def estimate_of(gap: Gap, alpha: float) -> Estimate | NoFit:
 def _likely_firsts(gap: Gap) -> Steps:
     """The depths at which a tail may begin: none is so early that the curve has hardly moved."""
     rows = gap.rows
-    firsts = np.unique(rows.begin[rows.begin > 0])[:-1]
+    firsts: Steps = np.unique(rows.begin[rows.begin > 0])[:-1]
     if gap.has_every_step or gap.form.has_levels or not len(firsts):
-        return firsts[firsts > firsts.max(initial=0) / 1000]
+        return np.asarray(firsts[firsts > firsts.max(initial=0) / 1000])
     before = (rows.is_heat & (rows.end <= firsts[:, None])).astype(float)
     flowed, errors = np.abs(before @ rows.value), np.sqrt(((before @ rows.covariance) * before).sum(axis=1))
     most = (flowed - 3 * errors).max()
     if most <= 0:
         return firsts[:0]
-    return firsts[(flowed > 0.25 * most).argmax() :]
+    return firsts[int((flowed > 0.25 * most).argmax()) :]
 
 
 def _scale_of(gap: Gap, fits: TailFits) -> _Scale:

@@ -75,7 +75,7 @@ def _energies(gap: Gap, estimate: Estimate | None) -> _Line:
     """The measured energies. Without a fit, one start's last energy stands for the one at which it settles."""
     rows = gap.rows
     measured = np.eye(len(rows.value))[~rows.is_heat][::-1]
-    weights, constant = np.vstack([0 * measured[0], measured]), np.append(gap.origin, np.zeros(len(measured)))
+    weights, constant = np.vstack([0 * measured[0], measured]), np.append(gap.origin or 0.0, np.zeros(len(measured)))
     if estimate is not None:
         constant -= estimate.best.parameters[ENERGY_LEVEL]
     elif gap.form.has_levels:

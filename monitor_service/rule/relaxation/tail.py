@@ -129,7 +129,7 @@ class TailFitter:
 
     def _designs(self, first: Steps, log_time: Values, slow_share: Values, ratio: Values) -> tuple[Values, Values]:
         """By row and linear parameter, the whitened row if that parameter were 1; and its derivative by ln(time)."""
-        depths = np.array([self._begin, self._end])[:, None, None]
+        depths = np.array([self._begin, self._end], float)[:, None, None]
         x = np.maximum(depths - first[..., None], 0) * np.exp(-log_time[..., None])
         slow, fast = slow_share[:, None] * np.exp(-x), (1 - slow_share[:, None]) * np.exp(-ratio[:, None] * x)
         at_begin, at_end = np.stack([slow + fast, x * (slow + ratio[:, None] * fast)], axis=1)
