@@ -1,10 +1,10 @@
 """The steps that it takes to find the depth for an error: one run and its fit, beside a search over measured depths.
 
-The grid is told what the monitor is told: the two starts and their energies. It doubles the depth until the measured gap
-is below the target, and then halves the bracket twice. At each depth it doubles its shots until the gap is clearly on
-one side of the target, or its standard error is half of the target.
+The grid is told what the monitor is told: the two starts and their energies. It doubles the depth until the measured
+gap is below the target, and then halves the bracket twice. At each depth it doubles its shots until the gap is clearly
+on one side of the target, or its standard error is half of the target.
 
-For 0.1% the grid would take billions of shots' steps, so there each mean is drawn from a normal law with the exact gap
+For 0.1% the grid would take billions of steps, so there each mean is drawn from a normal law with the exact gap
 and the variance of real shots. The other two columns run every shot.
 """
 

@@ -12,7 +12,7 @@ from sampler_adapters import Bath, follow_advice, run_sampler
 from sampler_adapters.planning import plan
 from testbed import curves
 from testbed.streams import codes
-from testbed.systems import TRAPPED, chain, settle
+from testbed.systems import TRAPPED, chain, settle, with_goal
 
 SETTINGS = {"goal": "steady", "starts": "hot=4,cold=0", "base_depth": 8}
 STEADY = RunConfig(**SETTINGS)
@@ -295,7 +295,11 @@ def test_the_exact_curves_are_the_references(name):
     assert [exact.depth_for(error) for error in (0.05, 0.01, 0.001)] == pytest.approx(REFERENCE[name], rel=0.03)
 
 
-@pytest.mark.parametrize("family", ["easy_chain", "torus", "noisy_rounds"])
-def test_a_real_run_covers_its_exact_depths(family):
-    status, exact = curves.fitted_and_exact(curves.draw(family, 0), 0)
+def noisy_rounds():
+    return with_goal(curves.NoisyBath(chain(3, ZZ=-1, X=1), noise=0.005, beta=1, ancillas=1), max_steps=300_000)
+
+
+@pytest.mark.parametrize("make", [curves.PLAIN["XXZ chain of 4"], curves.PLAIN["Classical 3 × 3 torus"], noisy_rounds])
+def test_a_real_run_covers_its_exact_depths(make):
+    status, exact = curves.fitted_and_exact(make(), 0)
     assert all(covers(status.relaxation.depth_for(error), exact.depth_for(error)) for error in (0.05, 0.01))

@@ -55,7 +55,9 @@ def points_of(gap: Gap, estimate: Estimate | None, alpha: float) -> tuple[str, t
     shares = values / values[0]
     weights = (line.weights - shares[:, None] * line.weights[0]) / values[0]
     margins = -ndtri(alpha / 2) * np.sqrt(np.maximum(((weights @ rows.covariance) * weights).sum(axis=1), 0))
-    columns = (each[margins > 0].tolist() for each in (line.depth, shares, shares - margins, shares + margins))
+    # The first point is 1 by definition, and the last of the heat to come is the fit's own.
+    is_measured = (margins > 0) & line.weights.any(axis=1)
+    columns = (each[is_measured].tolist() for each in (line.depth, shares, shares - margins, shares + margins))
     return basis, tuple(map(GapPoint, *columns))
 
 
