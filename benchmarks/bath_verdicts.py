@@ -1,6 +1,6 @@
 """Verdicts on system-bath rounds, beside where their energy really settles. Prints rows of docs/guides/bath.md.
 
-The arguments pick the parts: protocols, noise, reading, map and long.
+The arguments pick the parts: protocols, noise, seeds, reading, map and long.
 """
 
 import logging
@@ -56,9 +56,13 @@ def noisy_energies(bath: Bath, word: str, gate_error: float, steps: int, schedul
     return np.mean([[result.data(at)[str(step + 1)] for step in range(steps)] for at in range(schedules)], axis=0)
 
 
-def row(name: str, spins: int, options: dict, gate_error: float, tolerance: float, budget: int = 10**7) -> list[object]:
+def ring(spins: int, options: dict, gate_error: float) -> Bath:
     noisy = {"backend": noisy_aer(gate_error, max_parallel_threads=1), "shots_per_schedule": 4} if gate_error else {}
-    bath = Bath(mixed_field_ising(spins), beta=1, ancillas=min(spins, 2), **options, **noisy)
+    return Bath(mixed_field_ising(spins), beta=1, ancillas=min(spins, 2), **options, **noisy)
+
+
+def row(name: str, spins: int, options: dict, gate_error: float, tolerance: float, budget: int = 10**7) -> list[object]:
+    bath = ring(spins, options, gate_error)
     status = settle(bath, 0, memory_tolerance=tolerance, base_depth=2, max_steps=budget)
     hot, cold = (
         noisy_energies(bath, word, gate_error, STEPS // 2)
@@ -92,6 +96,12 @@ def depth_found(name: str, seed: int) -> int | None:
     return settle(bath, seed, base_depth=2).sufficient_depth
 
 
+def noisy_stop(name: str, seed: int) -> tuple[int | None, int | None]:
+    """The depth and the steps of a run with noise."""
+    status = settle(ring(3, PROTOCOLS[name], 0.01), seed, memory_tolerance=0.3, base_depth=2, max_steps=150_000)
+    return status.sufficient_depth, status.steps
+
+
 def flagged(misread: float, seed: int) -> list[int]:
     """Of a ring of six, whose ancilla 4 is misread at this rate."""
     bath, rng = Bath(mixed_field_ising(6), beta=1, ancillas=6), np.random.default_rng(seed)
@@ -104,7 +114,7 @@ def flagged(misread: float, seed: int) -> list[int]:
 
 
 if __name__ == "__main__":
-    parts = sys.argv[1:] or ["protocols", "noise", "reading", "map", "long"]
+    parts = sys.argv[1:] or ["protocols", "noise", "seeds", "reading", "map", "long"]
     cases = [(name, 3, options, 0, 0.05) for name, options in PROTOCOLS.items()] * ("protocols" in parts)
     if "noise" in parts:
         # Aer takes milliseconds for each round of a schedule, so these have a loose tolerance.
@@ -116,6 +126,9 @@ if __name__ == "__main__":
     for name in PROTOCOLS if "protocols" in parts else ():
         depths = Counter(trials(depth_found, [(name, seed) for seed in range(20)]))
         print_row(name, ", ".join(f"depth {depth} in {runs}" for depth, runs in depths.most_common()))
+    for name in PROTOCOLS if "seeds" in parts else ():
+        found, steps = zip(*trials(noisy_stop, [(name, seed) for seed in range(10)]), strict=True)
+        print_row(name, dict(Counter(found)), f"a median of {np.median(steps):,.0f} steps, and at most {max(steps):,}")
     if "map" in parts:
         healthy, planted = (
             trials(flagged, [(rate, seed) for seed in range(runs)]) for rate, runs in ((0, 100), (0.1, 10))

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.special import expit
 
+from sampler_adapters import Bath, Hamiltonian
 from sampler_adapters.bath.gates import Slicing
 
 PAULIS = {"X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
@@ -111,3 +112,41 @@ def noisy_aer(gate_error=0.0, misread=None, **options):
     for qubit, (up, down) in (misread or {}).items():
         model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
     return AerSimulator(noise_model=model, **options)
+
+
+def settled_share(bath, nodes=16):
+    """How far rounds take the energy from infinite temperature, as a share of the way to the Gibbs state's.
+
+    Returns:
+        That share, and the time of the slowest mode, in rounds.
+    """
+    channel, hamiltonian = exact_round(bath, nodes=nodes)[0], bath.hamiltonian.matrix
+    factors, modes = np.linalg.eig(channel.reshape(hamiltonian.size, -1))
+    steady, slowest = np.argsort(-np.abs(factors))[:2]
+    state, levels = modes[:, steady].reshape(hamiltonian.shape), np.linalg.eigvalsh(hamiltonian)
+    gibbs = np.average(levels, weights=np.exp(-bath.beta * (levels - levels[0])))
+    energy = (np.trace(hamiltonian @ state) / np.trace(state)).real
+    return (energy - levels.mean()) / (gibbs - levels.mean()), -1 / np.log(np.abs(factors[slowest]))
+
+
+#: Each kind of round, with values that suit couplings of about 1.
+KINDS = {
+    "flat": (Bath, {}),
+    "Gaussian": (Bath, {"pulse": "gaussian"}),
+    "clicks": (Bath, {"pulse": "gaussian", "splitting": 2, "envelope_width": 0.25, "ancilla_state": "ground"}),
+    "Lloyd and Abanin": (Bath.lloyd_abanin, {"h": 2, "theta": 0.5, "delta": 0.1, "NT": 3}),
+}
+
+
+def in_units(kind, hamiltonian, beta, unit, **options):
+    """Rounds of a kind, with one ancilla, on the same physics with H times `unit` and β over it."""
+    make, usual = KINDS[kind]
+    scaled = Hamiltonian([(*string, unit * size) for *string, size in hamiltonian.terms], hamiltonian.width)
+    return make(scaled, beta=beta / unit, ancillas=1, sites="random", **usual | options)
+
+
+def suggested(bath):
+    """The arguments that a bath's warning gives."""
+    words = bath.own_error.partition("; use ")[2].split()
+    options = {flag[2:].replace("-", "_"): float(value) for flag, value in zip(words[::2], words[1::2], strict=True)}
+    return options | ({"slices": int(options["slices"])} if "slices" in options else {})

@@ -23,6 +23,7 @@ TESTS = {
     "precision": "the estimate's precision, wherever it lies",
     "temperature": "the temperature that the record reads, under the rate that was declared",
     "current": "the heat current, between the starts and against twice the depth",
+    "level_energy": "the measured energy, between the starts and against twice the depth",
     "rest": "that each start's heat current has come to rest",
     "energy": "the energy, between the starts",
     "observables": "the observables, between the starts",

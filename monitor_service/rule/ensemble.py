@@ -29,6 +29,7 @@ from monitor_service.rule.base import Rule, next_count, standing_warnings
 from monitor_service.rule.goals import Ending, ending_of, falls_short, next_step, warnings_with
 from monitor_service.rule.goals.balance import Balanced, BalanceSums, still_relaxing_warning
 from monitor_service.rule.goals.comparisons import Step
+from monitor_service.rule.goals.level_energy import LevelEnergy
 from monitor_service.rule.goals.panel import Panel
 from monitor_service.rule.goals.physical import AtTemperature
 from monitor_service.rule.goals.precision import Precision
@@ -273,6 +274,9 @@ class EnsembleRule(Rule):
         scope = scope_of(self._goal, config.rule, config.resolution, compares_energies=compares_energies)
         if ending is not None and ending.reason == ending.goal.reason and ending.goal != self._goal:
             scope["tested"] = (ending.goal.lead.reading, *scope["tested"])
+        level = None if ending is None else panel.test(ending.goal.lead)
+        if ending is not None and isinstance(level, LevelEnergy) and not level.by_current[ending.rung]:
+            scope["tested"] = tuple("level_energy" if each == "current" else each for each in scope["tested"])
         if compares_energies and not panel.energy.series.is_compared.all():
             scope["untested"] = ("traps", *scope["untested"])
         lead = panel.test(self._goal.lead)

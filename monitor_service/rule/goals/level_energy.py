@@ -5,6 +5,7 @@ import numpy as np
 from monitor_service.rule.goals.comparisons import LevelInDepth, SameBetweenStarts
 from monitor_service.rule.readings.heat import EnergySeries
 from monitor_service.rule.readings.means import from_there_on
+from monitor_service.rule.readings.meter import Series
 
 # A shot of twice the depth costs twice as much, so the cheapest test leaves its error 2^¼ times as large.
 _DEEPER_ERROR = 2**0.25
@@ -23,7 +24,7 @@ class LevelEnergy(LevelInDepth):
         by_current: By rung, whether the current passes by itself.
     """
 
-    def __init__(self, energy: EnergySeries, current: LevelInDepth, current_gap: SameBetweenStarts) -> None:
+    def __init__(self, energy: Series, current: LevelInDepth, current_gap: SameBetweenStarts) -> None:
         super().__init__(energy)
         self._current_differs = from_there_on(current_gap.fails | np.append(current.disagree, False))
         # The current of the next rung is the first to come wholly from states of at least this depth.
@@ -32,8 +33,9 @@ class LevelEnergy(LevelInDepth):
         self.passes = current.passes | (self.passes & ~is_contradicted)
 
     @staticmethod
-    def suits(energy: EnergySeries) -> bool:
+    def suits(energy: Series) -> bool:
         """Whether noise clearly adds heat, and several starts have measured energies at the last two depths."""
+        assert isinstance(energy, EnergySeries)
         rung = energy.counts.shown
         if energy.config.noise_free or len(energy.is_measured) < 2 or not (rung and energy.is_measured.all()):
             return False

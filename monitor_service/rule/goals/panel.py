@@ -145,8 +145,8 @@ class Panel:
         if check == BALANCED:
             assert self._balance is not None
             return Balanced(self._balance, self.survey, self.current if self.has_starts else None)
-        if check == LEVEL_CURRENT and isinstance(energy := self._survey["energy"], EnergySeries):
-            return LevelEnergy(energy, self.current, self._current_gap) if LevelEnergy.suits(energy) else self.current
+        if check == LEVEL_CURRENT and LevelEnergy.suits(self._survey["energy"]):
+            return LevelEnergy(self._survey["energy"], self.current, self._current_gap)
         if check in (LEVEL_CURRENT, SAME_ENERGY):
             return self.current if check == LEVEL_CURRENT else self.energy
         series = self._survey[check.reading]
