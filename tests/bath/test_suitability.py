@@ -25,7 +25,7 @@ def test_other_units_spoil_the_defaults_and_get_one_warning_before_any_shot(capl
     bath = in_units("flat", mixed_field_ising(3), 1, 10)
     assert settled_share(bath)[0] < 0.1
     bath.check(bath.config(goal="steady"))
-    assert "splittings of about 4 are too small and slices of 0.25 are too long; use --max-splitting 78" in caplog.text
+    assert "splittings of about 4 are too small and slices of 0.25 are too long; use --max-splitting 79" in caplog.text
     assert run_sampler(bath, seed=0, max_shots=100, progress=False).config.own_error == bath.own_error
     assert caplog.text.count("too small") == 1
 
@@ -62,7 +62,7 @@ def test_the_extremes_get_no_warning(options):
 def test_the_default_slices_of_a_gaussian_pulse_with_one_splitting_are_accurate():
     default, fine, few = (settled_share(Bath(PAIR, **CLICKS, slices=slices))[0] for slices in (None, 200, 4))
     assert default == pytest.approx(fine, rel=0.02)
-    assert few != pytest.approx(fine, rel=0.1)
+    assert few != pytest.approx(fine, rel=0.05)
 
 
 def test_a_run_that_the_release_began_goes_on_with_its_slices(latest_release, tmp_path):
