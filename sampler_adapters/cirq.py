@@ -1,6 +1,9 @@
 """System-bath rounds on Cirq: with qsim where that is installed, or on any `cirq.Sampler`."""
 
+import hashlib
+import logging
 import math
+import re
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from typing import Any
@@ -24,6 +27,7 @@ with needs_extra():
 _FIXED = {"h": cirq.H, "sx": cirq.X**0.5, "sxdg": cirq.X**-0.5, "cx": cirq.CNOT}
 _ROTATIONS = {"X": cirq.X, "Y": cirq.Y, "Z": cirq.Z, "XX": cirq.XX, "YY": cirq.YY, "ZZ": cirq.ZZ}
 _NATIVE = frozenset(_ROTATIONS)
+_log = logging.getLogger(__name__)
 
 
 def cirq_shots(
@@ -34,18 +38,48 @@ def cirq_shots(
     shots_per_schedule: int = 1,
     sampler: Any = None,
 ) -> ShotSource:
-    """A function of (shots, depth, generator). Each schedule is a circuit of its own, on `cirq.LineQubit`s."""
+    """A function of (shots, depth, generator). Each schedule is a circuit of its own, on `cirq.LineQubit`s.
+
+    A remote sampler gets a batch's circuits in one call, of which it can make one job.
+    """
+    in_one_call = sampler is not None and is_remote(sampler)
+    if in_one_call and shots_per_schedule == 1:
+        _log.warning("warning: each circuit is sent to be run once; a device is better used with shots_per_schedule")
     frame = CircuitFrame(start, design.hamiltonian, observables)
     builder = CirqRounds(design, frame)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         shared = min(shots_per_schedule, shots)
         values, manifest = frame.draw(design.draw, depth, shots // shared, rng)
-        results = [(sampler or _simulator(rng)).run(builder.circuit(row), repetitions=shared).records for row in values]
+        circuits = map(builder.circuit, values)
+        if in_one_call:
+            results = [result.records for (result,) in sampler.run_batch(list(circuits), repetitions=shared)]
+        else:
+            results = [(sampler or _simulator(rng)).run(circuit, repetitions=shared).records for circuit in circuits]
         bits = {key: np.array([records[key].reshape(shared, -1) for records in results]) for key in manifest.registers}
         return decode_bits(bits, manifest)
 
     return sample
+
+
+def is_remote(sampler: Any) -> bool:
+    """Whether a sampler's shots may cost machine time, as they may with any that is not known to be a simulator."""
+    return not isinstance(sampler, cirq.SimulatesSamples | cirq.StabilizerSampler | cirq.ZerosSampler)
+
+
+def noise_name(sampler: Any) -> str:
+    """A short name for a simulator's noise model, which is empty if it has none, or the class of a remote sampler."""
+    if is_remote(sampler):
+        return f"the noise of {type(sampler).__name__}"
+    model = getattr(sampler, "noise", cirq.NO_NOISE)
+    if model == cirq.NO_NOISE:
+        return ""
+    try:
+        text = cirq.to_json(model)
+    except (TypeError, ValueError):
+        # A user's own class has no JSON. Addresses in memory differ from one process to the next.
+        text = re.sub(r" at 0x\w+", "", f"{type(model).__name__} {getattr(model, '__dict__', model)!r}")
+    return f"noise model {hashlib.sha256(text.encode()).hexdigest()[:12]}"
 
 
 def _simulator(rng: np.random.Generator) -> Any:

@@ -84,31 +84,29 @@ def run_sampler(
     >>> run_sampler(sampler, tolerance=0.1, seed=1, progress=False).status.converged
     True
     """
-    saved = config
     sampler.check_size()
-    make_plan = partial(plan, sampler, config, start, observables=observables, **settings)
-    planned = make_plan()
+    make_plan = partial(plan, config=config, start=start, observables=observables, **settings)
+    planned = make_plan(sampler)
     sampler.check(planned.config)
     announce_floor(sampler, planned.config)
     with connected(monitor, store, http, patience) as client:
+        if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:
+            sampler, planned = earlier, make_plan(earlier)
         if settings_in_use(planned.config, SELF_DESCRIPTION):
             resumed = name if if_exists == "resume" else None
             if not _takes_defaults(
                 client, resumed, has_observables=isinstance(observables, Mapping) and bool(observables)
             ):
-                planned = make_plan(with_defaults=False)
+                planned = make_plan(sampler, with_defaults=False)
         config, first = planned.config, planned.start
         if seed is None:
             seed = _seed_of(client, name if if_exists == "resume" else None)
-        if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:
-            sampler, planned = earlier, plan(earlier, saved, start, with_defaults=False, **settings)
-            config = planned.config
         # Made first, so that a sampler that refuses its settings leaves no run behind.
         source = sampler.chain(seed, first) if config.kind == "chain" else planned.shots(sampler)
         name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if name is None else name
         on_status = Progress(config, warnings=False) if progress is True else progress or None
         while True:
-            run = _open(client, name, config, sampler.describe(first), seed, if_exists)
+            run = _open(client, name, config, {"sampler": sampler.describe(first)} | sampler._tags, seed, if_exists)
             try:
                 with run:
                     if isinstance(source, Iterator):
@@ -177,22 +175,24 @@ def _seed_of(client: MonitorClient, name: str | None) -> int:
 
 
 def _as_begun(sampler: Sampler, client: MonitorClient, name: str | None) -> Sampler:
-    """The sampler with the defaults that held when this run was begun, if there is such a run."""
+    """The sampler with the choices that held when this run was begun, if there is such a run."""
     with suppress(UnknownRunError):
         if name is not None:
-            return sampler.resuming(client.get_run(name).tags.get("sampler", ""))
+            return sampler.resuming(client.get_run(name))
     return sampler
 
 
-def _open(client: MonitorClient, name: str, config: RunConfig, description: str, seed: int, if_exists: Any) -> Run:
+def _open(
+    client: MonitorClient, name: str, config: RunConfig, identity: dict[str, str], seed: int, if_exists: Any
+) -> Run:
     """Create the run, or resume it if the same sampler made it, in which case a chain's seed replays its record.
 
     An ensemble takes any number of samplers, each a source named for its seed. Its tag has the first one's seed.
     """
-    tags = {"sampler": description, "seed": str(seed)}
+    tags = identity | {"seed": str(seed)}
     if config.kind == "ensemble":
         run = client.open_run(name, config, tags=tags, source=_source_name(seed), if_exists=if_exists)
-        must_match = {"sampler": description}
+        must_match = identity
     else:
         run = client.open_run(name, config, tags=tags, from_start=True, if_exists=if_exists)
         must_match = tags
@@ -200,6 +200,8 @@ def _open(client: MonitorClient, name: str, config: RunConfig, description: str,
         if (held := run.info.tags.get(key, value)) != value:
             run.close()
             raise InvalidInputError(f"run {name!r} was made with the {key} {held!r}, not {value!r}; use another name")
+    if "noise" in identity and "noise" not in run.info.tags and not run.should_stop:
+        _log.warning("warning: run %r has no note of its noise model, so a change of it cannot be seen", name)
     return run
 
 

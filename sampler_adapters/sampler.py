@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-from monitor_service import EventBatch, InvalidInputError, RunConfig, merge_settings
+from monitor_service import EventBatch, InvalidInputError, RunConfig, RunInfo, merge_settings
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, ShotSource
 from sampler_adapters.physics import Floor, Hamiltonian, Start, as_hamiltonian
@@ -121,8 +121,8 @@ class Sampler(ABC):
     def describe(self, start: Start | None) -> str:
         return f"{self.name}, {self._model}{self._origin(start)}"
 
-    def resuming(self, description: str) -> "Sampler":
-        """The sampler that goes on with a run of this description. It differs only where a default has changed."""
+    def resuming(self, run: RunInfo) -> "Sampler":
+        """The sampler that goes on with a run. It keeps what was chosen when the run began, such as its qubits."""
         return self
 
     def start(self, given: Any, name: str | None = None) -> Start:
@@ -167,6 +167,15 @@ class Sampler(ABC):
     @property
     def floor_phrase(self) -> str:
         return "not computed for a system this large" if self.floor is None else self.floor.phrase
+
+    @property
+    def _tags(self) -> dict[str, str]:
+        """What a run notes beside the description, and what a sampler that resumes the run must match."""
+        return {}
+
+    def _measuring_facts(self, config: RunConfig, start: Start, observables: Observables) -> list[Fact]:
+        """What a dry run shows of measuring these observables. A fact replaces that of `size_facts` with its key."""
+        return []
 
     def _affordable(self, symmetries: list[Symmetry], asked: Observables) -> list[Symmetry]:
         """The quantities that are cheap enough to measure unasked, beside the observables that were asked for."""

@@ -1,6 +1,6 @@
 """Which spins get an ancilla."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -17,21 +17,32 @@ _TRIES, _MATRIX_TRIES = 24, 6
 _MOST_WORK = 5_000_000
 
 
-@single_thread
 def default_sites(hamiltonian: Hamiltonian, ancillas: int, paulis: str) -> list[int]:
     """Evenly spread sites, unless they leave a symmetry that a nearby choice breaks. They are the same every time."""
     even = spread_sites(hamiltonian.width, ancillas)
     if ancillas >= hamiltonian.width:
         return even
-    graph = _Graph(hamiltonian)
-    rigid = (sites for sites in islice(_choices(even, hamiltonian.width), _TRIES) if graph.is_rigid(sites))
-    for sites in islice(rigid, _MATRIX_TRIES):
-        if not hamiltonian.is_small:
-            return sites
-        couplings = [Hamiltonian([(pauli, [at], 1)], hamiltonian.width).matrix for at in sites for pauli in paulis]
-        if Commutant([hamiltonian.matrix, *couplings], len(hamiltonian.matrix)).size == 1:
-            return sites
-    return even
+    return SiteTest(hamiltonian, paulis).first_good(islice(_choices(even, hamiltonian.width), _TRIES)) or even
+
+
+class SiteTest:
+    """Tells sites that leave no symmetry conserved: no permutation of the spins, and in a small system none at all."""
+
+    def __init__(self, hamiltonian: Hamiltonian, paulis: str) -> None:
+        self._hamiltonian, self._paulis, self._graph = hamiltonian, paulis, _Graph(hamiltonian)
+
+    @single_thread
+    def first_good(self, choices: Iterable[Sequence[int]]) -> list[int] | None:
+        """The first choice that passes, or None if none does before the tries run out."""
+        hamiltonian, distinct = self._hamiltonian, islice(dict.fromkeys(map(tuple, choices)), _TRIES)
+        for sites in islice(filter(self._graph.is_rigid, distinct), _MATRIX_TRIES):
+            if not hamiltonian.is_small:
+                return list(sites)
+            terms = [(pauli, [site], 1) for site in sites for pauli in self._paulis]
+            couplings = [Hamiltonian([term], hamiltonian.width).matrix for term in terms]
+            if Commutant([hamiltonian.matrix, *couplings], len(hamiltonian.matrix)).size == 1:
+                return list(sites)
+        return None
 
 
 def _choices(even: list[int], spins: int) -> Iterator[list[int]]:

@@ -153,7 +153,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
             bool,
             typer.Option(
                 "--dry-run",
-                help="Show the floor and the circuit's size, and run nothing.",
+                help="Show the floor, the circuit's size and its expected errors, and run nothing.",
                 rich_help_panel="Backend",
                 hidden=not has_circuits,
             ),
@@ -166,15 +166,14 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         settings = with_observables(settings, observable)
         arguments = session.begin()
         sampler.check_size(dry_run=dry_run)
-        config, first, starts, _ = plan(sampler, None, start, with_defaults=dry_run, **settings)
+        config, first, starts, observables = plan(sampler, None, start, with_defaults=dry_run, **settings)
         if dry_run:
             sampler.check(config, dry_run=True)
             announce_floor(sampler, config)
             shown = starts[0] if starts else first
-            circuits, sizes = (
-                [size._asdict() for size in sampler.sizes(config, shown)],
-                sampler.size_facts(config, shown),
-            )
+            circuits = [size._asdict() for size in sampler.sizes(config, shown)]
+            measuring = [] if shown is None else sampler._measuring_facts(config, shown, observables)
+            sizes = {fact.key: fact for fact in (*sampler.size_facts(config, shown), *measuring)}.values()
             if session.as_json:
                 floor = sampler.floor and sampler.floor._asdict()
                 print_json({"floor": floor, "circuits": circuits} | {fact.key: fact.value for fact in sizes})
@@ -182,7 +181,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
                 print_rows((fact.heading, fact.phrase) for fact in sizes)
             return
         result = run_sampler(sampler, seed=seed, start=first or start, **arguments, **settings)
-        point = result.status.checkpoint
+        sampler, point = sampler.resuming(result.info), result.status.checkpoint
         step = result.status.sufficient_depth or (point.step if point else None)
         facts = [Fact("seed", result.seed, "", ""), *sampler.facts(config, step)]
         session.report(result, f"{sampler.describe(first)}, seed {result.seed}", facts)

@@ -37,6 +37,19 @@ def check_qubits(qubits: int) -> None:
         raise InvalidInputError(f"qubits is {qubits:,}; the limit is {MOST_QUBITS:,}", field="qubits")
 
 
+def checked_qubits(field: str, given: Any) -> list[int]:
+    """The numbers of a device's qubits, from a collection of them or from text such as "3,17"."""
+    try:
+        qubits = [int(word) for word in given.replace(",", " ").split()] if isinstance(given, str) else list(given)
+    except (TypeError, ValueError):
+        qubits = [-1]
+    if not all(isinstance(each, Integral) and not isinstance(each, bool) and each >= 0 for each in qubits):
+        raise InvalidInputError(
+            f"{field} has {given!r:.60}; it must list whole numbers from 0, such as 3,17", field=field
+        )
+    return [int(each) for each in qubits]
+
+
 def checked_number(name: str, value: float, least: float) -> float:
     if not isinstance(value, Real) or not least <= value <= 1e9:
         raise InvalidInputError(f"{name} is {value!r}; it must be a number from {least:g} to 1e9", field=name)

@@ -18,6 +18,7 @@ from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.qiskit.compiled import MAX_JOB_SHOTS, CircuitCost, Compiled, is_mps, job_room
+from sampler_adapters.qiskit.device import is_device, mid_circuit_name
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.results import decode_result
 
@@ -176,11 +177,6 @@ def run_pubs(pubs: list[Any], backend: Any, seed: int) -> Any:
         raise MonitorError(f"the job on {backend.name} failed: {error.message}") from None
 
 
-def is_device(backend: Any) -> bool:
-    """Whether shots on the backend cost machine time."""
-    return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
-
-
 def is_exact(backend: Any) -> bool:
     """Whether the backend is Aer with no noise model, and with a method that truncates nothing."""
     return isinstance(backend, AerSimulator) and backend.options.noise_model is None and not is_mps(backend)
@@ -276,9 +272,10 @@ def reported_misread(backend: Any, qubits: Sequence[int]) -> Misread:
     found = []
     for qubit in qubits:
         listed = {} if properties is None else properties.qubit_property(qubit)
-        if "prob_meas1_prep0" in listed and "prob_meas0_prep1" in listed:
+        name = mid_circuit_name(backend, "measure", qubit)
+        if name == "measure" and "prob_meas1_prep0" in listed and "prob_meas0_prep1" in listed:
             found.append((listed["prob_meas1_prep0"][0], listed["prob_meas0_prep1"][0]))
-        elif (error := getattr(backend.target["measure"].get((qubit,)), "error", None)) is not None:
+        elif (error := getattr(backend.target[name].get((qubit,)), "error", None)) is not None:
             found.append((error, error))
         else:
             raise InvalidInputError(
@@ -288,13 +285,15 @@ def reported_misread(backend: Any, qubits: Sequence[int]) -> Misread:
 
 
 def measured_misread(backend: Any, qubits: Sequence[int], seed: int = 0) -> Misread:
-    """P(1 | 0) and P(0 | 1), measured by one job that reads the qubits in 0 and in 1."""
+    """P(1 | 0) and P(0 | 1), measured by one job that reads the qubits in 0 and in 1, as a round reads them."""
     pubs = []
     for bit in (0, 1):
         circuit = QuantumCircuit(QuantumRegister(len(qubits)), ClassicalRegister(len(qubits), "read"))
         if bit:
             circuit.x(circuit.qubits)
-        circuit.measure(circuit.qubits, circuit.clbits)
+        for wire, qubit in enumerate(qubits):
+            name = mid_circuit_name(backend, "measure", qubit)
+            circuit.append(backend.target.operation_from_name(name), [wire], [wire])
         placed = transpile(circuit, backend, initial_layout=list(qubits), optimization_level=0)
         pubs.append((placed, None, CALIBRATION_SHOTS))
     results = run_pubs(pubs, backend, seed)

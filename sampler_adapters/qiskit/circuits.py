@@ -1,6 +1,6 @@
 """Qiskit circuits from vendor-neutral parts: system-bath rounds, and the start and energy readout around any steps."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,10 +29,17 @@ class BathCircuit:
     Args:
         layout: The backend's qubit for each wire: the spins, the ancillas, and any that only carry gates.
         paths: The routes of the two-qubit gates, on a backend whose qubits are not all neighbours.
+        avoid: The backend's qubits that no other gate may be routed through.
     """
 
-    def __init__(self, design: BathDesign, layout: Sequence[int] | None = None, paths: Paths | None = None) -> None:
-        self.system_qubits, self.settings, self.layout = design.spins, design.settings, layout
+    def __init__(
+        self,
+        design: BathDesign,
+        layout: Sequence[int] | None = None,
+        paths: Paths | None = None,
+        avoid: Collection[int] = (),
+    ) -> None:
+        self.system_qubits, self.settings, self.layout, self.avoid = design.spins, design.settings, layout, avoid
         self._design, self._paths = design, paths
 
     def floor(self) -> None:
@@ -72,6 +79,23 @@ def append_gates(circuit: QuantumCircuit, gates: Iterable[QuantumGate], paramete
             getattr(circuit, f"r{name.lower()}" if name.isupper() else name)(*map(value, angles), *wires)
 
 
+class PlacedCircuit:
+    """A `SamplerCircuit` with a device's qubit for each wire, and the qubits that its routing must avoid."""
+
+    def __init__(self, steps: SamplerCircuit, layout: Sequence[int], avoid: Collection[int]) -> None:
+        self.system_qubits, self.settings, self.layout, self.avoid = steps.system_qubits, steps.settings, layout, avoid
+        self._steps = steps
+
+    def floor(self) -> Floor | None:
+        return self._steps.floor()
+
+    def circuit(self, steps: int) -> Any:
+        return self._steps.circuit(steps)
+
+    def draw(self, steps: int, schedules: int, rng: np.random.Generator) -> tuple[Values | None, Manifest]:
+        return self._steps.draw(steps, schedules, rng)
+
+
 # Qiskit sorts parameters by name, and these must come after those of the steps.
 _TURNS = "turns"
 
@@ -83,7 +107,7 @@ class FramedCircuit:
         self, steps: SamplerCircuit, start: Start, hamiltonian: Hamiltonian, observables: Observables | None = None
     ) -> None:
         self.system_qubits, self.settings = steps.system_qubits, steps.settings
-        self.layout = getattr(steps, "layout", None)
+        self.layout, self.avoid = getattr(steps, "layout", None), getattr(steps, "avoid", ())
         self.frame = CircuitFrame(start, hamiltonian, observables)
         self._steps = steps
 

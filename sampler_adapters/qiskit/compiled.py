@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from monitor_service import InvalidInputError
 from sampler_adapters.bits import Manifest
 from sampler_adapters.extras import needs_extra
+from sampler_adapters.qiskit.device import READOUTS, Device
+from sampler_adapters.qiskit.native import check_reset, native_circuit
+from sampler_adapters.qiskit.patches import outside, place_step
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 
 with needs_extra():
@@ -21,8 +24,7 @@ with needs_extra():
 
 __all__ = ["CircuitCost"]
 
-_READOUTS = ("measure", "reset")
-_MPS_GATES = ["u", "h", "sx", "sxdg", "rx", "ry", "rz", "cx", "rxx", "ryy", "rzz", *_READOUTS]
+_MPS_GATES = ["u", "h", "sx", "sxdg", "rx", "ry", "rz", "cx", "rxx", "ryy", "rzz", "measure", "reset"]
 
 
 class CircuitCost(NamedTuple):
@@ -45,31 +47,11 @@ class CircuitCost(NamedTuple):
 class Compiled:
     def __init__(self, sampler: SamplerCircuit, backend: Any, steps: int) -> None:
         source = sampler.circuit(steps)
-        fits = source.num_qubits <= backend.num_qubits
-        if fits and "reset" in source.count_ops() and "reset" not in backend.operation_names:
-            raise InvalidInputError(
-                f"{backend.name} has no reset, and the sampler must reset its ancillas at every step; "
-                "choose a device that has one, such as ibm_fez or fake_fez",
-                field="backend",
-            )
+        check_reset(source, backend)
         # An ideal simulator gains nothing from optimisation, and a chain needs its qubits and its state left alone.
         ideal = isinstance(backend, AerSimulator) and backend.coupling_map is None
-        layout, placed = getattr(sampler, "layout", None), source if ideal else _without_symbolic_u(source)
-        if ideal and layout is not None:
-            placed = QuantumCircuit(QuantumRegister(len(layout)), *source.cregs).compose(source, layout)
-        # Aer declares a width that its matrix-product method does not have.
-        target = {"backend": backend}
-        if ideal and is_mps(backend):
-            target, placed = {"basis_gates": _MPS_GATES}, _with_joint_readouts(placed)
         try:
-            self.circuit = transpile(
-                placed,
-                **target,
-                initial_layout=None if ideal else layout,
-                optimization_level=0 if ideal else 1,
-                qubits_initially_zero=not ideal,
-                seed_transpiler=0,
-            )
+            self.circuit = (_ideal_circuit if ideal else _noisy_circuit)(source, sampler, backend)
         except TranspilerError as error:
             raise InvalidInputError(
                 f"{backend.name} cannot run this circuit: {error.message}", field="backend"
@@ -90,12 +72,33 @@ class Compiled:
         return None if drawn is None else drawn[:, self._columns]
 
 
+def _ideal_circuit(source: Any, sampler: SamplerCircuit, backend: Any) -> Any:
+    if (layout := getattr(sampler, "layout", None)) is not None:
+        source = QuantumCircuit(QuantumRegister(len(layout)), *source.cregs).compose(source, layout)
+    # Aer declares a width that its matrix-product method does not have.
+    target = {"backend": backend}
+    if is_mps(backend):
+        target, source = {"basis_gates": _MPS_GATES}, _with_joint_readouts(source)
+    return transpile(source, **target, optimization_level=0, qubits_initially_zero=False, seed_transpiler=0)
+
+
+def _noisy_circuit(source: Any, sampler: SamplerCircuit, backend: Any) -> Any:
+    """A circuit that brings no `layout`, with the qubits to `avoid` in routing, gets a patch of good qubits."""
+    layout, avoid = getattr(sampler, "layout", None), getattr(sampler, "avoid", ())
+    if backend.coupling_map is None:
+        return native_circuit(source, backend, None, layout)
+    if layout is None:
+        layout = place_step(sampler.circuit(1), sampler.system_qubits, backend)
+        avoid = outside(backend, layout)
+    return native_circuit(source, backend, Device(backend, avoid), layout)
+
+
 def is_mps(backend: Any) -> bool:
     return isinstance(backend, AerSimulator) and backend.options.method == "matrix_product_state"
 
 
 def _is_gate(instruction: Any) -> bool:
-    return not instruction.is_directive() and instruction.name not in _READOUTS
+    return not instruction.is_directive() and instruction.name not in READOUTS
 
 
 def _with_joint_readouts(source: Any) -> Any:
@@ -103,7 +106,7 @@ def _with_joint_readouts(source: Any) -> Any:
     circuit = source.copy_empty_like()
     for name, stretch in groupby(source.data, key=lambda gate: gate.name):
         gates = list(stretch)
-        if name not in _READOUTS:
+        if name not in READOUTS:
             for gate in gates:
                 circuit._append(gate)
             continue
@@ -113,31 +116,13 @@ def _with_joint_readouts(source: Any) -> Any:
     return circuit
 
 
-def _without_symbolic_u(source: Any) -> Any:
-    """Qiskit would add each such gate's phase to one global expression, which takes quadratic time."""
-    if "u" not in source.count_ops():
-        return source
-    circuit = source.copy_empty_like()
-    for gate in source.data:
-        if gate.name != "u" or not gate.is_parameterized():
-            circuit._append(gate)
-            continue
-        (theta, phi, lam), (qubit,) = gate.params, gate.qubits
-        circuit.rz(lam, qubit)
-        circuit.sx(qubit)
-        circuit.rz(theta, qubit)
-        circuit.sxdg(qubit)
-        circuit.rz(phi, qubit)
-    return circuit
-
-
 MAX_JOB_BYTES = 300 * 10**6
 MAX_JOB_SHOTS = 10**7
 MAX_QUBIT_INSTRUCTIONS = 26_800_000
 MAX_TWO_QUBIT_GATES = 5 * 10**6
 
 # The control instructions of a gate, by IBM's own heuristic. Any other counts as a two-qubit gate does.
-_INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
+_INSTRUCTIONS = {"rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "measure_2": 10, "reset": 17, "reset_2": 17}
 _OTHER_INSTRUCTIONS = 5
 # What a job's request takes, before it is compressed: for a gate in QPY, and for a parameter value, both in base64.
 _GATE_BYTES = 200

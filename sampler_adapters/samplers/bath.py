@@ -1,13 +1,12 @@
 """System-bath rounds, as experiments run them."""
 
-import copy
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from monitor_service import InvalidInputError, RunConfig
+from monitor_service import InvalidInputError, RunConfig, RunInfo
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.bath import Rounds
 from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
@@ -24,6 +23,7 @@ from sampler_adapters.physics.operators.paulis import Term
 from sampler_adapters.physics.symmetries import Generators, Symmetry
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
+from sampler_adapters.samplers.layouts import Layout, check_layout
 
 if TYPE_CHECKING:
     from sampler_adapters.qiskit.circuits import BathCircuit
@@ -62,6 +62,9 @@ class Bath(CircuitSampler):
         backend: numpy, aer, aer_mps, cirq, a fake device such as fake_fez, or a device such as ibm_fez. In Python, also
             any `BackendV2` or `cirq.Sampler`.
         instance: The IBM instance, by name or CRN, that has the device.
+        avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
+        layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
+            sampler's `layout`. By default the device's last calibration chooses them.
         shots_per_schedule: The shots that share one drawn schedule, in circuits.
         bond_dimension: The largest bond dimension that aer_mps keeps. Default: 32.
         energy_every_round: Record the energy after every round, which sharpens the relaxation time. Only on numpy.
@@ -77,6 +80,9 @@ class Bath(CircuitSampler):
     name = "bath"
     chain = Sampler.chain
     _other_backends = ("numpy", "cirq")
+    _placed_properties = ("layout", "_layout", "design", "circuit")
+    #: The sites of a run on a device that release 0.2 finished, whose qubits are not known.
+    _finished_sites: list[int] | None = None
 
     def __init__(
         self,
@@ -98,6 +104,8 @@ class Bath(CircuitSampler):
         misread: str | float | Sequence[Any] | None = None,
         backend: Any = "numpy",
         instance: str | None = None,
+        avoid: str | Collection[int] | None = None,
+        layout: Any = None,
         shots_per_schedule: int = 1,
         bond_dimension: int | None = None,
         energy_every_round: bool = False,
@@ -105,7 +113,13 @@ class Bath(CircuitSampler):
         self._cirq_sampler = backend if hasattr(backend, "run_sweep") else None
         backend = backend if self._cirq_sampler is None else "cirq"
         super().__init__(
-            hamiltonian, beta=beta, backend=backend, instance=instance, shots_per_schedule=shots_per_schedule
+            hamiltonian,
+            beta=beta,
+            backend=backend,
+            instance=instance,
+            avoid=avoid,
+            layout=layout,
+            shots_per_schedule=shots_per_schedule,
         )
         self.rounds: Rounds = named_rounds(
             beta,
@@ -131,6 +145,7 @@ class Bath(CircuitSampler):
             if isinstance(misread, str) and misread in ("backend", "calibrate")
             else given_misread(misread, self.ancillas)
         )
+        self._asked_misread = self._misread
         self._check_choices()
         self.default_goal = "steady" if self.rounds.why_no_temperature else "temperature"
         self.most_steps = min(self.most_steps, _MOST_DRAWS * shots_per_schedule // self.ancillas)
@@ -139,7 +154,9 @@ class Bath(CircuitSampler):
     def design(self) -> BathDesign:
         """The rounds on this system, with the sites that suit the backend."""
         sites = None if self._sites == "random" else self._moved_sites or self._even_sites
-        sites = sites if self._layout is None else self._layout.sites
+        return self._design_on(sites if self._layout is None else self._layout.sites)
+
+    def _design_on(self, sites: Sequence[int] | None) -> BathDesign:
         shape = {"ancillas": self.ancillas, "slices": self.slices}
         return BathDesign(self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis)
 
@@ -149,7 +166,7 @@ class Bath(CircuitSampler):
         from sampler_adapters.qiskit.circuits import BathCircuit
 
         if self._layout is not None:
-            return BathCircuit(self.design, self._layout.qubits, self._layout.paths)
+            return BathCircuit(self.design, self._layout.qubits, self._layout.paths, self._avoid)
         is_chain = self._is_mps and self.design.sites is not None
         return BathCircuit(self.design, chain_order(self.design.spins, self.design.sites or ()) if is_chain else None)
 
@@ -182,7 +199,7 @@ class Bath(CircuitSampler):
 
     def check_size(self, *, dry_run: bool = False) -> None:
         qubits = self.hamiltonian.width + self.ancillas
-        if self._has_qiskit_backend and self.backend.coupling_map is not None:
+        if self._has_couplers:
             from sampler_adapters.qiskit.layout import check_fits
 
             check_fits(self.backend.name, self.backend.num_qubits, self.hamiltonian.width, self.ancillas)
@@ -247,20 +264,21 @@ class Bath(CircuitSampler):
         return [
             Fact("two_qubit_gates_per_round", gates, "Two-qubit gates in a round", f"{gates:,}"),
             Fact("two_qubit_depth_per_round", depth, "Two-qubit layers of a round", f"{depth:,}"),
-            *self.facts(config, None),
             *super().size_facts(config, start),
         ]
 
     def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
-        if self._layout is None:
+        return self._layout_facts()
+
+    def _layout_facts(self) -> list[Fact]:
+        if self._layout is None or self._finished_sites:
             return []
         spins, (qubits, sites, _) = self.design.spins, self._layout
-        places = {"spins": qubits[:spins], "ancillas": qubits[spins : spins + self.ancillas], "sites": sites}
         pairs = (f"q{site} on {qubits[site]} with {qubits[spins + at]}" for at, site in enumerate(sites))
         return [
             Fact(
                 "layout",
-                places,
+                self.layout,
                 "Spins with ancillas",
                 ", ".join(list(pairs)[:_SHOWN_PAIRS]) + ", ..." * (len(sites) > _SHOWN_PAIRS),
             )
@@ -272,15 +290,22 @@ class Bath(CircuitSampler):
         words = f"{self._model}, {couplings}, {self.rounds}, {self.slices} slices, on {self.backend_name}"
         return words + ", corrected for misreading" * bool(self._misread) + self._origin(start)
 
-    def resuming(self, description: str) -> "Bath":
-        """Release 0.2 always spread the sites evenly, and a run that it began goes on with those."""
-        if not self._moved_sites or f"on fixed sites, {self.rounds}" not in description:
-            return self
-        earlier = copy.copy(self)
-        for name in ("design", "circuit"):
-            vars(earlier).pop(name, None)
-        earlier._moved_sites, earlier._sized = None, {}
+    def resuming(self, run: RunInfo) -> Self:
+        """Off a device, release 0.2 always spread the sites evenly, and a run that it began goes on with those."""
+        description = run.tags.get("sampler", "")
+        if self._moved_sites and f"on fixed sites, {self.rounds}" in description:
+            return self._copy_with(_moved_sites=None)
+        earlier = super().resuming(run)
+        is_own = self._has_couplers and description.startswith(self.describe(None))
+        if is_own and "layout" not in run.tags and self.ancillas < self.hamiltonian.width:
+            labels = {f"q{site}": site for site in range(self.hamiltonian.width)}
+            sites = [labels[label] for label in run.config.labels if label in labels]
+            if len(sites) == self.ancillas:
+                return self._copy_with(_finished_sites=sites)
         return earlier
+
+    def _copy_with(self, **changes: Any) -> Self:
+        return super()._copy_with(_misread=self._asked_misread, **changes)
 
     @property
     def _even_sites(self) -> list[int]:
@@ -289,7 +314,7 @@ class Bath(CircuitSampler):
     @cached_property
     def _moved_sites(self) -> list[int] | None:
         """The sites that are taken because the even ones would be a trap. A device's layout chooses its own."""
-        if self._sites == "random" or self._layout is not None:
+        if self._sites == "random" or self._has_couplers:
             return None
         sites = default_sites(self.hamiltonian, self.ancillas, self._paulis)
         return None if sites == self._even_sites else sites
@@ -313,20 +338,45 @@ class Bath(CircuitSampler):
     @cached_property
     def _layout(self) -> "DeviceLayout | None":
         """The device's qubit for each wire, or None on a backend whose qubits are all neighbours."""
-        if not self._has_qiskit_backend or self.backend.coupling_map is None:
+        if not self._has_couplers:
             return None
         if self._sites == "random":
             raise InvalidInputError(
                 "on a device each ancilla sits beside its spin; --sites random is for numpy and aer"
             )
-        from sampler_adapters.qiskit.layout import DeviceGraph, place
+        from sampler_adapters.qiskit.device import Device
+        from sampler_adapters.qiskit.layout import Placer
 
-        hamiltonian = self.hamiltonian
-        bonds = list(
-            dict.fromkeys((term.qubits[0], term.qubits[1]) for term in hamiltonian.terms if len(term.qubits) == 2)
-        )
-        device = DeviceGraph(self.backend)
-        return place(device, bonds, hamiltonian.width, self.ancillas, hamiltonian.device_qubits or ())
+        placer, given = Placer(Device(self.backend, self._avoid), self._design_on(self._even_sites)), self._given_layout
+        if given is None:
+            return placer.best(self._finished_sites)
+        lengths = {"spins": self.hamiltonian.width, "ancillas": self.ancillas, "sites": self.ancillas}
+        check_layout(given, lengths, self.backend, self._avoid)
+        return placer.routed(**given)
+
+    def _choose_layout(self) -> Layout:
+        assert self._layout is not None
+        spins, (qubits, sites, _) = self.hamiltonian.width, self._layout
+        return {"spins": qubits[:spins], "ancillas": qubits[spins : spins + self.ancillas], "sites": list(sites)}
+
+    @property
+    def _placed(self) -> "BathCircuit":
+        return self.circuit
+
+    def _is_device(self) -> bool:
+        if self._cirq_sampler is None:
+            return super()._is_device()
+        from sampler_adapters.cirq import is_remote
+
+        return is_remote(self._cirq_sampler)
+
+    @property
+    def _noise(self) -> str:
+        if self._cirq_sampler is None:
+            return super()._noise
+        from sampler_adapters.cirq import noise_name
+
+        return noise_name(self._cirq_sampler)
 
     def _prepare(self) -> None:
         """Rates of misreading are asked for, or measured, once and only when shots are about to be made."""

@@ -1,23 +1,25 @@
 """The base of the samplers that run on a choice of backends."""
 
+import copy
 import logging
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from monitor_service import EventBatch, InvalidInputError, RunConfig
+from monitor_service import EventBatch, InvalidInputError, RunConfig, RunInfo
 from sampler_adapters.driver import LEAST_SHOTS, ShotSource
 from sampler_adapters.physics import Hamiltonian, Start
-from sampler_adapters.physics.numerics import check_count
+from sampler_adapters.physics.numerics import check_count, checked_qubits
 from sampler_adapters.physics.observables import Observables, measured_part
 from sampler_adapters.physics.operators.paulis import measurement_bases
 from sampler_adapters.physics.symmetries import Symmetry
 from sampler_adapters.planning import plan
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler
+from sampler_adapters.samplers.layouts import Layout, check_layout, layout_tags, read_layout, tagged_layout
 
 _log = logging.getLogger(__name__)
 
@@ -38,14 +40,29 @@ class CircuitSampler(Sampler):
     Args:
         backend: aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
+        avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
+        layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
+            sampler's `layout`. By default the device's last calibration chooses them.
         shots_per_schedule: The shots that share one drawn schedule, in an ensemble.
     """
 
     #: The backends that the sampler offers beside Qiskit's. All are free of noise.
     _other_backends: ClassVar[tuple[str, ...]] = ()
+    #: The cached properties that depend on the layout.
+    _placed_properties: ClassVar[tuple[str, ...]] = ("layout",)
+    #: What a step is called.
+    _step_word: ClassVar[str] = "round"
 
     def __init__(
-        self, hamiltonian: Any, *, beta: float, backend: Any, instance: str | None, shots_per_schedule: int = 1
+        self,
+        hamiltonian: Any,
+        *,
+        beta: float,
+        backend: Any,
+        instance: str | None,
+        avoid: str | Collection[int] | None = None,
+        layout: Any = None,
+        shots_per_schedule: int = 1,
     ) -> None:
         super().__init__(hamiltonian, beta=beta)
         check_count("shots_per_schedule", shots_per_schedule)
@@ -53,6 +70,14 @@ class CircuitSampler(Sampler):
         self.shots_per_schedule = shots_per_schedule
         self._given_backend, self._instance = backend, instance
         self._sized: dict[tuple[Start | None, int], Any] = {}
+        self._avoid = [] if avoid is None else checked_qubits("avoid", avoid)
+        self._given_layout = None if layout is None else read_layout(layout)
+        if (self._avoid or layout is not None) and not self._has_couplers:
+            field = "avoid" if self._avoid else "layout"
+            raise InvalidInputError(
+                f"--{field} is for a device or a fake one; {self.backend_name} has no qubits to choose among",
+                field=field,
+            )
         on_device = self._is_device()
         self.least_shots = (_LEAST_DEVICE_GROUPS if on_device else _LEAST_GROUPS) * shots_per_schedule
         self.most_steps = _MOST_DEVICE_STEPS if on_device else _MOST_STEPS
@@ -79,6 +104,57 @@ class CircuitSampler(Sampler):
 
         given = self._given_backend
         return find_backend(given, instance=self._instance) if isinstance(given, str) else given
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        """The device's qubits that the circuits use, as lists by name. None if all qubits are neighbours."""
+        if not self._has_couplers:
+            return None
+        from sampler_adapters.qiskit.device import Device
+
+        device, layout = Device(self.backend, self._avoid), self._choose_layout()
+        used = {qubit for name, qubits in layout.items() if name != "sites" for qubit in qubits}
+        if bad := sorted(used.intersection(device.bad_qubits), key=lambda qubit: -device.readout_error[qubit]):
+            _log.warning(
+                "warning: qubit %d of %s is misread %.0f%% of the time; to do without it and its like, give --avoid %s",
+                bad[0],
+                device.name,
+                100 * device.readout_error[bad[0]],
+                ",".join(map(str, sorted({*bad, *self._avoid}))),
+            )
+        return layout
+
+    @property
+    def description(self) -> str:
+        return super().description + (f", with {noise}" if (noise := self._noise) else "")
+
+    def resuming(self, run: RunInfo) -> Self:
+        """A run goes on with the qubits on which it began, though the calibration may now prefer others."""
+        if not (self._has_couplers and run.tags.get("sampler", "").startswith(self.describe(None))):
+            return self
+        begun = tagged_layout(run.tags)
+        if begun is None and not run.status.should_stop:
+            raise InvalidInputError(
+                f"run {run.name!r} was begun by release 0.2, which kept no note of its qubits and chose them without "
+                "the calibration, so new shots would mix two layouts; finish it with that release, or use another name",
+                field="name",
+            )
+        if begun is None or begun == self.layout:
+            return self
+        if self._given_layout is not None:
+            raise InvalidInputError(
+                f"run {run.name!r} was begun on another layout; leave the layout out, or use another name",
+                field="layout",
+            )
+        earlier = self._copy_with(_given_layout=begun)
+        try:
+            earlier._choose_layout()
+        except InvalidInputError as error:
+            raise InvalidInputError(
+                f"run {run.name!r} cannot go on with the qubits on which it began, since {error}; use another name",
+                field=error.field,
+            ) from None
+        return earlier
 
     def chain(self, seed: int, start: Start | None = None) -> Iterator[EventBatch]:
         if not self._runs_circuits:
@@ -128,12 +204,52 @@ class CircuitSampler(Sampler):
             yield cost
 
     def size_facts(self, config: RunConfig, start: Start | None = None) -> list[Fact]:
+        return [*self._layout_facts(), *self._error_facts(), *self._job_facts(config, start, {})]
+
+    def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
+        return [*super().facts(config, step), *self._layout_facts()]
+
+    def _measuring_facts(self, config: RunConfig, start: Start, observables: Observables) -> list[Fact]:
+        if not self._runs_circuits:
+            return []
+        terms = [term for operator in observables.values() for term in operator.terms]
+        bases, own = (len(measurement_bases(self.hamiltonian.terms, more)) for more in (terms, ()))
+        phrase = f"{bases:,}" + f", of which the observables add {bases - own:,}" * (bases > own)
+        return [Fact("bases", bases, "Bases in a group", phrase), *self._job_facts(config, start, observables)]
+
+    def _layout_facts(self) -> list[Fact]:
+        layout = self.layout
+        return [] if layout is None else [Fact("layout", layout, "Qubits", ", ".join(map(str, layout["qubits"])))]
+
+    def _error_facts(self) -> list[Fact]:
+        if not self._has_couplers:
+            return []
+        from sampler_adapters.qiskit.device import Device
+
+        circuit = self._compiled(None, 1).circuit
+        system = self._placed.layout[: self.circuit.system_qubits]  # type: ignore[attr-defined]
+        errors = Device(self.backend).expected_errors(circuit, system)
+        causes = {"gates": errors.gates, "readouts": errors.readouts, "waiting": errors.waiting}
+        phrase = "{total:.3g}: {gates:.2g} in gates, {readouts:.2g} in readouts and resets, {waiting:.2g} in waiting"
+        value, heading = {"total": errors.total} | causes, f"Expected errors in a {self._step_word}"
+        facts = [Fact("errors_per_round", value, heading, phrase.format(**value))]
+        if errors.worst_qubit is not None:
+            qubit, error = errors.worst_qubit
+            phrase = f"{qubit}, misread {error:.2%} of the time"
+            facts.append(Fact("worst_qubit", {"qubit": qubit, "error": error}, "Worst qubit", phrase))
+        if errors.worst_coupler is not None:
+            pair, error = errors.worst_coupler
+            phrase = f"{pair[0]} to {pair[1]}, with an error of {error:.2%} in each gate"
+            facts.append(Fact("worst_coupler", {"qubits": list(pair), "error": error}, "Worst coupler", phrase))
+        return facts
+
+    def _job_facts(self, config: RunConfig, start: Start | None, observables: Observables) -> list[Fact]:
         if not self.backend_name.startswith(("fake_", "ibm_")):
             return []
         from sampler_adapters.qiskit.compiled import job_room
 
         depth = config.max_depth or config.base_depth or 1
-        manifest = self._framed(start).draw(depth, 1, np.random.default_rng(0))[1]
+        manifest = self._framed(start, observables).draw(depth, 1, np.random.default_rng(0))[1]
         room = job_room(self._compiled(start, depth).circuit, manifest)
         return [Fact("job", room._asdict(), f"A job of {depth:,} steps", str(room))]
 
@@ -237,6 +353,58 @@ class CircuitSampler(Sampler):
                 field="backend",
             )
 
+    @property
+    def _has_couplers(self) -> bool:
+        """Whether the backend's qubits are not all neighbours. A device is not looked up for this."""
+        if isinstance(self._given_backend, str):
+            return self._given_backend.startswith(("fake_", "ibm_"))
+        return self._given_backend.coupling_map is not None
+
+    def _choose_layout(self) -> Layout:
+        from sampler_adapters.qiskit.device import Device
+        from sampler_adapters.qiskit.patches import check_joined, outside, place_step
+
+        step, given = self.circuit.circuit(1), self._given_layout
+        if given is None:
+            return {"qubits": place_step(step, self.circuit.system_qubits, self.backend, self._avoid)}
+        check_layout(given, {"qubits": step.num_qubits}, self.backend, self._avoid)
+        check_joined(Device(self.backend, outside(self.backend, given["qubits"])))
+        return given
+
+    @property
+    def _placed(self) -> SamplerCircuit:
+        """The steps on their qubits."""
+        if self.layout is None:
+            return self.circuit
+        from sampler_adapters.qiskit.circuits import PlacedCircuit
+        from sampler_adapters.qiskit.patches import outside
+
+        return PlacedCircuit(self.circuit, self.layout["qubits"], outside(self.backend, self.layout["qubits"]))
+
+    def _copy_with(self, **changes: Any) -> Self:
+        """A copy that has forgotten where its circuits were placed."""
+        other = copy.copy(self)
+        for name in self._placed_properties:
+            vars(other).pop(name, None)
+        if "backend" in vars(self):
+            changes["backend"] = self.backend
+        vars(other).update(changes)
+        return other
+
+    @property
+    def _noise(self) -> str:
+        """A name for the noise that the backend simulates, if any. A real device has only its own name."""
+        if not self._has_qiskit_backend or self._is_device():
+            return ""
+        from sampler_adapters.qiskit.noise import noise_name
+
+        return noise_name(self.backend)
+
+    @property
+    def _tags(self) -> dict[str, str]:
+        noise = {"noise": self._noise or "none simulated"} if self._runs_circuits else {}
+        return noise | ({} if self.layout is None else layout_tags(self.layout))
+
     def _prepare(self) -> None:
         """Find out what the manifests need to know of the backend."""
 
@@ -250,7 +418,7 @@ class CircuitSampler(Sampler):
     def _framed(self, start: Start | None, observables: Observables | None = None) -> SamplerCircuit:
         from sampler_adapters.qiskit.circuits import FramedCircuit
 
-        return self.circuit if start is None else FramedCircuit(self.circuit, start, self.hamiltonian, observables)
+        return self._placed if start is None else FramedCircuit(self._placed, start, self.hamiltonian, observables)
 
     def _show(self, cost: object) -> None:
         _log.info("Circuit on %s: %s", self.backend_name, cost)

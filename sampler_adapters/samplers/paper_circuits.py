@@ -1,6 +1,6 @@
 """The paper's two circuits as samplers: the one-ancilla protocol, and the weak measurement."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -46,6 +46,9 @@ class OneAncillaSampler(CircuitSampler):
         backend: numpy, aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any
             `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
+        avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
+        layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
+            sampler's `layout`. By default the device's last calibration chooses them.
         shots_per_schedule: The shots that share one drawn schedule, in an ensemble of circuits.
 
     Attributes:
@@ -68,10 +71,18 @@ class OneAncillaSampler(CircuitSampler):
         slices: int | None = None,
         backend: Any = "numpy",
         instance: str | None = None,
+        avoid: str | Collection[int] | None = None,
+        layout: Any = None,
         shots_per_schedule: int = 1,
     ) -> None:
         super().__init__(
-            hamiltonian, beta=beta, backend=backend, instance=instance, shots_per_schedule=shots_per_schedule
+            hamiltonian,
+            beta=beta,
+            backend=backend,
+            instance=instance,
+            avoid=avoid,
+            layout=layout,
+            shots_per_schedule=shots_per_schedule,
         )
         self.hamiltonian.check_is_small()
         if sigma_e is not None:
@@ -140,9 +151,13 @@ class WeakMeasurement(CircuitSampler):
         register_qubits: The qubits of the frequency register.
         backend: aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
+        avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
+        layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
+            sampler's `layout`. By default the device's last calibration chooses them.
     """
 
     name = "qiskit"
+    _step_word = "step"
 
     def __init__(
         self,
@@ -154,8 +169,10 @@ class WeakMeasurement(CircuitSampler):
         register_qubits: int = REGISTER_QUBITS,
         backend: Any = "aer",
         instance: str | None = None,
+        avoid: str | Collection[int] | None = None,
+        layout: Any = None,
     ) -> None:
-        super().__init__(hamiltonian, beta=beta, backend=backend, instance=instance)
+        super().__init__(hamiltonian, beta=beta, backend=backend, instance=instance, avoid=avoid, layout=layout)
         self.hamiltonian.check_is_small()
         if not self.hamiltonian.has_local_couplings:
             raise InvalidInputError(

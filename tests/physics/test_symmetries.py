@@ -3,6 +3,7 @@
 import math
 from functools import partial
 from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -138,7 +139,7 @@ def test_large_systems_move_their_sites_only_off_a_mirror():
 
 def test_a_run_that_began_on_the_even_sites_goes_on_with_them(tmp_path, monkeypatch):
     bath = Bath(mixed_field_ising(4), beta=1)
-    even = bath.resuming(f"on fixed sites, {bath.rounds}")
+    even = bath.resuming(SimpleNamespace(tags={"sampler": f"on fixed sites, {bath.rounds}"}))
     assert [each.description for each in probes(even)[0]] == ["the swap of spins 0 and 2"]
     assert probes(bath) == ([], [])
     options = {"name": "old", "store": tmp_path / "runs.db", "seed": 1, "max_shots": 200, "progress": False}
