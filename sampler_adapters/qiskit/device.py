@@ -19,6 +19,9 @@ MID_CIRCUIT = {"measure": "measure_2", "reset": "reset_2"}
 READOUTS = (*MID_CIRCUIT, *MID_CIRCUIT.values())
 #: A coupler with this error or more is not used. IBM reports 1 for a broken one.
 BROKEN = 0.5
+#: The share of a system qubit's readout that a layout counts in a round. Such a qubit is read once or twice in a shot,
+#: and the state remembers the errors of a few rounds.
+SYSTEM_READOUTS = 0.5
 # A qubit is bad if it is misread this many times as often as the device's median, and more often than the floor.
 _BAD_RATIO, _BAD_FLOOR = 5, 0.02
 

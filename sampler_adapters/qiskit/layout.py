@@ -16,7 +16,7 @@ from sampler_adapters.bath.sites import SiteTest, default_sites
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.physics.numerics import check_count, checked_qubits
 from sampler_adapters.physics.operators.models import Bond
-from sampler_adapters.qiskit.device import Device
+from sampler_adapters.qiskit.device import SYSTEM_READOUTS, Device
 from sampler_adapters.qiskit.embeddings import cheap_copy, cheap_paths, cheap_rings
 
 __all__ = ["device_model"]
@@ -29,8 +29,6 @@ _MOST_SLACK = 12
 _UNREACHABLE = 1e6
 # Added to the error of every two-qubit gate, so that a device that reports none still gets the fewest gates.
 _LEAST_ERROR = 1e-4
-# A spin is read once or twice in a shot, and the state remembers the errors of a few rounds.
-_SPIN_READOUTS = 0.5
 # A bridge takes four two-qubit gates for each qubit that it passes.
 _BRIDGE_GATES = 4
 
@@ -100,7 +98,7 @@ class Placer:
 
         pulses = 4 * self._kicks * device.gate_error
         self._ancilla_cost = device.ancilla_error + pulses / 2
-        self._spin_cost = _SPIN_READOUTS * device.readout_error + pulses + device.readout_seconds * device.decay_rate
+        self._spin_cost = SYSTEM_READOUTS * device.readout_error + pulses + device.readout_seconds * device.decay_rate
 
     def best(self, sites: Sequence[int] | None = None) -> DeviceLayout:
         """The cheapest layout that is found, with these sites if they are settled. One calibration gives one layout."""
@@ -158,6 +156,7 @@ class Placer:
         if self._is_path_or_ring:
             paths = cheap_paths(edges, nodes, device.usable, spins)
             places = list(islice({frozenset(path): path for path in paths}.values(), _PATHS))
+            places += [path[::-1] for path in places[: _PATHS // 2]]
             if self._is_ring:
                 # Folded in two, a ring on a path has short bridges that can run at once.
                 places += [path[::2] + path[1::2][::-1] for path in places[: _PATHS // 4]]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from monitor_service import InvalidInputError
-from sampler_adapters.qiskit.device import Device
+from sampler_adapters.qiskit.device import SYSTEM_READOUTS, Device
 from sampler_adapters.qiskit.native import check_reset, native_circuit
 
 # The patches on which a step is transpiled for trial.
@@ -40,7 +40,7 @@ def place_step(step: Any, system_qubits: int, backend: Any, avoid: Collection[in
             f"{int((whole.hops < np.inf).sum(axis=1).max())}" + " beside those to avoid" * bool(avoid),
             field="avoid" if avoid else "backend",
         )
-    gates, readouts = step.num_nonlocal_gates(), step.count_ops().get("measure", 0) + system_qubits / 2
+    gates, readouts = step.num_nonlocal_gates(), step.count_ops().get("measure", 0) + SYSTEM_READOUTS * system_qubits
 
     def rough_errors(patch: tuple[int, ...]) -> float:
         couplers, hops = whole.coupler_error[np.ix_(patch, patch)], whole.hops[np.ix_(patch, patch)]
@@ -56,7 +56,9 @@ def place_step(step: Any, system_qubits: int, backend: Any, avoid: Collection[in
         # Qiskit puts a wire that has no two-qubit gate anywhere.
         spare = [qubit for qubit in patch if qubit not in layout]
         layout = [qubit if qubit in patch else spare.pop() for qubit in layout]
-        return device.expected_errors(circuit, layout[:system_qubits]).total, layout
+        system = layout[:system_qubits]
+        last_readouts = SYSTEM_READOUTS * device.readout_error[system].sum()
+        return device.expected_errors(circuit, system).total + last_readouts, layout
 
     return min(map(trial, sorted(sorted(patches), key=rough_errors)[:_TRIALS]))[1]
 
