@@ -73,4 +73,4 @@ if __name__ == "__main__":
             cells = (f"{before[name, job][column]:{form}} → {now[name, job][column]:{form}}" for job in JOBS)
             print_row(f"`fake_{name}`", *cells)
         ratios = ([now[name, job][column] / before[name, job][column] for name in HERONS] for job in JOBS)
-        print_row("Geometric mean of the ratios", *(f"{statistics.geometric_mean(each):.2f}" for each in ratios))
+        print_row("Median ratio", *(f"{statistics.median(each):.2f}" for each in ratios))

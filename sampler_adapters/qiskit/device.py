@@ -24,6 +24,7 @@ BROKEN = 0.5
 SYSTEM_READOUTS = 0.5
 # A qubit is bad if it is misread this many times as often as the device's median, and more often than the floor.
 _BAD_RATIO, _BAD_FLOOR = 5, 0.02
+_BAD_WEIGHT = 2
 
 
 def is_device(backend: Any) -> bool:
@@ -58,6 +59,7 @@ class Device:
     """A backend's coupling graph with its error rates, less broken couplers and those of the qubits to avoid.
 
     Attributes:
+        pair_gates: The pairs of qubits on which the backend has each two-qubit gate, usable or not.
         coupler_error: For each pair of qubits, the error of a two-qubit gate, or inf if they have no usable coupler.
         gate_error: For each qubit, the error of a one-qubit pulse.
         readout_error: For each qubit, the chance of misreading it at the end of a shot.
@@ -74,6 +76,7 @@ class Device:
             )
         self.avoid, qubits = frozenset(avoid), range(self.size)
         self.usable = [qubit for qubit in qubits if qubit not in self.avoid]
+        self.pair_gates = _pair_gates(backend)
         self.coupler_error = self._coupler_errors()
         self.neighbours = [np.flatnonzero(row < np.inf).tolist() for row in self.coupler_error]
         self.hops = shortest_path(self.coupler_error < np.inf, unweighted=True)
@@ -87,7 +90,7 @@ class Device:
     @property
     def layer_seconds(self) -> float:
         """The typical time of a two-qubit gate with a pulse on either side."""
-        times = [self._seconds(name, pair) for name in self.target for pair in self.target[name] if _is_pair(pair)]
+        times = [self._seconds(name, pair) for name, pairs in self.pair_gates.items() for pair in pairs]
         return float(np.median(times or [0.0])) + 2 * self._seconds("sx", (0,))
 
     @property
@@ -95,6 +98,13 @@ class Device:
         """The qubits that are misread far more often than the device's median."""
         limit = max(_BAD_RATIO * float(np.median(self.readout_error)), _BAD_FLOOR)
         return [qubit for qubit in range(self.size) if self.readout_error[qubit] > limit]
+
+    @property
+    def measuring_cost(self) -> Values:
+        """What a layout adds for measuring each qubit. A bad one biases every shot, which no later round heals."""
+        costs = np.zeros(self.size)
+        costs[self.bad_qubits] = _BAD_WEIGHT * self.readout_error[self.bad_qubits]
+        return costs
 
     def error(self, name: str, qubits: tuple[int, ...]) -> float:
         """The chance that an instruction errs.
@@ -143,9 +153,9 @@ class Device:
     def _coupler_errors(self) -> Values:
         """A coupler with several gates has the error of the worst, each in its better direction."""
         worst = np.full((self.size, self.size), np.nan)
-        for name in self.target:
+        for name, pairs in self.pair_gates.items():
             own = np.full_like(worst, np.nan)
-            for pair in filter(_is_pair, self.target[name]):
+            for pair in pairs:
                 if self.avoid.isdisjoint(pair):
                     own[pair] = self.error(name, pair)
             worst = np.fmax(worst, np.fmin(own, own.T))
@@ -163,5 +173,8 @@ class Device:
         return getattr(self.target[name].get(qubits), what, None) if name in self.target else None
 
 
-def _is_pair(qubits: tuple[int, ...] | None) -> bool:
-    return qubits is not None and len(qubits) == 2
+def _pair_gates(backend: Any) -> dict[str, list[tuple[int, int]]]:
+    """Aer may list a gate for all qubits, and keep its coupling map apart."""
+    target, mapped = backend.target, list(backend.coupling_map or ())
+    names = (name for name in target if target.operation_from_name(name).num_qubits == 2)
+    return {name: mapped if None in target[name] else list(target[name]) for name in names}

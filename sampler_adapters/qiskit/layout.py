@@ -67,8 +67,8 @@ class Placer:
     """Lays a design's rounds on a device. The design's own sites are ignored.
 
     The cost of a layout is an estimate of the errors in a round: those of its gates, of each ancilla's measurement and
-    reset, and of the spins while they wait. Two terms are added: a share of the spins' last readout, and a price for
-    ancillas that are not evenly spread.
+    reset, and of the spins while they wait. It adds a share of the spins' last readout, and prices for measuring a
+    bad qubit and for ancillas that are not evenly spread.
     """
 
     def __init__(self, device: Device, design: BathDesign) -> None:
@@ -97,8 +97,9 @@ class Placer:
                 self._last_stop[:, qubit] = np.array(beside)[by_stop.argmin(axis=1)]
 
         pulses = 4 * self._kicks * device.gate_error
-        self._ancilla_cost = device.ancilla_error + pulses / 2
-        self._spin_cost = SYSTEM_READOUTS * device.readout_error + pulses + device.readout_seconds * device.decay_rate
+        self._ancilla_cost = device.ancilla_error + device.measuring_cost + pulses / 2
+        self._spin_cost = SYSTEM_READOUTS * device.readout_error + device.measuring_cost + pulses
+        self._spin_cost += device.readout_seconds * device.decay_rate
 
     def best(self, sites: Sequence[int] | None = None) -> DeviceLayout:
         """The cheapest layout that is found, with these sites if they are settled. One calibration gives one layout."""

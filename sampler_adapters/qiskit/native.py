@@ -54,16 +54,19 @@ def has_fractional_gates(backend: Any) -> bool:
 
 
 def _usable_target(device: Device) -> Any:
-    """The device's target with only its usable couplers, so that Qiskit's routing can take no other."""
+    """The device's target with its one-qubit instructions and its usable couplers, so that routing takes no other."""
     whole = device.target
     timing = vars(whole.timing_constraints())
     target = Target(num_qubits=device.size, dt=whole.dt, qubit_properties=whole.qubit_properties, **timing)
     for name in whole:
         operation, places = whole.operation_from_name(name), whole[name]
-        if isinstance(operation, type) or None in places:
-            target.add_instruction(operation, name=name)
-        elif kept := {at: each for at, each in places.items() if len(at) != 2 or at[1] in device.neighbours[at[0]]}:
-            target.add_instruction(operation, kept, name=name)
+        if name in device.pair_gates:
+            pairs = [(first, last) for first, last in device.pair_gates[name] if last in device.neighbours[first]]
+            if pairs:
+                target.add_instruction(operation, {pair: places.get(pair) for pair in pairs}, name=name)
+        elif operation.num_qubits == 1:
+            everywhere = {(qubit,): None for qubit in range(device.size)}
+            target.add_instruction(operation, everywhere if None in places else dict(places), name=name)
     return target
 
 

@@ -153,6 +153,15 @@ def test_no_circuit_touches_a_bad_qubit_a_broken_coupler_or_a_qubit_to_avoid(mak
     assert is_isa_circuit(circuit, backend.target) == ""
 
 
+@pytest.mark.parametrize("name", ["bath", "one ancilla"])
+def test_aer_with_a_bare_coupling_map_is_laid_out_too(name):
+    backend = AerSimulator(coupling_map=[list(pair) for pair in LINE], basis_gates=["u", "cx", "reset"])
+    circuit = job(SAMPLERS[name](backend=backend, avoid=[1]))[0]
+    pairs = {tuple(circuit.find_bit(qubit).index for qubit in gate.qubits) for gate in circuit if gate.name == "cx"}
+    assert len(pairs) >= 3
+    assert pairs <= set(LINE[2:])
+
+
 def test_a_users_own_circuit_gets_good_qubits_too():
     steps, backend = SAMPLERS["one ancilla"](backend="aer").circuit, Lab(LINE, {1: 0.2, 2: 0.2, 7: 0.2})
     assert used(Compiled(steps, backend, 2).circuit) == {3, 4, 5, 6}
