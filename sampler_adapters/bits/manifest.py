@@ -156,6 +156,10 @@ class PackedRounds(Frozen):
             raise ValueError("frequency must hold finite numbers only")
         return frequency, label, np.unpackbits(before, count=count, bitorder="little").view(bool).reshape(shape)
 
+    def has_weights(self, steps: int, shots: int) -> bool:
+        """Whether the flips that are alike, among this many shots of a schedule, become one event with a weight."""
+        return bool(self.misread) or shots * steps * self.ancillas > _MOST_SINGLE_ROUNDS
+
     def groups(self, after: NDArray[np.bool_]) -> GroupBatch:
         """A group for each schedule, from the bits by schedule, shot, round and ancilla."""
         schedules, shots, steps, _ = after.shape
@@ -165,7 +169,7 @@ class PackedRounds(Frozen):
             )
         frequency, label, before = self.arrays(steps)
         flips = np.count_nonzero(after != before[:, None], axis=1)
-        as_weights = bool(self.misread) or after[0].size > _MOST_SINGLE_ROUNDS
+        as_weights = self.has_weights(steps, shots)
         if as_weights:
             flips = self._true_flips(flips, before, shots)
         rounds = np.arange(1, steps + 1)[:, None]

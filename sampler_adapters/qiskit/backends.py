@@ -2,9 +2,7 @@
 
 import logging
 import re
-import time
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache
 from itertools import count
 from typing import Any
 
@@ -17,23 +15,22 @@ from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.starts import Start, as_start
-from sampler_adapters.qiskit.compiled import MAX_JOB_SHOTS, CircuitCost, Compiled, is_mps, job_room
+from sampler_adapters.qiskit.compiled import CircuitCost, Compiled, is_mps
 from sampler_adapters.qiskit.protocol import SamplerCircuit
+from sampler_adapters.qiskit.pubs import PubMaker
 from sampler_adapters.qiskit.results import decode_result
+from sampler_adapters.qiskit.runner import JobRunner, job_seed
 
 with needs_extra():
     from qiskit import ClassicalRegister, QiskitError, QuantumCircuit, QuantumRegister, transpile
-    from qiskit.primitives import BackendSamplerV2
     from qiskit_aer import AerSimulator
     from qiskit_aer.library import SetStatevector
-    from qiskit_aer.primitives import SamplerV2 as AerSampler
 
 __all__ = ["aer_chain", "backend_shots", "find_backend"]
 
 
 # Enough that a job's fixed cost is small, and few enough that a stop or Ctrl-C is heard within a second or so.
 _GATES_PER_JOB = 10_000
-_POLL_SECONDS = 2.0
 _log = logging.getLogger(__name__)
 
 
@@ -105,7 +102,7 @@ def aer_chain(
         values = compiled.values(drawn)
         job = template if values is None else template.assign_parameters(values[0])
         job.data[0] = job.data[0].replace(operation=SetStatevector(state / np.linalg.norm(state)))
-        result = backend.run(job, shots=1, memory=True, seed_simulator=_job_seed(rng)).result()
+        result = backend.run(job, shots=1, memory=True, seed_simulator=job_seed(rng)).result()
         if not result.success:
             raise MonitorError(f"Aer failed: {result.status}")
         state = np.asarray(result.get_statevector())
@@ -121,8 +118,8 @@ def backend_shots(
 ) -> Callable[[int, int, np.random.Generator], GroupBatch]:
     """A function of (shots, depth, generator), for `follow_advice`, that runs one job of at most that many shots.
 
-    Every shot starts from |0…0⟩. Each depth is transpiled once, and each job carries its manifest. A job for an IBM
-    device, or a fake one, is cut down to what IBM's limits allow.
+    Every shot starts from |0…0⟩. Each depth is transpiled once, and each job carries its manifest. A job is cut down
+    to what can be read back, and for an IBM device, or a fake one, to what IBM's limits allow.
 
     Args:
         sampler: The circuit of a step.
@@ -133,89 +130,38 @@ def backend_shots(
     Returns:
         The source of shots.
     """
-    check_count("shots_per_schedule", shots_per_schedule)
+    return job_shots(pub_maker(sampler, backend, on_cost), JobRunner(backend), shots_per_schedule)
 
-    @cache
-    def compile_for(depth: int) -> Compiled:
-        compiled = Compiled(sampler, backend, depth)
+
+def pub_maker(sampler: SamplerCircuit, backend: Any, on_cost: Callable[[CircuitCost], None] | None) -> PubMaker:
+    """A maker that tells each depth's cost, and refuses a depth that matrix products cannot follow."""
+
+    def inspect(compiled: Compiled) -> None:
         if on_cost is not None:
             on_cost(compiled.cost)
         if is_mps(backend):
             check_truncation(compiled, sampler, backend)
-        return compiled
 
-    @cache
-    def most_shots(depth: int, shared: int) -> int:
-        _, manifest = sampler.draw(depth, 1, np.random.default_rng(0))
-        room = job_room(compile_for(depth).circuit, manifest)
-        _log.info("A job of that depth: %s", room)
-        return MAX_JOB_SHOTS if not manifest.has_schedules else min(MAX_JOB_SHOTS, shared * room.most_schedules)
+    return PubMaker(sampler, backend, inspect)
+
+
+def job_shots(
+    maker: PubMaker, runner: JobRunner, shots_per_schedule: int
+) -> Callable[[int, int, np.random.Generator], GroupBatch]:
+    """A source of shots whose every batch is a job of one pub."""
+    check_count("shots_per_schedule", shots_per_schedule)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
-        compiled, shared = compile_for(depth), min(shots_per_schedule, shots, MAX_JOB_SHOTS)
-        if _is_ibm(backend):
-            shots = min(shots, most_shots(depth, shared))
-        drawn, manifest = sampler.draw(depth, shots // shared, rng)
-        compiled.circuit.metadata = manifest.metadata
-        # With no schedule, the shots are spread over the bases of the energy, if that is measured.
-        each = shared if manifest.has_schedules else max(shots // (1 if drawn is None else len(drawn)), 1)
-        pub = (compiled.circuit, compiled.values(drawn), each)
-        return decode_result(run_pubs([pub], backend, _job_seed(rng)), manifest)
+        shared = min(shots_per_schedule, shots)
+        schedules = min(shots // shared, runner.most_schedules([(maker, depth)], shared))
+        return runner.run([maker.pub(depth, schedules, shared, rng)], rng)
 
     return sample
-
-
-def run_pubs(pubs: list[Any], backend: Any, seed: int) -> Any:
-    """One job's result."""
-    try:
-        job = _primitive(backend, seed).run(pubs)
-        if is_device(backend):
-            _log.warning("submitted job %s; if this process ends first, attach can take its result", job.job_id())
-        return _result_of(job, backend)
-    except QiskitError as error:
-        raise MonitorError(f"the job on {backend.name} failed: {error.message}") from None
-
-
-def is_device(backend: Any) -> bool:
-    """Whether shots on the backend cost machine time."""
-    return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
 
 
 def is_exact(backend: Any) -> bool:
     """Whether the backend is Aer with no noise model, and with a method that truncates nothing."""
     return isinstance(backend, AerSimulator) and backend.options.noise_model is None and not is_mps(backend)
-
-
-def _is_ibm(backend: Any) -> bool:
-    return type(backend).__module__.startswith("qiskit_ibm_runtime")
-
-
-def _result_of(job: Any, backend: Any) -> Any:
-    """Wait for a job's result. A paid job may queue for hours, and a break in the network must not lose it."""
-    if not (_is_ibm(backend) and is_device(backend)):
-        return job.result()
-    from sampler_adapters.qiskit.jobs import ask, limit_reading
-
-    limit_reading(backend.service)
-    while not ask(job.in_final_state):
-        time.sleep(_POLL_SECONDS)
-    return ask(job.result)
-
-
-def _primitive(backend: Any, seed: int) -> Any:
-    """A new Sampler primitive for each job, since a seeded sampler gives the same shots every time that it is run."""
-    if isinstance(backend, AerSimulator):
-        return AerSampler.from_backend(backend, seed=seed)
-    if not _is_ibm(backend):
-        return BackendSamplerV2(backend=backend, options={"seed_simulator": None if is_device(backend) else seed})
-    with needs_extra():
-        from qiskit_ibm_runtime import SamplerV2
-    return SamplerV2(mode=backend, options={} if is_device(backend) else {"simulator": {"seed_simulator": seed}})
-
-
-def _job_seed(rng: np.random.Generator) -> int:
-    """Aer gives shot k the seed plus k, so near seeds would share most of their shots."""
-    return int(rng.integers(2**62))
 
 
 BOND_DIMENSION = 32
@@ -297,6 +243,6 @@ def measured_misread(backend: Any, qubits: Sequence[int], seed: int = 0) -> Misr
         circuit.measure(circuit.qubits, circuit.clbits)
         placed = transpile(circuit, backend, initial_layout=list(qubits), optimization_level=0)
         pubs.append((placed, None, CALIBRATION_SHOTS))
-    results = run_pubs(pubs, backend, seed)
+    results = JobRunner(backend).results(pubs, seed)
     ones = np.array([result.data.read.to_bool_array(order="little").mean(axis=0) for result in results])
     return tuple(zip(ones[0].tolist(), (1 - ones[1]).tolist(), strict=True))

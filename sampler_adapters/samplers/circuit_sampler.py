@@ -4,7 +4,7 @@ import logging
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -18,6 +18,10 @@ from sampler_adapters.physics.symmetries import Symmetry
 from sampler_adapters.planning import plan
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler
+
+if TYPE_CHECKING:
+    from sampler_adapters.qiskit.pubs import PubMaker
+    from sampler_adapters.qiskit.runner import JobRunner
 
 _log = logging.getLogger(__name__)
 
@@ -65,7 +69,9 @@ class CircuitSampler(Sampler):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy looks its backend up again, since a device holds the account's token and open connections."""
-        return {name: value for name, value in vars(self).items() if name != "backend"} | {"_sized": {}}
+        return {name: value for name, value in vars(self).items() if name not in ("backend", "_runner")} | {
+            "_sized": {}
+        }
 
     @property
     @abstractmethod
@@ -192,10 +198,21 @@ class CircuitSampler(Sampler):
         return super().shots(start)
 
     def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
-        from sampler_adapters.qiskit.backends import backend_shots
+        from sampler_adapters.qiskit.backends import job_shots
 
-        circuit = self._framed(start, observables)
-        return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
+        return job_shots(self._pub_maker(start, observables), self._runner, self.shots_per_schedule)
+
+    def _pub_maker(self, start: Start | None, observables: Observables) -> "PubMaker":
+        from sampler_adapters.qiskit.backends import pub_maker
+
+        return pub_maker(self._framed(start, observables), self.backend, self._show)
+
+    @cached_property
+    def _runner(self) -> "JobRunner":
+        """Every job of the sampler goes through this one runner."""
+        from sampler_adapters.qiskit.runner import JobRunner
+
+        return JobRunner(self.backend)
 
     def _affordable(self, symmetries: list[Symmetry], asked: Observables) -> list[Symmetry]:
         """A group of circuits has shots in every basis, so few bases are added unasked."""
@@ -224,7 +241,7 @@ class CircuitSampler(Sampler):
     def _is_device(self) -> bool:
         if isinstance(self._given_backend, str):
             return self._given_backend.startswith("ibm_")
-        from sampler_adapters.qiskit.backends import is_device
+        from sampler_adapters.qiskit.runner import is_device
 
         return is_device(self._given_backend)
 

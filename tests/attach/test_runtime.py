@@ -13,7 +13,7 @@ from qiskit_ibm_runtime.api.session import RetrySession
 from monitor_service import InvalidInputError
 from sampler_adapters.one_ancilla import OneAncilla
 from sampler_adapters.physics import ising
-from sampler_adapters.qiskit import backends, compiled, jobs
+from sampler_adapters.qiskit import backends, compiled, jobs, runner
 from sampler_adapters.qiskit.one_ancilla import OneAncillaCircuit
 from sampler_adapters.qiskit.results import decode_result
 from sampler_adapters.qiskit.saved import parse_result
@@ -110,10 +110,10 @@ def test_a_server_that_never_answers_is_given_up_on(monkeypatch):
 
 def test_a_paid_job_is_waited_for_through_a_break_in_the_network(cloud, monkeypatch):
     monkeypatch.setattr(jobs, "_PAUSES", (0, 0, 0))
-    monkeypatch.setattr(backends, "_is_ibm", lambda _: True)
+    monkeypatch.setattr(runner, "is_ibm", lambda _: True)
     job = cloud.job(cloud.add(1))
     cloud.faults = [ConnectionError(), RequestsApiError("busy", 503), None, ConnectionError()]
-    taken = backends._result_of(job, SimpleNamespace(name="ibm_fez", service=cloud))
+    taken = runner._result_of(job, SimpleNamespace(name="ibm_fez", service=cloud))
     assert columns(decode_result(taken)) == columns(decode_result(result(1)))
 
 
