@@ -5,7 +5,6 @@ It plans the run (`planning`), reaches a monitor (`session`), opens or resumes t
 
 import logging
 import secrets
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -18,6 +17,7 @@ from monitor_service import (
     GroupBatch,
     InvalidInputError,
     MonitorClient,
+    MonitorError,
     Progress,
     Run,
     RunConfig,
@@ -28,9 +28,10 @@ from monitor_service import (
 from monitor_service.model.config import settings_in_use
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import drive, follow_advice
+from sampler_adapters.keeping import Keeper, made_up_name
 from sampler_adapters.planning import SELF_DESCRIPTION, plan
 from sampler_adapters.sampler import Sampler
-from sampler_adapters.session import Monitor, RunResult, connected, result_of
+from sampler_adapters.session import Monitor, RunResult, connected, result_of, source_name
 
 _log = logging.getLogger(__name__)
 
@@ -55,6 +56,8 @@ def run_sampler(
     """Run a sampler until the monitor says stop, a budget ends, or Ctrl-C is pressed.
 
     It also returns, with the reason `collecting` and no advice, if the monitor finds that nothing more would help.
+    An error that ends a run on the embedded monitor has the result so far as its `run_result`. On a device the record
+    and the job that is out are kept on disk, and the same call goes on with them.
 
     Args:
         sampler: What to run.
@@ -89,8 +92,11 @@ def run_sampler(
     make_plan = partial(plan, sampler, config, start, observables=observables, **settings)
     planned = make_plan()
     sampler.check(planned.config)
+    sampler.check_jobs(planned.config, planned.starts or [planned.start], planned.observables)
     announce_floor(sampler, planned.config)
-    with connected(monitor, store, http, patience) as client:
+    keeper = Keeper(sampler, planned.config, monitor=monitor, store=store, name=name, seed=seed, if_exists=if_exists)
+    name, seed = keeper.name, keeper.seed
+    with keeper, connected(monitor, keeper.store, http, patience) as client:
         if settings_in_use(planned.config, SELF_DESCRIPTION):
             resumed = name if if_exists == "resume" else None
             if not _takes_defaults(
@@ -105,25 +111,35 @@ def run_sampler(
             config = planned.config
         # Made first, so that a sampler that refuses its settings leaves no run behind.
         source = sampler.chain(seed, first) if config.kind == "chain" else planned.shots(sampler)
-        name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if name is None else name
+        name = made_up_name(sampler) if name is None else name
         on_status = Progress(config, warnings=False) if progress is True else progress or None
         while True:
             run = _open(client, name, config, sampler.describe(first), seed, if_exists)
             try:
-                with run:
+                run = keeper.caught_up(sampler, client, run, seed)
+                with run, keeper.noting(run, seed):
                     if isinstance(source, Iterator):
                         _drive(source, run, on_status)
                     else:
                         limits = {"least_shots": sampler.least_shots, "most_steps": sampler.most_steps}
-                        shots = follow_advice(source, run, seed=seed, **limits)
+                        shots = keeper.unless_interrupted(follow_advice(source, run, seed=seed, **limits))
                         _drive(shots if monitor is None else _while_sole_user(seed, shots, client, run), run, on_status)
-                return result_of(client, run, keep_record=keep_record, seed=seed)
+                return keeper.completed(result_of(client, run, keep_record=keep_record, seed=seed))
             except ContradictionError:
                 if config.kind == "chain":
                     raise
                 name, if_exists = run.info.name, "resume"
                 taken, seed = seed, secrets.randbits(32)
-                _log.warning("Another sampler feeds this run with seed %d, so this one goes on with %d.", taken, seed)
+                _log.warning(
+                    "Another sampler feeds this run with seed %d, or has, so this one goes on with %d.", taken, seed
+                )
+            except Exception as error:
+                # An embedded monitor ends with this call, so the error takes the run with it.
+                if monitor is None:
+                    with suppress(MonitorError):
+                        so_far = result_of(client, run, keep_record=keep_record, seed=seed)
+                        vars(error)["run_result"] = keeper.completed(so_far)
+                raise
 
 
 def announce_floor(sampler: Sampler, config: RunConfig) -> None:
@@ -191,7 +207,7 @@ def _open(client: MonitorClient, name: str, config: RunConfig, description: str,
     """
     tags = {"sampler": description, "seed": str(seed)}
     if config.kind == "ensemble":
-        run = client.open_run(name, config, tags=tags, source=_source_name(seed), if_exists=if_exists)
+        run = client.open_run(name, config, tags=tags, source=source_name(seed), if_exists=if_exists)
         must_match = {"sampler": description}
     else:
         run = client.open_run(name, config, tags=tags, from_start=True, if_exists=if_exists)
@@ -201,10 +217,6 @@ def _open(client: MonitorClient, name: str, config: RunConfig, description: str,
             run.close()
             raise InvalidInputError(f"run {name!r} was made with the {key} {held!r}, not {value!r}; use another name")
     return run
-
-
-def _source_name(seed: int) -> str:
-    return f"seed-{seed}"
 
 
 def _while_sole_user(seed: int, batches: Iterable[GroupBatch], client: MonitorClient, run: Run) -> Iterator[GroupBatch]:
@@ -218,7 +230,7 @@ def _while_sole_user(seed: int, batches: Iterable[GroupBatch], client: MonitorCl
         with suppress(UnavailableError, UnknownRunError):
             status = client.get_run(name).status
             if not status.should_stop and status.groups != groups_of_others + run.next_index:
-                with client.open_run(name, run.info.config, source=_source_name(seed)) as stored:
+                with client.open_run(name, run.info.config, source=source_name(seed)) as stored:
                     if stored.next_index > run.next_index:
                         raise ContradictionError(f"another sampler feeds run {name!r} with seed {seed}")
         yield batch

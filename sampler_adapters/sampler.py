@@ -152,6 +152,14 @@ class Sampler(ABC):
     def check(self, config: RunConfig, *, dry_run: bool = False) -> None:  # noqa: B027  Most samplers can make any run.
         """Refuse a run that the sampler cannot make, before anything is spent."""
 
+    @property
+    def is_paid(self) -> bool:
+        """Whether shots cost machine time. The record of such a sampler is kept on disk, even with no store."""
+        return False
+
+    def check_jobs(self, config: RunConfig, starts: Sequence[Start | None], observables: Observables) -> None:  # noqa: B027
+        """Refuse a run whose deepest job could not be submitted, read back and recorded."""
+
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
         """The size of each circuit that a run would submit at its first depth and at its last."""
         return ()
@@ -175,6 +183,11 @@ class Sampler(ABC):
     def _overlap(self, cold: Start) -> Hamiltonian:
         """The observable that is measured as the overlap with the cold start."""
         return overlap_with(cold)
+
+    @property
+    def _job_runner(self) -> Any:
+        """The `JobRunner` of a sampler that submits jobs, through which a run notes them and collects them."""
+        return None
 
     @property
     def _model(self) -> str:

@@ -59,9 +59,10 @@ class RunResult:
         checkpoints: Every checkpoint, if the record was kept.
         seed: The seed that repeats the run.
         inherited_stop: Whether the run had stopped before, so that its verdict is not about this call's sampler.
-        skipped: For attached results, the reason for each one that was left out.
+        skipped: The reason for each attached result, or job on a device, that was left out.
         results: How many attached results were taken.
         cancelled: The jobs that were cancelled.
+        outstanding: What has become of each job that was submitted and is not yet in the record, by id.
     """
 
     status: Status
@@ -73,6 +74,7 @@ class RunResult:
     skipped: dict[str, str] = field(default_factory=dict)
     results: int = 0
     cancelled: Sequence[str] = ()
+    outstanding: dict[str, str] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
@@ -98,6 +100,11 @@ class RunResult:
 
     def _repr_html_(self) -> str:
         return self.status._repr_html_()
+
+
+def source_name(seed: int) -> str:
+    """The source under which a sampler with this seed feeds an ensemble."""
+    return f"seed-{seed}"
 
 
 def result_of(client: MonitorClient, run: Run, *, keep_record: bool, **more: Any) -> RunResult:

@@ -46,6 +46,7 @@ def _private_environment(tmp_path, monkeypatch):
         if name.startswith("GIBBS_MONITOR_") and name != "GIBBS_MONITOR_REFERENCE":
             monkeypatch.delenv(name)
     monkeypatch.setenv("GIBBS_MONITOR_SPOOL", str(tmp_path / "spool"))
+    monkeypatch.setenv("GIBBS_MONITOR_JOBS", str(tmp_path / "jobs"))
 
 
 @pytest.fixture(scope="session")

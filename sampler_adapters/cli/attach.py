@@ -8,7 +8,7 @@ import typer
 from monitor_service.cli import CHAIN_SETTINGS, RuleSettings, rule_options, with_groups
 from sampler_adapters import attaching
 from sampler_adapters.bits.strings import BitOrder
-from sampler_adapters.cli.command import Session
+from sampler_adapters.cli.command import Session, job_facts
 from sampler_adapters.sampler import Fact
 
 
@@ -61,11 +61,5 @@ def attach(
         **session.begin(),
         **settings,
     )
-    facts = [
-        Fact("results", result.results, "", ""),
-        Fact(
-            "skipped", result.skipped, "Skipped", "\n".join(map(" ".join, map(str.splitlines, result.skipped.values())))
-        ),
-        Fact("cancelled", result.cancelled, "Cancelled", ", ".join(result.cancelled)),
-    ]
+    facts = [Fact("results", result.results, "", ""), *job_facts(result)]
     session.report(result, f"attached results: {result.results:,}", facts)

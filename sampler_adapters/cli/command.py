@@ -79,6 +79,17 @@ class Session:
         finish(status)
 
 
+def job_facts(result: RunResult) -> list[Fact]:
+    return [
+        Fact("skipped", result.skipped, "Skipped", _lines(result.skipped)),
+        Fact("cancelled", result.cancelled, "Cancelled", ", ".join(result.cancelled)),
+    ]
+
+
+def _lines(reasons: dict[str, str]) -> str:
+    return "\n".join(" ".join(reason.splitlines()) for reason in reasons.values())
+
+
 _run_option = option_panel("What to test")
 StartFlag = Annotated[
     str | None,
@@ -181,10 +192,21 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
             else:
                 print_rows((fact.heading, fact.phrase) for fact in sizes)
             return
-        result = run_sampler(sampler, seed=seed, start=first or start, **arguments, **settings)
+        try:
+            result = run_sampler(sampler, seed=seed, start=first or start, **arguments, **settings)
+        except Exception as error:
+            if (so_far := getattr(error, "run_result", None)) is not None and so_far.status.events:
+                for line in ["The run so far:", *str(so_far).splitlines()]:
+                    say(line)
+            raise
         point = result.status.checkpoint
         step = result.status.sufficient_depth or (point.step if point else None)
         facts = [Fact("seed", result.seed, "", ""), *sampler.facts(config, step)]
+        if sampler.is_paid:
+            facts += [
+                *job_facts(result),
+                Fact("outstanding", result.outstanding, "Outstanding", _lines(result.outstanding)),
+            ]
         session.report(result, f"{sampler.describe(first)}, seed {result.seed}", facts)
 
     command.__name__ = kind.name.replace("-", "_")

@@ -80,7 +80,8 @@ def _built_in(options: dict[str, Any]) -> Hamiltonian:
 
 #: Parameters of a sampler that are fields of `RunConfig` too, so that a configuration file can give them.
 SHARED = ("beta", "sigma_e", "envelope_width", "rate", "rate_width")
-_BACKEND = ("backend", "instance", "shots_per_schedule", "misread", "bond_dimension", "energy_every_round")
+_DEVICE = ("backend", "instance", "decoupling", "rep_delay", "job_tags", "max_job_seconds")
+_BACKEND = (*_DEVICE, "shots_per_schedule", "misread", "bond_dimension", "energy_every_round")
 _DEFAULT_BETA = 1.0
 
 
@@ -151,7 +152,7 @@ def _option(parameter: inspect.Parameter, text: str) -> inspect.Parameter:
 
 
 _PROTOCOLS: dict[str, type[Sampler]] = {kind.name: kind for kind in (Simulator, OneAncillaSampler)}
-_RUNNING = ("scheme", "register_qubits", "backend", "instance", "shots_per_schedule")
+_RUNNING = ("scheme", "register_qubits", *_DEVICE, "shots_per_schedule")
 _protocol_option = option_panel("Protocol")
 
 any_protocol = protocol_options(*_PROTOCOLS.values(), leave_out=_RUNNING)

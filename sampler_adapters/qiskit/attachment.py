@@ -19,8 +19,10 @@ from monitor_service import (
     merge_settings,
 )
 from monitor_service.model.config import OBSERVABLE_SETTINGS, DeclaredObservable
+from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from monitor_service.rule.guards.copies import SeedWatch
 from sampler_adapters.bits import Manifest
+from sampler_adapters.bits.repeats import SeenSchedules, has_drawn_splittings
 from sampler_adapters.qiskit.results import Decoded
 
 __all__ = ["Attachment"]
@@ -28,7 +30,7 @@ __all__ = ["Attachment"]
 _log = logging.getLogger(__name__)
 
 _TAGS = {"sampler": "attach", "shot_order": "by content"}
-# A sampler's job does not carry these, so a job that is attached to the sampler's run takes them from there.
+# A job of release 0.2 does not carry these, so a job that is attached to a sampler's run takes them from there.
 _GOAL = {"goal", "starts", "temperature_tolerance", "memory_tolerance", "rate_table", *OBSERVABLE_SETTINGS}
 _MAY_DIFFER = {"base_depth", "observables"}
 # Results with fewer events than this could match a stretch of a record by chance.
@@ -77,6 +79,8 @@ class Attachment:
         self._client, self._name, self._settings = client, name, dict(settings)
         self._first: tuple[str, dict[str, Any]] | None = None
         self._schedules: set[int] = set()
+        self._bath_schedules: SeenSchedules | None = None
+        self._has_told_of_goal = False
         self._depth: int | None = None
         self._goal: dict[str, Any] = {}
         self._earlier: StoredGroups | None = None
@@ -158,6 +162,14 @@ class Attachment:
             )
             _log.warning("skipped: %s", why)
             return self.run.status
+        if self._repeats_bath_schedules(result, config):
+            self.skipped[result.origin] = why = (
+                f"{result.origin} runs schedules that the run has already, so its shots are not independent of those; "
+                "draw each job's schedules with a seed of its own"
+            )
+            _log.warning("skipped: %s", why)
+            assert self.run is not None
+            return self.run.status
         drawn = {hash(schedule) for manifest in result.manifests for schedule in manifest.schedules}
         if drawn & self._schedules:
             _log.warning("%s repeats an earlier schedule, so the regions may be too narrow", result.origin)
@@ -168,16 +180,37 @@ class Attachment:
             error.args = (f"{result.origin}: {error}",)
             raise
         self.taken[result.digest] = result.origin
+        if self._bath_schedules is not None:
+            self._bath_schedules.add(self._as_stored(result.groups, config))
         return status
 
-    def _store(self, result: Decoded, config: RunConfig) -> Status:
-        digest, groups = result.digest, result.groups
+    def _repeats_bath_schedules(self, result: Decoded, config: RunConfig) -> bool:
+        """Whether the run has these schedules from another result."""
+        if not any(map(has_drawn_splittings, result.manifests)):
+            return False
+        if self._bath_schedules is None:
+            self._bath_schedules = SeenSchedules()
+            for page in self._client.read_events(self._name) if self._existed else ():
+                if isinstance(page, GroupBatch):
+                    self._bath_schedules.add(page)
+        groups = self._as_stored(result.groups, config)
+        if not self._bath_schedules.has_any_of(groups):
+            return False
+        if any(self._open(config, digest).next_index for digest in filter(None, (result.digest, result.listed_digest))):
+            return False
+        return self._earlier is None or not self._earlier.holds(groups)
+
+    def _as_stored(self, groups: GroupBatch, config: RunConfig) -> GroupBatch:
         if self._is_a_samplers and not config.starts:
             groups = groups.replace(start=None)
         if groups.observables and self._why_plain:
             if not self._has_warned:
                 _log.warning("warning: the observables %s are left out: %s", list(groups.observables), self._why_plain)
             groups, self._has_warned = groups.replace(observables=None), True
+        return groups
+
+    def _store(self, result: Decoded, config: RunConfig) -> Status:
+        digest, groups = result.digest, self._as_stored(result.groups, config)
         listed = result.listed_digest if self._existed else None
         if listed and result.as_listed and self._open(config, listed).next_index:
             digest, groups = listed, result.as_listed()
@@ -206,4 +239,21 @@ class Attachment:
         own |= self._goal
         if "rate_table" in self._goal:
             own |= {"rate": "custom", "rate_width": None}
-        return RunConfig(**merge_settings(own, {"base_depth": self._depth}, self._settings, {"kind": "ensemble"}))
+        fields = merge_settings(own, {"base_depth": self._depth}, self._settings, {"kind": "ensemble"})
+        # Rounds with no temperature reading give a centre of 0 only because a configuration needs a target.
+        if manifest.protocol == "bath" and fields.get("center") == 0 and "center" not in self._settings:
+            fields["goal"] = self._goal_without_target(fields.get("goal"))
+        return RunConfig(**fields)
+
+    def _goal_without_target(self, given: str | None) -> str:
+        goal = given or (DEFAULT_GOAL if self._existed else "steady")
+        if not self._has_told_of_goal and goal_named(goal).has_target:
+            _log.warning(
+                "warning: these rounds have no temperature and no centre, as with a flat pulse, so a verdict by the "
+                "goal %s says nothing of them; attach them to a new run with --goal steady",
+                goal,
+            )
+        elif not self._has_told_of_goal and given is None:
+            _log.warning("These rounds have no temperature and no centre, so they are judged by the goal steady.")
+        self._has_told_of_goal = True
+        return goal

@@ -13,13 +13,15 @@ from monitor_service import EventBatch, GroupBatch, InvalidInputError, MonitorEr
 from sampler_adapters.bits.flips import as_chain
 from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.extras import needs_extra
+from sampler_adapters.job_notes import short_hash
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.qiskit.compiled import CircuitCost, Compiled, is_mps
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.pubs import PubMaker
 from sampler_adapters.qiskit.results import decode_result
-from sampler_adapters.qiskit.runner import JobRunner, job_seed
+from sampler_adapters.qiskit.runner import JobRunner, is_device, is_ibm, job_seed
 
 with needs_extra():
     from qiskit import ClassicalRegister, QiskitError, QuantumCircuit, QuantumRegister, transpile
@@ -130,7 +132,15 @@ def backend_shots(
     Returns:
         The source of shots.
     """
-    return job_shots(pub_maker(sampler, backend, on_cost), JobRunner(backend), shots_per_schedule)
+    return job_shots(pub_maker(sampler, backend, on_cost), job_runner(backend, JobOptions()), shots_per_schedule)
+
+
+def job_runner(backend: Any, options: JobOptions) -> JobRunner:
+    if not (is_ibm(backend) and is_device(backend)):
+        return JobRunner(backend, options)
+    from sampler_adapters.qiskit.runtime_runner import RuntimeRunner
+
+    return RuntimeRunner(backend, options)
 
 
 def pub_maker(sampler: SamplerCircuit, backend: Any, on_cost: Callable[[CircuitCost], None] | None) -> PubMaker:
@@ -233,7 +243,7 @@ def reported_misread(backend: Any, qubits: Sequence[int]) -> Misread:
     return tuple(found)
 
 
-def measured_misread(backend: Any, qubits: Sequence[int], seed: int = 0) -> Misread:
+def measured_misread(runner: JobRunner, qubits: Sequence[int], seed: int = 0) -> Misread:
     """P(1 | 0) and P(0 | 1), measured by one job that reads the qubits in 0 and in 1."""
     pubs = []
     for bit in (0, 1):
@@ -241,8 +251,8 @@ def measured_misread(backend: Any, qubits: Sequence[int], seed: int = 0) -> Misr
         if bit:
             circuit.x(circuit.qubits)
         circuit.measure(circuit.qubits, circuit.clbits)
-        placed = transpile(circuit, backend, initial_layout=list(qubits), optimization_level=0)
+        placed = transpile(circuit, runner.backend, initial_layout=list(qubits), optimization_level=0)
         pubs.append((placed, None, CALIBRATION_SHOTS))
-    results = JobRunner(backend).results(pubs, seed)
+    results = runner.calibrate(pubs, seed, f"misread-{short_hash(str(list(qubits)))}")
     ones = np.array([result.data.read.to_bool_array(order="little").mean(axis=0) for result in results])
     return tuple(zip(ones[0].tolist(), (1 - ones[1]).tolist(), strict=True))

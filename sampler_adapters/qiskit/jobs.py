@@ -84,7 +84,9 @@ def ask(call: Callable[[], T], sleep: Callable[[float], None] = time.sleep) -> T
             if codes & {400, 401, 403} or isinstance(error, _FINAL):
                 raise RefusedError(f"IBM Runtime refused: {error}") from None
             if (pause := next(pauses, None)) is None:
-                raise UnavailableError(f"IBM Runtime stays away; attach again to go on: {error}") from None
+                raise UnavailableError(
+                    f"IBM Runtime stays away; run the same command again to go on: {error}"
+                ) from None
             _log.warning("IBM Runtime did not answer; trying again in %d s: %s", pause, error)
             sleep(pause)
 
@@ -208,7 +210,7 @@ class Jobs:
         self._service = service
         self._filter = {"session_id": session, "job_tags": [tag] if tag else None}
         self._manifest = manifest
-        self._ask = partial(ask, sleep=sleep)
+        self._sleep, self._ask = sleep, partial(ask, sleep=sleep)
         self._kept = KeptResults(Path(keep))
         self._read_private = read_private or bool(ids)
         limit_reading(service)
@@ -234,7 +236,7 @@ class Jobs:
         """Cancel the jobs that have not run. One that finishes meanwhile comes with the next poll."""
         for name, job in self._open_jobs().items():
             try:
-                if not self._ask(partial(_cancel_if_waiting, job)):
+                if not self._ask(partial(cancel_if_waiting, job)):
                     continue
             except UnavailableError:
                 raise
@@ -286,15 +288,8 @@ class Jobs:
         return found
 
     def _listed(self) -> dict[str, Any]:
-        found: dict[str, Any] = {}
-        skip = 0
-        while True:
-            # Oldest first, so that a job that arrives meanwhile shifts no page.
-            page = self._ask(partial(self._service.jobs, limit=_PAGE, skip=skip, descending=False, **self._filter))
-            found |= {job.job_id(): job for job in page if job.primitive_id in _PROGRAMS}
-            skip += len(page)
-            if len(page) < _PAGE:
-                return found
+        found = listed(self._service, self._sleep, **self._filter)
+        return {job.job_id(): job for job in found if job.primitive_id in _PROGRAMS}
 
     def _fetch(self, name: str) -> Any:
         return self._ask(partial(self._service.job, name))
@@ -305,7 +300,17 @@ class Jobs:
         _log.warning("skipped: %s", why)
 
 
-def _cancel_if_waiting(job: Any) -> bool:
+def listed(service: Any, sleep: Callable[[float], None] = time.sleep, **filters: Any) -> list[Any]:
+    """All the jobs that match. The oldest come first, so that a job that arrives meanwhile shifts no page."""
+    found: list[Any] = []
+    while True:
+        page = ask(partial(service.jobs, limit=_PAGE, skip=len(found), descending=False, **filters), sleep)
+        found += page
+        if len(page) < _PAGE:
+            return found
+
+
+def cancel_if_waiting(job: Any) -> bool:
     """Whether a cancel was sent. The status is read on every try, as the job may have started during an outage."""
     if job.status() not in _NOT_RUN:
         return False

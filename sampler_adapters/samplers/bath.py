@@ -7,7 +7,9 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from monitor_service import InvalidInputError, RunConfig
+import numpy as np
+
+from monitor_service import GroupBatch, InvalidInputError, RunConfig
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.bath import Rounds
 from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
@@ -22,6 +24,7 @@ from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.observables import Observables
 from sampler_adapters.physics.operators.paulis import Term
 from sampler_adapters.physics.symmetries import Generators, Symmetry
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 
@@ -62,6 +65,10 @@ class Bath(CircuitSampler):
         backend: numpy, aer, aer_mps, cirq, a fake device such as fake_fez, or a device such as ibm_fez. In Python, also
             any `BackendV2` or `cirq.Sampler`.
         instance: The IBM instance, by name or CRN, that has the device.
+        decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
+        rep_delay: Runtime's delay between shots, in seconds.
+        job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
+        max_job_seconds: The most machine time that one Runtime job may take.
         shots_per_schedule: The shots that share one drawn schedule, in circuits.
         bond_dimension: The largest bond dimension that aer_mps keeps. Default: 32.
         energy_every_round: Record the energy after every round, which sharpens the relaxation time. Only on numpy.
@@ -98,6 +105,10 @@ class Bath(CircuitSampler):
         misread: str | float | Sequence[Any] | None = None,
         backend: Any = "numpy",
         instance: str | None = None,
+        decoupling: str | None = None,
+        rep_delay: float | None = None,
+        job_tags: str | Sequence[str] | None = None,
+        max_job_seconds: int | None = None,
         shots_per_schedule: int = 1,
         bond_dimension: int | None = None,
         energy_every_round: bool = False,
@@ -105,7 +116,12 @@ class Bath(CircuitSampler):
         self._cirq_sampler = backend if hasattr(backend, "run_sweep") else None
         backend = backend if self._cirq_sampler is None else "cirq"
         super().__init__(
-            hamiltonian, beta=beta, backend=backend, instance=instance, shots_per_schedule=shots_per_schedule
+            hamiltonian,
+            beta=beta,
+            backend=backend,
+            instance=instance,
+            shots_per_schedule=shots_per_schedule,
+            job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
         )
         self.rounds: Rounds = named_rounds(
             beta,
@@ -201,15 +217,30 @@ class Bath(CircuitSampler):
         return self._cirq_sampler is None and super().noise_free
 
     def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
-        start = start or self.start("hot")
-        self._prepare()
+        start = self._start_of_shots(start)
         if self.backend_name != "cirq":
-            return super()._circuit_shots(start, observables)
+            return self._prepared_first(super()._circuit_shots(start, observables))
+        self._prepare()
         from sampler_adapters.cirq import cirq_shots
 
         return cirq_shots(
             self.design, start, observables, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler
         )
+
+    def _start_of_shots(self, start: Start | None) -> Start:
+        return start or self.start("hot")
+
+    def _prepared_first(self, source: ShotSource) -> ShotSource:
+        """A calibration on a device is a paid job, so it waits until a run is open and has asked for shots."""
+        if not (self.is_paid and self._misread == "calibrate"):
+            self._prepare()
+            return source
+
+        def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+            self._prepare()
+            return source(shots, depth, rng)
+
+        return sample
 
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""
@@ -270,6 +301,7 @@ class Bath(CircuitSampler):
         couplings = f"{self.ancillas} ancillas through {self._paulis} on {self._sites} sites"
         couplings += f" {self._moved_sites!s:.60}" if self._moved_sites else ""
         words = f"{self._model}, {couplings}, {self.rounds}, {self.slices} slices, on {self.backend_name}"
+        words += self._job_options.phrase
         return words + ", corrected for misreading" * bool(self._misread) + self._origin(start)
 
     def resuming(self, description: str) -> "Bath":
@@ -279,7 +311,7 @@ class Bath(CircuitSampler):
         earlier = copy.copy(self)
         for name in ("design", "circuit"):
             vars(earlier).pop(name, None)
-        earlier._moved_sites, earlier._sized = None, {}
+        earlier._moved_sites, earlier._sized, earlier._makers = None, {}, {}
         return earlier
 
     @property
@@ -335,9 +367,8 @@ class Bath(CircuitSampler):
 
             wires = self.design.gates.ancillas
             qubits = list(wires) if self._layout is None else [self._layout.qubits[wire] for wire in wires]
-            found: Misread = (reported_misread if self._misread == "backend" else measured_misread)(
-                self.backend, qubits
-            )
+            is_reported = self._misread == "backend"
+            found = reported_misread(self.backend, qubits) if is_reported else measured_misread(self._runner, qubits)
             self._misread = given_misread(found, self.ancillas)
             _log.info("Ancillas are misread in up to %.1f%% of rounds.", 100 * max(map(max, found)))
         self.design.misread = self._misread

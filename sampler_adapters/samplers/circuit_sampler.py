@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -16,6 +16,7 @@ from sampler_adapters.physics.observables import Observables, measured_part
 from sampler_adapters.physics.operators.paulis import measurement_bases
 from sampler_adapters.physics.symmetries import Symmetry
 from sampler_adapters.planning import plan
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler
 
@@ -43,19 +44,31 @@ class CircuitSampler(Sampler):
         backend: aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
         shots_per_schedule: The shots that share one drawn schedule, in an ensemble.
+        job_options: Runtime's options for each job.
     """
 
     #: The backends that the sampler offers beside Qiskit's. All are free of noise.
     _other_backends: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
-        self, hamiltonian: Any, *, beta: float, backend: Any, instance: str | None, shots_per_schedule: int = 1
+        self,
+        hamiltonian: Any,
+        *,
+        beta: float,
+        backend: Any,
+        instance: str | None,
+        shots_per_schedule: int = 1,
+        job_options: JobOptions | None = None,
     ) -> None:
         super().__init__(hamiltonian, beta=beta)
         check_count("shots_per_schedule", shots_per_schedule)
         self.backend_name: str = backend if isinstance(backend, str) else backend.name
         self.shots_per_schedule = shots_per_schedule
         self._given_backend, self._instance = backend, instance
+        self._job_options = job_options or JobOptions()
+        if isinstance(backend, str):
+            self._job_options.check_backend(backend, is_ibm=backend.startswith(("fake_", "ibm_")))
+        self._makers: dict[tuple[Start | None, tuple[tuple[str, Hamiltonian], ...]], PubMaker] = {}
         self._sized: dict[tuple[Start | None, int], Any] = {}
         on_device = self._is_device()
         self.least_shots = (_LEAST_DEVICE_GROUPS if on_device else _LEAST_GROUPS) * shots_per_schedule
@@ -69,9 +82,8 @@ class CircuitSampler(Sampler):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy looks its backend up again, since a device holds the account's token and open connections."""
-        return {name: value for name, value in vars(self).items() if name not in ("backend", "_runner")} | {
-            "_sized": {}
-        }
+        kept = {name: value for name, value in vars(self).items() if name not in ("backend", "_runner")}
+        return kept | {"_sized": {}, "_makers": {}}
 
     @property
     @abstractmethod
@@ -124,6 +136,31 @@ class CircuitSampler(Sampler):
             raise InvalidInputError("a device needs a budget: give --max-shots and --max-depth", field="max_shots")
         if config.kind == "chain" and self.shots_per_schedule != 1:
             raise InvalidInputError("--shots-per-schedule is for --ensemble; a chain is one shot")
+        if self._job_options != JobOptions():
+            # Making the runner checks the options against the backend.
+            _ = self._runner
+
+    @property
+    def is_paid(self) -> bool:
+        return self._is_device()
+
+    @property
+    def _job_runner(self) -> "JobRunner | None":
+        return self._runner if self._has_qiskit_backend else None
+
+    def check_jobs(self, config: RunConfig, starts: Sequence[Start | None], observables: Observables) -> None:
+        if not (self.is_paid and self._has_qiskit_backend and config.base_depth):
+            return
+        deepest = config.base_depth
+        while 2 * deepest <= (config.max_depth or 0):
+            deepest *= 2
+        for start in starts:
+            maker = self._pub_maker(self._start_of_shots(start), observables)
+            self._runner.most_schedules([(maker, deepest)], self.shots_per_schedule)
+
+    def _start_of_shots(self, start: Start | None) -> Start | None:
+        """Where the shots begin in a run that gives this start, or none."""
+        return start
 
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
         if not self._has_qiskit_backend:
@@ -205,14 +242,17 @@ class CircuitSampler(Sampler):
     def _pub_maker(self, start: Start | None, observables: Observables) -> "PubMaker":
         from sampler_adapters.qiskit.backends import pub_maker
 
-        return pub_maker(self._framed(start, observables), self.backend, self._show)
+        key = start, tuple(observables.items())
+        if key not in self._makers:
+            self._makers[key] = pub_maker(self._framed(start, observables), self.backend, self._show)
+        return self._makers[key]
 
     @cached_property
     def _runner(self) -> "JobRunner":
         """Every job of the sampler goes through this one runner."""
-        from sampler_adapters.qiskit.runner import JobRunner
+        from sampler_adapters.qiskit.backends import job_runner
 
-        return JobRunner(self.backend)
+        return job_runner(self.backend, self._job_options)
 
     def _affordable(self, symmetries: list[Symmetry], asked: Observables) -> list[Symmetry]:
         """A group of circuits has shots in every basis, so few bases are added unasked."""

@@ -19,6 +19,7 @@ from sampler_adapters.physics import Floor, Start
 from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.physics.observables import Observables
 from sampler_adapters.physics.symmetries import Generators, Symmetry
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
 
@@ -46,6 +47,10 @@ class OneAncillaSampler(CircuitSampler):
         backend: numpy, aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any
             `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
+        decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
+        rep_delay: Runtime's delay between shots, in seconds.
+        job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
+        max_job_seconds: The most machine time that one Runtime job may take.
         shots_per_schedule: The shots that share one drawn schedule, in an ensemble of circuits.
 
     Attributes:
@@ -68,10 +73,19 @@ class OneAncillaSampler(CircuitSampler):
         slices: int | None = None,
         backend: Any = "numpy",
         instance: str | None = None,
+        decoupling: str | None = None,
+        rep_delay: float | None = None,
+        job_tags: str | Sequence[str] | None = None,
+        max_job_seconds: int | None = None,
         shots_per_schedule: int = 1,
     ) -> None:
         super().__init__(
-            hamiltonian, beta=beta, backend=backend, instance=instance, shots_per_schedule=shots_per_schedule
+            hamiltonian,
+            beta=beta,
+            backend=backend,
+            instance=instance,
+            shots_per_schedule=shots_per_schedule,
+            job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
         )
         self.hamiltonian.check_is_small()
         if sigma_e is not None:
@@ -125,7 +139,7 @@ class OneAncillaSampler(CircuitSampler):
         self._check_fits(self.hamiltonian.width + 1)
 
     def describe(self, start: Start | None) -> str:
-        place = f"on {self.backend_name}" if self._runs_circuits else "in NumPy"
+        place = f"on {self.backend_name}{self._job_options.phrase}" if self._runs_circuits else "in NumPy"
         return f"{self._model}, {self.protocol}, {self.evolution.slices} slices, {place}{self._origin(start)}"
 
 
@@ -140,6 +154,10 @@ class WeakMeasurement(CircuitSampler):
         register_qubits: The qubits of the frequency register.
         backend: aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
+        decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
+        rep_delay: Runtime's delay between shots, in seconds.
+        job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
+        max_job_seconds: The most machine time that one Runtime job may take.
     """
 
     name = "qiskit"
@@ -154,8 +172,18 @@ class WeakMeasurement(CircuitSampler):
         register_qubits: int = REGISTER_QUBITS,
         backend: Any = "aer",
         instance: str | None = None,
+        decoupling: str | None = None,
+        rep_delay: float | None = None,
+        job_tags: str | Sequence[str] | None = None,
+        max_job_seconds: int | None = None,
     ) -> None:
-        super().__init__(hamiltonian, beta=beta, backend=backend, instance=instance)
+        super().__init__(
+            hamiltonian,
+            beta=beta,
+            backend=backend,
+            instance=instance,
+            job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
+        )
         self.hamiltonian.check_is_small()
         if not self.hamiltonian.has_local_couplings:
             raise InvalidInputError(
@@ -189,4 +217,4 @@ class WeakMeasurement(CircuitSampler):
 
     def describe(self, start: Start | None) -> str:
         form = "σ_E = {sigma_e:g}, δ = {delta:g}, {register_qubits} register qubits".format(**self._form)
-        return f"{self._model}, {form}, on {self.backend_name}{self._origin(start)}"
+        return f"{self._model}, {form}, on {self.backend_name}{self._job_options.phrase}{self._origin(start)}"

@@ -124,9 +124,17 @@ def _run_point(
     if len(name) > _LONGEST_RUN_NAME:
         name = f"{name[:_LONGEST_RUN_NAME]}-{point.digest[:8]}"
     # Always a new run: one that a killed worker left would go on in other batches, and so end in another row.
+    # But shots that were paid for are not bought again.
+    if_exists = "resume" if sampler.is_paid else "new"
     with _warnings_left_to_the_row(name):
         result = run_sampler(
-            sampler, seed=point.seed(seed), name=name, if_exists="new", progress=False, keep_record=False, **settings
+            sampler,
+            seed=point.seed(seed),
+            name=name,
+            if_exists=if_exists,
+            progress=False,
+            keep_record=False,
+            **settings,
         )
     status = result.status
     # Neither end follows from the seed and the point, so neither is kept. Ctrl-C can reach an executor's workers.

@@ -70,11 +70,11 @@ class Cloud:
         data = result(number) if data is None else data
         self.held[name] = SimpleNamespace(
             status=status,
-            tag=tag,
+            tags=[tag],
             session=session,
             program=program,
             data=data,
-            **{"private": False, "backend": "ibm_fez"} | more,
+            **{"private": False, "reason": {}, "backend": "ibm_fez"} | more,
         )
         return name
 
@@ -87,6 +87,7 @@ class Cloud:
             program_id=job.program,
             service=self,
             private=job.private,
+            tags=job.tags,
         )
 
     def _fail(self):
@@ -97,7 +98,7 @@ class Cloud:
         self._fail()
         if job_id not in self.held:
             raise RequestsApiError("not found", 404)
-        return {"id": job_id, "state": {"status": self.held[job_id].status}}
+        return {"id": job_id, "state": {"status": self.held[job_id].status, **self.held[job_id].reason}}
 
     def jobs_get(self, limit, skip, job_tags, session_id, descending, **_):
         self._fail()
@@ -105,7 +106,7 @@ class Cloud:
         names = [
             name
             for name, job in self.held.items()
-            if job_tags in (None, [job.tag]) and session_id in (None, job.session)
+            if set(job_tags or ()) <= set(job.tags) and session_id in (None, job.session)
         ]
         page = names[:: -1 if descending else 1][skip : skip + min(limit, 20)]
         return {"jobs": [{"id": name} for name in page], "count": len(names)}

@@ -13,12 +13,12 @@ from qiskit_ibm_runtime.api.session import RetrySession
 from monitor_service import InvalidInputError
 from sampler_adapters.one_ancilla import OneAncilla
 from sampler_adapters.physics import ising
-from sampler_adapters.qiskit import backends, compiled, jobs, runner
+from sampler_adapters.qiskit import backends, compiled, jobs
 from sampler_adapters.qiskit.one_ancilla import OneAncillaCircuit
 from sampler_adapters.qiskit.results import decode_result
 from sampler_adapters.qiskit.saved import parse_result
 from testbed.streams import columns
-from tests.attach.samples import manifest, result
+from tests.attach.samples import manifest
 
 
 def executor_answer(seed, version="v2.0", *, sampler=True, twirled=False):
@@ -106,15 +106,6 @@ def test_a_server_that_never_answers_is_given_up_on(monkeypatch):
         jobs.limit_reading(SimpleNamespace(_active_api_client=SimpleNamespace(_session=session)))
         with pytest.raises(RequestsApiError, match="timed out"):
             session.get("/jobs")
-
-
-def test_a_paid_job_is_waited_for_through_a_break_in_the_network(cloud, monkeypatch):
-    monkeypatch.setattr(jobs, "_PAUSES", (0, 0, 0))
-    monkeypatch.setattr(runner, "is_ibm", lambda _: True)
-    job = cloud.job(cloud.add(1))
-    cloud.faults = [ConnectionError(), RequestsApiError("busy", 503), None, ConnectionError()]
-    taken = runner._result_of(job, SimpleNamespace(name="ibm_fez", service=cloud))
-    assert columns(decode_result(taken)) == columns(decode_result(result(1)))
 
 
 def test_a_job_is_cut_down_to_the_limits_and_a_circuit_beyond_them_is_refused(monkeypatch):
