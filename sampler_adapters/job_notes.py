@@ -144,6 +144,7 @@ class JobBook:
     Attributes:
         job: The last job that was noted.
         end: The index after that job's last group, once its result has been read.
+        has_submitted: Whether any job has been noted.
         skipped: Why each job that ended gave nothing, by id.
     """
 
@@ -152,9 +153,13 @@ class JobBook:
         self.tag = run_tag(run.info.id)
         self.job: JobNote | None = None
         self.end: int | None = None
+        self.has_submitted = False
 
     def note(self, job: JobNote | None) -> None:
+        if job is not None and job == self.job:
+            return
         self.job, self.end = job, None
+        self.has_submitted = self.has_submitted or job is not None
         self.file.write(Note(version=VERSION, run=self.run.info.name, run_id=self.run.info.id, seed=self.seed, job=job))
 
     @property

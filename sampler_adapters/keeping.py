@@ -47,6 +47,7 @@ class Keeper:
     ) -> None:
         self.name, self.seed, self.store = name, seed, store
         self._is_active, self._is_served = sampler.is_paid, monitor is not None
+        self._resumes = if_exists == "resume"
         self._own_store: Path | None = None
         self._runner: Any = None
         self._skipped: dict[str, str] = {}
@@ -61,9 +62,9 @@ class Keeper:
         place = address or (store and Path(store).resolve())
         settings = config.model_dump_json(exclude_defaults=True)
         self._likeness = short_hash(f"{place}\n{sampler.description}\n{settings}")
-        if name is None and if_exists == "resume":
+        if name is None and self._resumes:
             self._take_up_unfinished()
-        self.name = self.name or made_up_name(sampler)
+        self.name = made_up_name(sampler) if self.name is None else self.name
         if monitor is None and store is None:
             self._make_store(self.name, is_new=if_exists == "new")
 
@@ -94,7 +95,8 @@ class Keeper:
         if not self._is_active or self._first_seen is not None:
             return run
         info = self._first_seen = run.info
-        self._has_spent, self._runner = bool(info.status.groups), sampler._job_runner
+        self._has_spent = bool(info.status.groups) or any(NoteFile.matching(run_id=info.id))
+        self._runner = sampler._job_runner
         run.close()
         self._drop_notes_of_deleted_run(info)
         try:
@@ -154,9 +156,8 @@ class Keeper:
         return replace(result, inherited_stop=self._first_seen.status.should_stop, **jobs)
 
     def _take_up_unfinished(self) -> None:
-        for file, note in _free_notes(NoteFile.matching(self._likeness, seed=self.seed)):
-            _log.warning("Going on with the unfinished run %s, noted in %s.", note.run, file.path.parent)
-            _log.info("--if-exists new starts afresh.")
+        for _, note in _free_notes(NoteFile.matching(self._likeness, seed=self.seed)):
+            _log.warning("Going on with the unfinished run %s; --if-exists new starts afresh.", note.run)
             self.name, self.seed = note.run, note.seed
             return
 
@@ -191,12 +192,12 @@ class Keeper:
             try:
                 if (note := file.read()) is None:
                     continue
-                self._has_spent = True
                 if note.job is not None and note.job.first_index is not None:
                     self._collect(client, run, note.seed, note.job)
                 last = tagged.pop(note.seed, None)
                 if last is not None and (note.job is None or last.key != note.job.key):
-                    self._collect(client, run, note.seed, last, is_noted=False)
+                    # Its fate has been told, unless the store has since been used on another machine.
+                    self._collect(client, run, note.seed, last, is_news=False)
                 file.write(note.model_copy(update={"job": None}))
             finally:
                 file.release()
@@ -204,9 +205,9 @@ class Keeper:
             self._has_spent = True
             if self._is_served:
                 self._seeds_of_others.add(seed)
-            self._collect(client, run, seed, job, is_noted=False)
+            self._collect(client, run, seed, job)
 
-    def _collect(self, client: MonitorClient, run: RunInfo, seed: int, job: JobNote, *, is_noted: bool = True) -> None:
+    def _collect(self, client: MonitorClient, run: RunInfo, seed: int, job: JobNote, *, is_news: bool = True) -> None:
         from sampler_adapters.qiskit.runner import JobFailedError, NoResultError
 
         with client.open_run(run.name, run.config, source=source_name(seed)) as source:
@@ -217,12 +218,12 @@ class Keeper:
                 _log.warning("Job %s was cancelled before it ran, since the run has stopped.", job.name)
                 self._cancelled.append(job.name)
                 return
-            if not recorded and is_noted:
+            if is_news and not recorded:
                 _log.warning("Waiting for job %s, which was submitted earlier.", job.name)
             try:
                 groups = self._runner.collect(job)
             except (JobFailedError, NoResultError) as error:
-                if is_noted and not recorded:
+                if is_news and not recorded:
                     self._skip(job, str(error))
                 return
             except BaseException:
@@ -242,7 +243,7 @@ class Keeper:
 
     def _close(self, book: JobBook) -> None:
         run, job = book.run, book.outstanding
-        self._has_spent = self._has_spent or bool(run.next_index or job or self._skipped)
+        self._has_spent = self._has_spent or book.has_submitted or run.next_index > 0
         self._is_finished = job is None and (run.status.should_stop or run.status.advice is None)
         if self._is_finished or not self._has_spent:
             for file, note in _free_notes(NoteFile.matching(run_id=run.info.id)):
@@ -265,9 +266,9 @@ class Keeper:
         self._skipped[job.name] = why
         _log.warning("skipped: %s", why)
 
-    @staticmethod
-    def _say_how_to_go_on(run: Run) -> None:
-        _log.warning("The same command goes on with run %s, and first collects what is outstanding.", run.info.name)
+    def _say_how_to_go_on(self, run: Run) -> None:
+        change = "" if self._resumes else " with --run and without --if-exists"
+        _log.warning("To go on with run %s, repeat the command%s. It buys no job again.", run.info.name, change)
 
 
 def _free_notes(files: Iterable[NoteFile]) -> Iterator[tuple[NoteFile, Note]]:

@@ -95,6 +95,25 @@ def most_schedules(
     Raises:
         InvalidInputError: Not even one group of each pub fits.
     """
+    limit, comfortable = _limits(parts, shots_per_schedule, is_ibm=is_ibm, is_paid=is_paid, held=held)
+    return min(limit, comfortable)
+
+
+def check_readable(maker: PubMaker, depth: int, schedules: int, shots_per_schedule: int, *, is_paid: bool) -> None:
+    """Refuse a pub for a job that the user submits, if its result could not be read back and recorded."""
+    limit, _ = _limits([(maker, depth)], shots_per_schedule, is_ibm=False, is_paid=is_paid, held=0)
+    if schedules > limit:
+        raise InvalidInputError(
+            f"the result of {schedules:,} schedules of {shots_per_schedule:,} shots and {depth:,} steps might be too "
+            f"large to attach; give a job at most {limit:,} schedules, over all its pubs",
+            field="schedules",
+        )
+
+
+def _limits(
+    parts: Sequence[tuple[PubMaker, int]], shots_per_schedule: int, *, is_ibm: bool, is_paid: bool, held: int
+) -> tuple[int, int]:
+    """The most schedules that the limits allow each pub, and the most that are decoded in comfort."""
     manifests = [maker.specimen(depth) for maker, depth in parts]
     bases = max(map(_bases, manifests))
     # All that follows is for one schedule of every pub. A register takes whole bytes.
@@ -126,7 +145,7 @@ def most_schedules(
             f"pass the limit on {tightest}, so it is not submitted; lower --shots-per-schedule or --max-depth",
             field="shots_per_schedule",
         )
-    return min(limits[tightest], max(_COMFORTABLE_BITS // bits, bases))
+    return limits[tightest], max(_COMFORTABLE_BITS // bits, bases)
 
 
 def _bases(manifest: Manifest) -> int:

@@ -2,13 +2,15 @@
 
 import logging
 import re
+import secrets
 import time
+from collections.abc import Collection
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from typing import Any
 from urllib.parse import quote
 
-from monitor_service import GroupBatch, InvalidInputError, MonitorError
+from monitor_service import GroupBatch, InvalidInputError, MonitorError, UnavailableError
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.job_notes import JobNote, jobs_folder
 from sampler_adapters.qiskit.jobs import (
@@ -21,7 +23,7 @@ from sampler_adapters.qiskit.jobs import (
     listed,
 )
 from sampler_adapters.qiskit.options import JobOptions
-from sampler_adapters.qiskit.runner import JobFailedError, JobRunner, NoResultError, decode_pubs
+from sampler_adapters.qiskit.runner import MOST_TRIES, JobFailedError, JobRunner, NoResultError, decode_pubs
 from sampler_adapters.qiskit.saved import parse_result
 from sampler_adapters.tasks.folder import write_atomically
 
@@ -58,7 +60,7 @@ class RuntimeRunner(JobRunner):
 
     def collect(self, job: JobNote) -> GroupBatch:
         if (found := self._find(job)) is None:
-            raise NoResultError(f"job {job.name} is not at IBM: it was never submitted, or has been deleted")
+            raise NoResultError(f"job {job.name} is not at IBM: it never arrived, or has been deleted")
         return self._read(found, job)
 
     def cancel_if_waiting(self, job: JobNote) -> bool:
@@ -82,54 +84,61 @@ class RuntimeRunner(JobRunner):
 
     def _results(self, pubs: list[Any], seed: int, job: JobNote) -> Any:
         """A resumed run takes the calibration that it has paid for, while that is fresh."""
-        found = None
+        found, earlier = None, []
         if self.book is not None:
-            since = datetime.now(UTC) - _CALIBRATION_LIFE
-            earlier = listed(self._service, job_tags=[self.book.tag, job.key], created_after=since)
-            found = next((each for each in earlier if _progress(each) >= _WAITING), None)
+            tags = [self.book.tag, job.key]
+            earlier = [each.job_id() for each in listed(self._service, job_tags=tags)]
+            fresh = listed(self._service, job_tags=tags, created_after=datetime.now(UTC) - _CALIBRATION_LIFE)
+            found = next((each for each in fresh if _progress(each) >= _WAITING), None)
+        else:
+            job = JobNote(key=f"{job.key}-{secrets.token_hex(4)}")
         if found is None:
-            found = self._submit(pubs, job, has_unique_key=False)
+            found = self._submit(pubs, job, earlier)
         else:
             self._note(job.model_copy(update={"id": found.job_id()}))
         self._wait(found)
         return ask(found.result)
 
-    def _submit(self, pubs: list[Any], job: JobNote, *, has_unique_key: bool = True) -> Any:
+    def _submit(self, pubs: list[Any], job: JobNote, others: Collection[str] = ()) -> Any:
+        """Submit the job, once. `others` are the ids of jobs that have its key and are not it."""
         tags = [job.key] if self.book is None else [self.book.tag, job.key]
-        # Jobs that have these tags already are not this one.
-        earlier = set() if has_unique_key else {each.job_id() for each in listed(self._service, job_tags=tags)}
         self._note(job)
-        try:
-            submitted = SamplerV2(mode=self.backend, options=self.options.for_runtime(tags)).run(pubs)
-        except (QiskitError, OSError) as error:
-            if not _may_have_arrived(error):
-                raise NoResultError(f"the job for {self.backend.name} was refused, and nothing ran: {error}") from None
-            if (submitted := self._only_job(tags, earlier, looks=_LOOKS)) is None:
-                raise JobFailedError(f"a job did not reach {self.backend.name}: {error}") from None
-        else:
-            self._note(job.model_copy(update={"id": submitted.job_id()}))
-            submitted = self._only_job(tags, earlier, looks=1, known=submitted)
-        if self.book is not None and self.book.job is not None and self.book.job.id != submitted.job_id():
-            self._note(job.model_copy(update={"id": submitted.job_id()}))
-        _log.warning("Submitted job %s to %s.", submitted.job_id(), self.backend.name)
-        return submitted
+        # Every try has the same key, so that a request that arrives late is known for a copy.
+        for _ in range(MOST_TRIES):
+            try:
+                accepted = SamplerV2(mode=self.backend, options=self.options.for_runtime(tags)).run(pubs)
+            except (QiskitError, OSError) as error:
+                if not _may_have_arrived(error):
+                    raise NoResultError(
+                        f"a job for {self.backend.name} was refused, and nothing ran: {error}"
+                    ) from None
+                _log.warning("A job may not have reached %s: %s", self.backend.name, error)
+                found = self._only_job(tags, others, looks=_LOOKS)
+            else:
+                self._note(job.model_copy(update={"id": accepted.job_id()}))
+                found = self._only_job(tags, others, looks=1, known=accepted)
+            if found is not None:
+                self._note(job.model_copy(update={"id": found.job_id()}))
+                _log.warning("Submitted job %s to %s.", found.job_id(), self.backend.name)
+                return found
+        raise UnavailableError(f"{MOST_TRIES} requests in a row did not reach {self.backend.name}")
 
     def _find(self, job: JobNote) -> Any:
         if job.id is None:
-            return self._only_job([job.key], set(), looks=_LOOKS)
+            return self._only_job([job.key], (), looks=_LOOKS)
         try:
             return ask(partial(self._service.job, job.id))
         except GoneError:
             return None
 
-    def _only_job(self, tags: list[str], earlier: set[str], *, looks: int, known: Any = None) -> Any:
+    def _only_job(self, tags: list[str], others: Collection[str], *, looks: int, known: Any = None) -> Any:
         """The job with these tags, if any. Runtime's client repeats a request that met a server's error, so there
         may be copies, and those that have not run are cancelled.
         """
         found = {} if known is None else {known.job_id(): known}
         for look in range(looks):
             time.sleep(_POLL_SECONDS * bool(look))
-            found |= {job.job_id(): job for job in listed(self._service, job_tags=tags) if job.job_id() not in earlier}
+            found |= {job.job_id(): job for job in listed(self._service, job_tags=tags) if job.job_id() not in others}
             if found:
                 break
         if len(found) < 2:

@@ -193,6 +193,7 @@ class CircuitSampler(Sampler):
             For each start, a pub for a Sampler: the transpiled circuit with its manifest, its values and its shots.
         """
         from sampler_adapters.qiskit.compiled import Compiled
+        from sampler_adapters.qiskit.pubs import PubMaker, check_readable
 
         ensemble: dict[str, Any] = {"kind": "ensemble", "base_depth": 1}
         self.check_size(dry_run=True)
@@ -204,6 +205,8 @@ class CircuitSampler(Sampler):
         rng, pubs = np.random.default_rng(seed), []
         for start in starts or (first,):
             framed = self._framed(start, observables)
+            in_all = schedules * (len(starts) or 1)
+            check_readable(PubMaker(framed, self.backend), depth, in_all, self.shots_per_schedule, is_paid=self.is_paid)
             compiled = Compiled(framed, self.backend, depth)
             values, manifest = framed.draw(depth, schedules, rng)
             named = manifest.start if starts else None

@@ -30,6 +30,12 @@ def test_a_job_of_60_spins_is_cut_down_to_what_can_be_read(pubs):
     check_size(pubs * schedules * 1000, 64 * 20 + 2 * 60)
 
 
+def test_pubs_to_submit_by_hand_are_refused_if_their_result_could_not_be_read():
+    bath = Bath(mixed_field_ising(60), beta=1, ancillas=20, backend="aer", shots_per_schedule=1000)
+    with pytest.raises(InvalidInputError, match=r"too large to attach; give a job at most 7\d\d schedules"):
+        bath.pubs(64, 1000, seed=0, starts="hot")
+
+
 def test_a_job_leaves_room_for_every_event_that_it_could_give():
     maker = maker_of(mixed_field_ising(60), 20)
     assert most(maker, 64, 100, held=MAX_RUN_EVENTS - 1_000_000) == 1_000_000 // (64 * 20 * 100)

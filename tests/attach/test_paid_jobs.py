@@ -4,9 +4,13 @@ import json
 import shutil
 import signal
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from qiskit.providers import JobError
+from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime.api.exceptions import RequestsApiError
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 from typer.testing import CliRunner
@@ -246,6 +250,46 @@ def test_a_copy_that_a_repeated_request_made_is_cancelled(cloud):
     cloud.on_submit = at_job(1, repeat)
     assert_each_shot_was_bought_once_and_recorded(cloud, run(cloud))
     assert len(cloud.cancels) == 1
+
+
+def test_a_request_that_arrives_late_is_known_for_a_copy(cloud):
+    late = []
+
+    def delay(name):
+        del cloud.held[name]
+        late.append(cloud.requests[name])
+        cloud.is_paused, cloud.on_cancel = True, lambda: setattr(cloud, "is_paused", False)
+        raise RequestsApiError("timed out")
+
+    cloud.on_submit, cloud.before_submit = at_job(1, delay), lambda: late and cloud.accept(late.pop())
+    assert_each_shot_was_bought_once_and_recorded(cloud, run(cloud))
+    assert len(cloud.cancels) == 1
+
+
+def test_a_run_with_only_a_queued_job_outlasts_an_outage_at_its_resuming(cloud):
+    interrupt_at(cloud, 0)
+    run(cloud)
+    cloud.is_paused, cloud.faults = False, [ConnectionError()] * 4
+    with pytest.raises(UnavailableError):
+        run(cloud)
+    assert_each_shot_was_bought_once_and_recorded(cloud, run(cloud))
+
+
+def test_another_vendors_device_keeps_its_record_and_names_the_job_that_cannot_be_fetched():
+    class Device(GenericBackendV2):
+        endings = [None, JobError("a fault"), None, KeyboardInterrupt()]  # noqa: RUF012
+
+        def run(self, *circuits, **options):
+            if self.endings and (ending := self.endings.pop(0)):
+                raise ending
+            return AerSimulator().run(*circuits, **options)
+
+    other = SimpleNamespace(device=Device(2))
+    other.device.name = "other"
+    first = run(other)
+    assert (first.status.shots, len(first.skipped), len(first.outstanding)) == (2 * JOB_SHOTS, 1, 1)
+    second = run(other)
+    assert (second.name, second.status.shots, second.skipped.keys()) == (first.name, BUDGET, first.outstanding.keys())
 
 
 def test_a_refused_job_is_not_tried_again(cloud):
