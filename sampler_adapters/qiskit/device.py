@@ -32,6 +32,10 @@ def is_device(backend: Any) -> bool:
     return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
 
 
+def is_ibm(backend: Any) -> bool:
+    return type(backend).__module__.startswith("qiskit_ibm_runtime")
+
+
 def mid_circuit_name(backend: Any, name: str, qubit: int) -> str:
     """The instruction for a `measure` or a `reset` in mid-circuit. A fake device lists IBM's, but cannot run them."""
     quicker = MID_CIRCUIT[name]

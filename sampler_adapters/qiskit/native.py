@@ -6,7 +6,7 @@ from typing import Any
 
 from monitor_service import InvalidInputError
 from sampler_adapters.extras import needs_extra
-from sampler_adapters.qiskit.device import MID_CIRCUIT, Device, is_device, mid_circuit_name
+from sampler_adapters.qiskit.device import MID_CIRCUIT, Device, is_device, is_ibm, mid_circuit_name
 
 with needs_extra():
     from qiskit import transpile
@@ -49,8 +49,7 @@ def check_reset(circuit: Any, backend: Any) -> None:
 def has_fractional_gates(backend: Any) -> bool:
     """Whether the backend has IBM's `rzz`, which takes only angles from 0 to π/2."""
     target = backend.target
-    is_ibm = type(backend).__module__.startswith("qiskit_ibm_runtime")
-    return "rzz" in target and (is_ibm or target.gate_has_angle_bounds("rzz"))
+    return "rzz" in target and (is_ibm(backend) or target.gate_has_angle_bounds("rzz"))
 
 
 def _usable_target(device: Device) -> Any:

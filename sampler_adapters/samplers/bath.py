@@ -6,7 +6,9 @@ from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
-from monitor_service import InvalidInputError, RunConfig, RunInfo
+import numpy as np
+
+from monitor_service import GroupBatch, InvalidInputError, RunConfig, RunInfo
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.bath import Rounds
 from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
@@ -21,6 +23,7 @@ from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.observables import Observables
 from sampler_adapters.physics.operators.paulis import Term
 from sampler_adapters.physics.symmetries import Generators, Symmetry
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 from sampler_adapters.samplers.layouts import Layout, check_layout
@@ -65,6 +68,10 @@ class Bath(CircuitSampler):
         avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
         layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
             sampler's `layout`. By default the device's last calibration chooses them.
+        decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
+        rep_delay: Runtime's delay between shots, in seconds.
+        job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
+        max_job_seconds: The most machine time that one Runtime job may take.
         shots_per_schedule: The shots that share one drawn schedule, in circuits.
         bond_dimension: The largest bond dimension that aer_mps keeps. Default: 32.
         energy_every_round: Record the energy after every round, which sharpens the relaxation time. Only on numpy.
@@ -106,6 +113,10 @@ class Bath(CircuitSampler):
         instance: str | None = None,
         avoid: str | Collection[int] | None = None,
         layout: Any = None,
+        decoupling: str | None = None,
+        rep_delay: float | None = None,
+        job_tags: str | Sequence[str] | None = None,
+        max_job_seconds: int | None = None,
         shots_per_schedule: int = 1,
         bond_dimension: int | None = None,
         energy_every_round: bool = False,
@@ -120,6 +131,7 @@ class Bath(CircuitSampler):
             avoid=avoid,
             layout=layout,
             shots_per_schedule=shots_per_schedule,
+            job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
         )
         self.rounds: Rounds = named_rounds(
             beta,
@@ -218,15 +230,30 @@ class Bath(CircuitSampler):
         return self._cirq_sampler is None and super().noise_free
 
     def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
-        start = start or self.start("hot")
-        self._prepare()
+        start = self._start_of_shots(start)
         if self.backend_name != "cirq":
-            return super()._circuit_shots(start, observables)
+            return self._prepared_first(super()._circuit_shots(start, observables))
+        self._prepare()
         from sampler_adapters.cirq import cirq_shots
 
         return cirq_shots(
             self.design, start, observables, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler
         )
+
+    def _start_of_shots(self, start: Start | None) -> Start:
+        return start or self.start("hot")
+
+    def _prepared_first(self, source: ShotSource) -> ShotSource:
+        """A calibration on a device is a paid job, so it waits until a run is open and has asked for shots."""
+        if not (self.is_paid and self._misread == "calibrate"):
+            self._prepare()
+            return source
+
+        def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+            self._prepare()
+            return source(shots, depth, rng)
+
+        return sample
 
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""
@@ -288,6 +315,7 @@ class Bath(CircuitSampler):
         couplings = f"{self.ancillas} ancillas through {self._paulis} on {self._sites} sites"
         couplings += f" {self._moved_sites!s:.60}" if self._moved_sites else ""
         words = f"{self._model}, {couplings}, {self.rounds}, {self.slices} slices, on {self.backend_name}"
+        words += self._job_options.phrase
         return words + ", corrected for misreading" * bool(self._misread) + self._origin(start)
 
     def resuming(self, run: RunInfo) -> Self:
@@ -385,9 +413,8 @@ class Bath(CircuitSampler):
 
             wires = self.design.gates.ancillas
             qubits = list(wires) if self._layout is None else [self._layout.qubits[wire] for wire in wires]
-            found: Misread = (reported_misread if self._misread == "backend" else measured_misread)(
-                self.backend, qubits
-            )
+            is_reported = self._misread == "backend"
+            found = reported_misread(self.backend, qubits) if is_reported else measured_misread(self._runner, qubits)
             self._misread = given_misread(found, self.ancillas)
             _log.info("Ancillas are misread in up to %.1f%% of rounds.", 100 * max(map(max, found)))
         self.design.misread = self._misread

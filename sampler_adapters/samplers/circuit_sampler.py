@@ -3,9 +3,9 @@
 import copy
 import logging
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -17,9 +17,14 @@ from sampler_adapters.physics.observables import Observables, measured_part
 from sampler_adapters.physics.operators.paulis import measurement_bases
 from sampler_adapters.physics.symmetries import Symmetry
 from sampler_adapters.planning import plan
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.layouts import Layout, check_layout, layout_tags, read_layout, tagged_layout
+
+if TYPE_CHECKING:
+    from sampler_adapters.qiskit.pubs import PubMaker
+    from sampler_adapters.qiskit.runner import JobRunner
 
 _log = logging.getLogger(__name__)
 
@@ -44,6 +49,7 @@ class CircuitSampler(Sampler):
         layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
             sampler's `layout`. By default the device's last calibration chooses them.
         shots_per_schedule: The shots that share one drawn schedule, in an ensemble.
+        job_options: Runtime's options for each job.
     """
 
     #: The backends that the sampler offers beside Qiskit's. All are free of noise.
@@ -63,12 +69,17 @@ class CircuitSampler(Sampler):
         avoid: str | Collection[int] | None = None,
         layout: Any = None,
         shots_per_schedule: int = 1,
+        job_options: JobOptions | None = None,
     ) -> None:
         super().__init__(hamiltonian, beta=beta)
         check_count("shots_per_schedule", shots_per_schedule)
         self.backend_name: str = backend if isinstance(backend, str) else backend.name
         self.shots_per_schedule = shots_per_schedule
         self._given_backend, self._instance = backend, instance
+        self._job_options = job_options or JobOptions()
+        if isinstance(backend, str):
+            self._job_options.check_backend(backend, is_ibm=backend.startswith(("fake_", "ibm_")))
+        self._makers: dict[tuple[Start | None, tuple[tuple[str, Hamiltonian], ...]], PubMaker] = {}
         self._sized: dict[tuple[Start | None, int], Any] = {}
         self._avoid = [] if avoid is None else checked_qubits("avoid", avoid)
         self._given_layout = None if layout is None else read_layout(layout)
@@ -90,7 +101,8 @@ class CircuitSampler(Sampler):
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy looks its backend up again, since a device holds the account's token and open connections."""
-        return {name: value for name, value in vars(self).items() if name != "backend"} | {"_sized": {}}
+        kept = {name: value for name, value in vars(self).items() if name not in ("backend", "_runner")}
+        return kept | {"_sized": {}, "_makers": {}}
 
     @property
     @abstractmethod
@@ -194,6 +206,31 @@ class CircuitSampler(Sampler):
             raise InvalidInputError("a device needs a budget: give --max-shots and --max-depth", field="max_shots")
         if config.kind == "chain" and self.shots_per_schedule != 1:
             raise InvalidInputError("--shots-per-schedule is for --ensemble; a chain is one shot")
+        if self._job_options != JobOptions():
+            # Making the runner checks the options against the backend.
+            _ = self._runner
+
+    @property
+    def is_paid(self) -> bool:
+        return self._is_device()
+
+    @property
+    def _job_runner(self) -> "JobRunner | None":
+        return self._runner if self._has_qiskit_backend else None
+
+    def check_jobs(self, config: RunConfig, starts: Sequence[Start | None], observables: Observables) -> None:
+        if not (self.is_paid and self._has_qiskit_backend and config.base_depth):
+            return
+        deepest = config.base_depth
+        while 2 * deepest <= (config.max_depth or 0):
+            deepest *= 2
+        for start in starts:
+            maker = self._pub_maker(self._start_of_shots(start), observables)
+            self._runner.most_schedules([(maker, deepest)], self.shots_per_schedule)
+
+    def _start_of_shots(self, start: Start | None) -> Start | None:
+        """Where the shots begin in a run that gives this start, or none."""
+        return start
 
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
         if not self._has_qiskit_backend:
@@ -266,6 +303,7 @@ class CircuitSampler(Sampler):
             For each start, a pub for a Sampler: the transpiled circuit with its manifest, its values and its shots.
         """
         from sampler_adapters.qiskit.compiled import Compiled
+        from sampler_adapters.qiskit.pubs import PubMaker, check_readable
 
         ensemble: dict[str, Any] = {"kind": "ensemble", "base_depth": 1}
         self.check_size(dry_run=True)
@@ -277,6 +315,8 @@ class CircuitSampler(Sampler):
         rng, pubs = np.random.default_rng(seed), []
         for start in starts or (first,):
             framed = self._framed(start, observables)
+            in_all = schedules * (len(starts) or 1)
+            check_readable(PubMaker(framed, self.backend), depth, in_all, self.shots_per_schedule, is_paid=self.is_paid)
             compiled = Compiled(framed, self.backend, depth)
             values, manifest = framed.draw(depth, schedules, rng)
             named = manifest.start if starts else None
@@ -308,10 +348,24 @@ class CircuitSampler(Sampler):
         return super().shots(start)
 
     def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
-        from sampler_adapters.qiskit.backends import backend_shots
+        from sampler_adapters.qiskit.backends import job_shots
 
-        circuit = self._framed(start, observables)
-        return backend_shots(circuit, self.backend, shots_per_schedule=self.shots_per_schedule, on_cost=self._show)
+        return job_shots(self._pub_maker(start, observables), self._runner, self.shots_per_schedule)
+
+    def _pub_maker(self, start: Start | None, observables: Observables) -> "PubMaker":
+        from sampler_adapters.qiskit.backends import pub_maker
+
+        key = start, tuple(observables.items())
+        if key not in self._makers:
+            self._makers[key] = pub_maker(self._framed(start, observables), self.backend, self._show)
+        return self._makers[key]
+
+    @cached_property
+    def _runner(self) -> "JobRunner":
+        """Every job of the sampler goes through this one runner."""
+        from sampler_adapters.qiskit.backends import job_runner
+
+        return job_runner(self.backend, self._job_options)
 
     def _affordable(self, symmetries: list[Symmetry], asked: Observables) -> list[Symmetry]:
         """A group of circuits has shots in every basis, so few bases are added unasked."""
@@ -340,7 +394,7 @@ class CircuitSampler(Sampler):
     def _is_device(self) -> bool:
         if isinstance(self._given_backend, str):
             return self._given_backend.startswith("ibm_")
-        from sampler_adapters.qiskit.backends import is_device
+        from sampler_adapters.qiskit.device import is_device
 
         return is_device(self._given_backend)
 

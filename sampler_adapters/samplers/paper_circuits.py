@@ -19,6 +19,7 @@ from sampler_adapters.physics import Floor, Start
 from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.physics.observables import Observables
 from sampler_adapters.physics.symmetries import Generators, Symmetry
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
 from sampler_adapters.weak_measurement import DELTA, REGISTER_QUBITS
 
@@ -49,6 +50,10 @@ class OneAncillaSampler(CircuitSampler):
         avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
         layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
             sampler's `layout`. By default the device's last calibration chooses them.
+        decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
+        rep_delay: Runtime's delay between shots, in seconds.
+        job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
+        max_job_seconds: The most machine time that one Runtime job may take.
         shots_per_schedule: The shots that share one drawn schedule, in an ensemble of circuits.
 
     Attributes:
@@ -73,6 +78,10 @@ class OneAncillaSampler(CircuitSampler):
         instance: str | None = None,
         avoid: str | Collection[int] | None = None,
         layout: Any = None,
+        decoupling: str | None = None,
+        rep_delay: float | None = None,
+        job_tags: str | Sequence[str] | None = None,
+        max_job_seconds: int | None = None,
         shots_per_schedule: int = 1,
     ) -> None:
         super().__init__(
@@ -83,6 +92,7 @@ class OneAncillaSampler(CircuitSampler):
             avoid=avoid,
             layout=layout,
             shots_per_schedule=shots_per_schedule,
+            job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
         )
         self.hamiltonian.check_is_small()
         if sigma_e is not None:
@@ -136,7 +146,7 @@ class OneAncillaSampler(CircuitSampler):
         self._check_fits(self.hamiltonian.width + 1)
 
     def describe(self, start: Start | None) -> str:
-        place = f"on {self.backend_name}" if self._runs_circuits else "in NumPy"
+        place = f"on {self.backend_name}{self._job_options.phrase}" if self._runs_circuits else "in NumPy"
         return f"{self._model}, {self.protocol}, {self.evolution.slices} slices, {place}{self._origin(start)}"
 
 
@@ -154,6 +164,10 @@ class WeakMeasurement(CircuitSampler):
         avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
         layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
             sampler's `layout`. By default the device's last calibration chooses them.
+        decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
+        rep_delay: Runtime's delay between shots, in seconds.
+        job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
+        max_job_seconds: The most machine time that one Runtime job may take.
     """
 
     name = "qiskit"
@@ -171,8 +185,20 @@ class WeakMeasurement(CircuitSampler):
         instance: str | None = None,
         avoid: str | Collection[int] | None = None,
         layout: Any = None,
+        decoupling: str | None = None,
+        rep_delay: float | None = None,
+        job_tags: str | Sequence[str] | None = None,
+        max_job_seconds: int | None = None,
     ) -> None:
-        super().__init__(hamiltonian, beta=beta, backend=backend, instance=instance, avoid=avoid, layout=layout)
+        super().__init__(
+            hamiltonian,
+            beta=beta,
+            backend=backend,
+            instance=instance,
+            avoid=avoid,
+            layout=layout,
+            job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
+        )
         self.hamiltonian.check_is_small()
         if not self.hamiltonian.has_local_couplings:
             raise InvalidInputError(
@@ -206,4 +232,4 @@ class WeakMeasurement(CircuitSampler):
 
     def describe(self, start: Start | None) -> str:
         form = "σ_E = {sigma_e:g}, δ = {delta:g}, {register_qubits} register qubits".format(**self._form)
-        return f"{self._model}, {form}, on {self.backend_name}{self._origin(start)}"
+        return f"{self._model}, {form}, on {self.backend_name}{self._job_options.phrase}{self._origin(start)}"

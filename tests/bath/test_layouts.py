@@ -27,6 +27,8 @@ from sampler_adapters.qiskit.device import Device
 from sampler_adapters.qiskit.embeddings import cheap_rings
 from sampler_adapters.qiskit.layout import device_model
 from sampler_adapters.qiskit.native import native_circuit
+from sampler_adapters.qiskit.options import JobOptions
+from sampler_adapters.qiskit.runner import JobRunner
 from sampler_adapters.samplers.layouts import layout_tags, tagged_layout
 from testbed.errors import count_errors
 from testbed.processes import run_command
@@ -242,7 +244,7 @@ def resume(sampler, client, **more):
 
     sampler.least_shots, options = 8, {"goal": "steady", "max_shots": 10**5, "max_depth": 4, "base_depth": 1}
     sampler.most_steps = 8
-    return run_sampler(sampler, monitor=client, name="run", seed=1, progress=interrupt, **options | more)
+    return run_sampler(sampler, monitor=client, seed=1, progress=interrupt, **{"name": "run"} | options | more)
 
 
 @pytest.mark.parametrize("kind", [Bath, OneAncillaSampler])
@@ -268,6 +270,16 @@ def test_a_resumed_run_keeps_its_qubits_when_the_calibration_has_changed(kind, c
         with pytest.raises(InvalidInputError, match=reason):
             resume(sampler, client)
     assert client.get_run("run").status.shots == second.status.shots
+
+
+def test_an_unnamed_run_is_found_again_when_the_calibration_prefers_other_sites(client):
+    model = mixed_field_ising(3, "chain")
+    model.device_qubits = (1, 2, 3)
+    monday, friday = (Bath(model, beta=1, ancillas=1, backend=Lab(LINE[:4], {bad: 0.04})) for bad in (0, 4))
+    assert monday.layout["sites"] != friday.layout["sites"]
+    first, second = resume(monday, client, name=None), resume(friday, client, name=None)
+    assert (second.name, second.config.labels) == (first.name, first.config.labels)
+    assert second.status.shots > first.status.shots
 
 
 @pytest.mark.parametrize("is_finished", [False, True])
@@ -337,10 +349,11 @@ def test_folding_an_angle_keeps_the_gate(gate):
 @pytest.mark.parametrize("more", [["measure_2"], ["measure_2", "reset_2"]])
 def test_a_devices_quicker_instructions_serve_in_mid_circuit_and_are_those_calibrated(more):
     backend = Lab(LINE, more=more)
+    runner = JobRunner(backend, JobOptions())
     counts = job(Bath(PAIR, beta=1, ancillas=1, backend=backend), 3)[0].count_ops()
     # The hot start reads both spins, then come three rounds, and the last readout is the usual one.
     assert (counts["measure_2"], counts["measure"], counts["reset_2" if "reset_2" in more else "reset"]) == (5, 2, 3)
-    assert (reported_misread(backend, [4]), measured_misread(backend, [4])) == (((0.003, 0.003),), ((1, 0),))
+    assert (reported_misread(backend, [4]), measured_misread(runner, [4])) == (((0.003, 0.003),), ((1, 0),))
 
 
 def test_a_remote_cirq_sampler_needs_a_budget_and_gets_whole_batches(caplog):
