@@ -24,6 +24,7 @@ JOBS = {
     "Square 9 + 3": ("square", 9, 3),
     "Chain 40 + 20": ("chain", 40, 20),
     "Ring 60 + 20": ("ring", 60, 20),
+    "Chain 79 + 60": ("chain", 79, 60),
     "One ancilla, chain 3": ("chain", 3, 0),
 }
 # It may use only what the release has.

@@ -1,4 +1,4 @@
-"""The errors of a compiled circuit, counted from an IBM backend's raw calibration and with none of the product's code."""
+"""The errors of a compiled circuit, counted from an IBM backend's raw calibration without the product's code."""
 
 from collections import Counter
 

@@ -153,11 +153,16 @@ class Placer:
         if fixed and set(fixed) <= set(device.usable) and all(device.hops[fixed[a], fixed[b]] == 1 for a, b in bonds):
             return [fixed]
         edges, nodes = self._rotation_edge * (self._bonds.total() / len(bonds) if bonds else 1), self._spin_cost
-        places = []
+        places, rng = [], np.random.default_rng(0)
         if self._is_path_or_ring:
             paths = cheap_paths(edges, nodes, device.usable, spins)
             places = list(islice({frozenset(path): path for path in paths}.values(), _PATHS))
             places += [path[::-1] for path in places[: _PATHS // 2]]
+            if spins + self._design.ancillas > len(device.usable) / 3:
+                # On a crowded device the room for ancillas matters most, and the cheapest paths are all alike.
+                for _ in range(_SEARCHES):
+                    noise = rng.exponential(8 * self._typical_coupling, device.size)
+                    places += cheap_paths(edges, nodes + noise, device.usable, spins)[: _PATHS // 2 : 4]
             if self._is_ring:
                 # Folded in two, a ring on a path has short bridges that can run at once.
                 places += [path[::2] + path[1::2][::-1] for path in places[: _PATHS // 4]]
@@ -168,7 +173,6 @@ class Placer:
                 places += [ring[:spins] for ring in rings]
         if not places:
             # The search knows nothing of the ancillas, so noise in the costs gives it several answers.
-            rng = np.random.default_rng(0)
             for spread in np.linspace(0, 1, _SEARCHES):
                 noise = rng.lognormal(0, spread, device.size)
                 if not (copy := cheap_copy(edges * np.outer(noise, noise), nodes * noise, device.usable, bonds, spins)):
