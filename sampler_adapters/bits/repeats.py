@@ -1,5 +1,6 @@
 """Tells a result whose bath schedules have been run before, by the splittings that they drew."""
 
+import math
 import zlib
 
 import numpy as np
@@ -38,7 +39,7 @@ class SeenSchedules:
         marks = _marks(groups)
         seen = int(np.isin(marks, self._marks, assume_unique=True).sum())
         by_chance = len(marks) * len(self._marks) * _CHANCE / int(groups.depth.min())
-        return seen > 2 * by_chance + 6 * np.sqrt(by_chance) + 2
+        return seen > 2 * by_chance + 6 * math.sqrt(by_chance) + 2
 
 
 def _marks(groups: GroupBatch) -> NDArray[np.uint64]:

@@ -370,3 +370,9 @@ def test_a_run_whose_deepest_job_could_not_be_read_spends_nothing(cloud):
     with pytest.raises(InvalidInputError, match=r"256 steps could pass the limit on the bits of a result"):
         run_sampler(sampler, **SETTINGS | {"max_depth": 300})
     assert not cloud.held
+
+
+def test_a_fake_device_rehearses_the_options():
+    options = {"decoupling": "XX", "rep_delay": 1e-4, "job_tags": ["lab"], "max_job_seconds": 60}
+    sampler = Bath({"Z": 1}, beta=1, ancillas=1, slices=1, backend=manila(), shots_per_schedule=5, **options)
+    assert sampler.shots()(5, 1, np.random.default_rng(0)).shots.sum() == 5
