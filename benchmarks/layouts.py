@@ -41,6 +41,8 @@ circuits = []
 for name in json.loads(sys.argv[2]):
     backend = find_backend(f"fake_{name}")
     for lattice, spins, ancillas in json.loads(sys.argv[3]):
+        if spins + ancillas > backend.num_qubits:
+            continue
         kind, more = (Bath, {"ancillas": ancillas}) if ancillas else (OneAncillaSampler, {})
         sampler = kind(mixed_field_ising(spins, lattice), beta=1, backend=backend, **more)
         circuit = Compiled(sampler.circuit, backend, 1).circuit
@@ -59,7 +61,8 @@ def scores(version: Release, file: Path) -> dict[tuple[str, str], tuple[float, f
     found = {}
     for name in HERONS:
         backend = find_backend(f"fake_{name}")
-        for job, circuit in zip(JOBS, circuits, strict=False):
+        fitting = [job for job, (_, spins, ancillas) in JOBS.items() if spins + ancillas <= backend.num_qubits]
+        for job, circuit in zip(fitting, circuits, strict=False):
             found[name, job] = count_errors(circuit, backend, circuit.metadata["system"])
     return found
 
@@ -71,7 +74,10 @@ if __name__ == "__main__":
     for column, (heading, form) in enumerate((("Expected errors", ".2f"), ("Worst readout", ".1%"))):
         print_row(heading, *JOBS)
         for name in HERONS:
-            cells = (f"{before[name, job][column]:{form}} → {now[name, job][column]:{form}}" for job in JOBS)
+            cells = (
+                f"{before[key][column]:{form}} → {now[key][column]:{form}}" if key in now else "Too large"
+                for key in ((name, job) for job in JOBS)
+            )
             print_row(f"`fake_{name}`", *cells)
-        ratios = ([now[name, job][column] / before[name, job][column] for name in HERONS] for job in JOBS)
+        ratios = ([now[key][column] / before[key][column] for key in now if key[1] == job] for job in JOBS)
         print_row("Median ratio", *(f"{statistics.median(each):.2f}" for each in ratios))

@@ -7,7 +7,6 @@ import logging
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,7 @@ from monitor_service.model.config import settings_in_use
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import drive, follow_advice
 from sampler_adapters.keeping import Keeper, made_up_name
-from sampler_adapters.planning import SELF_DESCRIPTION, plan
+from sampler_adapters.planning import SELF_DESCRIPTION, Plan, plan
 from sampler_adapters.sampler import Sampler
 from sampler_adapters.session import Monitor, RunResult, connected, result_of, source_name
 
@@ -88,7 +87,11 @@ def run_sampler(
     True
     """
     sampler.check_size()
-    make_plan = partial(plan, config=config, start=start, observables=observables, **settings)
+    saved = config
+
+    def make_plan(sampler: Sampler, **more: Any) -> Plan:
+        return plan(sampler, saved, start, observables=observables, **settings | more)
+
     planned = make_plan(sampler)
     sampler.check(planned.config)
     sampler.check_jobs(planned.config, planned.starts or [planned.start], planned.observables)

@@ -43,7 +43,7 @@ def checked_qubits(field: str, given: Any) -> list[int]:
         qubits = [int(word) for word in given.replace(",", " ").split()] if isinstance(given, str) else list(given)
     except (TypeError, ValueError):
         qubits = [-1]
-    if not all(isinstance(each, Integral) and not isinstance(each, bool) and each >= 0 for each in qubits):
+    if not all(isinstance(each, Integral) and not isinstance(each, bool) and int(each) >= 0 for each in qubits):
         raise InvalidInputError(
             f"{field} has {given!r:.60}; it must list whole numbers from 0, such as 3,17", field=field
         )
