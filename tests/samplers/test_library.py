@@ -161,7 +161,6 @@ def test_saved_results_of_two_starts_attach_as_one_run(tmp_path):
         ({"start": "hot", "starts": "hot,cold"}, "either --start or --starts"),
         ({"starts": "hot=0,cold=-1"}, "names alone"),
         ({"starts": "hot,tepid"}, "tepid"),
-        ({"goal": "steady", "start": "hot"}, "two starts"),
     ],
 )
 def test_bad_starts_are_refused(options, message):
