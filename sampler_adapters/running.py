@@ -5,10 +5,8 @@ It plans the run (`planning`), reaches a monitor (`session`), opens or resumes t
 
 import logging
 import secrets
-import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +16,7 @@ from monitor_service import (
     GroupBatch,
     InvalidInputError,
     MonitorClient,
+    MonitorError,
     Progress,
     Run,
     RunConfig,
@@ -28,9 +27,10 @@ from monitor_service import (
 from monitor_service.model.config import settings_in_use
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import drive, follow_advice
-from sampler_adapters.planning import SELF_DESCRIPTION, plan
+from sampler_adapters.keeping import Keeper, made_up_name
+from sampler_adapters.planning import SELF_DESCRIPTION, Plan, plan
 from sampler_adapters.sampler import Sampler
-from sampler_adapters.session import Monitor, RunResult, connected, result_of
+from sampler_adapters.session import Monitor, RunResult, connected, result_of, source_name
 
 _log = logging.getLogger(__name__)
 
@@ -55,6 +55,8 @@ def run_sampler(
     """Run a sampler until the monitor says stop, a budget ends, or Ctrl-C is pressed.
 
     It also returns, with the reason `collecting` and no advice, if the monitor finds that nothing more would help.
+    An error that ends a run on the embedded monitor has the result so far as its `run_result`. On a device the record
+    and the job that is out are kept on disk, and the same call goes on with them.
 
     Args:
         sampler: What to run.
@@ -84,46 +86,62 @@ def run_sampler(
     >>> run_sampler(sampler, tolerance=0.1, seed=1, progress=False).status.converged
     True
     """
-    saved = config
     sampler.check_size()
-    make_plan = partial(plan, sampler, config, start, observables=observables, **settings)
-    planned = make_plan()
+    saved = config
+
+    def make_plan(sampler: Sampler, **more: Any) -> Plan:
+        return plan(sampler, saved, start, observables=observables, **settings | more)
+
+    planned = make_plan(sampler)
     sampler.check(planned.config)
+    sampler.check_jobs(planned.config, planned.starts or [planned.start], planned.observables)
     announce_floor(sampler, planned.config)
-    with connected(monitor, store, http, patience) as client:
+    keeper = Keeper(sampler, planned.config, monitor=monitor, store=store, name=name, seed=seed, if_exists=if_exists)
+    name, seed = keeper.name, keeper.seed
+    with keeper, connected(monitor, keeper.store, http, patience) as client:
+        if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:
+            sampler, planned = earlier, make_plan(earlier)
+            sampler.check_jobs(planned.config, planned.starts or [planned.start], planned.observables)
         if settings_in_use(planned.config, SELF_DESCRIPTION):
             resumed = name if if_exists == "resume" else None
             if not _takes_defaults(
                 client, resumed, has_observables=isinstance(observables, Mapping) and bool(observables)
             ):
-                planned = make_plan(with_defaults=False)
+                planned = make_plan(sampler, with_defaults=False)
         config, first = planned.config, planned.start
         if seed is None:
             seed = _seed_of(client, name if if_exists == "resume" else None)
-        if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:
-            sampler, planned = earlier, plan(earlier, saved, start, with_defaults=False, **settings)
-            config = planned.config
         # Made first, so that a sampler that refuses its settings leaves no run behind.
         source = sampler.chain(seed, first) if config.kind == "chain" else planned.shots(sampler)
-        name = f"{sampler.name}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(2)}" if name is None else name
+        name = made_up_name(sampler) if name is None else name
         on_status = Progress(config, warnings=False) if progress is True else progress or None
         while True:
-            run = _open(client, name, config, sampler.describe(first), seed, if_exists)
+            run = _open(client, name, config, {"sampler": sampler.describe(first)} | sampler._tags, seed, if_exists)
             try:
-                with run:
+                run = keeper.caught_up(sampler, client, run, seed)
+                with run, keeper.noting(run, seed):
                     if isinstance(source, Iterator):
                         _drive(source, run, on_status)
                     else:
                         limits = {"least_shots": sampler.least_shots, "most_steps": sampler.most_steps}
-                        shots = follow_advice(source, run, seed=seed, **limits)
+                        shots = keeper.unless_interrupted(follow_advice(source, run, seed=seed, **limits))
                         _drive(shots if monitor is None else _while_sole_user(seed, shots, client, run), run, on_status)
-                return result_of(client, run, keep_record=keep_record, seed=seed)
+                return keeper.completed(result_of(client, run, keep_record=keep_record, seed=seed))
             except ContradictionError:
                 if config.kind == "chain":
                     raise
                 name, if_exists = run.info.name, "resume"
                 taken, seed = seed, secrets.randbits(32)
-                _log.warning("Another sampler feeds this run with seed %d, so this one goes on with %d.", taken, seed)
+                _log.warning(
+                    "Another sampler feeds this run with seed %d, or has, so this one goes on with %d.", taken, seed
+                )
+            except Exception as error:
+                # An embedded monitor ends with this call, so the error takes the run with it.
+                if monitor is None:
+                    with suppress(MonitorError):
+                        so_far = result_of(client, run, keep_record=keep_record, seed=seed)
+                        vars(error)["run_result"] = keeper.completed(so_far)
+                raise
 
 
 def announce_floor(sampler: Sampler, config: RunConfig) -> None:
@@ -177,22 +195,24 @@ def _seed_of(client: MonitorClient, name: str | None) -> int:
 
 
 def _as_begun(sampler: Sampler, client: MonitorClient, name: str | None) -> Sampler:
-    """The sampler with the defaults that held when this run was begun, if there is such a run."""
+    """The sampler with the choices that held when this run was begun, if there is such a run."""
     with suppress(UnknownRunError):
         if name is not None:
-            return sampler.resuming(client.get_run(name).tags.get("sampler", ""))
+            return sampler.resuming(client.get_run(name))
     return sampler
 
 
-def _open(client: MonitorClient, name: str, config: RunConfig, description: str, seed: int, if_exists: Any) -> Run:
+def _open(
+    client: MonitorClient, name: str, config: RunConfig, identity: dict[str, str], seed: int, if_exists: Any
+) -> Run:
     """Create the run, or resume it if the same sampler made it, in which case a chain's seed replays its record.
 
     An ensemble takes any number of samplers, each a source named for its seed. Its tag has the first one's seed.
     """
-    tags = {"sampler": description, "seed": str(seed)}
+    tags = identity | {"seed": str(seed)}
     if config.kind == "ensemble":
-        run = client.open_run(name, config, tags=tags, source=_source_name(seed), if_exists=if_exists)
-        must_match = {"sampler": description}
+        run = client.open_run(name, config, tags=tags, source=source_name(seed), if_exists=if_exists)
+        must_match = identity
     else:
         run = client.open_run(name, config, tags=tags, from_start=True, if_exists=if_exists)
         must_match = tags
@@ -200,11 +220,9 @@ def _open(client: MonitorClient, name: str, config: RunConfig, description: str,
         if (held := run.info.tags.get(key, value)) != value:
             run.close()
             raise InvalidInputError(f"run {name!r} was made with the {key} {held!r}, not {value!r}; use another name")
+    if "noise" in identity and "noise" not in run.info.tags and not run.should_stop:
+        _log.warning("warning: run %r has no note of its noise model, so a change of it cannot be seen", name)
     return run
-
-
-def _source_name(seed: int) -> str:
-    return f"seed-{seed}"
 
 
 def _while_sole_user(seed: int, batches: Iterable[GroupBatch], client: MonitorClient, run: Run) -> Iterator[GroupBatch]:
@@ -218,7 +236,7 @@ def _while_sole_user(seed: int, batches: Iterable[GroupBatch], client: MonitorCl
         with suppress(UnavailableError, UnknownRunError):
             status = client.get_run(name).status
             if not status.should_stop and status.groups != groups_of_others + run.next_index:
-                with client.open_run(name, run.info.config, source=_source_name(seed)) as stored:
+                with client.open_run(name, run.info.config, source=source_name(seed)) as stored:
                     if stored.next_index > run.next_index:
                         raise ContradictionError(f"another sampler feeds run {name!r} with seed {seed}")
         yield batch

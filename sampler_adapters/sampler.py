@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-from monitor_service import EventBatch, InvalidInputError, RunConfig, merge_settings
+from monitor_service import EventBatch, InvalidInputError, RunConfig, RunInfo, merge_settings
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, ShotSource
 from sampler_adapters.physics import Floor, Hamiltonian, Start, as_hamiltonian
@@ -121,8 +121,8 @@ class Sampler(ABC):
     def describe(self, start: Start | None) -> str:
         return f"{self.name}, {self._model}{self._origin(start)}"
 
-    def resuming(self, description: str) -> "Sampler":
-        """The sampler that goes on with a run of this description. It differs only where a default has changed."""
+    def resuming(self, run: RunInfo) -> "Sampler":
+        """The sampler that goes on with a run. It keeps what was chosen when the run began, such as its qubits."""
         return self
 
     def start(self, given: Any, name: str | None = None) -> Start:
@@ -152,6 +152,14 @@ class Sampler(ABC):
     def check(self, config: RunConfig, *, dry_run: bool = False) -> None:  # noqa: B027  Most samplers can make any run.
         """Refuse a run that the sampler cannot make, before anything is spent."""
 
+    @property
+    def is_paid(self) -> bool:
+        """Whether shots cost machine time. The record of such a sampler is kept on disk, even with no store."""
+        return False
+
+    def check_jobs(self, config: RunConfig, starts: Sequence[Start | None], observables: Observables) -> None:  # noqa: B027
+        """Refuse a run whose deepest job could not be submitted, read back and recorded."""
+
     def sizes(self, config: RunConfig, start: Start | None = None) -> Iterable[Any]:
         """The size of each circuit that a run would submit at its first depth and at its last."""
         return ()
@@ -168,6 +176,15 @@ class Sampler(ABC):
     def floor_phrase(self) -> str:
         return "not computed for a system this large" if self.floor is None else self.floor.phrase
 
+    @property
+    def _tags(self) -> dict[str, str]:
+        """What a run notes beside the description, and what a sampler that resumes the run must match."""
+        return {}
+
+    def _measuring_facts(self, config: RunConfig, start: Start, observables: Observables) -> list[Fact]:
+        """What a dry run shows of measuring these observables. A fact replaces that of `size_facts` with its key."""
+        return []
+
     def _affordable(self, symmetries: list[Symmetry], asked: Observables) -> list[Symmetry]:
         """The quantities that are cheap enough to measure unasked, beside the observables that were asked for."""
         return symmetries
@@ -175,6 +192,11 @@ class Sampler(ABC):
     def _overlap(self, cold: Start) -> Hamiltonian:
         """The observable that is measured as the overlap with the cold start."""
         return overlap_with(cold)
+
+    @property
+    def _job_runner(self) -> Any:
+        """The `JobRunner` of a sampler that submits jobs, through which a run notes them and collects them."""
+        return None
 
     @property
     def _model(self) -> str:

@@ -79,6 +79,17 @@ class Session:
         finish(status)
 
 
+def job_facts(result: RunResult) -> list[Fact]:
+    return [
+        Fact("skipped", result.skipped, "Skipped", _lines(result.skipped)),
+        Fact("cancelled", result.cancelled, "Cancelled", ", ".join(result.cancelled)),
+    ]
+
+
+def _lines(reasons: dict[str, str]) -> str:
+    return "\n".join(" ".join(reason.splitlines()) for reason in reasons.values())
+
+
 _run_option = option_panel("What to test")
 StartFlag = Annotated[
     str | None,
@@ -153,7 +164,7 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
             bool,
             typer.Option(
                 "--dry-run",
-                help="Show the floor and the circuit's size, and run nothing.",
+                help="Show the floor, the circuit's size and its expected errors, and run nothing.",
                 rich_help_panel="Backend",
                 hidden=not has_circuits,
             ),
@@ -166,25 +177,35 @@ def sampler_command(kind: type[Sampler]) -> Callable[..., None]:
         settings = with_observables(settings, observable)
         arguments = session.begin()
         sampler.check_size(dry_run=dry_run)
-        config, first, starts, _ = plan(sampler, None, start, with_defaults=dry_run, **settings)
+        config, first, starts, observables = plan(sampler, None, start, with_defaults=dry_run, **settings)
         if dry_run:
             sampler.check(config, dry_run=True)
             announce_floor(sampler, config)
             shown = starts[0] if starts else first
-            circuits, sizes = (
-                [size._asdict() for size in sampler.sizes(config, shown)],
-                sampler.size_facts(config, shown),
-            )
+            circuits = [size._asdict() for size in sampler.sizes(config, shown)]
+            measuring = [] if shown is None else sampler._measuring_facts(config, shown, observables)
+            sizes = {fact.key: fact for fact in (*sampler.size_facts(config, shown), *measuring)}.values()
             if session.as_json:
                 floor = sampler.floor and sampler.floor._asdict()
                 print_json({"floor": floor, "circuits": circuits} | {fact.key: fact.value for fact in sizes})
             else:
                 print_rows((fact.heading, fact.phrase) for fact in sizes)
             return
-        result = run_sampler(sampler, seed=seed, start=first or start, **arguments, **settings)
-        point = result.status.checkpoint
+        try:
+            result = run_sampler(sampler, seed=seed, start=first or start, **arguments, **settings)
+        except Exception as error:
+            if (so_far := getattr(error, "run_result", None)) is not None and so_far.status.events:
+                for line in ["The run so far:", *str(so_far).splitlines()]:
+                    say(line)
+            raise
+        sampler, point = sampler.resuming(result.info), result.status.checkpoint
         step = result.status.sufficient_depth or (point.step if point else None)
         facts = [Fact("seed", result.seed, "", ""), *sampler.facts(config, step)]
+        if sampler.is_paid:
+            facts += [
+                *job_facts(result),
+                Fact("outstanding", result.outstanding, "Outstanding", _lines(result.outstanding)),
+            ]
         session.report(result, f"{sampler.describe(first)}, seed {result.seed}", facts)
 
     command.__name__ = kind.name.replace("-", "_")

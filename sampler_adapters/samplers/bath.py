@@ -1,13 +1,14 @@
 """System-bath rounds, as experiments run them."""
 
-import copy
 import logging
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
-from monitor_service import InvalidInputError, RunConfig
+import numpy as np
+
+from monitor_service import GroupBatch, InvalidInputError, RunConfig, RunInfo
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
 from sampler_adapters.bath import Rounds
 from sampler_adapters.bath.engine import MAX_QUBITS, bath_shots
@@ -23,8 +24,10 @@ from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.observables import Observables
 from sampler_adapters.physics.operators.paulis import Term
 from sampler_adapters.physics.symmetries import Generators, Symmetry
+from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.sampler import Fact, Sampler
 from sampler_adapters.samplers.circuit_sampler import CircuitSampler
+from sampler_adapters.samplers.layouts import Layout, check_layout
 
 if TYPE_CHECKING:
     from sampler_adapters.qiskit.circuits import BathCircuit
@@ -63,6 +66,13 @@ class Bath(CircuitSampler):
         backend: numpy, aer, aer_mps, cirq, a fake device such as fake_fez, or a device such as ibm_fez. In Python, also
             any `BackendV2` or `cirq.Sampler`.
         instance: The IBM instance, by name or CRN, that has the device.
+        avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
+        layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
+            sampler's `layout`. By default the device's last calibration chooses them.
+        decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
+        rep_delay: Runtime's delay between shots, in seconds.
+        job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
+        max_job_seconds: The most machine time that one Runtime job may take.
         shots_per_schedule: The shots that share one drawn schedule, in circuits.
         bond_dimension: The largest bond dimension that aer_mps keeps. Default: 32.
         energy_every_round: Record the energy after every round, which sharpens the relaxation time. Only on numpy.
@@ -80,6 +90,9 @@ class Bath(CircuitSampler):
     _other_backends = ("numpy", "cirq")
     _slicing = Slicing.COUPLING_AROUND
     _has_warned = False
+    _placed_properties = ("layout", "_layout", "design", "circuit", "own_error")
+    #: The sites of a run on a device that release 0.2 finished, whose qubits are not known.
+    _finished_sites: list[int] | None = None
 
     def __init__(
         self,
@@ -101,6 +114,12 @@ class Bath(CircuitSampler):
         misread: str | float | Sequence[Any] | None = None,
         backend: Any = "numpy",
         instance: str | None = None,
+        avoid: str | Collection[int] | None = None,
+        layout: Any = None,
+        decoupling: str | None = None,
+        rep_delay: float | None = None,
+        job_tags: str | Sequence[str] | None = None,
+        max_job_seconds: int | None = None,
         shots_per_schedule: int = 1,
         bond_dimension: int | None = None,
         energy_every_round: bool = False,
@@ -108,7 +127,14 @@ class Bath(CircuitSampler):
         self._cirq_sampler = backend if hasattr(backend, "run_sweep") else None
         backend = backend if self._cirq_sampler is None else "cirq"
         super().__init__(
-            hamiltonian, beta=beta, backend=backend, instance=instance, shots_per_schedule=shots_per_schedule
+            hamiltonian,
+            beta=beta,
+            backend=backend,
+            instance=instance,
+            avoid=avoid,
+            layout=layout,
+            shots_per_schedule=shots_per_schedule,
+            job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
         )
         self.rounds: Rounds = named_rounds(
             beta,
@@ -135,6 +161,7 @@ class Bath(CircuitSampler):
             if isinstance(misread, str) and misread in ("backend", "calibrate")
             else given_misread(misread, self.ancillas)
         )
+        self._asked_misread = self._misread
         self._check_choices()
         self.default_goal = "steady" if self.rounds.why_no_temperature else "temperature"
         self.most_steps = min(self.most_steps, _MOST_DRAWS * shots_per_schedule // self.ancillas)
@@ -182,7 +209,9 @@ class Bath(CircuitSampler):
     def design(self) -> BathDesign:
         """The rounds on this system, with the sites that suit the backend."""
         sites = None if self._sites == "random" else self._moved_sites or self._even_sites
-        sites = sites if self._layout is None else self._layout.sites
+        return self._design_on(sites if self._layout is None else self._layout.sites)
+
+    def _design_on(self, sites: Sequence[int] | None) -> BathDesign:
         shape = {"ancillas": self.ancillas, "slices": self.slices}
         return BathDesign(
             self.hamiltonian, self.rounds, **shape, sites=sites, paulis=self._paulis, slicing=self._slicing
@@ -194,7 +223,7 @@ class Bath(CircuitSampler):
         from sampler_adapters.qiskit.circuits import BathCircuit
 
         if self._layout is not None:
-            return BathCircuit(self.design, self._layout.qubits, self._layout.paths)
+            return BathCircuit(self.design, self._layout.qubits, self._layout.paths, self._avoid)
         is_chain = self._is_mps and self.design.sites is not None
         return BathCircuit(self.design, chain_order(self.design.spins, self.design.sites or ()) if is_chain else None)
 
@@ -243,7 +272,7 @@ class Bath(CircuitSampler):
 
     def check_size(self, *, dry_run: bool = False) -> None:
         qubits = self.hamiltonian.width + self.ancillas
-        if self._has_qiskit_backend and self.backend.coupling_map is not None:
+        if self._has_couplers:
             from sampler_adapters.qiskit.layout import check_fits
 
             check_fits(self.backend.name, self.backend.num_qubits, self.hamiltonian.width, self.ancillas)
@@ -262,15 +291,30 @@ class Bath(CircuitSampler):
         return self._cirq_sampler is None and super().noise_free
 
     def _circuit_shots(self, start: Start | None, observables: Observables) -> ShotSource:
-        start = start or self.start("hot")
-        self._prepare()
+        start = self._start_of_shots(start)
         if self.backend_name != "cirq":
-            return super()._circuit_shots(start, observables)
+            return self._prepared_first(super()._circuit_shots(start, observables))
+        self._prepare()
         from sampler_adapters.cirq import cirq_shots
 
         return cirq_shots(
             self.design, start, observables, shots_per_schedule=self.shots_per_schedule, sampler=self._cirq_sampler
         )
+
+    def _start_of_shots(self, start: Start | None) -> Start:
+        return start or self.start("hot")
+
+    def _prepared_first(self, source: ShotSource) -> ShotSource:
+        """A calibration on a device is a paid job, so it waits until a run is open and has asked for shots."""
+        if not (self.is_paid and self._misread == "calibrate"):
+            self._prepare()
+            return source
+
+        def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
+            self._prepare()
+            return source(shots, depth, rng)
+
+        return sample
 
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""
@@ -308,20 +352,21 @@ class Bath(CircuitSampler):
         return [
             Fact("two_qubit_gates_per_round", gates, "Two-qubit gates in a round", f"{gates:,}"),
             Fact("two_qubit_depth_per_round", depth, "Two-qubit layers of a round", f"{depth:,}"),
-            *self.facts(config, None),
             *super().size_facts(config, start),
         ]
 
     def facts(self, config: RunConfig, step: int | None) -> list[Fact]:
-        if self._layout is None:
+        return self._layout_facts()
+
+    def _layout_facts(self) -> list[Fact]:
+        if self._layout is None or self._finished_sites:
             return []
         spins, (qubits, sites, _) = self.design.spins, self._layout
-        places = {"spins": qubits[:spins], "ancillas": qubits[spins : spins + self.ancillas], "sites": sites}
         pairs = (f"q{site} on {qubits[site]} with {qubits[spins + at]}" for at, site in enumerate(sites))
         return [
             Fact(
                 "layout",
-                places,
+                self.layout,
                 "Spins with ancillas",
                 ", ".join(list(pairs)[:_SHOWN_PAIRS]) + ", ..." * (len(sites) > _SHOWN_PAIRS),
             )
@@ -331,23 +376,30 @@ class Bath(CircuitSampler):
         couplings = f"{self.ancillas} ancillas through {self._paulis} on {self._sites} sites"
         couplings += f" {self._moved_sites!s:.60}" if self._moved_sites else ""
         words = f"{self._model}, {couplings}, {self.rounds}, {self.slices} slices, on {self.backend_name}"
+        words += self._job_options.phrase
         return words + ", corrected for misreading" * bool(self._misread) + self._origin(start)
 
-    def resuming(self, description: str) -> "Bath":
-        """Release 0.2 always spread the sites evenly and took the fewest slices. A run that it began goes on so."""
-        fewest = self.rounds.fewest_slices(local_spectrum(self.hamiltonian.terms))
-        had_even_sites = bool(self._moved_sites) and f"on fixed sites, {self.rounds}" in description
-        had_fewest = (
-            self._has_default_slices and fewest != self.slices and f"{self.rounds}, {fewest} slices" in description
+    def resuming(self, run: RunInfo) -> Self:
+        """Release 0.2 took the fewest slices, and off a device spread the sites evenly. Its runs go on so."""
+        description, fewest = (
+            run.tags.get("sampler", ""),
+            self.rounds.fewest_slices(local_spectrum(self.hamiltonian.terms)),
         )
-        if not (had_even_sites or had_fewest):
-            return self
-        earlier = copy.copy(self)
-        for name in ("design", "circuit", "own_error"):
-            vars(earlier).pop(name, None)
-        earlier._moved_sites = None if had_even_sites else self._moved_sites
-        earlier.slices, earlier._sized = fewest if had_fewest else self.slices, {}
+        if self._has_default_slices and fewest != self.slices and f"{self.rounds}, {fewest} slices" in description:
+            return self._copy_with(slices=fewest).resuming(run)
+        if self._moved_sites and f"on fixed sites, {self.rounds}" in description:
+            return self._copy_with(_moved_sites=None)
+        earlier = super().resuming(run)
+        is_own = self._has_couplers and description.startswith(self.describe(None))
+        if is_own and "layout" not in run.tags and self.ancillas < self.hamiltonian.width:
+            labels = {f"q{site}": site for site in range(self.hamiltonian.width)}
+            sites = [labels[label] for label in run.config.labels if label in labels]
+            if len(sites) == self.ancillas:
+                return self._copy_with(_finished_sites=sites)
         return earlier
+
+    def _copy_with(self, **changes: Any) -> Self:
+        return super()._copy_with(_misread=self._asked_misread, **changes)
 
     @property
     def _even_sites(self) -> list[int]:
@@ -356,7 +408,7 @@ class Bath(CircuitSampler):
     @cached_property
     def _moved_sites(self) -> list[int] | None:
         """The sites that are taken because the even ones would be a trap. A device's layout chooses its own."""
-        if self._sites == "random" or self._layout is not None:
+        if self._sites == "random" or self._has_couplers:
             return None
         sites = default_sites(self.hamiltonian, self.ancillas, self._paulis)
         return None if sites == self._even_sites else sites
@@ -380,20 +432,45 @@ class Bath(CircuitSampler):
     @cached_property
     def _layout(self) -> "DeviceLayout | None":
         """The device's qubit for each wire, or None on a backend whose qubits are all neighbours."""
-        if not self._has_qiskit_backend or self.backend.coupling_map is None:
+        if not self._has_couplers:
             return None
         if self._sites == "random":
             raise InvalidInputError(
                 "on a device each ancilla sits beside its spin; give --sites fixed, since random is for simulators"
             )
-        from sampler_adapters.qiskit.layout import DeviceGraph, place
+        from sampler_adapters.qiskit.device import Device
+        from sampler_adapters.qiskit.layout import Placer
 
-        hamiltonian = self.hamiltonian
-        bonds = list(
-            dict.fromkeys((term.qubits[0], term.qubits[1]) for term in hamiltonian.terms if len(term.qubits) == 2)
-        )
-        device = DeviceGraph(self.backend)
-        return place(device, bonds, hamiltonian.width, self.ancillas, hamiltonian.device_qubits or ())
+        placer, given = Placer(Device(self.backend, self._avoid), self._design_on(self._even_sites)), self._given_layout
+        if given is None:
+            return placer.best(self._finished_sites)
+        lengths = {"spins": self.hamiltonian.width, "ancillas": self.ancillas, "sites": self.ancillas}
+        check_layout(given, lengths, self.backend, self._avoid)
+        return placer.routed(**given)
+
+    def _choose_layout(self) -> Layout:
+        assert self._layout is not None
+        spins, (qubits, sites, _) = self.hamiltonian.width, self._layout
+        return {"spins": qubits[:spins], "ancillas": qubits[spins : spins + self.ancillas], "sites": list(sites)}
+
+    @property
+    def _placed(self) -> "BathCircuit":
+        return self.circuit
+
+    def _is_device(self) -> bool:
+        if self._cirq_sampler is None:
+            return super()._is_device()
+        from sampler_adapters.cirq import is_remote
+
+        return is_remote(self._cirq_sampler)
+
+    @property
+    def _noise(self) -> str:
+        if self._cirq_sampler is None:
+            return super()._noise
+        from sampler_adapters.cirq import noise_name
+
+        return noise_name(self._cirq_sampler)
 
     def _prepare(self) -> None:
         """Rates of misreading are asked for, or measured, once and only when shots are about to be made."""
@@ -403,9 +480,8 @@ class Bath(CircuitSampler):
 
             wires = self.design.gates.ancillas
             qubits = list(wires) if self._layout is None else [self._layout.qubits[wire] for wire in wires]
-            found: Misread = (reported_misread if self._misread == "backend" else measured_misread)(
-                self.backend, qubits
-            )
+            is_reported = self._misread == "backend"
+            found = reported_misread(self.backend, qubits) if is_reported else measured_misread(self._runner, qubits)
             self._misread = given_misread(found, self.ancillas)
             _log.info("Ancillas are misread in up to %.1f%% of rounds.", 100 * max(map(max, found)))
         self.design.misread = self._misread
