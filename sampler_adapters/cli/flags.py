@@ -160,7 +160,8 @@ def _option(parameter: inspect.Parameter, text: str) -> inspect.Parameter:
         text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
     text += " Required." * _is_required(parameter)
     panel = "Model" if parameter.name == "beta" else "Backend" if parameter.name in _BACKEND else "Protocol"
-    names = [f"--{parameter.name.replace('_', '-')}"] * (value_type is bool)
+    # Unnamed, a switch would get a negative twin, and some releases of typer would put --NT in lower case.
+    names = [f"--{parameter.name.replace('_', '-')}"] * (value_type is bool or not parameter.name.islower())
     option = typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
     annotation: Any = Annotated[value_type | None, option]
     return inspect.Parameter(parameter.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)

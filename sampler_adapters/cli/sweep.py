@@ -242,10 +242,7 @@ def _read_table(path: Path) -> list[list[str]]:
 
 
 def _flag_names(headings: list[str], flags: Mapping[str, inspect.Parameter], given: Mapping[str, Any]) -> list[str]:
-    # A flag is in lower case, whatever its parameter is.
-    of_flag = {name.lower(): name for name in flags}
-    words = [heading.strip().lstrip("-").replace("-", "_") for heading in headings]
-    names = [word if word in flags else of_flag.get(word, word) for word in words]
+    names = [heading.strip().lstrip("-").replace("-", "_") for heading in headings]
     for name in names:
         flag = name.replace("_", "-")
         if name not in flags:

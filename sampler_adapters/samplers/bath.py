@@ -386,7 +386,7 @@ class Bath(CircuitSampler):
             self.rounds.fewest_slices(local_spectrum(self.hamiltonian.terms)),
         )
         if self._has_default_slices and fewest != self.slices and f"{self.rounds}, {fewest} slices" in description:
-            return self._copy_with(slices=fewest).resuming(run)
+            return self._copy_with(slices=fewest, _sized={}, _makers={}).resuming(run)
         if self._moved_sites and f"on fixed sites, {self.rounds}" in description:
             return self._copy_with(_moved_sites=None)
         earlier = super().resuming(run)

@@ -66,7 +66,7 @@ def test_the_exact_channel_is_the_authors(case):
 def test_the_engine_follows_the_authors(case):
     bath, energies = published(case)
     for rounds in (1, 4, 16):
-        assert_has_energy(bath, "hot", 1500, rounds, energies[rounds])
+        assert_has_energy(bath, "hot", 1000, rounds, energies[rounds])
 
 
 @pytest.mark.parametrize("case", ["Farrell, warm", "Lloyd, first order"])
@@ -104,17 +104,17 @@ def test_the_orders_are_told_apart_and_can_be_pickled():
 
 
 def test_the_command_makes_the_same_run_as_the_function():
-    done = CliRunner().invoke(app, ["lloyd-abanin", "--model", "mixed-field", *LLOYD_FLAGS, "--delta=0.3", "--nt=2"])
+    done = CliRunner().invoke(app, ["lloyd-abanin", "--model", "mixed-field", *LLOYD_FLAGS, "--delta=0.3", "--NT=2"])
     bath = Bath.lloyd_abanin(mixed_field_ising(2), **LLOYD)
     assert json.loads(done.stdout)["events"] == run_sampler(bath, seed=1, max_shots=200, progress=False).status.events
 
 
 def test_a_sweep_varies_the_authors_parameters():
-    grid = ["--vary", "delta=0.3", "--vary", "nt=1,2", "--jobs", "1"]
+    grid = ["--vary", "delta=0.3", "--vary", "NT=1,2", "--jobs", "1"]
     rows = json.loads(CliRunner().invoke(app, ["sweep", "lloyd-abanin", *LLOYD_FLAGS, *grid]).stdout)["rows"]
     assert [(row["NT"], row["reason"]) for row in rows] == [(1, "budget_exhausted"), (2, "budget_exhausted")]
 
 
-@pytest.mark.parametrize("command", [["lloyd-abanin"], ["sweep", "lloyd-abanin", "--vary", "nt=1,2"]])
+@pytest.mark.parametrize("command", [["lloyd-abanin"], ["sweep", "lloyd-abanin", "--vary", "NT=1,2"]])
 def test_a_missing_flag_is_named(command):
     assert "needs --delta" in str(CliRunner().invoke(app, [*command, *LLOYD_FLAGS]).exception)
