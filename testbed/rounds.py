@@ -38,12 +38,9 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
     couplings = list(product(places, product(bath.design.paulis, repeat=ancillas)))
     channel, current = np.zeros((size,) * 4, complex), np.zeros((size, size), complex)
     for sites, letters in couplings:
-        terms = [
-            on({site: PAULIS[letter], spins + ancilla: PAULIS["X"]}, qubits)
-            for ancilla, (site, letter) in enumerate(zip(sites, letters, strict=True))
-        ]
-        values, vectors = np.linalg.eigh(sum(terms))
-        first, *kicks = (vectors * np.exp(-1j * area * values) @ vectors.conj().T for area in areas)
+        # Ancillas that share a spin take turns.
+        terms = [(letters[ancilla] + "X", (site, spins + ancilla)) for ancilla, site in enumerate(sites)]
+        first, *kicks = (_product([(*term, area) for term in terms], qubits) for area in areas)
         for chosen in map(list, product(range(len(weights)), repeat=ancillas)):
             frequency, unitary = frequencies[chosen], first @ opening
             for kick in kicks:

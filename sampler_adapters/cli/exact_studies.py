@@ -20,8 +20,9 @@ from monitor_service import (
 from monitor_service.cli import Json, print_json, print_rows, with_groups
 from monitor_service.files.source import check_output_name
 from sampler_adapters import studies
-from sampler_adapters.cli.flags import Study, any_protocol, model_options, simulator_only
+from sampler_adapters.cli.flags import Study, any_protocol, model_options, paper_protocols, simulator_only
 from sampler_adapters.physics import Hamiltonian
+from sampler_adapters.sampler import Sampler
 from sampler_adapters.samplers.simulator import Simulator
 from sampler_adapters.studies import energy_distribution
 from sampler_adapters.studies.energy_fit import fit_warnings
@@ -29,6 +30,15 @@ from sampler_adapters.studies.energy_fit import fit_warnings
 # The paper's names.
 _FAMILIES = {"ising": "I", "fully-connected": "FC"}
 _BAR = 40
+# Each curve's heading and format.
+_COLUMNS = {
+    "time": ("TIME", ".4g"),
+    "energy_error": ("ENERGY ERROR", "+.3e"),
+    "distance": ("D_Λ(t)", ".3e"),
+    "window_distance": ("D_Λ OF (t/2, t]", ".3e"),
+    "energy": ("ENERGY", ".6g"),
+    "current": ("CURRENT", "+.4f"),
+}
 
 
 @with_groups(hamiltonian=model_options, options=any_protocol, study=Study)
@@ -53,34 +63,50 @@ def relax(
         points=points,
         density_points=201 if as_json else 17,
     )
+    # A record with no centre can only be run with the goal steady, and has no target to show.
+    config = None if table.marginal_covariance is None else sampler.config()
     if as_json:
-        print_json(_relaxation_json(table, hamiltonian, sampler.config()))
+        print_json(_relaxation_json(table, sampler, config))
         return
     if isinstance(sampler, Simulator):
         system, unit = sampler.describe_dynamics(start), "unit of Lindblad time"
     else:
         system, unit = sampler.describe(start), "step"
-    (first, cross), (_, second) = table.marginal_covariance
-    center = sampler.config().target_center
-    reached = f"never within {energy_error:g}: the couplings conserve a quantity, or the floor is higher"
-    if (time := table.relaxation_time) is not None:
-        reached = f"{time:.4g} to an energy error of {energy_error:g}, where D_Λ = {table.distance_at_relaxation:.3g}"
-    print_rows(
-        [
-            ("System", system),
-            ("Gibbs energy", f"{table.gibbs_energy:.6g}"),
-            ("Transition rate", f"{table.transition_rate:.4g} per {unit}, in equilibrium"),
-            ("Λ*", f"[[{first:.5g}, {cross:.5g}], [{cross:.5g}, {second:.5g}]], about C = {center:g}"),
-            ("Relaxation time O", reached),
-        ]
-    )
+    print_rows([("System", system), *_relaxation_rows(table, config, unit, energy_error)])
     print()
-    rows = [
-        (f"{t:.4g}", f"{e:+.3e}", f"{d:.3e}", f"{w:.3e}") for t, e, d, w in zip(*table.curves.values(), strict=True)
+    columns = [
+        [_COLUMNS[name][0], *(format(value, _COLUMNS[name][1]) for value in values)]
+        for name, values in table.curves.items()
     ]
-    print_rows([("TIME", "ENERGY ERROR", "D_Λ(t)", "D_Λ OF (t/2, t]"), *rows])
+    print_rows(list(zip(*columns, strict=True)))
     print()
     _print_record(table)
+
+
+def _relaxation_rows(
+    table: studies.RelaxationTable, config: RunConfig | None, unit: str, energy_error: float
+) -> list[tuple[str, str]]:
+    rows = [
+        ("Gibbs energy", f"{table.gibbs_energy:.6g}"),
+        ("Transition rate", f"{table.transition_rate:.4g} per {unit}, in equilibrium"),
+    ]
+    if config is None or table.marginal_covariance is None:
+        rows.append(("Distance", "none, since this record has no centre"))
+    else:
+        (first, cross), (_, second) = table.marginal_covariance
+        matrix = f"[[{first:.5g}, {cross:.5g}], [{cross:.5g}, {second:.5g}]]"
+        rows.append(("Λ*", f"{matrix}, about C = {config.target_center:g}"))
+    reached = f"never within {energy_error:g}: the couplings conserve a quantity, or the floor is higher"
+    if table.settled_energy is not None:
+        gap = table.settled_energy - table.gibbs_energy
+        reached = f"none: the energy settles {gap:+.3g} from the Gibbs energy"
+        when = "never" if table.settling_time is None else f"from round {table.settling_time:,} on"
+        rows.append(("Settled energy", f"{table.settled_energy:.6g}, within {energy_error:g} {when}"))
+    if (time := table.relaxation_time) is not None:
+        reached = f"{time:.4g} to an energy error of {energy_error:g}"
+    if table.distance_at_relaxation is not None:
+        reached += f", where D_Λ = {table.distance_at_relaxation:.3g}"
+    return [*rows, ("Relaxation time O", reached)]
 
 
 def _print_record(table: studies.RelaxationTable) -> None:
@@ -93,29 +119,30 @@ def _print_record(table: studies.RelaxationTable) -> None:
         print(f"These are the strongest of {len(omega):,} frequencies; --json has all.")
 
 
-def _relaxation_json(table: studies.RelaxationTable, hamiltonian: Hamiltonian, config: RunConfig) -> dict[str, Any]:
+def _relaxation_json(table: studies.RelaxationTable, sampler: Sampler, config: RunConfig | None) -> dict[str, Any]:
+    settled = {"settled_energy": table.settled_energy, "settling_time": table.settling_time}
     return {
-        "model": _FAMILIES.get(hamiltonian.family or ""),
-        "n": hamiltonian.qubits,
-        "beta": config.beta,
-        "sigma_e": config.resolution,
-        "center": config.target_center,
+        "model": _FAMILIES.get(sampler.hamiltonian.family or ""),
+        "n": sampler.hamiltonian.qubits,
+        "beta": config.beta if config else _finite(sampler.beta),
+        "sigma_e": config and config.resolution,
+        "center": config and config.target_center,
         "gibbs_energy": table.gibbs_energy,
         "transition_rate": table.transition_rate,
-        "marginal_covariance": table.marginal_covariance.tolist(),
-        "distance_at_0": _finite(table.curves["distance"][0]),
+        "marginal_covariance": None if table.marginal_covariance is None else table.marginal_covariance.tolist(),
+        "distance_at_0": config and _finite(table.curves["distance"][0]),
         "relaxation_time": table.relaxation_time,
         "distance_at_relaxation": _finite(table.distance_at_relaxation),
         "curves": {name: list(map(_finite, values)) for name, values in table.curves.items()},
         "equilibrium": {"omega": table.omega, "density" if table.is_density else "probability": table.weights},
-    }
+    } | ({} if table.settled_energy is None else settled)
 
 
 def _finite(value: float | None) -> float | None:
     return value if value is not None and math.isfinite(value) else None
 
 
-@with_groups(hamiltonian=model_options, options=any_protocol, study=Study)
+@with_groups(hamiltonian=model_options, options=paper_protocols, study=Study)
 def calibrate(
     hamiltonian: Hamiltonian,
     options: dict[str, Any],

@@ -17,6 +17,7 @@ from sampler_adapters.physics.operators.models import named_model
 from sampler_adapters.physics.parsers.files import read_hamiltonian, with_couplings
 from sampler_adapters.physics.parsers.labelled import order_log
 from sampler_adapters.sampler import Sampler
+from sampler_adapters.samplers.bath import Bath
 from sampler_adapters.samplers.paper_circuits import OneAncillaSampler
 from sampler_adapters.samplers.simulator import Simulator
 
@@ -167,16 +168,17 @@ def _option(parameter: inspect.Parameter, text: str) -> inspect.Parameter:
     return inspect.Parameter(parameter.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
-_PROTOCOLS: dict[str, type[Sampler]] = {kind.name: kind for kind in (Simulator, OneAncillaSampler)}
-_RUNNING = ("scheme", "register_qubits", *_DEVICE, "shots_per_schedule")
+_PROTOCOLS: dict[str, type[Sampler]] = {kind.name: kind for kind in (Simulator, OneAncillaSampler, Bath)}
+_RUNNING = ("scheme", "register_qubits", *_BACKEND)
 _protocol_option = option_panel("Protocol")
 
 any_protocol = protocol_options(*_PROTOCOLS.values(), leave_out=_RUNNING)
+paper_protocols = protocol_options(Simulator, OneAncillaSampler, leave_out=_RUNNING)
 simulator_only = protocol_options(Simulator, leave_out=(*_RUNNING, "delta"))
 
 
 class Study(NamedTuple):
-    protocol: Annotated[str, _protocol_option("simulate, the default, or one-ancilla.")] = "simulate"
+    protocol: Annotated[str, _protocol_option("simulate, the default; one-ancilla; or, for relax, bath.")] = "simulate"
     start: Annotated[
         str,
         _protocol_option(

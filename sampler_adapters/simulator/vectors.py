@@ -17,24 +17,27 @@ from sampler_adapters.simulator.step_tables import LANES, STRIP
 _FLAGS = ("reassoc", "contract", "nsz")
 _INDEX = ir.IntType(32)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
+_SINGLES = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _VectorType(types.Type):
-    """`LANES` doubles. They add, subtract and multiply lane by lane."""
+    """`LANES` doubles, or singles. They add, subtract and multiply lane by lane."""
 
 
-_VECTOR = _VectorType("Vector")
+_VECTOR, _SINGLE_VECTOR = _VectorType("Vector"), _VectorType("SingleVector")
 
 
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _DOUBLES)  # type: ignore[no-untyped-call]
+        super().__init__(manager, kind, _DOUBLES if kind == _VECTOR else _SINGLES)  # type: ignore[no-untyped-call]
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    type_callable(operation)(lambda _: lambda left, right: _VECTOR if left == right == _VECTOR else None)
-    lower_builtin(operation, _VECTOR, _VECTOR)(
+    type_callable(operation)(
+        lambda _: lambda left, right: left if left == right and isinstance(left, _VectorType) else None
+    )
+    lower_builtin(operation, _VectorType, _VectorType)(
         lambda _, builder, __, values: getattr(builder, instruction)(*values, flags=_FLAGS)
     )
 
@@ -77,21 +80,43 @@ def load(_: Any, array: Any, index: Any) -> Any:
 
 
 @_intrinsic
+def load_singles(_: Any, array: Any, index: Any) -> Any:
+    """`load` for a row of singles, which stay singles."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return _SINGLE_VECTOR(array, index), generate
+
+
+@_intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     """The reverse of `load`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        singles = ir.VectorType(ir.FloatType(), LANES)
-        entries = values[2] if array.dtype == types.float64 else builder.fptrunc(values[2], singles)
+        is_narrowed = vector == _VECTOR and array.dtype != types.float64
+        entries = builder.fptrunc(values[2], _SINGLES) if is_narrowed else values[2]
         builder.store(entries, _address(context, builder, signature, values), align=4)
 
-    return types.void(array, index, _VECTOR), generate
+    return types.void(array, index, vector), generate
 
 
 @_intrinsic
 def spread(_: Any, value: Any) -> Any:
     """One number in every lane."""
     return _VECTOR(types.float64), lambda _, builder, __, values: _spread(builder, values[0], LANES)
+
+
+@_intrinsic
+def spread_single(_: Any, value: Any) -> Any:
+    """One number in every lane, in single precision."""
+    return _SINGLE_VECTOR(types.float32), lambda _, builder, __, values: _spread(builder, values[0], LANES)
+
+
+@_intrinsic
+def parity(_: Any, bits: Any) -> Any:
+    """1 if an odd number of bits are set, and otherwise 0."""
+    return types.int64(types.int64), lambda _, builder, __, bits: builder.and_(builder.ctpop(bits[0]), bits[0].type(1))
 
 
 @_intrinsic
@@ -106,7 +131,7 @@ def exchanged(_: Any, vector: Any, mask: Any) -> Any:
             lanes = builder.select(is_set, moved, lanes)
         return lanes
 
-    return _VECTOR(_VECTOR, types.int64), generate
+    return vector(vector, types.int64), generate
 
 
 @_intrinsic
@@ -120,7 +145,7 @@ def total(_: Any, vector: Any) -> Any:
             sums = builder.fadd(*(builder.shuffle_vector(sums, sums, half) for half in halves))
         return builder.extract_element(sums, _INDEX(0))
 
-    return types.float64(_VECTOR), generate
+    return (types.float64 if vector == _VECTOR else types.float32)(vector), generate
 
 
 @_intrinsic

@@ -8,6 +8,7 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 from sampler_adapters.bath import round_loop as bath_loops
+from sampler_adapters.bath import tile_loop
 from sampler_adapters.simulator import compiling
 from sampler_adapters.simulator import trajectory_loop as simulator_loops
 
@@ -75,7 +76,7 @@ def test_no_folder_can_be_written(tmp_path):
     assert call(tmp_path, HOME=str(tmp_path / "home"), XDG_CACHE_HOME=str(tmp_path / "home")) == ["49 False"]
 
 
-@pytest.mark.parametrize("module", [simulator_loops, bath_loops])
+@pytest.mark.parametrize("module", [simulator_loops, bath_loops, tile_loop])
 def test_every_cached_loop_of_the_engines_has_that_cache(module):
     loops = [each for each in vars(module).values() if isinstance(each, Dispatcher) and each.stats.cache_path]
     assert {type(loop._cache) for loop in loops} == {compiling._Cache}

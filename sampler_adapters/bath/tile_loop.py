@@ -1,0 +1,217 @@
+"""The loops that follow a round's `Plan` on a large state, compiled by Numba.
+
+Measuring an ancilla moves no amplitudes. Its slot keeps the bit that was found, and later sweeps leave the other half
+of the state alone. The next ancilla in that slot takes the kept bit to stand for its own first bit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sampler_adapters.bath.round_plan import NONE, Kind, Plan
+from sampler_adapters.physics.numerics import Values
+from sampler_adapters.simulator.compiling import cached, inner
+from sampler_adapters.simulator.step_tables import LANES
+from sampler_adapters.simulator.vectors import (
+    exchanged,
+    load,
+    load_singles,
+    parity,
+    spread,
+    spread_single,
+    store,
+    total,
+)
+
+Row = NDArray[np.float32]
+Integers = NDArray[np.int64]
+
+# By a mask of the lowest bits, the sign that it gives each lane of a vector, and then the opposite signs.
+_LANE_SIGNS = np.array(
+    [[(-1) ** ((mask & k).bit_count() + k // LANES) for k in range(2 * LANES)] for mask in range(LANES)], np.float32
+)
+
+
+class Shot(NamedTuple):
+    """A trajectory on its way.
+
+    Attributes:
+        state: The amplitudes, laid out by `in_lanes`.
+        weights: Each chunk's squared norm, when an ancilla is about to be measured.
+        kept: One number: the bits that the slots kept at their last measurements.
+        norm: One number: the state's squared norm. The next ancilla that joins brings it back to 1.
+        chances: A uniform number for each round, which each measurement spreads over [0, 1) again.
+        turns: Ω dt, by round and ancilla, as are the others.
+        pauli: The place of the coupling's Pauli among those of the design.
+    """
+
+    state: Row
+    weights: Values
+    kept: Integers
+    norm: Values
+    chances: Values
+    turns: Values
+    pauli: Integers
+    before: Integers
+    after: NDArray[np.bool_]
+
+
+@cached
+def whole_round(shot: Shot, plan: Plan, step: int, chunk: int) -> None:
+    for at in range(len(plan.sweeps)):
+        sweep(shot, plan, step, chunk, at, np.int64(0), np.int64(1))
+        end_sweep(shot, plan, step, chunk, at)
+
+
+@cached
+def sweep(shot: Shot, plan: Plan, step: int, chunk: int, at: int, part: int, parts: int) -> None:
+    """Applies a sweep of the round `step` to one of some equal parts of the tiles. Parts can run at once."""
+    first, end, within, among = plan.sweeps[at, 0], plan.sweeps[at, 1], plan.sweeps[at, 2], plan.sweeps[at, 3]
+    tiles, tile, bits = 1, 0, among
+    while bits:
+        tiles, bits = 2 * tiles, bits & bits - 1
+    for count in range(tiles * (part + 1) // parts):
+        if count >= tiles * part // parts:
+            for row in range(first, end):
+                _step(shot, plan, step, chunk, row, tile | shot.kept[0] & ~(within | among), within)
+        tile = (tile - among) & among
+
+
+@cached
+def end_sweep(shot: Shot, plan: Plan, step: int, chunk: int, at: int) -> None:
+    """Measures the sweep's ancilla, if it has one. The sums have one order, however the tiles were shared out."""
+    if plan.steps[plan.sweeps[at, 0], 0] == Kind.JOIN.value:
+        shot.norm[0] = 1.0
+    ancilla, slot, varying = plan.sweeps[at, 4], plan.sweeps[at, 5], plan.sweeps[at, 2] | plan.sweeps[at, 3]
+    if ancilla == NONE:
+        return
+    same, changed, bits = 0.0, 0.0, 0
+    while True:
+        weight = shot.weights[(bits | shot.kept[0] & ~varying) // chunk]
+        if (bits ^ shot.kept[0]) & slot:
+            changed += weight
+        else:
+            same += weight
+        bits = (bits - varying) & varying
+        if not bits:
+            break
+    zero, one = (changed, same) if shot.before[step, ancilla] else (same, changed)
+    point = shot.chances[step] * (zero + one)
+    found = point >= zero and one > 0
+    shot.after[step, ancilla], shot.norm[0] = found, one if found else zero
+    shot.chances[step] = (point - zero) / one if found else point / zero
+    if found != shot.before[step, ancilla]:
+        shot.kept[0] ^= slot
+
+
+@inner
+def _step(shot: Shot, plan: Plan, step: int, chunk: int, row: int, tile: int, within: int) -> None:
+    kind, ancilla, flips, signs = plan.steps[row, 0], plan.steps[row, 1], plan.steps[row, 2], plan.steps[row, 3]
+    if kind == Kind.GATE.value and ancilla != NONE and shot.pauli[step, ancilla] != plan.steps[row, 5]:
+        return
+    state, place, bits = shot.state, plan.steps[row, 4], 0
+    while True:
+        first = tile | bits
+        if kind == Kind.GATE.value:
+            if first ^ flips & -chunk >= first:
+                _gate(state, first, chunk, flips, signs, plan.factors, 8 * LANES * place)
+        elif kind == Kind.PHASES.value:
+            angle = _angle(shot, plan, step, row, first)
+            _phases(state, first, chunk, signs, angle, plan.tables, 2 * chunk * place)
+        elif kind == Kind.JOIN.value:
+            # The half that is dropped is finite, so a factor of 0 clears it.
+            factor = spread_single(0.0 if (first ^ shot.kept[0]) & flips else shot.norm[0] ** -0.5)
+            for k in range(2 * first, 2 * (first + chunk), LANES):
+                store(state, (k,), factor * load_singles(state, (k,)))
+        else:
+            squares = spread(0.0)
+            for k in range(2 * first, 2 * (first + chunk), 2 * LANES):
+                x, y = load(state, (k,)), load(state, (k + LANES,))
+                squares += x * x + y * y
+            shot.weights[first // chunk] = total(squares)
+        bits = (bits - within) & within
+        if not bits:
+            return
+
+
+@inner
+def _angle(shot: Shot, plan: Plan, step: int, row: int, first: int) -> float:
+    """The sum of a step's diagonal rotations, with their signs at the start of a chunk."""
+    angle = 0.0
+    for term in range(plan.steps[row, 5], plan.steps[row, 6]):
+        signs, ancilla = plan.terms[term, 0], plan.terms[term, 1]
+        if ancilla == NONE:
+            angle += (1 - 2 * parity(first & signs)) * plan.angles[term]
+        else:
+            bit = parity((first ^ shot.kept[0]) & signs) ^ shot.before[step, ancilla]
+            angle += (bit - 0.5) * shot.turns[step, ancilla]
+    return angle
+
+
+@inner
+def _phases(state: Row, first: int, chunk: int, signs: int, angle: float, tables: Row, table: int) -> None:
+    """Multiplies a chunk by a table and by exp(-i angle s), with s = (-1)^|k & signs|."""
+    cosine, sine = spread_single(math.cos(angle)), spread_single(-math.sin(angle))
+    for k in range(0, chunk, LANES):
+        signed = sine * load_singles(_LANE_SIGNS, (signs & LANES - 1, LANES * parity(k & signs)))
+        a, b = load_singles(tables, (table + 2 * k,)), load_singles(tables, (table + 2 * k + LANES,))
+        u, v, at = cosine * a - signed * b, cosine * b + signed * a, 2 * (first + k)
+        x, y = load_singles(state, (at,)), load_singles(state, (at + LANES,))
+        store(state, (at,), u * x - v * y)
+        store(state, (at + LANES,), u * y + v * x)
+
+
+@inner
+def _gate(state: Row, first: int, chunk: int, flips: int, signs: int, factors: Row, place: int) -> None:
+    """Applies a `Gate` to a chunk and to the chunk that it is paired with, which may be the same."""
+    near, far, signs = flips & LANES - 1, flips & -LANES, signs & -LANES
+    if not far:
+        for k in range(first, first + chunk, LANES):
+            x, y = load_singles(state, (2 * k,)), load_singles(state, (2 * k + LANES,))
+            _mix(state, k, x, y, exchanged(x, near), exchanged(y, near), factors, place, parity(k & signs))
+        return
+    # Within one chunk, a pair is taken from its member that lacks the lowest flipped bit.
+    skipped, turn, k = far & -far if far < chunk else 0, parity(far & signs), first
+    for _ in range(chunk // (2 * LANES if skipped else LANES)):
+        other, sign = k ^ far, parity(k & signs)
+        x, y = load_singles(state, (2 * k,)), load_singles(state, (2 * k + LANES,))
+        u, v = load_singles(state, (2 * other,)), load_singles(state, (2 * other + LANES,))
+        if near:
+            _mix(state, k, x, y, exchanged(u, near), exchanged(v, near), factors, place, sign)
+            _mix(state, other, u, v, exchanged(x, near), exchanged(y, near), factors, place, sign ^ turn)
+        else:
+            _mix(state, k, x, y, u, v, factors, place, sign)
+            _mix(state, other, u, v, x, y, factors, place, sign ^ turn)
+        k = ((k | skipped) + LANES) & ~skipped
+
+
+@inner
+def _mix(state: Row, k: int, x: Row, y: Row, u: Row, v: Row, factors: Row, place: int, sign: int) -> None:
+    """The amplitudes from k on become own (x + iy) + other (u + iv)."""
+    place += 4 * LANES * sign
+    a, b = load_singles(factors, (place,)), load_singles(factors, (place + LANES,))
+    c, d = load_singles(factors, (place + 2 * LANES,)), load_singles(factors, (place + 3 * LANES,))
+    store(state, (2 * k,), a * x - b * y + c * u - d * v)
+    store(state, (2 * k + LANES,), a * y + b * x + c * v + d * u)
+
+
+@cached
+def string_means(state: Row, flips: Integers, signs: Integers, turns: Integers, means: Values) -> None:
+    """Fills in ⟨ψ|P|ψ⟩ for each Pauli string P, which is given as in `Strings`."""
+    for at in range(len(means)):
+        near, far, mask, turn = flips[at] & LANES - 1, flips[at] & -LANES, signs[at], turns[at]
+        overlap, block = 0.0, min(len(state) // 2, 32 * LANES)
+        for first in range(0, len(state) // 2, block):
+            # A short sum is in single precision.
+            sums = spread_single(0.0)
+            for k in range(first, first + block, LANES):
+                x, y = load_singles(state, (2 * k,)), load_singles(state, (2 * k + LANES,))
+                u, v = load_singles(state, (2 * (k ^ far),)), load_singles(state, (2 * (k ^ far) + LANES,))
+                if near:
+                    u, v = exchanged(u, near), exchanged(v, near)
+                sign = load_singles(_LANE_SIGNS, (mask & LANES - 1, LANES * parity(k & mask)))
+                sums += sign * (v * x - u * y if turn & 1 else u * x + v * y)
+            overlap += total(sums)
+        means[at] = -overlap if turn & 2 else overlap
