@@ -29,6 +29,8 @@ from sampler_adapters.simulator.step_tables import LANES
 # A chunk takes 8 KiB, and a tile 256 KiB, which fits a core's second cache.
 CHUNK_BITS, TILE_BITS = 10, 5
 NONE = -1
+# The most gates that a gate is moved past. Without a limit, a long round's plan would take quadratic time.
+_LOOK_AHEAD = 500
 
 
 class Kind(IntEnum):
@@ -108,13 +110,17 @@ class Planner:
         spins, ancillas = self._design.spins, len(sites)
         pending, writer = _merged(self._gates(sites)), _Writer(self._design, self.chunk)
         absent = ((1 << ancillas) - 1) << spins
+
+        def is_present(gate: Gate) -> bool:
+            return not gate.flips & absent
+
         for ancilla in reversed(range(ancillas)):
             while True:
                 if not writer.slots:
-                    ready, pending = _split(pending, lambda gate, absent=absent: not gate.flips & absent)  # type: ignore[misc]
+                    ready, pending = _split(pending, is_present)
                     writer.apply(ready)
                 needed, later = _needed_by(pending, 1 << spins + ancilla)
-                ready, blocked = _split(needed, lambda gate, absent=absent: not gate.flips & absent)  # type: ignore[misc]
+                ready, blocked = _split(needed, is_present)
                 writer.apply(ready)
                 pending = blocked + later
                 if not blocked:
@@ -147,7 +153,7 @@ def _rotation(term: Term) -> Gate:
 
 
 def _merged(gates: Iterable[Gate]) -> list[Gate]:
-    """Joins each gate to the last one on its qubits if their product is a `Gate`, as X and Z or XX, YY and ZZ are."""
+    """Joins each gate to the last one on its qubits if their product is a `Gate`, as that of XX, YY and ZZ is."""
     merged: list[Gate] = []
     places: dict[int, int] = {}
     for gate in gates:
@@ -166,6 +172,9 @@ def _product(first: Gate, second: Gate) -> Gate | None:
     flips, signs = first.flips | second.flips, first.signs | second.signs
     if {first.flips, second.flips} - {0, flips} or {first.signs, second.signs} - {0, signs}:
         return None
+    if not (first.flips and second.flips) and flips.bit_count() == 1:
+        # A Z costs nothing among the other diagonal gates, and would double the cost of an X.
+        return None
     turn = (flips & signs).bit_count() & 1
     own = [second.own[s] * first.own[s] + second.other[s] * first.other[s ^ turn] for s in (0, 1)]
     other = [second.own[s] * first.other[s] + second.other[s] * first.own[s ^ turn] for s in (0, 1)]
@@ -173,10 +182,16 @@ def _product(first: Gate, second: Gate) -> Gate | None:
 
 
 def _split(gates: list[Gate], is_wanted: Callable[[Gate], bool]) -> tuple[list[Gate], list[Gate]]:
-    """The wanted gates that can go before all the others, and those others. Two gates commute if both are diagonal
-    on every qubit that they share."""
-    taken, left, flipped, touched = [], [], 0, 0
-    for gate in gates:
+    """The wanted gates that can go before all the others, and those others.
+
+    Two gates may change places if both are diagonal on every qubit that they share.
+    """
+    taken: list[Gate] = []
+    left: list[Gate] = []
+    flipped = touched = 0
+    for at, gate in enumerate(gates):
+        if len(left) > _LOOK_AHEAD:
+            return taken, left + gates[at:]
         if gate.flips & touched or gate.signs & flipped or not is_wanted(gate):
             left.append(gate)
             flipped, touched = flipped | gate.flips, touched | gate.flips | gate.signs
@@ -212,23 +227,13 @@ class _Writer:
     def apply(self, gates: list[Gate]) -> None:
         while gates:
             taken, gates = _split(gates, self._widen_tile)
-            # A diagonal gate moves back to the last run of such gates, unless one of its qubits was flipped since.
-            runs: list[list[Gate]] = []
-            diagonal, flipped = [], ~0
-            for gate in taken:
-                if gate.flips:
-                    runs.append([gate])
-                    flipped |= gate.flips
-                elif gate.signs & flipped:
-                    runs.append(diagonal := [gate])
-                    flipped = 0
-                else:
-                    diagonal.append(gate)
-            for run in runs:
-                if run[0].flips:
-                    self._write_gate(run[0])
-                else:
-                    self._write_phases(run)
+            while taken:
+                flipping, taken = _split(taken, lambda gate: gate.flips != 0)
+                for gate in flipping:
+                    self._write_gate(gate)
+                diagonal, taken = _split(taken, lambda gate: not gate.flips)
+                if diagonal:
+                    self._write_phases(diagonal)
             if gates:
                 self._end_sweep()
 

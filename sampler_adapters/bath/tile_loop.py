@@ -115,8 +115,11 @@ def _step(shot: Shot, plan: Plan, step: int, chunk: int, row: int, tile: int, wi
     while True:
         first = tile | bits
         if kind == Kind.GATE.value:
-            if first ^ flips & -chunk >= first:
+            is_first_of_pair = (first ^ flips) & -chunk >= first
+            if is_first_of_pair and signs:
                 _gate(state, first, chunk, flips, signs, plan.factors, 8 * LANES * place)
+            elif is_first_of_pair:
+                _x_rotation(state, first, chunk, flips, plan.factors, 8 * LANES * place)
         elif kind == Kind.PHASES.value:
             angle = _angle(shot, plan, step, row, first)
             _phases(state, first, chunk, signs, angle, plan.tables, 2 * chunk * place)
@@ -185,6 +188,32 @@ def _gate(state: Row, first: int, chunk: int, flips: int, signs: int, factors: R
             _mix(state, k, x, y, u, v, factors, place, sign)
             _mix(state, other, u, v, x, y, factors, place, sign ^ turn)
         k = ((k | skipped) + LANES) & ~skipped
+
+
+@inner
+def _x_rotation(state: Row, first: int, chunk: int, flips: int, factors: Row, place: int) -> None:
+    """`_gate` with no signs. Its `own` is then real and its `other` imaginary, which halves the arithmetic."""
+    near, far = flips & LANES - 1, flips & -LANES
+    own, other = load_singles(factors, (place,)), load_singles(factors, (place + 3 * LANES,))
+    if not far:
+        for k in range(2 * first, 2 * (first + chunk), 2 * LANES):
+            x, y = load_singles(state, (k,)), load_singles(state, (k + LANES,))
+            store(state, (k,), own * x - other * exchanged(y, near))
+            store(state, (k + LANES,), own * y + other * exchanged(x, near))
+        return
+    skipped, k = 2 * (far & -far) if far < chunk else 0, 2 * first
+    for _ in range(chunk // (2 * LANES if skipped else LANES)):
+        pair = k ^ 2 * far
+        x, y = load_singles(state, (k,)), load_singles(state, (k + LANES,))
+        u, v = load_singles(state, (pair,)), load_singles(state, (pair + LANES,))
+        moved = (x, y, u, v)
+        if near:
+            moved = exchanged(x, near), exchanged(y, near), exchanged(u, near), exchanged(v, near)
+        store(state, (k,), own * x - other * moved[3])
+        store(state, (k + LANES,), own * y + other * moved[2])
+        store(state, (pair,), own * u - other * moved[1])
+        store(state, (pair + LANES,), own * v + other * moved[0])
+        k = ((k | skipped) + 2 * LANES) & ~skipped
 
 
 @inner
