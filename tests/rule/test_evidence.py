@@ -52,7 +52,8 @@ def test_a_slow_mode_that_both_starts_share_is_followed_to_its_end(target):
 
 def test_heat_that_the_energy_does_not_follow_is_a_leak():
     status = follow(relaxing(quick, leak=0.1), **STEADY, beta=1, sigma_e=0)
-    assert (status.reason, status.sufficient_depth) == ("steady", 16)
+    # The measured energy then decides. Its gap is 1.35 at a depth of 4 and 0.18 at 8, and the limit is 0.5.
+    assert (status.reason, status.sufficient_depth) == ("steady", 8)
     (leak,) = status.warnings
     assert leak.values["heating_per_step"] == pytest.approx(0.1, rel=0.1)
 
