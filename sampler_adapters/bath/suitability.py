@@ -158,7 +158,7 @@ def suited_flags(rounds: Rounds, energy: float) -> Flags:
     # The couplings' areas add up to about 2.2 α √σ, which is 1 here.
     sizes = rounded(prior | {"envelope_width": width, "duration": 6 * width, "strength": 0.45 / math.sqrt(width)})
     unset = dict.fromkeys(("max_splitting", "splitting", "rate_width"))
-    suited = named_rounds(beta, "gaussian", **unset | sizes, ancilla_state="thermal")  # type: ignore[arg-type]
+    suited = named_rounds(beta, "gaussian", **unset | sizes, ancilla_state="thermal")
     return {**sizes, "slices": _enough_slices(suited, energy)}
 
 
