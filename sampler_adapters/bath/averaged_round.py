@@ -13,6 +13,7 @@ from functools import reduce
 from itertools import combinations, pairwise, product
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import hadamard
 from scipy.linalg.blas import zherk
 
@@ -61,7 +62,7 @@ class Frequencies:
         if self.is_continuous:
             self.angles, powers = _around(degree + 1), np.arange(degree + 1)
             at_omega = _interpolation(self.omega * dt, powers)
-            self.to_kraus = np.linalg.qr(np.sqrt(self.probabilities)[:, None] * at_omega, "r")
+            self.to_kraus = np.asarray(np.linalg.qr(np.sqrt(self.probabilities)[:, None] * at_omega, "r"))
             self.to_probes = _interpolation(_around(2 * degree + 1), powers)
         else:
             self.angles, self.to_probes = self.omega * dt, np.eye(len(self.omega))
@@ -84,12 +85,13 @@ class Frequencies:
 
 
 def _around(count: int) -> Values:
-    return np.arange(count) * (2 * math.pi / count)
+    return np.linspace(0, 2 * math.pi, count, endpoint=False)
 
 
-def _interpolation(angles: Values, powers: Operators) -> Operators:
+def _interpolation(angles: Values, powers: ArrayLike) -> Operators:
     """Takes a sum of these powers of exp(iθ), from its values at as many equal steps around the circle, to `angles`."""
-    to_coefficients = np.exp(-1j * np.outer(powers, _around(len(powers)))) / len(powers)
+    count = np.size(powers)
+    to_coefficients = np.exp(-1j * np.outer(powers, _around(count))) / count
     return np.asarray(np.exp(1j * np.outer(angles, powers)) @ to_coefficients)
 
 

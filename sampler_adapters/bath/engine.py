@@ -185,8 +185,13 @@ class Engine:
         def energy() -> float:
             flips, signs, y_counts, coefficients = self._hamiltonian
             means = np.zeros(len(flips))
-            shares = [np.array_split(column, parts) for column in (flips, signs, y_counts, means)]
-            in_parts(lambda part: string_means(spins(), *(share[part] for share in shares)))
+            shares = [slice(len(means) * part // parts, len(means) * (part + 1) // parts) for part in range(parts)]
+
+            def fill(part: int) -> None:
+                own = shares[part]
+                string_means(spins(), flips[own], signs[own], y_counts[own], means[own])
+
+            in_parts(fill)
             return math.fsum(coefficients * means) / norm.item()
 
         for step, spins_met in enumerate(sites.tolist()):

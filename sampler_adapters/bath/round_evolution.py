@@ -49,7 +49,7 @@ class RoundEvolution(ExactEvolution):
             channel.frequencies,
             len(hamiltonian),
         )
-        state = np.eye(size, dtype=complex) / size
+        state: Operators = np.eye(size, dtype=complex) / size
         if start is not None:
             weights, vectors = mixture(start, size)
             state = vectors.T * weights @ vectors.conj()

@@ -61,7 +61,8 @@ class Shot(NamedTuple):
 @cached
 def whole_round(shot: Shot, plan: Plan, step: int, chunk: int) -> None:
     for at in range(len(plan.sweeps)):
-        sweep(shot, plan, step, chunk, at, np.int64(0), np.int64(1))
+        # For a plain 0 and 1, Numba would compile a second copy of `sweep`.
+        sweep(shot, plan, step, chunk, at, np.int64(0), np.int64(1))  # type: ignore[arg-type]
         end_sweep(shot, plan, step, chunk, at)
 
 

@@ -36,7 +36,7 @@ _COLUMNS = {
     "energy_error": ("ENERGY ERROR", "+.3e"),
     "distance": ("D_Λ(t)", ".3e"),
     "window_distance": ("D_Λ OF (t/2, t]", ".3e"),
-    "energy": ("ENERGY", ".6g"),
+    "energy": ("ENERGY", "+z.5f"),
     "current": ("CURRENT", "+.4f"),
 }
 
