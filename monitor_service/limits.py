@@ -10,6 +10,7 @@ MAX_BATCH_EVENTS = 1_000_000
 # An event takes 20 bytes, so a batch that is too long meets the limit above, with its clearer message, first.
 MAX_MESSAGE_BYTES = 64 * 2**20
 MAX_RUN_EVENTS = 200_000_000
+MAX_PAIR = 2**53
 MAX_GROUP_SHOTS = 2**31 - 1
 MAX_SOURCES = 100_000
 MAX_RUNS = 100_000

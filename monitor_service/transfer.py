@@ -120,7 +120,9 @@ def export_run(client: MonitorClient, name: str, output: str | Path | TextIO) ->
     # With starts, a later page may have a column that the first lacks.
     more, tests_balance = None, goal_named(config.goal).tests_balance
     if config.starts or not tests_balance:
-        more = [each for each in OPTIONAL_COLUMNS if each != "weight" or not tests_balance]
+        has_pairs = any(getattr(page, "pair", None) is not None for page in client.read_events(name))
+        is_wanted = {"pair": has_pairs, "weight": not tests_balance}
+        more = [each for each in OPTIONAL_COLUMNS if is_wanted.get(each, True)]
     write = partial(write_record, batches=client.read_events(name), with_steps_done=config.needs_steps, more=more)
     if not isinstance(output, str | Path):
         return write(output)

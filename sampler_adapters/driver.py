@@ -4,17 +4,34 @@ This module knows nothing of samplers. `running` builds the one-call `run_sample
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
 from monitor_service import Advice, EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, RunConfig, Status
+from monitor_service.model.goals import goal_named
 
 LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
 #: Makes about this many shots, of this depth, with this generator.
 ShotSource = Callable[[int, int, np.random.Generator], GroupBatch]
+#: The fewest pairs in a batch. That is enough for the monitor to say whether to go deeper.
+LEAST_PAIRS = 12
+
+
+class PairedSource(NamedTuple):
+    """Runs all the starts on the same schedules, in one job.
+
+    Attributes:
+        sample: Takes a list of (start's name, depth), a number of pairs, and a generator. For each entry of the list it
+            returns a batch with a group for each pair. The lesser depth runs the last rounds of the greater's schedule.
+        group_shots: The shots in one group.
+    """
+
+    sample: Callable[[Sequence[tuple[str, int]], int, np.random.Generator], Sequence[GroupBatch]]
+    group_shots: int
 
 
 def drive(
@@ -43,7 +60,7 @@ def drive(
 
 
 def follow_advice(
-    sample: ShotSource | Mapping[str, ShotSource],
+    sample: ShotSource | Mapping[str, ShotSource] | PairedSource,
     run: Run | EnsembleRule,
     *,
     seed: int,
@@ -57,7 +74,7 @@ def follow_advice(
 
     Args:
         sample: Makes about this many shots, of this depth, with this generator. For a run that declares its starts,
-            one such function for each, by name.
+            one such function for each, by name, or a `PairedSource`.
         run: An ensemble whose configuration has a `base_depth`: a monitor's run, or a bare rule.
         seed: Each batch's generator depends on it and on the batch's index, so a resumed run repeats no shot.
         least_shots: The fewest shots in a batch, budgets allowing.
@@ -71,6 +88,9 @@ def follow_advice(
         raise InvalidInputError(
             "following advice needs base_depth (--depth), the depth to start at", field="base_depth"
         )
+    if isinstance(sample, PairedSource):
+        yield from _pairs_as_advised(sample, run, config, seed, least_shots, most_steps)
+        return
     sources = dict(sample) if isinstance(sample, Mapping) else {"": sample}
     if set(sources) != set(config.start_names or ("",)):
         needed = f"a source for each of {', '.join(config.start_names)}, by name" if config.starts else "one source"
@@ -88,6 +108,45 @@ def follow_advice(
         yield batch.replace(start=start) if start or batch.start is not None else batch
 
 
+def _pairs_as_advised(
+    source: PairedSource, run: Run | EnsembleRule, config: RunConfig, seed: int, least_shots: int, most_steps: int
+) -> Iterator[GroupBatch]:
+    assert config.base_depth is not None
+    while (status := run.status).advice is not None:
+        depth = max(config.base_depth, status.advised_depth or 0)
+        is_deepest = not status.rungs or depth >= status.rungs[-1].depth
+        is_lagged = is_deepest and depth >= 2 * config.base_depth and not depth % 2 and _needs_level(status, config)
+        members = [(start, each) for each in (depth, depth // 2)[: 1 + is_lagged] for start in config.start_names]
+        shots, steps = source.group_shots * len(members), source.group_shots * sum(each for _, each in members)
+        # Every member grows at once, so each adds half of what one start alone would.
+        wanted = _wanted_shots(status, depth, status.advised_start or "") // (2 * source.group_shots)
+        pairs = max(LEAST_PAIRS, least_shots // shots, min(wanted, most_steps // steps))
+        allowed = _within_budgets(pairs * shots, steps / shots, status, config)
+        if config.max_shots is not None and config.max_shots - (status.shots or 0) < shots:
+            return
+        index = run.position.length if isinstance(run, EnsembleRule) else run.next_index
+        batches = source.sample(members, max(allowed // shots, 1), np.random.default_rng([seed, index]))
+        yield in_pairs([batch.replace(start=start) for batch, (start, _) in zip(batches, members, strict=True)], index)
+
+
+def _needs_level(status: Status, config: RunConfig) -> bool:
+    """Whether the run is likely to end on a level current: by its goal, or since its temperature is off."""
+    goal = goal_named(config.goal)
+    if not goal.tests_temperature:
+        return not goal.tests_balance
+    found, beta = status.temperature, config.beta or 0.0
+    return found is not None and abs(found.value - beta) > config.temperature_tolerance * beta
+
+
+def in_pairs(batches: Sequence[GroupBatch], numbered_after: int = 0) -> GroupBatch:
+    """Batches that ran the same schedules in the same order, as one in which each pair's groups are neighbours."""
+    pairs = len(batches[0])
+    if any(len(batch) != pairs for batch in batches):
+        raise InvalidInputError(f"paired batches need as many groups each; these have {[*map(len, batches)]}")
+    order = np.arange(pairs * len(batches)).reshape(-1, pairs).T.ravel()
+    return GroupBatch.join(batches).in_order(order).replace(pair=numbered_after + 1 + order % pairs)
+
+
 def _wanted_shots(status: Status, depth: int, start: str) -> int:
     """The next batch's shots: no more than this depth has, since the advice may change, and fewer near the end."""
     rung = next((rung for rung in status.rungs if rung.depth == depth), None)
@@ -100,7 +159,7 @@ def _wanted_shots(status: Status, depth: int, start: str) -> int:
     return min(done, max(status.forecast.low, done // 8))
 
 
-def _within_budgets(shots: int, depth: int, status: Status, config: RunConfig) -> int:
+def _within_budgets(shots: int, depth: float, status: Status, config: RunConfig) -> int:
     if config.max_shots is not None:
         shots = min(shots, config.max_shots - (status.shots or 0))
     if config.max_steps is not None:

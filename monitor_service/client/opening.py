@@ -81,6 +81,8 @@ class Link:
                 raise _too_old(self.connection, "observables")
             if batch.energy_by_step is not None and not self.connection.has(OBSERVABLES):
                 raise _too_old(self.connection, "energy_by_step")
+            if batch.pair is not None and not self.connection.has(OBSERVABLES):
+                raise _too_old(self.connection, "pairs")
         request = pb.PushEventsRequest(
             name=self.run.name,
             run_id=self.run.id,

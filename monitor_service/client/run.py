@@ -115,6 +115,7 @@ class Run:
         energy: float | None = None,
         observables: Mapping[str, float] | None = None,
         energy_by_step: ArrayLike | None = None,
+        pair: int | None = None,
     ) -> None:
         """Add one complete group to an ensemble, also if it has no event. `GroupBatch` describes the arguments."""
         size = [len(omega) if isinstance(omega, Sized) else 1]
@@ -130,6 +131,7 @@ class Run:
                 energy=energy,
                 observables=_of_one_group(observables),
                 energy_by_step=energy_by_step,
+                pair=pair,
                 first_index=self.next_index,
             )
         )

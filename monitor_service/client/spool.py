@@ -29,7 +29,7 @@ from monitor_service.errors import (
     RunExistsError,
     UnknownRunError,
 )
-from monitor_service.model.batches import Batch, further_values, join
+from monitor_service.model.batches import Batch, has_new_columns, join
 from monitor_service.model.config import OBSERVABLE_SETTINGS, RunConfig, settings_in_use, without_unused
 from monitor_service.records.dialect import Dialect
 from monitor_service.records.reader import RecordFile
@@ -43,7 +43,7 @@ _UNMENDABLE = (ConfigMismatchError, ContradictionError, GapError, InvalidInputEr
 
 _DIGEST_LENGTH = 16
 _FILES = "[0-9]*-*.csv"
-# Each format may have columns that a reader of the one before would pass over. Only `further_values` need format 3.
+# Each format may have columns that a reader of the one before would pass over. Format 3 is for `has_new_columns`.
 _HEADINGS = {version: f"# gibbs-monitor unsent events, format {version}\n" for version in (1, 2, 3)}
 
 
@@ -79,7 +79,7 @@ class Spool:
 
     def save(self, first_index: int, batch: Batch) -> Path:
         path = self.folder / f"{first_index:012d}-{len(batch):07d}-{getattr(batch, 'steps_done', 0):016d}.csv"
-        heading = _HEADINGS[3 if further_values(batch) else 2]
+        heading = _HEADINGS[3 if has_new_columns(batch) else 2]
         while True:
             self.folder.mkdir(parents=True, exist_ok=True)
             try:
@@ -167,7 +167,7 @@ def _digest(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:_DIGEST_LENGTH]
 
 
-# The versions of `opening.json`. A reader of the first would send the folder's groups without their `further_values`.
+# The versions of `opening.json`. A reader of the first would send the folder's groups without their new columns.
 _PLAIN, _WITH_OBSERVABLES = 1, 2
 _PREFIX = "waiting-"
 
@@ -224,7 +224,7 @@ class WaitingSpool(Spool):
                 lock.release()
 
     def save(self, first_index: int, batch: Batch) -> Path:
-        if self._version == _PLAIN and further_values(batch):
+        if self._version == _PLAIN and has_new_columns(batch):
             self._write(_WITH_OBSERVABLES)
         return super().save(first_index, batch)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from monitor_service.errors import InvalidInputError
-from monitor_service.limits import MAX_BATCH_EVENTS, MAX_GROUP_SHOTS, MAX_LABEL, MAX_OMEGA, MAX_STEP
+from monitor_service.limits import MAX_BATCH_EVENTS, MAX_GROUP_SHOTS, MAX_LABEL, MAX_OMEGA, MAX_PAIR, MAX_STEP
 from monitor_service.model.config import check_observable_names
 
 
@@ -179,20 +179,21 @@ def _numbers(field: str, values: ArrayLike) -> NDArray[Any]:
 
 #: The columns that have a value for each event, and those that have one for each group.
 EVENT_COLUMNS = ("omega", "label", "step", "weight")
-GROUP_COLUMNS = ("size", "depth", "shots", "start", "energy")
+GROUP_COLUMNS = ("size", "depth", "shots", "start", "energy", "pair")
 #: The column that has a value for each step of each group.
 BY_STEP = "energy_by_step"
 #: In a table, the column of an observable is named by this and the observable's name.
 OBSERVABLE_PREFIX = "observable:"
 # What a batch that lacks one of these columns has there, when it is joined to one that has it.
-_ABSENT: dict[str, Any] = {"weight": 1.0, "start": "", "energy": np.nan}
+_ABSENT: dict[str, Any] = {"weight": 1.0, "start": "", "energy": np.nan, "pair": 0}
 
 
 class GroupBatch:
     """Complete groups of an ensemble. A batch that exists is valid in itself, and cannot be changed.
 
-    A group is an independent unit: one shot, or all the shots that share one drawn schedule. Groups with no event
-    belong in the record too, and groups must not be ordered by their outcomes.
+    A group is one shot, or all the shots from one start that share one drawn schedule. Groups are independent, unless
+    `pair` says otherwise. Groups with no event belong in the record too, and groups must not be ordered by their
+    outcomes.
 
     Args:
         omega: The events of the first group, then those of the second, and so on.
@@ -209,6 +210,8 @@ class GroupBatch:
         energy_by_step: The energy after each of the steps 1 to `depth`, as the mean over a group's shots. Give a row
             for each group, or those rows end to end, which is how the batch holds them. Every group of a run has
             them, or none does. A group with no `energy` takes the last value of its row.
+        pair: Neighbouring groups with the same number above 0 ran the same schedule in the same job, each from its own
+            start. A pair may also have groups of half the depth, which ran the second half of that schedule.
         first_index: The index that error messages give to the first group.
 
     >>> batch = GroupBatch([0.3, -1.2, 0.1], step=[7, 40, 12], size=[2, 0, 1], depth=64)
@@ -224,6 +227,7 @@ class GroupBatch:
         "label",
         "observables",
         "omega",
+        "pair",
         "shots",
         "size",
         "start",
@@ -245,6 +249,7 @@ class GroupBatch:
         weight: ArrayLike | None = None,
         observables: Mapping[str, ArrayLike] | None = None,
         energy_by_step: ArrayLike | Sequence[ArrayLike] | None = None,
+        pair: ArrayLike | None = None,
         first_index: int = 0,
     ) -> None:
         self.size = whole_column("size", size, 0, MAX_BATCH_EVENTS, first_index)
@@ -254,6 +259,7 @@ class GroupBatch:
         )
         self.start = _names(start, len(self))
         self.energy = _energies(energy, len(self), first_index)
+        self.pair = _pair_numbers(pair, len(self), first_index)
         self.observables = _observables(observables, len(self), first_index)
         for field in GROUP_COLUMNS:
             if (column := getattr(self, field)) is not None and len(column) != len(self):
@@ -328,7 +334,7 @@ class GroupBatch:
         return self._select(part, events, steps)
 
     def _select(self, groups: Any, events: Any, steps: Any) -> Self:
-        """Each argument is a slice or a mask, for the columns that have a value for each of those."""
+        """Each argument is a slice, a mask or places, for the columns that have a value for each of those."""
         index = dict.fromkeys(GROUP_COLUMNS, groups) | dict.fromkeys(EVENT_COLUMNS, events) | {BY_STEP: steps}
         columns = {name: column[index[name]] for name, column in self.columns.items()}
         return type(self)(**columns, observables={name: column[groups] for name, column in self.observables.items()})
@@ -356,6 +362,16 @@ class GroupBatch:
         """Some of its groups, by a mask."""
         steps = None if self.energy_by_step is None else chosen.repeat(self.depth)
         return self._select(chosen, chosen.repeat(self.size), steps)
+
+    def in_order(self, groups: NDArray[np.int64]) -> Self:
+        """The groups at these places."""
+
+        def places(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
+            """In a column that has this many values for each group."""
+            shifts = lengths.cumsum()[groups] - lengths[groups].cumsum()
+            return np.arange(lengths[groups].sum()) + shifts.repeat(lengths[groups])
+
+        return self._select(groups, places(self.size), None if self.energy_by_step is None else places(self.depth))
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
@@ -494,6 +510,14 @@ def _names(start: ArrayLike | None, groups: int) -> NDArray[np.str_] | None:
     return names if (names != "").any() else None
 
 
+def _pair_numbers(pair: ArrayLike | None, groups: int, first_index: int) -> NDArray[np.int64] | None:
+    """One number stands for all. A column of zeros is no column."""
+    if pair is None:
+        return None
+    column = whole_column("pair", np.full(groups, pair) if np.isscalar(pair) else pair, 0, MAX_PAIR, first_index)
+    return column if column.any() or len(column) != groups else None
+
+
 def _energies(energy: ArrayLike | None, groups: int, first_index: int) -> NDArray[np.float64] | None:
     if energy is None or not groups:
         return None
@@ -525,6 +549,11 @@ def further_values(batch: Batch) -> int:
     if not isinstance(batch, GroupBatch):
         return 0
     return len(batch) * len(batch.observables) + (0 if batch.energy_by_step is None else len(batch.energy_by_step))
+
+
+def has_new_columns(batch: Batch) -> bool:
+    """Whether a batch has a column that release 0.2 would pass over."""
+    return bool(further_values(batch)) or getattr(batch, "pair", None) is not None
 
 
 def head_within(batch: Batch, events: int, start: int = 0) -> int:

@@ -49,6 +49,7 @@ class WarningCode(StrEnum):
     MISSING_LABELS = "missing_labels"
     NO_ENERGY_EXCHANGE = "no_energy_exchange"
     NO_EVENTS = "no_events"
+    NOISE_DRIFTS = "noise_drifts"
     NOT_THERMAL = "not_thermal"
     OFF_TARGET = "off_target"
     ONE_SECTOR = "one_sector"

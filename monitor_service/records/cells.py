@@ -48,7 +48,7 @@ class BadRowError(InvalidInputError):
 
 
 _NAMED = ("label", "group", "start")
-_WHOLE = ("label", "step", "group", "depth", "shots")
+_WHOLE = ("label", "step", "group", "depth", "shots", "pair")
 #: From here on, float64 cannot tell whole numbers apart.
 EXACT_FLOATS = 2**53
 

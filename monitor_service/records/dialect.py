@@ -58,10 +58,11 @@ _ALIASES = {
     "shots": ("shots",),
     "start": ("start", "startname", "initialstate"),
     "energy": ("energy", "finalenergy"),
+    "pair": ("pair",),
     "weight": ("weight",),
     BY_STEP: ("energybystep",),
 }
-_OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "weight", BY_STEP)
+_OF_GROUPS_ONLY = ("depth", "shots", "start", "energy", "pair", "weight", BY_STEP)
 _MEANINGS = {alias: meaning for meaning, aliases in _ALIASES.items() for alias in aliases}
 # What pandas and R call a row index.
 _INDEX = re.compile(r"|index|unnamed:?\d+")

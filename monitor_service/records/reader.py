@@ -162,6 +162,8 @@ def _groups(chunk: Chunk, starts: NDArray[np.int64], first: int, config: RunConf
     columns = _filled(chunk, ("depth", "shots", "start", *measured), slice(None))
     if "energy" in chunk.columns:
         columns["energy"] = np.where(chunk.blank.get("energy", none), np.nan, chunk.columns["energy"])
+    if "pair" in chunk.columns:
+        columns["pair"] = np.where(chunk.blank.get("pair", none), 0, chunk.columns["pair"])
     for name, column in columns.items():
         groups[name] = np.array(names)[column[starts].astype(int)] if name == "start" else column[starts]
         if name == "start" and (is_garbled := np.char.find(groups[name], "\ufffd") >= 0).any():

@@ -18,7 +18,7 @@ from monitor_service.model.batches import BY_STEP, OBSERVABLE_PREFIX, Batch, Gro
 STEPS_DONE_NOTE = "# steps_done="
 #: The key, in a Parquet file's metadata, of how far a chain's sampler had stepped.
 STEPS_DONE_KEY = "steps_done"
-OPTIONAL_COLUMNS = ("start", "energy", "weight")
+OPTIONAL_COLUMNS = ("start", "energy", "pair", "weight")
 
 
 def write_record(
@@ -33,7 +33,7 @@ def write_record(
     Args:
         with_steps_done: End a chain with a comment that says how far the sampler had stepped. Some CSV readers
             stumble over it, so it is for records whose verdict can depend on it.
-        more: Which of an ensemble's start, energy and weight follow. By default, those that the first batch has.
+        more: Which of an ensemble's start, energy, pair and weight follow. By default, those that the first batch has.
     """
     events = groups = steps_done = 0
     for number, batch in enumerate(batches):
@@ -70,6 +70,8 @@ def _group_rows(batch: GroupBatch, rows: Iterator[str], first: int, more: Sequen
     if "energy" in more:
         energies = [math.nan] * len(batch) if batch.energy is None else batch.energy.tolist()
         of_groups.append(map(lambda energy: "" if math.isnan(energy) else repr(energy), energies))  # noqa: C417
+    if "pair" in more:
+        of_groups.append(map(str, [0] * len(batch) if batch.pair is None else batch.pair.tolist()))
     weights = repeat(1.0) if batch.weight is None else iter(batch.weight.tolist())
     measured = [values.tolist() for values in batch.observables.values()]
     by_step = None if batch.energy_by_step is None else iter(batch.energy_by_step.tolist())
@@ -172,6 +174,7 @@ def _group_columns(batch: GroupBatch, first: int) -> dict[str, Any]:
         "shots": batch.shots,
         "start": batch.start,
         "energy": None if batch.energy is None else np.ma.masked_invalid(batch.energy),
+        "pair": batch.pair,
         **observable_columns(batch),
     }
     columns = {name: spread(values) for name, values in of_events.items() if values is not None}

@@ -37,6 +37,7 @@ from monitor_service.rule.guards.labels import LabelGuard
 from monitor_service.rule.history import PackedHistory
 from monitor_service.rule.readings import METERS
 from monitor_service.rule.readings.meter import Window
+from monitor_service.rule.readings.pairs import pair_places
 from monitor_service.rule.readings.sums import ReadingSums, Survey
 from monitor_service.rule.relaxation import relaxation_of
 from monitor_service.rule.tally import lowest_rung
@@ -53,6 +54,8 @@ _SILENT_SHOTS = 1000
 _FIT_GROWTH = 1.1
 # A precision that shots may never bring is given up at this multiple of the steps that met the goal.
 _MOST_IN_VAIN = 16
+# Pairs have many shots each, so this many are enough for the advice to leave a depth. No test is made on so few.
+_PAIRS_FOR_ADVICE = 8
 
 
 class EnsembleRule(Rule):
@@ -114,26 +117,32 @@ class EnsembleRule(Rule):
                 self._exhaust(_BUDGETS[int((self._spent >= self._budgets).argmax())])
             yield
 
-    def _sum_waiting(self) -> None:
+    def _sum_waiting(self, *, is_last: bool = False) -> None:
+        """The last pair may still grow, so it waits for the next block, unless the record has ended."""
         if not self._waiting:
             return
         block, windows = GroupBatch.join(self._waiting), self._ladder.windows
         starts = start_numbers(block, self.config)
+        pairs, self._waiting, self._waiting_load = pair_places(block, starts), [], 0
+        if pairs is not None and block.pair is not None and block.pair[-1] and not is_last:
+            whole = int(pairs.searchsorted(pairs[-1]))
+            self._waiting, block, starts, pairs = [block[whole:]], block[:whole], starts[:whole], pairs[:whole]
+            if not whole:
+                return
         self._ladder.reach(block)
         self._copies.add(block, starts)
         if not self._summed_groups:
             self._readings = self._readings_for(block)
         for start in range(max(len(self.config.starts), 1)):
-            if (chosen := starts == start).any():
+            if self._balance is not None and (chosen := starts == start).any():
                 part = block if chosen.all() else block.where(chosen)
-                if self._balance is not None:
-                    self._balance.add(start, part, self._summed_groups + chosen.nonzero()[0], windows)
-                if self._readings is not None:
-                    self._readings.add(start, part, windows)
-        self._waiting, self._waiting_load, self._summed_groups = [], 0, self._groups
+                self._balance.add(start, part, self._summed_groups + chosen.nonzero()[0], windows)
+        if self._readings is not None:
+            self._readings.add(block, starts, pairs, windows)
+        self._summed_groups += len(block)
 
     def _check_end(self) -> None:
-        self._sum_waiting()
+        self._sum_waiting(is_last=self._is_last_checkpoint)
         if not self._groups:
             return
         config, events = self.config, int(self._spent[0])
@@ -205,7 +214,7 @@ class EnsembleRule(Rule):
     def _judge(self, events: int) -> "_Finding":
         if not self._ladder.windows:
             return _Finding()
-        goal, survey = self._goal, None if self._readings is None else self._readings.survey()
+        goal, survey = self._goal, None if self._readings is None else self._readings.survey(self.config.min_batches)
         if self._balance is not None:
             self._balance.place = (events, self._groups, self._ladder.next_depth)
         panel = Panel(self.config, len(self._ladder.windows), survey, self._balance)
@@ -213,13 +222,26 @@ class EnsembleRule(Rule):
         # An ending has advice too, in case a guard holds it back.
         held = Step(start=panel.neediest_start() if goal.tests_balance else 0)
         step = next_step(goal, panel) if ending is None else held
-        found = _Finding(panel, ending, step, (*warnings_with(goal, panel, ending), *step.warnings))
+        if ending is None and step.advice == Advice.MORE_SHOTS and self._few_pairs_want_depth(panel):
+            step = Step(Advice.DEEPER)
+        drifts = () if survey is None else survey.drift.warnings(is_paired=bool(survey.counts.is_paired[-1]))
+        found = _Finding(panel, ending, step, (*warnings_with(goal, panel, ending), *step.warnings, *drifts))
         if self._balance is None or not isinstance(lead, Balanced):
             return found
         checkpoint, warnings = lead.guard(ending and ending.rung)
         return found._replace(
             warnings=(*warnings, *found.warnings), balance=lead, checkpoint=checkpoint, counts=self._balance.counts()
         )
+
+    def _few_pairs_want_depth(self, panel: Panel) -> bool:
+        """Whether the deepest rung has too few pairs for a test, and those that it has say to go deeper."""
+        if self._readings is None or panel.survey is None or self._balance is not None:
+            return False
+        counts = panel.survey.counts
+        if not counts.is_paired[-1] or counts.shown == counts.deepest:
+            return False
+        early = Panel(self.config, len(counts.windows), self._readings.survey(_PAIRS_FOR_ADVICE), None)
+        return next_step(self._goal, early).advice == Advice.DEEPER
 
     def _findings(self) -> dict[str, Any]:
         """Most checkpoints are never reported, and skip this work."""

@@ -40,6 +40,7 @@ _COLUMNS = (
     "observables",
     "observable_names",
     "energy_by_step",
+    "pair",
 )
 _HEADER = struct.Struct("<BcI")
 _WHOLE_TYPES = (("b", 2**7), ("h", 2**15), ("i", 2**31), ("q", 2**63))
@@ -50,6 +51,7 @@ def encode(batch: Batch) -> bytes:
     if isinstance(batch, GroupBatch):
         columns |= {"step": batch.step, "size": batch.size, "depth": batch.depth, "shots": batch.shots}
         columns |= {"energy": batch.energy, "weight": batch.weight, "energy_by_step": batch.energy_by_step}
+        columns["pair"] = batch.pair
         if batch.start is not None:
             names, columns["start"] = np.unique(batch.start, return_inverse=True)
             columns["names"] = _names_column(names.tolist())

@@ -195,7 +195,7 @@ class EventBatch(_message.Message):
     def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., steps_done: _Optional[int] = ...) -> None: ...
 
 class GroupBatch(_message.Message):
-    __slots__ = ("omega", "label", "step", "size", "depth", "shots", "start", "energy", "weight", "observables", "energy_by_step")
+    __slots__ = ("omega", "label", "step", "size", "depth", "shots", "start", "energy", "weight", "observables", "energy_by_step", "pair")
     OMEGA_FIELD_NUMBER: _ClassVar[int]
     LABEL_FIELD_NUMBER: _ClassVar[int]
     STEP_FIELD_NUMBER: _ClassVar[int]
@@ -207,6 +207,7 @@ class GroupBatch(_message.Message):
     WEIGHT_FIELD_NUMBER: _ClassVar[int]
     OBSERVABLES_FIELD_NUMBER: _ClassVar[int]
     ENERGY_BY_STEP_FIELD_NUMBER: _ClassVar[int]
+    PAIR_FIELD_NUMBER: _ClassVar[int]
     omega: _containers.RepeatedScalarFieldContainer[float]
     label: _containers.RepeatedScalarFieldContainer[int]
     step: _containers.RepeatedScalarFieldContainer[int]
@@ -218,7 +219,8 @@ class GroupBatch(_message.Message):
     weight: _containers.RepeatedScalarFieldContainer[float]
     observables: _containers.RepeatedCompositeFieldContainer[ObservableColumn]
     energy_by_step: _containers.RepeatedScalarFieldContainer[float]
-    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ..., observables: _Optional[_Iterable[_Union[ObservableColumn, _Mapping]]] = ..., energy_by_step: _Optional[_Iterable[float]] = ...) -> None: ...
+    pair: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, omega: _Optional[_Iterable[float]] = ..., label: _Optional[_Iterable[int]] = ..., step: _Optional[_Iterable[int]] = ..., size: _Optional[_Iterable[int]] = ..., depth: _Optional[_Iterable[int]] = ..., shots: _Optional[_Iterable[int]] = ..., start: _Optional[_Iterable[str]] = ..., energy: _Optional[_Iterable[float]] = ..., weight: _Optional[_Iterable[float]] = ..., observables: _Optional[_Iterable[_Union[ObservableColumn, _Mapping]]] = ..., energy_by_step: _Optional[_Iterable[float]] = ..., pair: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class ObservableColumn(_message.Message):
     __slots__ = ("name", "values")

@@ -27,7 +27,7 @@ ROUTING_HEADER = "gibbs-run"
 HOLDS = "holds"
 #: Goals, starts, energies, weights and a rate as a table.
 GOALS = "goals"
-#: A group's observables and energies by step, and the settings in `OBSERVABLE_SETTINGS`.
+#: A group's observables, energies by step and pair, and the settings in `OBSERVABLE_SETTINGS`.
 OBSERVABLES = "observables"
 FEATURES = (HOLDS, GOALS, OBSERVABLES)
 #: A chain's holder that is silent for this long has died. A client calls twice a second, and within two seconds of a

@@ -205,6 +205,9 @@ def _start_for_shallower_energy(panel: Panel) -> int | None:
     series = gap.series
     if rung < 0 or not (gap.applies and series.is_measured.all()) or gap.passes[rung] or gap.seems_apart(rung):
         return None
+    # The pairs that show the current to be level end at both depths.
+    if series.counts.is_paired[rung] and not np.isnan(series.means.error[:, rung]).any():
+        return panel.neediest_start() if panel.current.passes[rung] else None
     errors = series.means.error[:, rung]
     # Where no shot has ended, it is not a depth that this sampler runs.
     if np.isnan(errors).any():

@@ -220,13 +220,15 @@ class SameBetweenStarts(_OfSeries):
     def __init__(self, series: Series, name: str) -> None:
         super().__init__(series)
         self.name, self.applies = name, bool(series.is_compared.sum() > 1)
-        self.gaps = gaps = series.means.at(series.is_compared).gaps()
+        self.gaps = gaps = series.gaps(series.is_compared)
         negligible = _NEGLIGIBLE * series.deviation
         self._limit = np.where(series.has_scale, series.limit, np.maximum(series.limit, 2 * negligible))
         self._margins = series.margins(gaps, self._limit)
-        self.fails = any_start(gaps.value - self._margins > self._limit)
+        # The part of each gap that drifting noise cannot explain.
+        self._own = gaps.value - series.gap_allowance
+        self.fails = any_start(self._own - self._margins > self._limit)
         sides = DOUBT_SIDES * max(len(gaps.value), 1)
-        self.is_nonzero = gaps.value > np.maximum(series.margins(gaps, self._limit, sides=sides), negligible)
+        self.is_nonzero = self._own > np.maximum(series.margins(gaps, self._limit, sides=sides), negligible)
         self.is_nonzero &= bool(series.is_measured[series.is_compared].all())
         is_known = every_start(~np.isnan(gaps.value))
         is_within = every_start(gaps.value + self._margins < self._limit)
@@ -266,7 +268,7 @@ class SameBetweenStarts(_OfSeries):
 
     def seems_apart(self, rung: int) -> bool:
         """Whether some gap seems to be over half of the limit, or `is_apart`."""
-        gap, error, _ = self.gaps.at((..., rung))
+        gap, error = self._own[:, rung], self.gaps.error[:, rung]
         return bool((gap - HINT_ERRORS * error > self._limit[rung] / 2).any()) or self.is_apart(rung)
 
     def has_lasting_gap(self, rung: int) -> bool:
@@ -274,7 +276,7 @@ class SameBetweenStarts(_OfSeries):
         if rung < 2:
             return False
         now = self.gaps.at((..., rung))
-        is_wide = (now.value - self._margins[:, rung] > self._limit[rung]) | self.is_nonzero[:, rung]
+        is_wide = (self._own[:, rung] - self._margins[:, rung] > self._limit[rung]) | self.is_nonzero[:, rung]
         excess, error = self._excess(rung, rung - 2, _KEPT)
         has_stayed = excess > self.series.margins(Means(excess, error, now.units), (1 - _KEPT) * now.value)
         return bool((is_wide & has_stayed & ~self._is_closing_lately(rung)).any())
@@ -340,7 +342,7 @@ class LevelInDepth(_OfSeries):
         super().__init__(series)
         self.scale, self._limit, self._gaps = float(series.scale[-1]), float(series.limit[-1]), series.neighbour_gaps
         self._margins = series.margins(self._gaps, self._limit)
-        self._disagree = any_start(self._gaps.value - self._margins > self._limit)
+        self._disagree = any_start(self._gaps.value - self._margins > self._limit + series.drift_allowance)
         agree = every_start(self._gaps.value + self._margins < self._limit)
         self.passes = np.logical_or.accumulate(np.append(agree & ~from_there_on(self._disagree), False))
 
@@ -360,7 +362,7 @@ class LevelInDepth(_OfSeries):
 
     def is_drifting(self, rung: int) -> bool:
         """Whether some start's own value seems to have moved by over half of the limit since the rung before."""
-        return not rung or self._seems_wide(self._drift(rung))
+        return not rung or self._seems_wide(self.series.own_changes(rung))
 
     def has_moved(self) -> bool:
         """Whether some start has covered 30% of the scale. In a large system none has, at first."""
@@ -370,15 +372,11 @@ class LevelInDepth(_OfSeries):
         """Whether each start's own value is clearly level, whatever the others' are."""
         if not rung or not self.has_moved():
             return False
-        drift = self._drift(rung)
+        drift = self.series.own_changes(rung)
         return bool((drift.value + self.series.margins(drift, self._limit) < self._limit).all())
 
     def _seems_wide(self, gaps: Means) -> bool:
-        return bool((gaps.value - HINT_ERRORS * gaps.error > self._limit / 2).any())
-
-    def _drift(self, rung: int) -> Means:
-        before, now = (self.series.means.at((..., each)) for each in (rung - 1, rung))
-        return Means(np.abs(now.value - before.value), np.hypot(now.error, before.error), now.units)
+        return bool((gaps.value - HINT_ERRORS * gaps.error > self._limit / 2 + self.series.drift_allowance).any())
 
 
 class AtRest(_OfSeries):
@@ -405,17 +403,18 @@ class AtRest(_OfSeries):
             np.hypot(error[:, :, None], error[:, None]),
             np.minimum(units[:, :, None], units[:, None]),
         )
-        is_large = moves.value - series.margins(moves, limit, sides=DOUBT_SIDES) > limit
+        is_large = moves.value - series.margins(moves, limit, sides=DOUBT_SIDES) > limit + series.drift_allowance
         self.fails = np.asarray(np.triu(any_start(is_large), 1).any(axis=1))
         self.doubt = self._doubt_of([measured.changes(), *([] if heat is None else [heat])], limit)
 
     def _doubt_of(self, measures: list[Means], limit: Values) -> Doubt | None:
-        series, deepest, drifts = self.series, self.series.counts.deepest, [each.averaged() for each in measures]
+        series, deepest = self.series, self.series.counts.deepest
+        drifts = [each.averaged(series.counts.is_paired) for each in measures]
         claims: list[tuple[int, float]] = []
         for each, drift in zip(measures, drifts, strict=True):
             is_one_way = every_start(np.sign(drift.value) * each.value > each.error)
             least = np.maximum(series.margins(drift, limit, sides=2 * DOUBT_SIDES), _LEAST_DRIFT * limit)
-            rungs = np.flatnonzero(is_one_way & (np.abs(drift.value) > least))
+            rungs = np.flatnonzero(is_one_way & (np.abs(drift.value) > least + series.drift_allowance))
             claims += zip(rungs.tolist(), drift.value[rungs].tolist(), strict=True)
         if not claims:
             return None

@@ -146,7 +146,7 @@ class LevelCurrent(LevelInDepth):
         counts = self.series.counts
         # The first rung by whose end about every other shot has had an event.
         rung = int(((counts.events.sum(axis=0) / np.maximum(counts.shots.sum(axis=0), 1)).cumsum() >= 0.4).argmax())
-        gap, error, _ = self.series.means.at((..., rung)).gaps()
+        gap, error, _ = self.series.gaps().at((..., rung))
         flux = counts.flux[:, rung].mean()
         return float(np.nan_to_num((gap + HINT_ERRORS * error).max() / flux, nan=np.inf)) if flux > 0 else np.inf
 
@@ -173,7 +173,7 @@ class ClosedLedger(Comparison):
             return False
         energy = self._energy
         heat, half = energy.heat.at((energy.is_compared & energy.is_ledger, rung)), energy.limit[rung] / 2
-        unlike, error, _ = heat.gaps()
+        unlike, error, _ = energy.heat_gaps(energy.is_compared & energy.is_ledger).at((..., rung))
         # Heat that goes the same way from every start may be a leak, which a greater depth would only make worse.
         is_flowing = (np.abs(heat.value) - HINT_ERRORS * heat.error > half).any() and self._current.is_drifting(rung)
         return bool(is_flowing or self.fails[rung] or (unlike - HINT_ERRORS * error > half).any())

@@ -76,7 +76,7 @@ class Precision:
 
     def _has_forgotten(self, series: Series, rung: int, wanted: float) -> bool:
         """Whether neither the starts' gap nor the fit shows a memory of the start that matters at this precision."""
-        gap, error, _ = series.means.at((series.is_compared, rung)).gaps()
+        gap, error, _ = series.gaps(series.is_compared).at((..., rung))
         fit = self._relaxation and self._relaxation.fit
         depth = np.array([series.counts.windows[rung].depth], float)
         if fit and share_at(fit, depth, "value")[0] * series.scale[rung] > _MOST_MEMORY * wanted:

@@ -50,7 +50,11 @@ class CopyGuard(Guard):
         starts = (batch.size.cumsum() - batch.size)[batch.size > 0]
         if not len(starts):
             return
-        new_prints = batch.hashes()[batch.size > 0]
+        hashes = batch.hashes()
+        if batch.pair is not None:
+            # With many shots, the starts of a pair have an event in every round of their schedule, and so look alike.
+            hashes = np.where(batch.pair > 0, mix(hashes + start_numbers.astype(np.uint64)), hashes)
+        new_prints = hashes[batch.size > 0]
         self._remember(new_prints, _kinds(batch, start_numbers)[batch.size > 0])
         if self._takes_clicks and 2 * (new_prints[1:] == new_prints[:-1]).sum() >= len(new_prints) - 1:
             return

@@ -57,6 +57,16 @@ class CurveSums:
         self._totals = np.zeros((2, 0)) if totals is None else totals
         self._products = np.zeros((2, 0, 2, 0)) if products is None else products
 
+    @classmethod
+    def side_by_side(cls, parts: Sequence["CurveSums"]) -> "CurveSums":
+        """From sums that have no group in common. Column i of part k becomes column i × len(parts) + k."""
+        count, columns = len(parts), max(part._totals.shape[1] for part in parts)
+        totals, products = np.zeros((2, columns * count)), np.zeros((2, columns * count) * 2)
+        for at, part in enumerate(parts):
+            own = slice(at, part._totals.shape[1] * count, count)
+            totals[:, own], products[:, own, :, own] = part._totals, part._products
+        return cls(totals, products)
+
     def plus(self, totals: Values, shots: Values) -> "CurveSums":
         """With more groups. The arguments are by group and column, and may have more columns than before."""
         both, (_, held), columns = np.hstack([totals, shots]), self._totals.shape, totals.shape[1]

@@ -8,7 +8,7 @@ from monitor_service.model.batches import GroupBatch
 from monitor_service.model.config import RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import Current, Energy
-from monitor_service.rule.readings.means import Means, every_start, from_there_on
+from monitor_service.rule.readings.means import Flags, Means, every_start, from_there_on
 from monitor_service.rule.readings.meter import Meter, Series, Summed, range_so_far
 
 # The spread is a range over dozens of readings, so each is taken this many standard errors towards the others.
@@ -27,7 +27,12 @@ class CurrentMeter(Meter):
     def read(self, sums: Summed) -> Series:
         value, error, units = _per_shot(sums, sums.in_window.at((..., 0)))
         current = Means(value / sums.counts.steps, error / sums.counts.steps, units)
-        return _CurrentSeries(self.config, sums, current, np.full(value.shape[1], spread(current, axis=None)))
+        scale, covariance = spread(current, axis=None), None
+        if sums.paired is not None:
+            covariance = sums.paired.in_window / sums.counts.steps**2
+            gaps = current.gaps(covariance)
+            scale = np.fmax.reduce(gaps.value - _SPREAD_ERRORS * gaps.error, axis=None, initial=float(scale))
+        return _CurrentSeries(self.config, sums, current, np.full(value.shape[1], scale), covariance=covariance)
 
 
 class _CurrentSeries(Series):
@@ -86,7 +91,12 @@ class EnergySeries(Series):
         energy = Means(
             *(np.where(self.is_measured[:, None], *parts) for parts in zip(sums.at_end, ledger, strict=True))
         )
-        super().__init__(config, sums, energy, range_so_far(energy, origins[~np.isnan(origins)].tolist()))
+        covariance = self._heat_covariance = None
+        if (paired := sums.paired) is not None:
+            are_ledgers = np.outer(self.is_ledger, self.is_ledger)[..., None]
+            covariance, self._heat_covariance = np.where(are_ledgers, paired.so_far, paired.at_end), paired.in_window
+        scale = range_so_far(energy, origins[~np.isnan(origins)].tolist())
+        super().__init__(config, sums, energy, scale, covariance=covariance)
         if config.energy_tolerance is not None:
             self.limit, self.has_scale = np.full_like(self.limit, config.energy_tolerance), np.ones_like(self.has_scale)
 
@@ -112,15 +122,21 @@ class EnergySeries(Series):
 
         Either gives the heat that went unrecorded in the window, which is half of the shot.
         """
-        heat, change, so_far = self._flow.averaged(), sums.at_end.changes().averaged(), _per_shot(sums, sums.so_far)
+        is_paired, so_far = sums.counts.is_paired, _per_shot(sums, sums.so_far)
+        heat, change = self._flow.averaged(is_paired), sums.at_end.changes().averaged(is_paired)
         missing = sums.at_end.value - origins[:, None] - so_far.value
-        whole = Means(missing / 2, np.hypot(sums.at_end.error, so_far.error) / 2, so_far.units).averaged()
+        whole = Means(missing / 2, np.hypot(sums.at_end.error, so_far.error) / 2, so_far.units).averaged(is_paired)
         last = Means(change.value - heat.value, np.hypot(change.error, heat.error), change.units)
         self.is_unaccounted, self.can_account = np.zeros((2, len(self.limit)), bool)
         for unrecorded in (last, whole):
             against_heat = -np.sign(heat.value) * unrecorded.value
             self.is_unaccounted |= against_heat > np.maximum(self.margins(unrecorded), np.abs(heat.value) / 2)
             self.can_account |= ~np.isnan(against_heat)
+
+    def heat_gaps(self, starts: Flags) -> Means:
+        """By rung, the distance between the heats of each two of some starts."""
+        covariance = self._heat_covariance
+        return self.heat.at(starts).gaps(None if covariance is None else covariance[starts][:, starts])
 
     @property
     def trusted_heat(self) -> Means:
@@ -146,7 +162,7 @@ class EnergySeries(Series):
         return Energy(value, low, high, "measured" if self.is_measured[known].all() else "ledger")
 
     def _have_ledgers_met(self, rung: int) -> bool:
-        gaps = self.means.at(self.is_compared).gaps()
+        gaps = self.gaps(self.is_compared)
         agree = every_start(gaps.value + self.margins(gaps) < self.limit)
         return bool(len(gaps.value) and agree[rung] and self.is_closed[self.is_compared, rung].all())
 

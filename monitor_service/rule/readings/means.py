@@ -28,13 +28,23 @@ class Means(NamedTuple):
     def only(self, known: Flags) -> "Means":
         return self._replace(value=np.where(known, self.value, np.nan), error=np.where(known, self.error, np.nan))
 
-    def pooled(self, weights: Values) -> "Means":
-        """Over the first axis, whose entries are independent."""
+    def pooled(self, weights: Values, is_paired: Flags | np.bool_, covariance: Values | None = None) -> "Means":
+        """Over the first axis, whose entries are independent except where `is_paired`.
+
+        Args:
+            covariance: By two entries, with 0 for an entry and itself. Without it, paired entries are taken as wholly
+                correlated, which can only overstate the error.
+        """
         shares = weights / weights.sum(axis=0)
+        variance = ((shares * self.error) ** 2).sum(axis=0)
+        if covariance is None:
+            paired = (shares * self.error).sum(axis=0) ** 2
+        else:
+            paired = np.maximum(variance + (shares[:, None] * shares * covariance).sum(axis=(0, 1)), 0)
         return Means(
             (shares * self.value).sum(axis=0),
-            np.sqrt(((shares * self.error) ** 2).sum(axis=0)),
-            self.units.sum(axis=0),
+            np.sqrt(np.where(is_paired, paired, variance)),
+            np.where(is_paired, self.units.max(axis=0), self.units.sum(axis=0)),
         )
 
     def changes(self) -> "Means":
@@ -42,22 +52,22 @@ class Means(NamedTuple):
         before = Means(*(np.concatenate([np.full_like(part[..., :1], np.nan), part[..., :-1]], -1) for part in self))
         return Means(self.value - before.value, np.hypot(self.error, before.error), np.fmin(self.units, before.units))
 
-    def averaged(self) -> "Means":
-        """The plain average over the first axis, whose entries are independent."""
-        return self.pooled(np.ones(self.value.shape))
+    def averaged(self, is_paired: Flags) -> "Means":
+        """The plain average over the first axis."""
+        return self.pooled(np.ones(self.value.shape), is_paired)
 
-    def gaps(self) -> "Means":
-        """The distance between each pair along the first axis, whose entries are taken as independent."""
-        first, second = _pairs(len(self.value))
-        return Means(
-            np.abs(self.value[first] - self.value[second]),
-            np.hypot(self.error[first], self.error[second]),
-            np.minimum(self.units[first], self.units[second]),
-        )
+    def gaps(self, covariance: Values | None = None) -> "Means":
+        """The distance between each two entries of the first axis. Without their covariance they are independent."""
+        first, second = each_two(len(self.value))
+        error = np.hypot(self.error[first], self.error[second])
+        if covariance is not None:
+            error = np.sqrt(np.maximum(error**2 - 2 * covariance[first, second], 0))
+        units = np.minimum(self.units[first], self.units[second])
+        return Means(np.abs(self.value[first] - self.value[second]), error, units)
 
 
 @cache
-def _pairs(count: int) -> tuple[NDArray[np.intp], ...]:
+def each_two(count: int) -> tuple[NDArray[np.intp], ...]:
     return np.triu_indices(count, 1)
 
 

@@ -13,10 +13,12 @@ from monitor_service.model.config import DeclaredObservable, RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import Interval
 from monitor_service.rule.readings.margins import HINT_ERRORS, Need, errors_needed, need_of
-from monitor_service.rule.readings.means import Flags, Means, any_start
+from monitor_service.rule.readings.means import Flags, Means, any_start, each_two
 
 # A limit that is a small share of a scale below this many deviations would take millions of shots to meet.
 _LEAST_SCALE = 0.5
+# Nothing says which jobs a mean is over, so drift is allowed for as if each mean were one job's.
+_DRIFT_DEVIATIONS = 3.0
 
 
 class Window(NamedTuple):
@@ -40,6 +42,7 @@ class Counts(NamedTuple):
         flux: The sum of |ω| per step and shot.
         least_error: The least error of a sum of ω per shot. A window with few events would otherwise have too little.
         shown: The deepest rung in which every start has enough groups, or None.
+        is_paired: By rung, whether some groups of different starts share a schedule.
     """
 
     windows: Sequence[Window]
@@ -51,6 +54,7 @@ class Counts(NamedTuple):
     flux: Values
     least_error: Values
     shown: int | None
+    is_paired: Flags
 
     @property
     def deepest(self) -> int:
@@ -59,6 +63,22 @@ class Counts(NamedTuple):
     @property
     def steps(self) -> NDArray[np.int64]:
         return np.array([window.steps for window in self.windows])
+
+
+class Paired(NamedTuple):
+    """What a record with pairs adds to one meter's sums. Each covariance is by two starts and by rung.
+
+    Attributes:
+        in_window: The covariance of the first column of `Summed.in_window`. The next two are named likewise.
+        least_gap_error: By rung, the least error of a gap in `Summed.at_end`.
+        lagged_gaps: For the current, another measure of `Series.neighbour_gaps`, from the pairs that have two depths.
+    """
+
+    in_window: Values
+    so_far: Values
+    at_end: Values
+    least_gap_error: Values
+    lagged_gaps: Means | None
 
 
 class Summed(NamedTuple):
@@ -70,6 +90,9 @@ class Summed(NamedTuple):
         at_end: Of `of_groups`, over the shots that end at the rung's depth. NaN with too few groups.
         is_measured: By start, whether `of_groups` gave values.
         deviation: The standard deviation of those values for one shot, or 0.
+        paired: None unless the record has pairs.
+        drift: The standard deviation that drifting noise gives to the difference between two jobs, or 0.
+        unpaired_share: The share of the shots that have no other start beside them, so that drift can open a gap.
         series: Gives another reading at this checkpoint, by its name.
     """
 
@@ -79,6 +102,9 @@ class Summed(NamedTuple):
     at_end: Means
     is_measured: Flags
     deviation: Values
+    paired: Paired | None
+    drift: float
+    unpaired_share: float
     series: Callable[[str], "Series"]
 
 
@@ -90,8 +116,11 @@ class Series:
         scale: By rung, the size that differences are judged against. By default it is the range of the means up to
             that rung.
         target: The value that the reading should have, if there is one.
+        covariance: Of the means, by two starts and by rung, if the record has pairs.
 
     Attributes:
+        drift_allowance: The most that drifting noise can plausibly add to a change between two depths.
+        gap_allowance: The most that it can add to a gap between two starts.
         limit: By rung, the difference that matters: `memory_tolerance` times the scale.
         deviation: By rung, the greatest standard deviation of a measured value for one shot, or 0.
         has_scale: By rung, whether the scale says anything. A measured reading whose mean has moved by less than half
@@ -101,8 +130,17 @@ class Series:
     """
 
     def __init__(
-        self, config: RunConfig, sums: Summed, means: Means, scale: Values | None = None, target: float | None = None
+        self,
+        config: RunConfig,
+        sums: Summed,
+        means: Means,
+        scale: Values | None = None,
+        target: float | None = None,
+        covariance: Values | None = None,
     ) -> None:
+        self._covariance, self._paired = covariance, sums.paired
+        self.drift_allowance = _DRIFT_DEVIATIONS * sums.drift
+        self.gap_allowance = self.drift_allowance * sums.unpaired_share
         self.config, self.counts, self.means, self.target = config, sums.counts, means, target
         self.scale = range_so_far(means) if scale is None else scale
         self.limit = config.memory_tolerance * self.scale
@@ -114,6 +152,13 @@ class Series:
         """What chance can add to these means of the reading, or to gaps between them."""
         limit = self.limit if limit is None else limit
         return means.error * errors_needed(self.config, means.units, means.error, limit, sides=sides)
+
+    def gaps(self, starts: Flags | list[int] | slice = slice(None)) -> Means:
+        """By rung, the distance between each two of some starts."""
+        if self._covariance is None or self._paired is None:
+            return self.means.at(starts).gaps()
+        gaps = self.means.at(starts).gaps(self._covariance[starts][:, starts])
+        return gaps._replace(error=np.maximum(gaps.error, self._paired.least_gap_error))
 
     @cached_property
     def ends(self) -> tuple[Values, Values, Values]:
@@ -140,7 +185,25 @@ class Series:
     @cached_property
     def neighbour_gaps(self) -> Means:
         """By pair and by rung t: the distances among all starts' values at t and at t + 1."""
-        return Means(*(np.concatenate([part[:, :-1], part[:, 1:]]) for part in self.means)).gaps()
+        both = Means(*(np.concatenate([part[:, :-1], part[:, 1:]]) for part in self.means))
+        if self._covariance is None or self._paired is None:
+            return both.gaps()
+        starts = len(self._covariance)
+        covariance = np.zeros((2 * starts, *both.value.shape))
+        covariance[:starts, :starts] = self._covariance[..., :-1]
+        covariance[starts:, starts:] = self._covariance[..., 1:]
+        gaps, lagged = both.gaps(covariance), self._paired.lagged_gaps
+        if lagged is None:
+            return gaps
+        first, second = each_two(2 * starts)
+        is_sharper = ((first < starts) & (second >= starts))[:, None] & (lagged.error < gaps.error)
+        return Means(*(np.where(is_sharper, *parts) for parts in zip(lagged, gaps, strict=True)))
+
+    def own_changes(self, rung: int) -> Means:
+        """By start, the distance between its values at this rung and at the one before."""
+        first, second = each_two(2 * len(self.means.value))
+        own = self.neighbour_gaps.at((second - first == len(self.means.value), rung - 1))
+        return own if self._paired else own._replace(units=self.means.units[:, rung])
 
     def seems_level(self, rung: int) -> bool:
         """Whether all values at this rung and the one before are within twice the limit, errors aside."""
@@ -161,10 +224,11 @@ class Series:
 
     def _pool(self, known: Flags, rung: int) -> tuple[float, float, float]:
         each, limit = self.means.at((known, rung)), self.limit[rung]
-        pooled = each.pooled(self.counts.shots[known, rung].astype(float))
+        covariance = None if self._covariance is None else self._covariance[known][:, known, rung]
+        pooled = each.pooled(self.counts.shots[known, rung].astype(float), self.counts.is_paired[rung], covariance)
         margin, margins = self.margins(pooled, limit, sides=2), self.margins(each, limit, sides=2)
         low, high = pooled.value - margin, pooled.value + margin
-        if ((gaps := each.gaps()).value > self.margins(gaps, limit, sides=2)).any():
+        if ((gaps := self.gaps(known).at((..., rung))).value > self.margins(gaps, limit, sides=2)).any():
             low, high = (each.value - margins).min(), (each.value + margins).max()
         return float(pooled.value), float(low), float(high)
 
@@ -244,9 +308,8 @@ class ObservableMeter(Meter):
         return batch.observables[self.name]
 
     def read(self, sums: Summed) -> Series:
-        return Series(
-            self.config, sums, sums.at_end, np.full(len(sums.counts.windows), self.span) if self.span else None
-        )
+        scale = np.full(len(sums.counts.windows), self.span) if self.span else None
+        return Series(self.config, sums, sums.at_end, scale, covariance=sums.paired and sums.paired.at_end)
 
 
 def range_so_far(means: Means, origins: Sequence[float] = ()) -> Values:

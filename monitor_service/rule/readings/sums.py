@@ -1,6 +1,6 @@
 """Running sums for every reading of an ensemble, in memory that does not grow with the record."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -12,9 +12,11 @@ from monitor_service.model.config import RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import LabelReading
 from monitor_service.rule.readings.by_label import LabelScores, LabelSums
-from monitor_service.rule.readings.curve import CurveSums, edges_of
+from monitor_service.rule.readings.curve import CurveMeans, CurveSums, edges_of
+from monitor_service.rule.readings.drift import Drift, Stretches, drift_of
 from monitor_service.rule.readings.means import Flags, Means, UnitSums, every_start, summed_by
-from monitor_service.rule.readings.meter import Counts, Meter, Series, Summed, Window
+from monitor_service.rule.readings.meter import Counts, Meter, Paired, Series, Summed, Window
+from monitor_service.rule.readings.pairs import PairSums, Places, Totals
 from monitor_service.rule.readings.thermometer import Thermometer
 
 # The columns of this many events stay in the cache.
@@ -28,7 +30,22 @@ _ROUNDING = 1e-12
 # One column follows those of the meters: |ω|.
 _FLUX = -1
 #: The fields of `Summed` between `counts` and `series`.
-_Parts = tuple[Means, Means, Means, Flags, Values]
+_Parts = tuple[Means, Means, Means, Flags, Values, Paired | None, float, float]
+# The groups of this many pairs are held side by side.
+_PAIRS_AT_ONCE = 512
+
+
+class _Chunk(NamedTuple):
+    """What some groups of one start have given to its sums.
+
+    Attributes:
+        by_rung: By the name of a field of `Summed` and of a meter.
+        labelled: For each event in the deepest rung: its label, its group's place, and its columns for `LabelSums`.
+    """
+
+    by_rung: dict[tuple[str, str], Totals]
+    curve: Totals
+    labelled: tuple[Places, Places, Values]
 
 
 class _StartSums:
@@ -43,6 +60,8 @@ class _StartSums:
         #: The events, and the groups that have one.
         self.counts = np.zeros((0, 2), np.int64)
         self.curve = CurveSums()
+        #: By the rung at which the groups end.
+        self.stretches: dict[int, Stretches] = {}
 
     def grow(self, rungs: int) -> None:
         for sums in (self.in_window, *self.so_far.values(), *self.at_end.values()):
@@ -66,6 +85,7 @@ class Curves(NamedTuple):
         heat_of_event: The typical size of one event's heat.
         energy_span: How far apart the groups' energies have been seen to lie, or are known to be able to.
         has_every_step: Whether the groups have their energies after every step.
+        paired: In a record with pairs, the sums of all starts side by side.
     """
 
     sums: Sequence[CurveSums]
@@ -73,6 +93,17 @@ class Curves(NamedTuple):
     heat_of_event: float
     energy_span: float
     has_every_step: bool
+    paired: CurveSums | None
+
+    def means(self, starts: Sequence[int], columns: int) -> tuple[list[CurveMeans], Values]:
+        """The means of one start or two, and the covariance between those of the first and of the second."""
+        between = np.zeros((columns, columns))
+        if self.paired is None:
+            return [self.sums[start].means(columns) for start in starts], between
+        value, covariance, groups, shots = self.paired.means(columns * len(self.sums))
+        places = [slice(start, None, len(self.sums)) for start in starts]
+        each = [CurveMeans(value[own], covariance[own, own], groups[own], shots[own]) for own in places]
+        return each, covariance[places[0], places[1]] if len(starts) > 1 else between
 
 
 class Survey:
@@ -80,6 +111,7 @@ class Survey:
 
     Attributes:
         labels: By rung, the scores of each label. It is empty unless the run has labels and a temperature.
+        drift: What the record shows of noise that changes from job to job.
     """
 
     def __init__(
@@ -89,8 +121,9 @@ class Survey:
         parts: dict[str, _Parts],
         labels: dict[int, LabelScores],
         curves: Curves,
+        drift: Drift,
     ) -> None:
-        self.counts, self.labels, self.curves = counts, labels, curves
+        self.counts, self.labels, self.curves, self.drift = counts, labels, curves, drift
         self.meters = {meter.name: meter for meter in meters}
         self._parts = parts
         self._read: dict[str, Series] = {}
@@ -122,9 +155,46 @@ class ReadingSums:
         self._earlier_labels: dict[int, LabelScores] = {}
         # By rung: the deepest, and the one before it for as long as the deepest has too few groups.
         self._by_label: dict[int, LabelSums] = {}
+        self._pairs: PairSums | None = None
+        self._shots = 0
+        # The readings that are watched for drift. The temperature says nothing that the current does not.
+        self._watched = [meter.name for meter in meters if meter is not self._thermometer]
 
-    def add(self, start: int, batch: GroupBatch, windows: Sequence[Window]) -> None:
-        """Add groups of one start. `windows` are those of every rung that the record has reached."""
+    def add(self, batch: GroupBatch, starts: Places, pairs: Places | None, windows: Sequence[Window]) -> None:
+        """Add whole pairs, or groups that have none. `windows` are those of every rung that the record has reached."""
+        self._reach(windows)
+        self._shots += int(batch.shots.sum())
+        if not windows or (pairs is None and self._pairs is None):
+            for _, chunk in self._chunks(batch, starts):
+                self._add_labels(chunk.labelled, chunk.by_rung["in_window", "current"].shots[:, -1])
+            return
+        pairs = np.arange(len(batch)) if pairs is None else pairs
+        for first, end in pairwise([*pairs.searchsorted(range(0, pairs[-1] + 1, _PAIRS_AT_ONCE)), len(batch)]):
+            self._add_pairs(batch[first:end], starts[first:end], pairs[first:end] - pairs[first])
+
+    def _add_pairs(self, batch: GroupBatch, starts: Places, pairs: Places) -> None:
+        self._pairs = self._pairs or PairSums([sums.curve for sums in self._starts])
+        by_rung: dict[tuple[str, str], Totals] = {}
+        curve, labelled = Totals(*np.zeros((2, len(batch), 2 * len(self._edges)))), []
+        for groups, chunk in self._chunks(batch, starts):
+            for key, each in chunk.by_rung.items():
+                whole = by_rung.setdefault(key, Totals(*np.zeros((2, len(batch), len(self._windows)))))
+                whole.shots[groups], whole.totals[groups] = each
+            curve.shots[groups], curve.totals[groups] = chunk.curve
+            labels, group, columns = chunk.labelled
+            labelled.append((labels, pairs[groups[group]], columns))
+        self._pairs.add(batch, starts, pairs, by_rung, curve, self._windows)
+        # The labels are read from all starts together, so their unit is the pair.
+        labels, units, columns = map(np.concatenate, zip(*labelled, strict=True))
+        self._add_labels((labels, units, columns), np.bincount(pairs, by_rung["in_window", "current"].shots[:, -1]))
+
+    def _add_labels(self, labelled: tuple[Places, Places, Values], shots: Values) -> None:
+        """`shots` is by unit, in the deepest rung."""
+        sums, (labels, units, columns) = self._by_label[len(self._windows) - 1], labelled
+        sums.add_units(shots[shots > 0])
+        sums.add(labels, units, shots, columns)
+
+    def _reach(self, windows: Sequence[Window]) -> None:
         if len(windows) > len(self._windows):
             self._earlier_labels = self._label_scores()
             self._windows = tuple(windows)
@@ -133,6 +203,15 @@ class ReadingSums:
             self._by_label = kept | {len(windows) - 1: LabelSums(self._config, self._thermometer)}
             for sums in self._starts:
                 sums.grow(len(windows))
+
+    def _chunks(self, batch: GroupBatch, starts: Places) -> Iterator[tuple[Places, _Chunk]]:
+        """Add the groups to their own starts' sums, and give each chunk with the places of its groups."""
+        for start, sums in enumerate(self._starts):
+            if (chosen := starts == start).any():
+                for groups, chunk in self._chunks_of_start(sums, batch if chosen.all() else batch.where(chosen)):
+                    yield chosen.nonzero()[0][groups], chunk
+
+    def _chunks_of_start(self, sums: _StartSums, batch: GroupBatch) -> Iterator[tuple[slice, _Chunk]]:
         measured = {meter.name: values for meter in self._meters if (values := meter.of_groups(batch)) is not None}
         by_step = _energy_by_step(batch)
         self._has_every_step = by_step is not None
@@ -140,27 +219,34 @@ class ReadingSums:
             least, greatest = self._extremes.get(name, (np.inf, -np.inf))
             self._extremes[name] = min(least, float(values.min())), max(greatest, float(values.max()))
         ends, first = batch.size.cumsum(), 0
-        while windows and first < len(batch):
+        while self._windows and first < len(batch):
             before = int(ends[first] - batch.size[first])
             end = min(max(int(ends.searchsorted(before + _CHUNK, side="right")), first + 1), first + _CHUNK)
             groups, events = slice(first, end), slice(before, int(ends[end - 1]))
-            self._add_chunk(self._starts[start], batch, measured, by_step, groups, events)
+            yield groups, self._add_chunk(sums, batch, measured, by_step, groups, events)
             first = end
 
-    def survey(self) -> Survey:
-        config, starts = self._config, self._starts
+    def survey(self, least_groups: int) -> Survey:
+        """A mean over fewer than `least_groups` groups is not known."""
+        config, starts, rungs = self._config, self._starts, len(self._windows)
         in_window = _by_start([sums.in_window.means() for sums in starts])
         groups, shots, _ = np.array([sums.in_window.sizes for sums in starts], np.int64).transpose(2, 0, 1)
         events, active = np.array([sums.counts for sums in starts]).transpose(2, 0, 1)
-        has_groups = in_window.units[..., 0] >= config.min_batches
-        has_events = has_groups & (active >= config.min_batches) & (events >= config.min_scale_events)
+        has_groups = in_window.units[..., 0] >= least_groups
+        has_events = has_groups & (active >= least_groups) & (events >= config.min_scale_events)
         with np.errstate(all="ignore"):
             typical_size = np.nansum(in_window.value[..., _FLUX] * shots) / max(events.sum(), 1)
             least_error = UNSEEN_EVENTS * typical_size / shots
         flux = in_window.value[..., _FLUX] / np.array([window.steps for window in self._windows])
         (readable,) = every_start(has_groups).nonzero()
         shown = int(readable[-1]) if len(readable) else None
-        counts = Counts(self._windows, groups, shots, events, has_groups, has_events, flux, least_error, shown)
+        pairs = self._pairs
+        is_paired = np.zeros(rungs, bool) if pairs is None else pairs.cross["in_window", "current"].is_shared(rungs)
+        counts = Counts(
+            self._windows, groups, shots, events, has_groups, has_events, flux, least_error, shown, is_paired
+        )
+        drift = drift_of(self._watched, [cell for sums in starts for cell in sums.stretches.values()])
+        unpaired_share = 1.0 if pairs is None else 1 - pairs.shared_shots / self._shots
 
         unknown = np.full(shots.shape, np.nan)
         nothing, parts = Means(unknown, unknown, np.zeros(shots.shape)), {}
@@ -177,18 +263,46 @@ class ReadingSums:
             if name in self._extremes:
                 each = [sums.at_end.get(name) for sums in starts]
                 ended = np.array([sums.sizes[:, 1] if sums else deviation[0] for sums in each])
-                value, error, units = (at_end := means_of(each)).only(at_end.units >= config.min_batches)
+                value, error, units = (at_end := means_of(each)).only(at_end.units >= least_groups)
                 least, greatest = self._extremes[name]
                 with np.errstate(all="ignore"):
                     unseen = UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
                 unseen = np.maximum(unseen, _ROUNDING * max(abs(least), abs(greatest)))
                 at_end = Means(value + first_values[:, None], np.hypot(error, unseen), units)
                 deviation = np.nan_to_num(error * np.sqrt(ended))
-            parts[name] = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
+            paired = self._paired(meter, in_window, least_groups, typical_size)
+            between_jobs = np.sqrt(2) * drift.sizes.get(name, 0.0)
+            own = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
+            parts[name] = *own, paired, between_jobs, unpaired_share
         least, greatest = self._extremes.get("energy", (0.0, 0.0))
         origins = np.array([sums.first_value.get("energy", 0.0) for sums in starts])
-        curves = Curves([sums.curve for sums in starts], origins, typical_size, greatest - least, self._has_every_step)
-        return Survey(counts, self._meters, parts, self._label_scores(), curves)
+        own_curves, paired_curves = [sums.curve for sums in starts], None if pairs is None else pairs.curve
+        curves = Curves(own_curves, origins, typical_size, greatest - least, self._has_every_step, paired_curves)
+        return Survey(counts, self._meters, parts, self._label_scores(), curves, drift)
+
+    def _paired(self, meter: Meter, in_window: Means, least_groups: int, typical_size: float) -> Paired | None:
+        if (pairs := self._pairs) is None or meter is self._thermometer:
+            return None
+        name, starts, rungs = meter.name, self._starts, len(self._windows)
+        covariances, least_gap_error = np.zeros((3, len(starts), len(starts), rungs)), np.zeros(rungs)
+        if (cross := pairs.cross.get(("in_window", name))) is not None:
+            shots = np.array([sums.in_window.sizes[:, 1] for sums in starts])
+            covariances[0] = cross.covariance(in_window.at((..., self._columns[name].start)), shots)
+        for place, field in ((1, "so_far"), (2, "at_end")):
+            if (cross := pairs.cross.get((field, name))) is None:
+                continue
+            empty = UnitSums(1)
+            empty.grow(rungs)
+            each = [getattr(sums, field).get(name, empty) for sums in starts]
+            means = _by_start([sums.means().at((..., 0)) for sums in each])
+            covariances[place] = cross.covariance(means, np.array([sums.sizes[:, 1] for sums in each]))
+            if field == "at_end":
+                # A rare schedule may keep the starts a whole span apart in all of its shots.
+                groups = means.units.min(axis=0, where=means.units > 0, initial=np.inf)
+                least_gap_error = UNSEEN_GROUPS * meter.span / groups * cross.is_shared(rungs)
+        is_current = name == "current"
+        lagged = pairs.lagged_gaps(self._windows, least_groups, UNSEEN_EVENTS * typical_size) if is_current else None
+        return Paired(covariances[0], covariances[1], covariances[2], least_gap_error, lagged)
 
     def _label_scores(self) -> dict[int, LabelScores]:
         deepest = len(self._windows) - 1
@@ -209,18 +323,20 @@ class ReadingSums:
         by_step: "_EnergyByStep | None",
         groups: slice,
         events: slice,
-    ) -> None:
+    ) -> _Chunk:
         depth, shots, rungs = batch.depth[groups], batch.shots[groups].astype(float), len(self._windows)
         depths = np.array([window.depth for window in self._windows])
         sizes = shots[:, None] * (depth[:, None] >= depths)
         sums.in_window.add_sizes(sizes)
         ending = shots[:, None] * (depth[:, None] == depths)
+        by_rung: dict[tuple[str, str], Totals] = {}
         for name, values in measured.items():
             first_value = sums.first_value.setdefault(name, float(values[groups][0]))
             if name == "energy" and by_step is not None:
-                sums.add_dense(sums.at_end, name, sizes, sizes * (by_step.at(groups, depths) - first_value))
+                by_rung["at_end", name] = Totals(sizes, sizes * (by_step.at(groups, depths) - first_value))
             else:
-                sums.add_dense(sums.at_end, name, ending, ending * (values[groups] - first_value)[:, None])
+                by_rung["at_end", name] = Totals(ending, ending * (values[groups] - first_value)[:, None])
+            sums.add_dense(sums.at_end, name, *by_rung["at_end", name])
 
         group = np.arange(len(depth)).repeat(batch.size[groups])
         rung = np.searchsorted([window.last for window in self._windows], batch.step[events])
@@ -243,10 +359,14 @@ class ReadingSums:
             [np.bincount(rung, copies, rungs).astype(np.int64), np.bincount(cells % rungs, minlength=rungs)]
         )
         for meter in self._meters:
-            if meter.accumulates:
-                by_rung = np.zeros(sizes.shape)
-                by_rung.ravel()[cells] = totals[:, self._columns[meter.name].start]
-                sums.add_dense(sums.so_far, meter.name, sizes, by_rung.cumsum(axis=1) * (sizes > 0))
+            if meter.columns and meter is not self._thermometer:
+                in_window = np.zeros(sizes.shape)
+                in_window.ravel()[cells] = totals[:, self._columns[meter.name].start]
+                by_rung["in_window", meter.name] = Totals(sizes, in_window)
+                if meter.accumulates:
+                    by_rung["so_far", meter.name] = Totals(sizes, in_window.cumsum(axis=1) * (sizes > 0))
+                    sums.add_dense(sums.so_far, meter.name, *by_rung["so_far", meter.name])
+        self._add_stretches(sums, by_rung, ending)
 
         edges = self._edges
         curve_totals, curve_shots = np.zeros((2, len(depth), len(edges), 2))
@@ -258,14 +378,26 @@ class ReadingSums:
             is_known = depth[:, None] == edges if by_step is None else depth[:, None] >= edges
             curve_shots[..., 1] = shots[:, None] * is_known
             curve_totals[..., 1] = curve_shots[..., 1] * (energies - sums.first_value["energy"])
-        sums.curve = sums.curve.plus(curve_totals.reshape(len(depth), -1), curve_shots.reshape(len(depth), -1))
+        curve = Totals(curve_shots.reshape(len(depth), -1), curve_totals.reshape(len(depth), -1))
+        sums.curve = sums.curve.plus(curve.totals, curve.shots)
 
-        deepest = rungs - 1
-        self._by_label[deepest].add_units(shots[sizes[:, deepest] > 0])
-        if batch.label is not None:
-            (inside,) = (rung == deepest).nonzero()
-            labels = batch.label[events][kept[inside]]
-            self._by_label[deepest].add(labels, group[inside], shots, columns[inside][:, self._label_columns])
+        (inside,) = ((rung == rungs - 1) & (batch.label is not None)).nonzero()
+        labels = inside if batch.label is None else batch.label[events][kept[inside]]
+        return _Chunk(by_rung, curve, (labels, group[inside], columns[inside][:, self._label_columns]))
+
+    def _add_stretches(self, sums: _StartSums, by_rung: dict[tuple[str, str], Totals], ending: Values) -> None:
+        """Each group's own readings, at the rung where it ends: measured, or else added up, or else per step."""
+        for rung in ending.any(axis=0).nonzero()[0].tolist():
+            (groups,) = ending[:, rung].nonzero()
+            values = np.zeros((len(groups), len(self._watched)))
+            for column, name in enumerate(self._watched):
+                if each := by_rung.get(("at_end", name)) or by_rung.get(("so_far", name)):
+                    values[:, column] = each.totals[groups, rung]
+                elif each := by_rung.get(("in_window", name)):
+                    values[:, column] = each.totals[groups, rung] / self._windows[rung].steps
+            if rung not in sums.stretches:
+                sums.stretches[rung] = Stretches(len(self._watched))
+            sums.stretches[rung].add(values / ending[groups, rung, None])
 
     def _of_events(self, omega: Values) -> Values:
         columns = np.empty((len(omega), self._width))

@@ -224,7 +224,8 @@ class TemperatureSeries(Series):
         if not known.any():
             return None
         shots = self.counts.shots[known, rung, None].astype(float)
-        root, low, high = self._thermometer.solve(scores.means.at((known, rung)).pooled(shots))
+        pooled = scores.means.at((known, rung)).pooled(shots, self.counts.is_paired[rung])
+        root, low, high = self._thermometer.solve(pooled)
         lows, highs = scores.low[known, rung], scores.high[known, rung]
         if (lows[:, None] > highs).any() or np.isnan(scores.beta[known, rung]).any():
             low, high = np.minimum(low, lows.min()), np.maximum(high, highs.max())

@@ -67,7 +67,7 @@ def _excess(series: Series, starts: tuple[int, ...], fit: Decay, first_gap: Valu
     depths = np.array([window.depth for window in series.counts.windows])
     if len(starts) < 2 or not series.is_compared[list(starts)].all():
         return np.zeros(len(depths))
-    gap, error, _ = series.means.at(list(starts)).gaps().at(0)
+    gap, error, _ = series.gaps(list(starts)).at(0)
     return np.asarray(np.nan_to_num(gap - _ERRORS * error - _MULTIPLE * share_at(fit, depths, "high") * first_gap))
 
 

@@ -39,9 +39,9 @@ def gap_of(config: RunConfig, survey: Survey) -> Gap:
     signs = np.array([1.0, -1.0])[: len(starts)]
     is_heat, end = np.tile([True, False], len(edges)), edges.repeat(2)
     begin = np.where(is_heat, np.append(0, edges[:-1]).repeat(2), end)
-    value, covariance, groups = np.zeros(len(end)), np.zeros((len(end), len(end))), np.full(len(end), np.inf)
-    for start, sign in zip(starts, signs, strict=True):
-        means = curves.sums[start].means(len(end))
+    each, between = curves.means(starts, len(end))
+    value, covariance, groups = np.zeros(len(end)), -(between + between.T), np.full(len(end), np.inf)
+    for start, sign, means in zip(starts, signs, each, strict=True):
         value += sign * (means.value + ~is_heat * curves.energy_origins[start])
         # The same floors as under the readings' errors.
         of_heat = UNSEEN_EVENTS * curves.heat_of_event / np.maximum(means.shots, 1)
