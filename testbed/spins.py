@@ -23,7 +23,8 @@ class Spins:
         frozen: How many spins no ancilla meets, and no noise.
     """
 
-    def __init__(self, spins, shots_per_schedule=1, *, noise=0.0, drift=0.0, frozen=0):
+    def __init__(self, spins, shots_per_schedule=1, *, strength=STRENGTH, noise=0.0, drift=0.0, frozen=0):
+        self.strength = strength
         self.spins, self.shots, self.noise, self.drift, self.frozen = spins, shots_per_schedule, noise, drift, frozen
 
     def config(self, **settings):
@@ -51,7 +52,7 @@ class Spins:
     def _run(self, start, frequency, before, can_flip, noise, rng):
         depth, schedules, moving = frequency.shape
         omega = np.where(before, frequency, -frequency)
-        from_up, from_down = (_flip_chance(omega - can_flip * change) for change in (-2, 2))
+        from_up, from_down = (_flip_chance(omega - can_flip * change, self.strength) for change in (-2, 2))
         up = rng.binomial(self.shots, 0.5 * (start == "hot"), (schedules, self.spins))
         frozen, up, flips = up[:, moving:], up[:, :moving], np.zeros(omega.shape, int)
         for step in range(depth):
@@ -72,8 +73,8 @@ class Spins:
         )
 
 
-def _flip_chance(detuning):
+def _flip_chance(detuning, strength):
     """Rabi's formula."""
-    coupling = STRENGTH / np.sqrt(DURATION)
+    coupling = strength / np.sqrt(DURATION)
     rate = np.hypot(coupling, detuning / 2)
     return (coupling / rate * np.sin(rate * DURATION)) ** 2
