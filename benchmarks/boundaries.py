@@ -85,6 +85,42 @@ def current(offset: float, rng: np.random.Generator) -> Status:
     return judge(groups, goal="steady")
 
 
+def judge_pairs(members: list[GroupBatch]) -> Status:
+    rule = EnsembleRule(RunConfig(base_depth=DEPTH // 2, goal="steady", starts="hot=0,cold=-10"))
+    return rule.push(GroupBatch.paired(members))
+
+
+def on_schedules(shared: np.ndarray, start: str, later: np.ndarray, rng: np.random.Generator) -> GroupBatch:
+    """Groups of 100 shots on the last rounds of some schedules, whose noise by schedule and round is `shared`."""
+    currents = np.concatenate([[-5.0 if start == "hot" else 5.0], later])
+    made = flowing_shots(GROUPS, currents, 0.5, rng)
+    omega = made.omega + shared[:, -len(currents) :].ravel()
+    return made.replace(omega=omega, weight=np.full(len(omega), 100), shots=100, start=start)
+
+
+def paired_energies(gaps: Callable[[float, np.random.Generator], np.ndarray]) -> Trial:
+    """`gaps` draws each pair's gap about a mean. A schedule moves both starts by four times the limit."""
+
+    def run(offset: float, rng: np.random.Generator) -> Status:
+        cold, quiet = rng.normal(-5, 2, GROUPS), np.zeros((GROUPS, DEPTH))
+        energies = {"hot": cold + gaps(0.5 * offset, rng), "cold": cold}
+        return judge_pairs([on_schedules(quiet, s, quiet[0, 1:], rng).replace(energy=e) for s, e in energies.items()])
+
+    return run
+
+
+def paired_currents(offset: float, rng: np.random.Generator) -> Status:
+    shared, later = rng.normal(0, 3, (GROUPS, DEPTH)), np.full(DEPTH - 1, -0.5 * offset)
+    members = (("hot", later), ("cold", 0 * later))
+    return judge_pairs([on_schedules(shared, s, each[: depth - 1], rng) for depth in (16, 8) for s, each in members])
+
+
+def paired_depths(offset: float, rng: np.random.Generator) -> Status:
+    """The starts agree, and their current changes by the limit from each rung to the next."""
+    shared, later = rng.normal(0, 3, (GROUPS, DEPTH)), 0.5 * offset * (np.ceil(np.log2(np.arange(2, DEPTH + 1))) % 2)
+    return judge_pairs([on_schedules(shared, s, later[: depth - 1], rng) for depth in (16, 8) for s in ("hot", "cold")])
+
+
 ROWS = {
     "Temperature at β(1 − τ), one start": temperature(-1),
     "Temperature at β(1 + τ), one start": temperature(1),
@@ -99,6 +135,12 @@ ROWS = {
     "Measured observable of two values": two_levels("observables"),
     "Ledgers, m times the range apart": ledger,
     "Currents, m times the spread apart": current,
+    "Pairs: energies, m times the range apart": paired_energies(lambda mean, rng: rng.normal(mean, 0.6, GROUPS)),
+    "Pairs: one schedule in 20 keeps the whole gap": paired_energies(
+        lambda mean, rng: 10.0 * (rng.random(GROUPS) < mean / 10)
+    ),
+    "Pairs: currents, m times the spread apart": paired_currents,
+    "Pairs: a current that changes by the limit with each doubling": paired_depths,
 }
 
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from monitor_service import GroupBatch
 from sampler_adapters.bath.gates import QuantumGate, elementary
+from sampler_adapters.bath.pairs import shared_draws
 from sampler_adapters.bath.schedules import AFTER, BathDesign
-from sampler_adapters.bits import decode_bits
+from sampler_adapters.bits import Manifest, decode_bits
+from sampler_adapters.bits.decoder import joined_circuits
 from sampler_adapters.bits.frame import ENERGY, START, CircuitFrame
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.extras import needs_extra
@@ -41,11 +43,39 @@ def cirq_shots(
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         shared = min(shots_per_schedule, shots)
         values, manifest = frame.draw(design.draw, depth, shots // shared, rng)
-        results = [(sampler or _simulator(rng)).run(builder.circuit(row), repetitions=shared).records for row in values]
-        bits = {key: np.array([records[key].reshape(shared, -1) for records in results]) for key in manifest.registers}
-        return decode_bits(bits, manifest)
+        return _decoded([_records(builder.circuit(row), shared, sampler, rng) for row in values], manifest)
 
     return sample
+
+
+def cirq_pairs(
+    design: BathDesign,
+    members: Sequence[tuple[CircuitFrame, int]],
+    pairs: int,
+    rng: np.random.Generator,
+    *,
+    shots: int,
+    sampler: Any = None,
+) -> GroupBatch:
+    """Each (frame, depth) on the same schedules. A schedule's circuits run in a row, and so share any drift."""
+    builders = [CirqRounds(design, frame) for frame, _ in members]
+    values, manifests = zip(*shared_draws(design.draw, members, pairs, rng), strict=True)
+    by_schedule = [
+        [_records(builder.circuit(row), shots, sampler, rng) for builder, row in zip(builders, rows, strict=True)]
+        for rows in zip(*values, strict=True)
+    ]
+    by_member = zip(zip(*by_schedule, strict=True), manifests, strict=True)
+    return joined_circuits((manifest, _decoded(results, manifest)) for results, manifest in by_member)
+
+
+def _records(circuit: Any, shots: int, sampler: Any, rng: np.random.Generator) -> dict[str, Any]:
+    """By key, the bits with a row for each shot."""
+    records = (sampler or _simulator(rng)).run(circuit, repetitions=shots).records
+    return {key: bits.reshape(shots, -1) for key, bits in records.items()}
+
+
+def _decoded(results: Sequence[dict[str, Any]], manifest: Manifest) -> GroupBatch:
+    return decode_bits({key: np.array([records[key] for records in results]) for key in manifest.registers}, manifest)
 
 
 def _simulator(rng: np.random.Generator) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 
 from monitor_service import Advice, EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, RunConfig, Status
 from monitor_service.model.goals import goal_named
+from monitor_service.model.verdict import WarningCode
 
 LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
@@ -25,13 +26,17 @@ class PairedSource(NamedTuple):
     """Runs all the starts on the same schedules, in one job.
 
     Attributes:
-        sample: Takes a list of (start's name, depth), a number of pairs, and a generator. For each entry of the list it
-            returns a batch with a group for each pair. The lesser depth runs the last rounds of the greater's schedule.
+        sample: Takes a list of (start's name, depth), a number of pairs, and a generator. It returns up to that many
+            pairs, as from `GroupBatch.paired`. The lesser depth runs the last rounds of the greater's schedule.
+        alone: Each start's own source, for the end of a budget that has no room for a pair.
         group_shots: The shots in one group.
+        least_shots: The fewest shots that are worth a job of pairs.
     """
 
-    sample: Callable[[Sequence[tuple[str, int]], int, np.random.Generator], Sequence[GroupBatch]]
+    sample: Callable[[Sequence[tuple[str, int]], int, np.random.Generator], GroupBatch]
+    alone: Mapping[str, ShotSource]
     group_shots: int
+    least_shots: int = 0
 
 
 def drive(
@@ -89,8 +94,8 @@ def follow_advice(
             "following advice needs base_depth (--depth), the depth to start at", field="base_depth"
         )
     if isinstance(sample, PairedSource):
-        yield from _pairs_as_advised(sample, run, config, seed, least_shots, most_steps)
-        return
+        yield from _pairs_as_advised(sample, run, config, seed, most_steps)
+        sample = sample.alone
     sources = dict(sample) if isinstance(sample, Mapping) else {"": sample}
     if set(sources) != set(config.start_names or ("",)):
         needed = f"a source for each of {', '.join(config.start_names)}, by name" if config.starts else "one source"
@@ -109,7 +114,7 @@ def follow_advice(
 
 
 def _pairs_as_advised(
-    source: PairedSource, run: Run | EnsembleRule, config: RunConfig, seed: int, least_shots: int, most_steps: int
+    source: PairedSource, run: Run | EnsembleRule, config: RunConfig, seed: int, most_steps: int
 ) -> Iterator[GroupBatch]:
     assert config.base_depth is not None
     while (status := run.status).advice is not None:
@@ -120,13 +125,12 @@ def _pairs_as_advised(
         shots, steps = source.group_shots * len(members), source.group_shots * sum(each for _, each in members)
         # Every member grows at once, so each adds half of what one start alone would.
         wanted = _wanted_shots(status, depth, status.advised_start or "") // (2 * source.group_shots)
-        pairs = max(LEAST_PAIRS, least_shots // shots, min(wanted, most_steps // steps))
+        pairs = max(LEAST_PAIRS, source.least_shots // shots, min(wanted, most_steps // steps))
         allowed = _within_budgets(pairs * shots, steps / shots, status, config)
         if config.max_shots is not None and config.max_shots - (status.shots or 0) < shots:
             return
         index = run.position.length if isinstance(run, EnsembleRule) else run.next_index
-        batches = source.sample(members, max(allowed // shots, 1), np.random.default_rng([seed, index]))
-        yield in_pairs([batch.replace(start=start) for batch, (start, _) in zip(batches, members, strict=True)], index)
+        yield source.sample(members, max(allowed // shots, 1), np.random.default_rng([seed, index]))
 
 
 def _needs_level(status: Status, config: RunConfig) -> bool:
@@ -138,21 +142,15 @@ def _needs_level(status: Status, config: RunConfig) -> bool:
     return found is not None and abs(found.value - beta) > config.temperature_tolerance * beta
 
 
-def in_pairs(batches: Sequence[GroupBatch], numbered_after: int = 0) -> GroupBatch:
-    """Batches that ran the same schedules in the same order, as one in which each pair's groups are neighbours."""
-    pairs = len(batches[0])
-    if any(len(batch) != pairs for batch in batches):
-        raise InvalidInputError(f"paired batches need as many groups each; these have {[*map(len, batches)]}")
-    order = np.arange(pairs * len(batches)).reshape(-1, pairs).T.ravel()
-    return GroupBatch.join(batches).in_order(order).replace(pair=numbered_after + 1 + order % pairs)
-
-
 def _wanted_shots(status: Status, depth: int, start: str) -> int:
     """The next batch's shots: no more than this depth has, since the advice may change, and fewer near the end."""
     rung = next((rung for rung in status.rungs if rung.depth == depth), None)
     if rung is None:
         return 0
     done = next((reading.shots for reading in rung.readings if start and reading.start == start), rung.shots)
+    if any(warning.code == WarningCode.NOISE_DRIFTS for warning in status.warnings):
+        # Drift averages out over many jobs, and not if the latest are most of the record.
+        return done // 8
     if status.forecast is None or status.forecast.low is None:
         # Starts take turns, so each adds less at a time.
         return done // 2 if start else done

@@ -8,7 +8,7 @@ from monitor_service import InvalidInputError, RunConfig, merge_settings
 from monitor_service.limits import MAX_OBSERVABLES, MAX_STARTS
 from monitor_service.model.config import DeclaredObservable
 from monitor_service.model.goals import goal_named
-from sampler_adapters.driver import ShotSource
+from sampler_adapters.driver import PairedSource, ShotSource
 from sampler_adapters.physics import Hamiltonian
 from sampler_adapters.physics.observables import Observables, checked_observables, span_of, spelled
 from sampler_adapters.physics.sectors import SECTOR
@@ -32,8 +32,15 @@ class Plan(NamedTuple):
     starts: tuple[Start, ...]
     observables: Observables
 
-    def shots(self, sampler: Sampler) -> ShotSource | dict[str, ShotSource]:
-        """The source of shots, or one for each start, as `follow_advice` takes them."""
+    @property
+    def may_pair(self) -> bool:
+        """A run that can have no observables, as on a monitor of an older release, can have no pairs either."""
+        return len(self.starts) > 1 and bool(self.observables)
+
+    def shots(self, sampler: Sampler) -> ShotSource | dict[str, ShotSource] | PairedSource:
+        """The source of shots, one for each start, or one of pairs, as `follow_advice` takes them."""
+        if self.may_pair and (paired := sampler.paired_shots(self.starts, self.observables)) is not None:
+            return paired
         if self.observables:
             return {start.name: sampler.observed_shots(start, self.observables) for start in self.starts}
         return {start.name: sampler.measured_shots(start) for start in self.starts} or sampler.shots(self.start)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from monitor_service import EventBatch, InvalidInputError, RunConfig, merge_settings
 from monitor_service.model.goals import DEFAULT_GOAL, goal_named
-from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, ShotSource
+from sampler_adapters.driver import LEAST_SHOTS, MOST_STEPS, PairedSource, ShotSource
 from sampler_adapters.physics import Floor, Hamiltonian, Start, as_hamiltonian
 from sampler_adapters.physics.evolution.dynamics import StepChannel
 from sampler_adapters.physics.observables import Observables, overlap_with
@@ -80,6 +80,10 @@ class Sampler(ABC):
     def observed_shots(self, start: Start, observables: Observables) -> ShotSource:
         """`measured_shots` whose groups also carry these operators' values at the end of their shots, by name."""
         raise InvalidInputError(f"{self.name} measures no observables", field="observables")
+
+    def paired_shots(self, starts: Sequence[Start], observables: Observables) -> PairedSource | None:
+        """`observed_shots` from all the starts on the same schedules, if the sampler gains by that."""
+        return None
 
     @property
     def measures_observables(self) -> bool:

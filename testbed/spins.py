@@ -7,8 +7,8 @@ number of shots.
 import numpy as np
 from scipy.special import expit
 
-from monitor_service import GroupBatch, RunConfig
-from sampler_adapters.driver import PairedSource
+from monitor_service import EnsembleRule, GroupBatch, RunConfig
+from sampler_adapters.driver import PairedSource, follow_advice
 
 # The defaults of `Bath`.
 DURATION, STRENGTH, MOST_SPLITTING = 0.75, 1.75, 8.0
@@ -18,6 +18,7 @@ class Spins:
     """H = Σ Z, at β = 1. Every spin is measured at the end of a shot.
 
     Args:
+        strength: α, as for `Bath`.
         noise: The chance of an unrecorded flip, for each spin and round.
         drift: The standard deviation of the logarithm of that chance, from job to job.
         frozen: How many spins no ancilla meets, and no noise.
@@ -31,6 +32,13 @@ class Spins:
         starts = [("hot", 0.0), ("cold", -float(self.spins))]
         return RunConfig(**{"goal": "steady", "starts": starts, "base_depth": 4} | settings)
 
+    def settle(self, seed, *, is_paired, **settings):
+        """Follow the advice to its end. A start's own job has 40 schedules or more, as a circuit sampler's has."""
+        rule, source = EnsembleRule(self.config(**settings)), self.paired() if is_paired else self.alone()
+        for groups in follow_advice(source, rule, seed=seed, least_shots=40 * self.shots):
+            rule.add(groups)
+        return rule.status
+
     def alone(self):
         """A source for each start, whose every call is a job with schedules of its own."""
         return {
@@ -39,7 +47,7 @@ class Spins:
         }
 
     def paired(self):
-        return PairedSource(self._job, self.shots)
+        return PairedSource(lambda *job: GroupBatch.paired(self._job(*job)), self.alone(), self.shots)
 
     def _job(self, members, schedules, rng):
         """Each (start, depth) runs the last rounds of the same schedules."""

@@ -363,7 +363,7 @@ class GroupBatch:
         steps = None if self.energy_by_step is None else chosen.repeat(self.depth)
         return self._select(chosen, chosen.repeat(self.size), steps)
 
-    def in_order(self, groups: NDArray[np.int64]) -> Self:
+    def _in_order(self, groups: NDArray[np.int64]) -> Self:
         """The groups at these places."""
 
         def places(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -372,6 +372,21 @@ class GroupBatch:
             return np.arange(lengths[groups].sum()) + shifts.repeat(lengths[groups])
 
         return self._select(groups, places(self.size), None if self.energy_by_step is None else places(self.depth))
+
+    @classmethod
+    def paired(cls, batches: Sequence[Self], first_pair: int = 1) -> Self:
+        """Batches whose groups ran the same schedules in the same order, as one with each pair's groups side by side.
+
+        >>> hot, cold = (GroupBatch(size=[0, 0], depth=8, start=start) for start in ("hot", "cold"))
+        >>> both = GroupBatch.paired([hot, cold])
+        >>> both.start.tolist(), both.pair.tolist()
+        (['hot', 'cold', 'hot', 'cold'], [1, 1, 2, 2])
+        """
+        lengths = [len(batch) for batch in batches]
+        if len(set(lengths)) != 1:
+            raise InvalidInputError(f"paired batches need as many groups each, and these have {lengths}", field="pair")
+        pair, member = np.indices((lengths[0], len(batches))).reshape(2, -1)
+        return cls.join(batches)._in_order(member * lengths[0] + pair).replace(pair=first_pair + pair)
 
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:

@@ -2,7 +2,8 @@
 
 import hashlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,15 @@ def decode_bits(
     """
     registers = as_registers(bits, manifest)
     return decode_as_listed(registers if keep_order else in_content_order(registers), manifest)
+
+
+def joined_circuits(decoded: Iterable[tuple[Manifest, GroupBatch]]) -> GroupBatch:
+    """The groups of a job's circuits in turn. Circuits that ran the same schedules give theirs pair by pair."""
+    parts = []
+    for first_pair, circuits in groupby(decoded, lambda each: each[0].first_pair):
+        batches = [groups for _, groups in circuits]
+        parts += batches if first_pair is None or len(batches) < 2 else [GroupBatch.paired(batches, first_pair)]
+    return GroupBatch.join(parts)
 
 
 def in_content_order(registers: Registers) -> Registers:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 
 from monitor_service import GroupBatch, InvalidInputError, RunConfig
+from monitor_service.limits import MAX_PAIR
 from monitor_service.model.config import check_observable_names
 from sampler_adapters.bits.flips import decode_flips
 from sampler_adapters.physics.operators.paulis import Basis, Term
@@ -194,7 +195,7 @@ class PackedRounds(Frozen):
 METADATA_KEY = "gibbs_monitor"
 VERSION = 3
 # The version that brought each field. A manifest is written in the lowest that it needs, which older releases read.
-_SINCE = {"start": 2, "energy": 2, "rounds": 2, "observables": 3}
+_SINCE = {"start": 2, "energy": 2, "rounds": 2, "observables": 3, "first_pair": 3}
 
 
 class Condition(Frozen):
@@ -232,6 +233,8 @@ class Manifest(Frozen):
         energy: How the energy is measured at the end of a shot.
         rounds: For system-bath rounds, the schedules. Ancilla k's bit is k clbits after that of `after`.
         observables: How each other observable is read, by name, in the same bases as the energy.
+        first_pair: The `pair` of the first group. Neighbouring circuits of a result that have the same one ran the same
+            schedules, and their groups are paired in order.
     """
 
     version: Literal[1, 2, 3]
@@ -254,6 +257,7 @@ class Manifest(Frozen):
     energy: EnergyReadout | None = Field(default=None, repr=False)
     rounds: PackedRounds | None = Field(default=None, repr=False)
     observables: dict[str, EnergyReadout] | None = Field(default=None, repr=False)
+    first_pair: int | None = Field(default=None, repr=False, ge=1, le=MAX_PAIR // 2)
 
     @classmethod
     def parse(cls, document: Any, origin: str = "the manifest") -> Self:

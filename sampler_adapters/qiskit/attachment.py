@@ -203,6 +203,11 @@ class Attachment:
     def _as_stored(self, groups: GroupBatch, config: RunConfig) -> GroupBatch:
         if self._is_a_samplers and not config.starts:
             groups = groups.replace(start=None)
+        if groups.pair is not None and not self._client._has_observables():
+            raise InvalidInputError(
+                "its starts share their schedules, which a monitor of an older release cannot judge; upgrade it",
+                field="pair",
+            )
         if groups.observables and self._why_plain:
             if not self._has_warned:
                 _log.warning("warning: the observables %s are left out: %s", list(groups.observables), self._why_plain)

@@ -11,7 +11,14 @@ from numpy.typing import NDArray
 
 from monitor_service import GroupBatch, InvalidInputError
 from sampler_adapters.bits import Manifest, decode_bits
-from sampler_adapters.bits.decoder import Registers, as_registers, decode_as_listed, in_content_order, reading_log
+from sampler_adapters.bits.decoder import (
+    Registers,
+    as_registers,
+    decode_as_listed,
+    in_content_order,
+    joined_circuits,
+    reading_log,
+)
 from sampler_adapters.bits.flips import as_bits
 from sampler_adapters.bits.manifest import METADATA_KEY
 from sampler_adapters.bits.strings import BitOrder, bits_from_counts, bits_from_memory, check_size, check_width
@@ -67,7 +74,7 @@ def decode_result(result: Any, manifest: Manifest | None = None, *, bit_order: B
         Groups for `Run.record_batch`.
     """
     circuits = measured_bits(result, manifest, bit_order, strict=False)
-    return GroupBatch.join([decode_bits(bits, used) for used, bits in circuits])
+    return joined_circuits((used, decode_bits(bits, used)) for used, bits in circuits)
 
 
 def inspect_result(
@@ -96,7 +103,7 @@ def inspect_result(
 
 
 def _decode(circuits: list[tuple[Manifest, Registers]]) -> GroupBatch:
-    return GroupBatch.join([decode_as_listed(bits, manifest) for manifest, bits in circuits])
+    return joined_circuits((manifest, decode_as_listed(bits, manifest)) for manifest, bits in circuits)
 
 
 def _digest(circuits: list[tuple[Manifest, Registers]]) -> str:

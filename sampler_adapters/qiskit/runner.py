@@ -10,6 +10,7 @@ import numpy as np
 
 from monitor_service import GroupBatch, InvalidInputError, MonitorError
 from sampler_adapters.bits import Manifest
+from sampler_adapters.bits.decoder import joined_circuits
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.job_notes import JobBook, JobNote
 from sampler_adapters.qiskit.options import JobOptions
@@ -60,7 +61,7 @@ class JobRunner:
         return most_schedules(parts, shots_per_schedule, is_ibm=is_ibm(backend), is_paid=is_device(backend), held=held)
 
     def run(self, pubs: Sequence[Pub], rng: np.random.Generator) -> GroupBatch:
-        """The groups of one job, pub after pub. Runtime needs all the pubs to have the same `shots`.
+        """The groups of one job, by pub or by pair. Runtime needs all the pubs to have the same `shots`.
 
         A job that outlives its process is decoded from its manifests alone. So they must say all that its groups
         carry, and the caller must record the groups as they are, and in this order.
@@ -156,7 +157,7 @@ def decode_pubs(results: Any, manifests: Sequence[Manifest]) -> GroupBatch:
         return decode_result(results)
     if len(results) != len(manifests):
         raise InvalidInputError(f"the result has {len(results)} pubs, and the job had {len(manifests)}")
-    return GroupBatch.join([decode_result(each, manifest) for each, manifest in zip(results, manifests, strict=True)])
+    return joined_circuits((used, decode_result(each, used)) for each, used in zip(results, manifests, strict=True))
 
 
 def is_device(backend: Any) -> bool:

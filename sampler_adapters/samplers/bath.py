@@ -17,6 +17,7 @@ from sampler_adapters.bath.gates import local_spectrum, two_qubit_cost
 from sampler_adapters.bath.rounds import checked_slices, given_misread, named_rounds
 from sampler_adapters.bath.schedules import BathDesign, spread_sites
 from sampler_adapters.bath.sites import default_sites
+from sampler_adapters.bits.frame import CircuitFrame
 from sampler_adapters.bits.manifest import Misread
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Start
@@ -84,6 +85,7 @@ class Bath(CircuitSampler):
     name = "bath"
     chain = Sampler.chain
     _other_backends = ("numpy", "cirq")
+    _has_rounds = True
 
     def __init__(
         self,
@@ -241,6 +243,19 @@ class Bath(CircuitSampler):
             return source(shots, depth, rng)
 
         return sample
+
+    def _run_pairs(
+        self,
+        members: Sequence[tuple[CircuitFrame, int]],
+        observables: Observables,
+        pairs: int,
+        rng: np.random.Generator,
+    ) -> GroupBatch:
+        if self.backend_name != "cirq":
+            return super()._run_pairs(members, observables, pairs, rng)
+        from sampler_adapters.cirq import cirq_pairs
+
+        return cirq_pairs(self.design, members, pairs, rng, shots=self.shots_per_schedule, sampler=self._cirq_sampler)
 
     def _numpy_shots(self, start: Start | None, observables: Observables, *, with_energy: bool) -> ShotSource:
         """Every shot of a bath has its energy, whether or not the run asks."""

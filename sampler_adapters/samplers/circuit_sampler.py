@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from monitor_service import EventBatch, InvalidInputError, RunConfig
-from sampler_adapters.driver import LEAST_SHOTS, ShotSource
+from monitor_service import EventBatch, GroupBatch, InvalidInputError, RunConfig
+from sampler_adapters.bath.pairs import shared_draws
+from sampler_adapters.bits import Manifest
+from sampler_adapters.bits.frame import CircuitFrame
+from sampler_adapters.driver import LEAST_SHOTS, PairedSource, ShotSource
 from sampler_adapters.physics import Hamiltonian, Start
-from sampler_adapters.physics.numerics import check_count
+from sampler_adapters.physics.numerics import Values, check_count
 from sampler_adapters.physics.observables import Observables, measured_part
 from sampler_adapters.physics.operators.paulis import measurement_bases
 from sampler_adapters.physics.symmetries import Symmetry
@@ -49,6 +52,8 @@ class CircuitSampler(Sampler):
 
     #: The backends that the sampler offers beside Qiskit's. All are free of noise.
     _other_backends: ClassVar[tuple[str, ...]] = ()
+    #: Whether the steps are rounds with drawn schedules, which the starts can share.
+    _has_rounds: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -118,6 +123,44 @@ class CircuitSampler(Sampler):
             return self._numpy_shots(start, observables, with_energy=True)
         return self._circuit_shots(start, observables)
 
+    def paired_shots(self, starts: Sequence[Start], observables: Observables) -> PairedSource | None:
+        if not self._gains_by_pairs:
+            return None
+        alone = {start.name: self.observed_shots(start, observables) for start in starts}
+        frames = {start.name: CircuitFrame(start, self.hamiltonian, observables) for start in starts}
+        bases = frames[starts[0].name].bases
+
+        def sample(members: Sequence[tuple[str, int]], pairs: int, rng: np.random.Generator) -> GroupBatch:
+            return self._run_pairs([(frames[name], depth) for name, depth in members], observables, pairs, rng)
+
+        shots = self.shots_per_schedule
+        return PairedSource(sample, alone, bases * shots, self.least_shots // shots)
+
+    @property
+    def _gains_by_pairs(self) -> bool:
+        """Pairs cancel the noise of a schedule that has many shots, and the drift of a device."""
+        return self._has_rounds and self._runs_circuits and (self.shots_per_schedule > 1 or self._is_device())
+
+    def _run_pairs(
+        self,
+        members: Sequence[tuple[CircuitFrame, int]],
+        observables: Observables,
+        pairs: int,
+        rng: np.random.Generator,
+    ) -> GroupBatch:
+        from sampler_adapters.qiskit.pubs import Pub
+
+        shots = self.shots_per_schedule
+        parts = [(self._pub_maker(frame.start, observables), depth) for frame, depth in members]
+        pairs = min(pairs, self._runner.most_schedules(parts, shots) // members[0][0].bases)
+        circuits = [maker.compiled(depth) for maker, depth in parts]
+        drawn = shared_draws(self.circuit.draw, members, pairs, rng)
+        pubs = [
+            Pub(compiled.circuit, compiled.values(values), shots, manifest)
+            for compiled, (values, manifest) in zip(circuits, drawn, strict=True)
+        ]
+        return self._runner.run(pubs, rng)
+
     @property
     def noise_free(self) -> bool:
         if isinstance(self._given_backend, str):
@@ -154,9 +197,12 @@ class CircuitSampler(Sampler):
         deepest = config.base_depth
         while 2 * deepest <= (config.max_depth or 0):
             deepest *= 2
-        for start in starts:
-            maker = self._pub_maker(self._start_of_shots(start), observables)
-            self._runner.most_schedules([(maker, deepest)], self.shots_per_schedule)
+        parts = [(self._pub_maker(self._start_of_shots(start), observables), deepest) for start in starts]
+        jobs = [[part] for part in parts]
+        if self._gains_by_pairs and len(parts) > 1:
+            jobs = [parts + [(maker, deepest // 2) for maker, _ in parts if deepest > config.base_depth]]
+        for job in jobs:
+            self._runner.most_schedules(job, self.shots_per_schedule)
 
     def _start_of_shots(self, start: Start | None) -> Start | None:
         """Where the shots begin in a run that gives this start, or none."""
@@ -180,35 +226,56 @@ class CircuitSampler(Sampler):
         room = job_room(self._compiled(start, depth).circuit, manifest)
         return [Fact("job", room._asdict(), f"A job of {depth:,} steps", str(room))]
 
-    def pubs(self, depth: int, schedules: int, *, seed: int, **settings: Any) -> list[tuple[Any, Any, int]]:
+    def pubs(
+        self, depth: int, schedules: int, *, seed: int, with_half_depth: bool = False, **settings: Any
+    ) -> list[tuple[Any, Any, int]]:
         """A job to submit yourself, for `save_result` and `attach` to take back.
+
+        On a device, or with several shots a schedule, the starts share their schedules. Submit the pubs as one job, and
+        in this order.
 
         Args:
             depth: The steps in each shot.
             schedules: How many schedules to draw for each start. Each is run `shots_per_schedule` times.
             seed: Fixes the schedules. Give each job another.
+            with_half_depth: Also run each start on the second half of each schedule. The goal `steady` then takes far
+                fewer shots, if a schedule has many.
             settings: As for `run_sampler`, such as `goal`, `starts` and `observables`. The manifests carry them.
 
         Returns:
-            For each start, a pub for a Sampler: the transpiled circuit with its manifest, its values and its shots.
+            For each depth and start, a pub: the transpiled circuit with its manifest, its values and its shots.
         """
         from sampler_adapters.qiskit.compiled import Compiled
         from sampler_adapters.qiskit.pubs import PubMaker, check_readable
 
         ensemble: dict[str, Any] = {"kind": "ensemble", "base_depth": 1}
         self.check_size(dry_run=True)
-        config, first, starts, observables = plan(self, **ensemble | settings)
+        config, first, starts, observables = planned = plan(self, **ensemble | settings)
         # The depth is left out, so that jobs of different depths belong to one run. And the job may be run with noise.
         left_out = {"base_depth", "noise_free"}
         carried = config.model_dump(mode="json", exclude_unset=True, exclude_none=True, exclude=left_out)
         self._prepare()
         rng, pubs = np.random.default_rng(seed), []
-        for start in starts or (first,):
-            framed = self._framed(start, observables)
-            in_all = schedules * (len(starts) or 1)
-            check_readable(PubMaker(framed, self.backend), depth, in_all, self.shots_per_schedule, is_paid=self.is_paid)
-            compiled = Compiled(framed, self.backend, depth)
-            values, manifest = framed.draw(depth, schedules, rng)
+        depths, is_paired = (depth, depth // 2)[: 1 + with_half_depth], planned.may_pair and self._gains_by_pairs
+        if with_half_depth and (depth % 2 or not is_paired):
+            raise InvalidInputError(
+                "with_half_depth needs an even depth, two starts, and a device or several shots a schedule",
+                field="with_half_depth",
+            )
+        parts = [(self._framed(start, observables), each) for each in depths for start in starts or (first,)]
+        for framed, each in parts:
+            in_all = schedules * len(parts)
+            check_readable(PubMaker(framed, self.backend), each, in_all, self.shots_per_schedule, is_paid=self.is_paid)
+        drawn: Sequence[tuple[Values | None, Manifest]]
+        if is_paired:
+            members = [
+                (CircuitFrame(start, self.hamiltonian, observables), each) for each in depths for start in starts
+            ]
+            drawn = shared_draws(self.circuit.draw, members, max(schedules // members[0][0].bases, 1), rng)
+        else:
+            drawn = [framed.draw(depth, schedules, rng) for framed, _ in parts]
+        for (framed, each), (values, manifest) in zip(parts, drawn, strict=True):
+            compiled = Compiled(framed, self.backend, each)
             named = manifest.start if starts else None
             compiled.circuit.metadata = manifest.model_copy(update={"settings": carried, "start": named}).metadata
             self._show(compiled.cost)

@@ -59,6 +59,7 @@ class OneAncillaSampler(CircuitSampler):
 
     name = "one-ancilla"
     _other_backends = ("numpy",)
+    _has_rounds = True
 
     def __init__(
         self,

@@ -376,7 +376,7 @@ class LevelInDepth(_OfSeries):
         return bool((drift.value + self.series.margins(drift, self._limit) < self._limit).all())
 
     def _seems_wide(self, gaps: Means) -> bool:
-        return bool((gaps.value - HINT_ERRORS * gaps.error > self._limit / 2 + self.series.drift_allowance).any())
+        return bool((gaps.value - HINT_ERRORS * gaps.error > (self._limit + self.series.drift_allowance) / 2).any())
 
 
 class AtRest(_OfSeries):
