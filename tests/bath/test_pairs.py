@@ -8,7 +8,6 @@ from monitor_service import InvalidInputError
 from sampler_adapters import Bath, OneAncillaSampler, attach, run_sampler
 from sampler_adapters.driver import PairedSource
 from sampler_adapters.planning import plan
-from testbed.rounds import currents_of
 
 MEMBERS = [("hot", 4), ("cold", 4), ("hot", 2), ("cold", 2)]
 SPIN = {"Z": 1.0}
@@ -19,21 +18,21 @@ def assert_shares_schedules(record, pairs):
     assert list(zip(record.start.tolist(), record.depth.tolist(), strict=True)) == MEMBERS * pairs
     assert (record.pair.reshape(pairs, 4) == record.pair[::4, None]).all()
     assert len(set(record.pair.tolist())) == pairs
-    for first in range(0, len(record), 4):
-        groups = [record[at : at + 1] for at in range(first, first + 4)]
-        from_the_end = [set(zip(each.depth[0] - each.step, np.abs(each.omega), strict=True)) for each in groups]
-        assert len(set.union(*from_the_end)) <= 4
-        assert from_the_end[0] & from_the_end[3]
+    rounds_left = record.depth.repeat(record.size) - record.step
+    rounds = set(zip(record.pair.repeat(record.size), rounds_left, strict=True))
+    assert len(rounds) == len(np.unique(np.abs(record.omega))) > pairs
 
 
 @pytest.mark.parametrize("backend", ["aer", "cirq"])
-def test_the_starts_run_the_same_schedules_and_their_noise_cancels(backend):
-    bath = Bath(SPIN, beta=1, backend=backend, shots_per_schedule=60 if backend == "aer" else 20)
-    record = plan(bath, goal="steady").shots(bath).sample(MEMBERS, 8, np.random.default_rng(0))
-    assert_shares_schedules(record, 8)
-    # The circuits ran what the manifests say, or else the last round's heat would not follow from depth to depth.
-    deep, shallow = (currents_of(record.where((record.start == "hot") & (record.depth == each))) for each in (4, 2))
-    assert np.std(deep[:, -1] - shallow[:, -1]) < 0.7 * np.hypot(deep[:, -1].std(), shallow[:, -1].std())
+def test_every_circuit_of_a_pair_runs_the_end_of_one_schedule(backend):
+    bath = Bath(SPIN, beta=1, paulis="Z", backend=backend, shots_per_schedule=20)
+    record = plan(bath, goal="steady").shots(bath).sample(MEMBERS, 4, np.random.default_rng(0))
+    assert_shares_schedules(record, 4)
+    # A coupling through Z flips the ancilla with a chance that the round's splitting alone decides.
+    flips = np.zeros((len(record), 4))
+    np.add.at(flips, (np.arange(len(record)).repeat(record.size), record.depth.repeat(record.size) - record.step), 1)
+    last_two = flips[:, :2].reshape(4, len(MEMBERS), 2)
+    assert last_two.var(axis=1, ddof=1).mean() < 20 / 4 < last_two.var() / 2
 
 
 def test_one_ancilla_shares_its_schedules_too():

@@ -1,7 +1,7 @@
 """Starts that share their schedules, and noise that drifts between jobs."""
 
 import pickle
-from itertools import pairwise
+from itertools import cycle, pairwise
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.pairs import pair_places
 from monitor_service.rule.readings.sums import ReadingSums
 from sampler_adapters.driver import follow_advice
-from testbed.held import SETTINGS, thermal_shots
+from testbed.held import SETTINGS, flowing_shots, thermal_shots
 from testbed.rounds import currents_of
 from testbed.spins import Spins
 
@@ -73,8 +73,7 @@ def test_a_record_that_is_paired_only_in_part_has_the_covariance_of_that_part():
     alone, paired = SPINS.alone()["hot"](50_000, 8, rng), pairs(500, MEMBERS[:2])
     survey = survey_of(alone, paired)
     hot, cold = (
-        currents_of(each)
-        for each in (GroupBatch.join([alone, part(paired, "hot", 8)]), paired[0:].where(paired.start == "cold"))
+        currents_of(each) for each in (GroupBatch.join([alone, part(paired, "hot", 8)]), part(paired, "cold", 8))
     )
     # What each independent unit adds to the gap, by step.
     shares = (hot - hot.mean(axis=0)) / 1000
@@ -155,27 +154,27 @@ def test_batches_of_different_lengths_are_not_paired():
         GroupBatch.paired([pairs(1), pairs(2)])
 
 
-def jobs_with(noises, frozen=0):
-    """At each depth, four jobs from each start in turn, with these rates of noise."""
-    rng, rule = np.random.default_rng(0), EnsembleRule(Spins(8).config(check_every=400))
-    for depth in (16, 32, 64):
-        for job, noise in enumerate(noises):
-            source = Spins(8, 1000, strength=1.0, noise=noise, frozen=frozen).alone()[("hot", "cold")[job % 2]]
-            rule.add(source(150_000, depth, rng))
+def after_jobs(offsets):
+    """At each depth the starts take turns, in jobs whose energies are off by these amounts. The limit is 0.5."""
+    rng, rule = np.random.default_rng(0), EnsembleRule(Spins(10).config(check_every=50 * len(offsets)))
+    for depth in (4, 8, 16):
+        for offset, (start, first) in zip(offsets, cycle([("hot", -5.0), ("cold", 5.0)])):
+            groups = flowing_shots(50, np.append(first, np.zeros(depth - 1)), 0.1, rng)
+            rule.add(groups.replace(start=start, energy=rng.normal(offset - 5, 0.5, 50)))
     return rule.status
 
 
-def test_a_gap_that_drift_has_opened_is_warned_of_and_is_no_trap(monkeypatch):
-    noises = [0.07, 0.04, 0.03, 0.02, 0.08, 0.05, 0.04, 0.01]
-    status = jobs_with(noises)
-    assert status.reason != "trapped"
-    assert "noise_drifts" in codes(status)
+def test_a_gap_that_drift_can_explain_is_warned_of_and_is_no_trap(monkeypatch):
+    offsets = [1.5, -1.0, 0.0, 0.2, 1.2, -0.8, 0.3, -0.2] * 3
+    status = after_jobs(offsets)
+    assert (status.reason, codes(status)) == ("collecting", ["noise_drifts"])
+    assert status.warnings[0].values["scatter"] == pytest.approx(np.std(offsets[::2]), rel=0.4)
     monkeypatch.setattr(drift, "_FALSE_ALARM", 0)
-    assert jobs_with(noises).reason == "trapped"
+    assert after_jobs(offsets).reason == "trapped"
 
 
 def test_a_trap_that_is_wider_than_the_drift_is_still_found():
-    status = jobs_with([0.03, 0.04, 0.04, 0.03] * 2, frozen=4)
+    status = after_jobs([2.4, -2.0, 1.6, -2.0] * 3)
     assert status.reason == "trapped"
     assert "noise_drifts" in codes(status)
 
@@ -193,6 +192,6 @@ def test_a_trap_that_is_wider_than_the_drift_is_still_found():
 def test_stretches_that_differ_by_chance_stay_within_the_tail_of_chi_squared(draw):
     stretches = drift.Stretches(5000)
     stretches.add(draw(np.random.default_rng(0), (250, 5000)).astype(float))
-    statistic, degrees, _ = stretches.scatter
+    statistic, degrees, *_ = stretches.scatter
     assert degrees.max() == 14
     assert (statistic > 29.14).mean() < 0.01  # The 99th percentile.

@@ -14,7 +14,7 @@ RECORD = GroupBatch.join([SPINS.alone()["hot"](300, 4, RNG), SPINS.paired().samp
 
 
 def test_a_monitor_keeps_pairs_that_are_cut_between_messages(client, tmp_path):
-    with client.open_run("pairs", CONFIG) as run:
+    with client.open_run("pairs", CONFIG, source="a") as run:
         for first in range(0, len(RECORD), 3):
             run.record_batch(RECORD[first : first + 3])
             status = run.flush()
@@ -23,7 +23,10 @@ def test_a_monitor_keeps_pairs_that_are_cut_between_messages(client, tmp_path):
     for name in ("pairs.csv", "pairs.parquet"):
         export_run(client, "pairs", tmp_path / name)
         assert read_record(tmp_path / name).pair.tolist() == RECORD.pair.tolist()
-    with pytest.raises(ContradictionError, match="pair"), client.open_run("pairs", CONFIG, from_start=True) as run:
+    with (
+        pytest.raises(ContradictionError, match="pair"),
+        client.open_run("pairs", CONFIG, source="a", from_start=True) as run,
+    ):
         run.record_batch(RECORD.replace(pair=RECORD.pair * 2))
 
 

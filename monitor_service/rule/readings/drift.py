@@ -24,10 +24,11 @@ _ROUNDING = 1e-6
 
 
 class Scatter(NamedTuple):
-    """By reading. With a variance τ² between the stretches' true means, `statistic` ≈ `degrees` + τ² `sensitivity`."""
+    """By reading. With a variance τ² between the stretches' true means, `excess` ≈ τ² `sensitivity`."""
 
     statistic: Values
     degrees: Values
+    excess: Values
     sensitivity: Values
 
 
@@ -56,14 +57,15 @@ class Stretches:
         """Of the stretches that are full."""
         full, length = self._groups // self._length, self._length
         if full < 2:
-            return Scatter(*np.zeros((3, self._sums.shape[-1])))
+            return Scatter(*np.zeros((4, self._sums.shape[-1])))
         sums, squares = self._sums[:full].swapaxes(0, 1)
         mean = sums.mean(axis=0) / length
         own = np.maximum(squares - 2 * mean * sums + length * mean**2, length * (_ROUNDING * mean) ** 2)
         varies = own.any(axis=0)
         typical = np.where(varies, own.mean(axis=0), np.inf)
-        statistic = ((sums - length * mean) ** 2 / np.maximum(own, typical)).sum(axis=0)
-        return Scatter(statistic, (full - 1.0) * varies, (full - 1) * length**2 / typical)
+        between, degrees = (sums - length * mean) ** 2, (full - 1.0) * varies
+        statistic = (between / np.maximum(own, typical)).sum(axis=0)
+        return Scatter(statistic, degrees, between.sum(axis=0) / typical - degrees, degrees * length**2 / typical)
 
 
 class Drift(NamedTuple):
@@ -100,7 +102,7 @@ def drift_of(names: Sequence[str], cells: Sequence[Stretches]) -> Drift:
         return Drift()
     by_cell = np.array([cell.scatter for cell in cells])
     # By cell, with a last row for all of them, and by reading.
-    statistic, degrees, sensitivity = np.concatenate([by_cell, by_cell.sum(axis=0)[None]]).swapaxes(0, 1)
+    statistic, degrees, excess, sensitivity = np.concatenate([by_cell, by_cell.sum(axis=0)[None]]).swapaxes(0, 1)
     chances = chdtrc(np.maximum(degrees, 1), statistic)
     chance = 2 * np.minimum(chances[-1], len(cells) * chances[:-1].min(axis=0))
     if chance.min() * len(names) >= _FALSE_ALARM:
@@ -108,6 +110,6 @@ def drift_of(names: Sequence[str], cells: Sequence[Stretches]) -> Drift:
     # The stretches of a single job agree, so all cells together understate the drift.
     is_telling = chances < _TELLING
     is_telling[-1] = sensitivity[-1] > 0
-    variances = np.divide(statistic - degrees, sensitivity, out=np.zeros_like(statistic), where=is_telling)
+    variances = np.divide(excess, sensitivity, out=np.zeros_like(statistic), where=is_telling)
     sizes = np.sqrt(variances.max(axis=0, initial=0))
     return Drift(dict(zip(names, sizes.tolist(), strict=True)), names[int(chance.argmin())])
