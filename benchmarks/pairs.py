@@ -13,7 +13,7 @@ from benchmarks.pool import print_row, trials
 from monitor_service.rule.readings import drift
 from testbed.spins import Spins
 
-SEEDS, DRIFT_RUNS, UNWATCHED_RUNS = 9, 200, 60
+SEEDS, DRIFT_RUNS, FEWER_RUNS = 9, 200, 100
 # The drift is far more than the rule can average out in one job.
 DRIFTING = Spins(8, 100, strength=1.0, noise=0.04, drift=0.6)
 
@@ -40,8 +40,8 @@ def print_costs() -> None:
 def print_drifts() -> None:
     for name, is_paired, is_watched, runs in (
         ("A job for each start", False, True, DRIFT_RUNS),
-        ("Pairs", True, True, DRIFT_RUNS),
-        ("A job for each start, with the test of drift turned off", False, False, UNWATCHED_RUNS),
+        ("Pairs", True, True, FEWER_RUNS),
+        ("A job for each start, with the test of drift turned off", False, False, FEWER_RUNS),
     ):
         reasons, warned = zip(*trials(drifting, [(is_paired, is_watched, seed) for seed in range(runs)]), strict=True)
         counts = Counter(reasons)
