@@ -18,7 +18,7 @@ LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
 #: Makes about this many shots, of this depth, with this generator.
 ShotSource = Callable[[int, int, np.random.Generator], GroupBatch]
-#: The fewest pairs in a batch. That is enough for the monitor to say whether to go deeper.
+#: The fewest pairs in a batch, if `most_steps` allows. That is enough for the monitor to say whether to go deeper.
 LEAST_PAIRS = 12
 
 
@@ -125,7 +125,7 @@ def _pairs_as_advised(
         shots, steps = source.group_shots * len(members), source.group_shots * sum(each for _, each in members)
         # Every member grows at once, so each adds half of what one start alone would.
         wanted = _wanted_shots(status, depth, status.advised_start or "") // (2 * source.group_shots)
-        pairs = max(LEAST_PAIRS, source.least_shots // shots, min(wanted, most_steps // steps))
+        pairs = max(1, source.least_shots // shots, min(max(wanted, LEAST_PAIRS), most_steps // steps))
         allowed = _within_budgets(pairs * shots, steps / shots, status, config)
         if config.max_shots is not None and config.max_shots - (status.shots or 0) < shots:
             return

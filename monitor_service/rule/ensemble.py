@@ -213,7 +213,7 @@ class EnsembleRule(Rule):
     def _judge(self, events: int) -> "_Finding":
         if not self._ladder.windows:
             return _Finding()
-        goal, survey = self._goal, None if self._readings is None else self._readings.survey(self.config.min_batches)
+        goal, survey = self._goal, None if self._readings is None else self._readings.survey()
         if self._balance is not None:
             self._balance.place = (events, self._groups, self._ladder.next_depth)
         panel = Panel(self.config, len(self._ladder.windows), survey, self._balance)

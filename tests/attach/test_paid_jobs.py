@@ -366,7 +366,7 @@ def test_no_other_backend_ignores_an_option_and_no_run_mixes_two_noises(cloud):
 
 def test_a_run_whose_deepest_job_could_not_be_read_spends_nothing(cloud):
     sampler = bath(cloud, misread="calibrate")
-    sampler.shots_per_schedule = 6_000_000
+    sampler.shots_per_schedule = 2_400_000
     with pytest.raises(InvalidInputError, match=r"256 steps could pass the limit on the bits of a result"):
         run_sampler(sampler, **SETTINGS | {"max_depth": 300})
     assert not cloud.held

@@ -9,6 +9,7 @@ import pytest
 from monitor_service import EnsembleRule, GroupBatch, InvalidInputError
 from monitor_service.model.position import start_numbers
 from monitor_service.rule import ensemble
+from monitor_service.rule.goals.comparisons import SameBetweenStarts
 from monitor_service.rule.readings import METERS, drift
 from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.pairs import pair_places
@@ -107,6 +108,14 @@ def test_a_few_pairs_cannot_rule_out_a_rare_schedule_that_keeps_the_starts_apart
     assert gap_passes(120)
 
 
+def test_a_schedules_noise_does_not_excuse_a_gap_between_the_starts():
+    record, rng = pairs(400, MEMBERS[:2]), np.random.default_rng(0)
+    # The limit is 0.2. A deviation of 10 for each shot would make a gap of 0.3 negligible.
+    energy = rng.normal(-2, 1, 400).repeat(2) + np.tile([0.3, 0], 400)
+    gap = SameBetweenStarts(survey_of(record.replace(energy=energy))["energy"], "energy")
+    assert (gap.passes[3], gap.is_nonzero[0, 3]) == (False, True)
+
+
 def test_the_status_is_the_same_wherever_a_pair_is_cut(monkeypatch):
     monkeypatch.setattr(ensemble, "_BLOCK", 150)
     record = GroupBatch.join([pairs(20), SPINS.alone()["cold"](300, 8, np.random.default_rng(1)), pairs(25, seed=2)])
@@ -168,7 +177,8 @@ def test_a_gap_that_drift_can_explain_is_warned_of_and_is_no_trap(monkeypatch):
     offsets = [1.5, -1.0, 0.0, 0.2, 1.2, -0.8, 0.3, -0.2] * 3
     status = after_jobs(offsets)
     assert (status.reason, codes(status)) == ("collecting", ["noise_drifts"])
-    assert status.warnings[0].values["scatter"] == pytest.approx(np.std(offsets[::2]), rel=0.4)
+    stretches = np.repeat(offsets[::2], 50)[: 9 * 64].reshape(9, 64).mean(axis=1)
+    assert status.warnings[0].values["scatter"] == pytest.approx(stretches.std(ddof=1), rel=0.4)
     monkeypatch.setattr(drift, "_FALSE_ALARM", 0)
     assert after_jobs(offsets).reason == "trapped"
 

@@ -226,8 +226,9 @@ class ReadingSums:
             yield groups, self._add_chunk(sums, batch, measured, by_step, groups, events)
             first = end
 
-    def survey(self, least_groups: int) -> Survey:
-        """A mean over fewer than `least_groups` groups is not known."""
+    def survey(self, least_groups: int = 0) -> Survey:
+        """A mean over fewer than `least_groups` groups, by default `min_batches`, is not known."""
+        least_groups = least_groups or self._config.min_batches
         config, starts, rungs = self._config, self._starts, len(self._windows)
         in_window = _by_start([sums.in_window.means() for sums in starts])
         groups, shots, _ = np.array([sums.in_window.sizes for sums in starts], np.int64).transpose(2, 0, 1)
@@ -269,7 +270,9 @@ class ReadingSums:
                     unseen = UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
                 unseen = np.maximum(unseen, _ROUNDING * max(abs(least), abs(greatest)))
                 at_end = Means(value + first_values[:, None], np.hypot(error, unseen), units)
-                deviation = np.nan_to_num(error * np.sqrt(ended))
+                # A schedule's noise is not averaged over its shots, so with pairs a shot's deviation is not known. The
+                # group's is less, and so excuses no gap that a shot's would not.
+                deviation = np.nan_to_num(error * np.sqrt(np.where(is_paired, units, ended)))
             paired = self._paired(meter, in_window, least_groups, typical_size)
             between_jobs = np.sqrt(2) * drift.sizes.get(name, 0.0)
             own = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
