@@ -251,6 +251,7 @@ class Bath(CircuitSampler):
         pairs: int,
         rng: np.random.Generator,
     ) -> GroupBatch:
+        self._prepare()
         if self.backend_name != "cirq":
             return super()._run_pairs(members, observables, pairs, rng)
         from sampler_adapters.cirq import cirq_pairs
