@@ -369,7 +369,7 @@ class GroupBatch:
         def places(lengths: NDArray[np.int64]) -> NDArray[np.int64]:
             """In a column that has this many values for each group."""
             shifts = lengths.cumsum()[groups] - lengths[groups].cumsum()
-            return np.arange(lengths[groups].sum()) + shifts.repeat(lengths[groups])
+            return np.asarray(np.arange(lengths[groups].sum()) + shifts.repeat(lengths[groups]))
 
         return self._select(groups, places(self.size), None if self.energy_by_step is None else places(self.depth))
 

@@ -44,7 +44,7 @@ def pair_places(batch: GroupBatch, starts: Places) -> Places | None:
             members.clear()
         members.add(member)
         last_number = number
-    return np.cumsum(is_first) - 1
+    return np.asarray(np.cumsum(is_first) - 1)
 
 
 class CrossSums:

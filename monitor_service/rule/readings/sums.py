@@ -186,7 +186,8 @@ class ReadingSums:
         self._pairs.add(batch, starts, pairs, by_rung, curve, self._windows)
         # The labels are read from all starts together, so their unit is the pair.
         labels, units, columns = map(np.concatenate, zip(*labelled, strict=True))
-        self._add_labels((labels, units, columns), np.bincount(pairs, by_rung["in_window", "current"].shots[:, -1]))
+        shots = np.bincount(pairs, by_rung["in_window", "current"].shots[:, -1]).astype(float)
+        self._add_labels((labels, units, columns), shots)
 
     def _add_labels(self, labelled: tuple[Places, Places, Values], shots: Values) -> None:
         """`shots` is by unit, in the deepest rung."""
@@ -390,7 +391,7 @@ class ReadingSums:
 
     def _add_stretches(self, sums: _StartSums, by_rung: dict[tuple[str, str], Totals], ending: Values) -> None:
         """Each group's own readings, at the rung where it ends: measured, or else added up, or else per step."""
-        for rung in ending.any(axis=0).nonzero()[0].tolist():
+        for rung in np.flatnonzero(ending.any(axis=0)).tolist():
             (groups,) = ending[:, rung].nonzero()
             values = np.zeros((len(groups), len(self._watched)))
             for column, name in enumerate(self._watched):
