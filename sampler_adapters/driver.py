@@ -12,7 +12,6 @@ import numpy as np
 
 from monitor_service import Advice, EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, RunConfig, Status
 from monitor_service.model.goals import goal_named
-from monitor_service.model.verdict import WarningCode
 
 LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
@@ -148,7 +147,7 @@ def _wanted_shots(status: Status, depth: int, start: str) -> int:
     if rung is None:
         return 0
     done = next((reading.shots for reading in rung.readings if start and reading.start == start), rung.shots)
-    if any(warning.code == WarningCode.NOISE_DRIFTS for warning in status.warnings):
+    if any(warning.code == "noise_drifts" for warning in status.warnings):
         # Drift averages out over many jobs, and not if the latest are most of the record.
         return done // 8
     if status.forecast is None or status.forecast.low is None:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from monitor_service.limits import MAX_PAIR
 from sampler_adapters.bath.schedules import AFTER
 from sampler_adapters.bits import Manifest, PackedRounds, Schedule
 from sampler_adapters.bits.frame import CircuitFrame, Draw
+from sampler_adapters.bits.manifest import MAX_FIRST_PAIR
 from sampler_adapters.physics.numerics import Values
 
 
@@ -23,7 +23,7 @@ def shared_draws(
     values, manifest = draw(max(depth for _, depth in members), schedules, rng)
     assert values is not None
     by_round = values.reshape(schedules, manifest.steps, -1)
-    shared = {"version": 3, "first_pair": int(rng.integers(1, MAX_PAIR // 2))}
+    shared = {"version": 3, "first_pair": int(rng.integers(1, MAX_FIRST_PAIR))}
 
     def last_rounds(steps: int, count: int, _: np.random.Generator) -> tuple[Values, Manifest]:
         return by_round[:, -steps:].reshape(count, -1), _last_rounds(manifest, steps)

@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_serializer, field_validator, model_validator
 
 from monitor_service import GroupBatch, InvalidInputError, RunConfig
-from monitor_service.limits import MAX_PAIR
 from monitor_service.model.config import check_observable_names
 from sampler_adapters.bits.flips import decode_flips
 from sampler_adapters.physics.operators.paulis import Basis, Term
@@ -194,6 +193,8 @@ class PackedRounds(Frozen):
 
 METADATA_KEY = "gibbs_monitor"
 VERSION = 3
+#: Half of the monitor's limit, which leaves room for the numbers that follow.
+MAX_FIRST_PAIR = 2**52
 # The version that brought each field. A manifest is written in the lowest that it needs, which older releases read.
 _SINCE = {"start": 2, "energy": 2, "rounds": 2, "observables": 3, "first_pair": 3}
 
@@ -257,7 +258,7 @@ class Manifest(Frozen):
     energy: EnergyReadout | None = Field(default=None, repr=False)
     rounds: PackedRounds | None = Field(default=None, repr=False)
     observables: dict[str, EnergyReadout] | None = Field(default=None, repr=False)
-    first_pair: int | None = Field(default=None, repr=False, ge=1, le=MAX_PAIR // 2)
+    first_pair: int | None = Field(default=None, repr=False, ge=1, le=MAX_FIRST_PAIR)
 
     @classmethod
     def parse(cls, document: Any, origin: str = "the manifest") -> Self:

@@ -39,6 +39,9 @@ class LevelEnergy(LevelInDepth):
         rung = energy.counts.shown
         if energy.config.noise_free or len(energy.is_measured) < 2 or not (rung and energy.is_measured.all()):
             return False
+        # Pairs cancel a schedule's noise between two depths in the current, and not in the energy.
+        if energy.counts.is_paired[rung]:
+            return False
         is_known = not np.isnan(energy.means.value[:, rung - 1 : rung + 1]).any()
         is_affordable = energy.limit[rung] > _LEAST_LIMIT * energy.deviation[rung] and energy.scale[rung] > 0
         return bool(is_known and is_affordable and energy.is_unaccounted.any())

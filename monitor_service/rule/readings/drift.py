@@ -103,7 +103,7 @@ def drift_of(names: Sequence[str], cells: Sequence[Stretches]) -> Drift:
     by_cell = np.array([cell.scatter for cell in cells])
     # By cell, with a last row for all of them, and by reading.
     statistic, degrees, excess, sensitivity = np.concatenate([by_cell, by_cell.sum(axis=0)[None]]).swapaxes(0, 1)
-    chances = np.asarray(chdtrc(np.maximum(degrees, 1), statistic))
+    chances = np.asarray(chdtrc(np.maximum(degrees, 1), statistic), float)
     chance = 2 * np.minimum(chances[-1], len(cells) * chances[:-1].min(axis=0))
     if chance.min() * len(names) >= _FALSE_ALARM:
         return Drift()
