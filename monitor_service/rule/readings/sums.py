@@ -271,9 +271,9 @@ class ReadingSums:
                     unseen = UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
                 unseen = np.maximum(unseen, _ROUNDING * max(abs(least), abs(greatest)))
                 at_end = Means(value + first_values[:, None], np.hypot(error, unseen), units)
-                # A schedule's noise is not averaged over its shots, so with pairs a shot's deviation is not known. The
-                # group's is less, and so excuses no gap that a shot's would not.
-                deviation = np.nan_to_num(error * np.sqrt(np.where(is_paired, units, ended)))
+                # A schedule's noise is not averaged over its shots, so a shot's deviation is not known. The group's is
+                # less, and so excuses no gap that a shot's would not.
+                deviation = np.nan_to_num(error * np.sqrt(units))
             paired = self._paired(meter, in_window, least_groups, typical_size)
             between_jobs = np.sqrt(2) * drift.sizes.get(name, 0.0)
             own = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
