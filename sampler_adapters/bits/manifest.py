@@ -193,8 +193,10 @@ class PackedRounds(Frozen):
 
 METADATA_KEY = "gibbs_monitor"
 VERSION = 3
+#: Half of the monitor's limit, which leaves room for the numbers that follow.
+MAX_FIRST_PAIR = 2**52
 # The version that brought each field. A manifest is written in the lowest that it needs, which older releases read.
-_SINCE = {"start": 2, "energy": 2, "rounds": 2, "observables": 3}
+_SINCE = {"start": 2, "energy": 2, "rounds": 2, "observables": 3, "first_pair": 3}
 
 
 class Condition(Frozen):
@@ -232,6 +234,8 @@ class Manifest(Frozen):
         energy: How the energy is measured at the end of a shot.
         rounds: For system-bath rounds, the schedules. Ancilla k's bit is k clbits after that of `after`.
         observables: How each other observable is read, by name, in the same bases as the energy.
+        first_pair: The `pair` of the first group. Neighbouring circuits of a result that have the same one ran the same
+            schedules, and their groups are paired in order.
     """
 
     version: Literal[1, 2, 3]
@@ -254,6 +258,7 @@ class Manifest(Frozen):
     energy: EnergyReadout | None = Field(default=None, repr=False)
     rounds: PackedRounds | None = Field(default=None, repr=False)
     observables: dict[str, EnergyReadout] | None = Field(default=None, repr=False)
+    first_pair: int | None = Field(default=None, repr=False, ge=1, le=MAX_FIRST_PAIR)
 
     @classmethod
     def parse(cls, document: Any, origin: str = "the manifest") -> Self:
