@@ -13,7 +13,7 @@ from functools import reduce
 from itertools import combinations, pairwise, product
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 from scipy.linalg import hadamard
 from scipy.linalg.blas import zherk
 
@@ -88,9 +88,9 @@ def _around(count: int) -> Values:
     return np.linspace(0, 2 * math.pi, count, endpoint=False)
 
 
-def _interpolation(angles: Values, powers: ArrayLike) -> Operators:
+def _interpolation(angles: Values, powers: NDArray[np.integer]) -> Operators:
     """Takes a sum of these powers of exp(iθ), from its values at as many equal steps around the circle, to `angles`."""
-    count = np.size(powers)
+    count = len(powers)
     to_coefficients = np.exp(-1j * np.outer(powers, _around(count))) / count
     return np.asarray(np.exp(1j * np.outer(angles, powers)) @ to_coefficients)
 
@@ -244,9 +244,9 @@ def _checked_size(design: BathDesign) -> bool:
         )
     if not fits:
         raise InvalidInputError(
-            f"the exact channel is too large at {spins} spins, {ancillas} ancillas and {design.slices} slices on "
-            f"{'random' if design.sites is None else 'fixed'} sites. It takes 6 spins with 2 ancillas, or "
-            f"{MAX_SPINS} with 1, in short rounds; take fewer of any, or sample the curve with gibbs-sample bath",
+            f"the exact channel is too large at {spins} spins, {ancillas} ancilla{'s' * (ancillas > 1)} and "
+            f"{design.slices} slices on {'random' if design.sites is None else 'fixed'} sites. It takes 6 spins with 2 "
+            f"ancillas, or {MAX_SPINS} with 1, in short rounds; take fewer of any, or sample with gibbs-sample bath",
             field="qubits",
         )
     if work > _LONG_WORK:

@@ -18,6 +18,8 @@ from sampler_adapters.physics.operators.system import mixture
 
 # The most that a round of the true channel may differ from one in the Krylov space, in the Frobenius norm.
 _RESIDUAL = 1e-10
+# What decays by less than this in a round counts as conserved.
+_SLOWEST_RATE = 1e-9
 _MOST_VECTORS, _DOUBLINGS = 1000, 30
 
 
@@ -135,7 +137,7 @@ def _krylov(channel: AveragedRound, start: Operators) -> tuple[Values, list[Valu
         small[count, count - 1] = leak = np.linalg.norm(vector)
         if count in (next_check, most) or leak < _RESIDUAL:
             next_check, doublings = count + max(4, count // 8), [small[:count, :count]]
-            way = np.linalg.lstsq(np.eye(count) - doublings[0], length * np.eye(count)[0], rcond=_RESIDUAL)[0]
+            way = _way_to_rest(doublings[0], length * np.eye(count)[0])
             # In too small a space, H can have an eigenvalue beyond 1. Its powers then overflow, and fail the test.
             with np.errstate(over="ignore", invalid="ignore"):
                 for _ in range(_DOUBLINGS - 1):
@@ -151,6 +153,17 @@ def _krylov(channel: AveragedRound, start: Operators) -> tuple[Values, list[Valu
         "--strength, or take fewer spins",
         field="strength",
     )
+
+
+def _way_to_rest(small: Values, change: Values) -> Values:
+    """(1 - H)⁻¹δ, with no part along a state that H keeps. Rounding brings such states into a long Krylov space."""
+    decay = np.eye(len(small)) - small
+    way = np.linalg.lstsq(decay, change, rcond=_RESIDUAL)[0]
+    # The resolvent at a tiny rate is the long-time average. Its cube leaves next to nothing of a part that decays.
+    kept = np.linalg.matrix_power(np.linalg.inv(np.eye(len(small)) + decay / _SLOWEST_RATE), 3)
+    for _ in range(2):
+        way = way - kept @ way
+    return np.asarray(way)
 
 
 def _packed(hermitian: Operators) -> Values:

@@ -11,7 +11,7 @@ from sampler_adapters import Bath, Hamiltonian, OneAncillaSampler
 from sampler_adapters.bath import round_evolution
 from sampler_adapters.physics import mixed_field_ising, xxz
 from sampler_adapters.studies import calibrate, relax
-from testbed.rounds import currents_of, exact_rounds
+from testbed.rounds import currents_of, density_matrix, exact_round, exact_rounds
 from tests.bath.test_rounds import CASES, ODD
 from tests.studies.test_relax import relax as command
 
@@ -60,6 +60,20 @@ def test_a_record_with_no_centre_has_a_settling_time_and_no_distance(start):
     assert table.relaxation_time is table.marginal_covariance is table.distance_at_relaxation is None
     assert list(table.curves) == ["time", "energy_error", "energy", "current"]
     assert table.curves["time"][-1] >= table.settling_time
+
+
+@pytest.mark.parametrize("options", [{"strength": 0.05}, {"strength": 0.3, "paulis": "Z"}])
+def test_slow_rounds_settle_where_the_literal_channel_does(options):
+    """The Krylov space then fills the whole space, and so holds the state at rest itself."""
+    bath = Bath(mixed_field_ising(3), beta=1, ancillas=1, **options)
+    table, channel = relax(bath, start="cold"), exact_round(bath, nodes=14)[0].reshape(64, 64)
+    start = density_matrix(bath.start("cold"), 8).ravel()
+    before, at, last = (
+        np.vdot(bath.hamiltonian.matrix, np.linalg.matrix_power(channel, rounds) @ start).real
+        for rounds in (table.settling_time - 1, table.settling_time, 2**20)
+    )
+    assert table.settled_energy == pytest.approx(last, abs=1e-6)
+    assert abs(before - last) > 1e-3 >= abs(at - last)
 
 
 def test_a_trapped_start_settles_in_its_own_sector():
