@@ -218,3 +218,19 @@ def test_steady_takes_an_infinite_beta_and_the_other_goals_do_not():
     assert RunConfig(**STEADY, beta=np.inf, sigma_e=0) == RunConfig(**STEADY)
     with pytest.raises(InvalidInputError, match="beta"):
         RunConfig(goal="temperature", beta=np.inf, sigma_e=0)
+
+
+def test_the_noise_of_schedules_with_many_shots_does_not_excuse_a_gap():
+    """The limit is 0.2. Taken for a deviation of 10 in each shot, that noise would make a gap of 0.3 negligible."""
+    rng, rule = (
+        np.random.default_rng(0),
+        EnsembleRule(RunConfig(goal="steady", starts="hot=0,cold=-4"), scheduled=False),
+    )
+    for start, flow, energy in (("hot", -100.0, -1.7), ("cold", 100.0, -2.0)):
+        for depth in (16, 8):
+            omega = rng.normal([flow, *[0] * (depth - 1)], 1, (2000, depth)).ravel()
+            steps, energies = np.tile(np.arange(1, depth + 1), 2000), rng.normal(energy, 1, 2000)
+            rule.add(
+                GroupBatch(omega, step=steps, size=[depth] * 2000, depth=depth, shots=100, start=start, energy=energies)
+            )
+    assert not rule.evaluate().met_goal

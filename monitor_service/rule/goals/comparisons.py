@@ -20,7 +20,7 @@ _LATELY_KEPT = 0.88
 _SHARP = 0.05
 # The share of the scale that one start must have covered by itself, before a level reading can mean a trap.
 _TRAVEL = 0.3
-# A gap below this share of a shot's standard deviation counts as zero.
+# A gap below this share of a group's standard deviation counts as zero.
 _NEGLIGIBLE = 0.05
 # A gap that one doubling has cut to this share is shrinking. One exponential that has come down to 5% is cut to 22%.
 _SHRUNK = 0.25

@@ -9,7 +9,7 @@ from monitor_service.rule.readings.meter import Series
 
 # A shot of twice the depth costs twice as much, so the cheapest test leaves its error 2^¼ times as large.
 _DEEPER_ERROR = 2**0.25
-# A limit below this share of a shot's standard deviation would take some 100,000 shots a start and depth to meet.
+# A limit below this share of a group's standard deviation would take some 100,000 groups a start and depth to meet.
 _LEAST_LIMIT = 0.025
 
 

@@ -89,7 +89,7 @@ class Summed(NamedTuple):
         so_far: Of the sum of the first column over all steps up to the rung's depth, if the meter `accumulates`.
         at_end: Of `of_groups`, over the shots that end at the rung's depth. NaN with too few groups.
         is_measured: By start, whether `of_groups` gave values.
-        deviation: The standard deviation of those values for one shot, or 0.
+        deviation: The standard deviation of those values for one group, or 0.
         paired: None unless the record has pairs.
         drift: The standard deviation that drifting noise gives to the difference between two jobs, or 0.
         unpaired_share: The share of the shots that have no other start beside them, so that drift can open a gap.
@@ -122,7 +122,7 @@ class Series:
         drift_allowance: The most that drifting noise can plausibly add to a change between two depths.
         gap_allowance: The most that it can add to a gap between two starts.
         limit: By rung, the difference that matters: `memory_tolerance` times the scale.
-        deviation: By rung, the greatest standard deviation of a measured value for one shot, or 0.
+        deviation: By rung, the greatest standard deviation of a measured value for one group, or 0.
         has_scale: By rung, whether the scale says anything. A measured reading whose mean has moved by less than half
             of its deviation has none.
         is_compared: By start, whether its values can be set against those of other starts.
