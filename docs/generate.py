@@ -44,7 +44,7 @@ def _flags() -> list[str]:
             if subcommands := getattr(command, "commands", None):
                 lines += _sweep_flags(name, command, subcommands)
                 continue
-            for parameter in command.params:
+            for parameter in (each for each in command.params if not getattr(each, "hidden", False)):
                 panel = getattr(parameter, "rich_help_panel", None)
                 if parameter.opts[0] in of_the_rule:
                     panels["[the configuration](configuration.md)"] = None

@@ -77,7 +77,11 @@ def plot(
     dialect: Dialect,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .png, .svg or .pdf file.", show_default=False)],
     view: Annotated[
-        list[str] | None, typer.Option(help="history, region, histogram or depth; may be repeated. Default: all.")
+        list[str] | None,
+        typer.Option(
+            help="A reading's name, relaxation, labels, history, region, histogram or depth; may be repeated. "
+            "Default: all."
+        ),
     ] = None,
     title: Annotated[str, typer.Option(help="Plain text above the figure.", show_default=False)] = "",
     monitor: Monitor = DEFAULT_ADDRESS,

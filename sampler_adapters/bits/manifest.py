@@ -215,7 +215,7 @@ class Schedule(Frozen):
 
 
 class Manifest(Frozen):
-    """`docs/guides/attaching.md` describes the format. Use `parse` or `read` on anything that a user wrote.
+    """`docs/reference/manifest.md` describes the format. Use `parse` or `read` on anything that a user wrote.
 
     Attributes:
         version: The version of this format.
