@@ -90,7 +90,7 @@ def rate(run: Callable[[], object], rounds: int) -> float:
     return rounds / (CLOCK() - began)
 
 
-def whole_shots(backend: str, spins: int, ancillas: int, shots: int, depth: int) -> float:
+def whole_shots(backend: object, spins: int, ancillas: int, shots: int, depth: int) -> float:
     bath = Bath(mixed_field_ising(spins), beta=1, ancillas=ancillas, backend=backend)
     sample, rng = bath.shots(bath.start("cold")), np.random.default_rng(0)
     sample(2, depth, rng)
@@ -117,8 +117,7 @@ def aer_by_round(spins: int, ancillas: int, rounds: int) -> float:
     return rate(run, rounds)
 
 
-def main() -> None:
-    os.environ["NUMBA_NUM_THREADS"] = str(THREADS)
+def large_states() -> None:
     with TemporaryDirectory() as folder:
         versions = Release(ROOT), unpack_release(LATEST, Path(folder))
         for version in versions:
@@ -128,13 +127,19 @@ def main() -> None:
             qsim = min(qsim_time(case, fused) for fused in (2, 3, 4))
             ratios = f"{qsim / own:.1f}", f"{released / own:.1f}"
             print_row(name, f"{1000 * own:.3g} ms", *ratios, f"{memory:.0f} MiB", f"{released_memory:.0f} MiB")
-    print()
+
+
+def small_states() -> None:
     for spins, ancillas, shots, depth in SMALL_SIZES:
         own = whole_shots("numpy", spins, ancillas, 40 * shots, depth)
         peers = [aer_by_round(spins, ancillas, min(shots * depth, 100))]
-        peers += [whole_shots(backend, spins, ancillas, shots, depth) for backend in ("aer", "cirq")]
+        backends = AerSimulator(max_parallel_threads=THREADS), QSimSimulator(QSimOptions(cpu_threads=THREADS))
+        peers += [whole_shots(backend, spins, ancillas, shots, depth) for backend in backends]
         print_row(f"{spins} + {ancillas}", f"{own:,.0f}", *(f"{own / peer:.0f}" for peer in peers))
 
 
 if __name__ == "__main__":
-    main()
+    os.environ["NUMBA_NUM_THREADS"] = str(THREADS)
+    large_states()
+    print()
+    small_states()
