@@ -2,7 +2,8 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, wraps
 from pathlib import Path
@@ -18,6 +19,7 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 # Finding the libraries takes milliseconds, so it is done once.
 _controller = cache(ThreadpoolController)
@@ -29,6 +31,14 @@ def available_cores() -> int:
     threads = next(filter(None, map(_count_in, THREAD_SETTINGS)), None)
     limits = [affinity, threads, _count_in("SLURM_CPUS_PER_TASK"), *map(_quota, _cgroup_folders())]
     return min(limit for limit in limits if limit)
+
+
+def on_all_cores(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """The function's value for each item, from a thread for each core. Ctrl-C waits only for the items under way."""
+    if len(items) < 2 or (cores := available_cores()) < 2:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(cores) as pool:
+        return list(pool.map(function, items))
 
 
 def _count_in(variable: str) -> int | None:

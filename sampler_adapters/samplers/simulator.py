@@ -1,5 +1,6 @@
 """The paper's sampler as quantum trajectories."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from monitor_service import EventBatch, InvalidInputError, RunConfig
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Floor, Lindbladian, Rate, Start
+from sampler_adapters.physics.evolution.lindbladian import ExpandedLindbladian
 from sampler_adapters.physics.evolution.transition_rates import named_rate, tabulate
 from sampler_adapters.physics.observables import Observables
 from sampler_adapters.physics.symmetries import Generators, Symmetry
@@ -19,10 +21,11 @@ from sampler_adapters.simulator.floor import step_heating
 
 # Stands for β = ∞, where ∞ × 0 would be undefined. No upward rate survives it in double precision.
 _COLDEST = 1e200
+_BANDED = ", banded jumps"
 
 
 class Simulator(Sampler):
-    """Simulate the weak-measurement sampler, on up to 9 qubits.
+    """Simulate the weak-measurement sampler, on up to 11 qubits.
 
     Args:
         hamiltonian: Anything that `as_hamiltonian` takes. A `System` brings its own couplings.
@@ -132,7 +135,19 @@ class Simulator(Sampler):
         if self.register_qubits is not None:
             words += f", a register of {self.register_qubits} qubits"
         # The scheme changes what a seed gives, so a run can be resumed only with its own.
-        return words if self._form["scheme"] == "aggregate" else f"{words}, {self._form['scheme']} scheme"
+        if self._form["scheme"] != "aggregate":
+            words += f", {self._form['scheme']} scheme"
+        return words + _BANDED if self.lindbladian._rate_panels else words
+
+    def resuming(self, description: str) -> Sampler:
+        """A run that release 0.2 began goes on with the expansion, which replays its record."""
+        own = self.lindbladian
+        is_of_this_model = description.startswith(self.describe_dynamics(None))
+        if not own._rate_panels or not is_of_this_model or description.endswith(_BANDED):
+            return self
+        earlier = copy.copy(self)
+        earlier.lindbladian = ExpandedLindbladian(own.system, beta=own.beta, sigma_e=own.sigma_e, rate=own.rate)
+        return earlier
 
     def describe_dynamics(self, start: Start | None) -> str:
         """The Lindbladian and its start, whatever the step."""

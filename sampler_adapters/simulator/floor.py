@@ -96,7 +96,7 @@ def _estimated_excess(lindbladian: Lindbladian, delta: float) -> float:
     energies, size = lindbladian.energies, len(lindbladian.energies)
     gaps = energies[:, None] - energies
     logs = lindbladian.rate.log(gaps.ravel(), lindbladian.beta, lindbladian.center).reshape(size, size)
-    flows = (np.abs(lindbladian.couplings) ** 2).sum(axis=0) * np.exp(logs)
+    flows = sum(np.abs(coupling) ** 2 for coupling in lindbladian.couplings) * np.exp(logs)
     rates = lindbladian.rate_operator
     flows = flows + delta / 4 * (rates.diagonal().real - (np.abs(rates) ** 2).sum(axis=0)) / size
     balance = np.vstack([flows - np.diag(flows.sum(axis=0)), np.ones(size)])

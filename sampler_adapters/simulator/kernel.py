@@ -5,23 +5,27 @@ States are pure, in the energy eigenbasis, one in each row.
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple, get_args
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import EventBatch, InvalidInputError
 from sampler_adapters.physics import Lindbladian
-from sampler_adapters.physics.cores import single_thread
+from sampler_adapters.physics.cores import on_all_cores, single_thread
 from sampler_adapters.physics.evolution.jumps import DaviesJumps, FilteredJumps
 from sampler_adapters.physics.numerics import Operators
 from sampler_adapters.physics.starts import Start, as_start
+from sampler_adapters.simulator.band_tables import band_table
 from sampler_adapters.simulator.step_tables import (
     Doubles,
     Omega,
     davies_table,
     decay_table,
     outcome_table,
+    pad,
     panel_table,
     sector_order,
 )
@@ -44,6 +48,13 @@ _MOST_BITS = 20
 # reproducible.
 _CALL_ENTRIES = 1_000_000_000
 _LEAP_OVERHEAD_ENTRIES = 15_000
+# A banded jump takes about as long as this many products.
+_JUMP_PRODUCTS = 12
+# A piece of work for a thread is at least this share of a call, some milliseconds, beside which its overhead is small.
+_PIECES_PER_CALL = 10
+_MOST_PIECES = 256
+# Far below the single precision in which the sum is kept.
+_SERIES_ERROR = 1e-9
 _ENDLESS = np.array([np.iinfo(np.int64).max])
 
 
@@ -110,13 +121,16 @@ def register_branches(step: WeakStep) -> Branches:
     return Branches(step.rate_operator, step.coherent_term, list(terms), weights, Omega(step.register.omega), order)
 
 
-def check_rates(rate_operator: Operators) -> None:
-    if (highest := np.linalg.eigvalsh(rate_operator)[-1]) > 1 + 1e-9:
+def check_rates(rate_operator: Operators) -> float:
+    """Refuse an R above 1, and return its least eigenvalue."""
+    lowest, highest = np.linalg.eigvalsh(rate_operator)[[0, -1]]
+    if highest > 1 + 1e-9:
         raise InvalidInputError(
             f"the couplings give a transition rate of up to {highest:.3g}, and a weak measurement allows 1; "
             "scale them so that the sum of A†A is at most 1",
             field="couplings",
         )
+    return float(lowest)
 
 
 def _rank(jumps: FilteredJumps) -> int:
@@ -148,6 +162,64 @@ class Trajectories(NamedTuple):
     omega: Doubles
 
 
+@dataclass
+class _Piece:
+    """The trajectories from `first` to `end` that one generator has yet to finish, and their events so far."""
+
+    first: int
+    end: int
+    rng: np.random.Generator
+    columns: list[Integers] = field(default_factory=lambda: [np.empty((3, 0), np.int64)])
+    omegas: list[Doubles] = field(default_factory=lambda: [np.empty(0)])
+
+
+class _Tables(NamedTuple):
+    """A compiled loop's first arguments, the order of the levels in them, and the matrix entries that a leap reads."""
+
+    arguments: tuple[Any, ...]
+    order: NDArray[np.intp]
+    entries: int
+
+
+def _expanded_tables(lindbladian: Lindbladian, branches: Branches, delta: float, bits: int) -> _Tables:
+    rates, real, order = branches.rate_operator, np.isrealobj(branches.terms[0]), branches.order
+    angles, axes = np.linalg.eigh(delta * branches.coherent_term)
+    rotation = (axes * np.expm1(-1j * angles)) @ axes.conj().T
+    if real:
+        # B is then imaginary.
+        rotation = rotation.real
+    change = (rotation - step_damping(delta) * (rates + rotation @ rates))[order[:, None], order]
+    decay = decay_table(change, norm=float(np.linalg.norm(np.eye(len(change)) + change, 2)), bits=bits, real=real)
+    outcomes = outcome_table(
+        branches.terms,
+        branches.weights,
+        np.eye(len(rates)) + rotation,
+        # Any basis unravels the maximally mixed state. This one does not depend on LAPACK's choices.
+        lindbladian.eigenvectors.conj(),
+        order=order,
+        labels=len(lindbladian.couplings),
+        real=real,
+    )
+    entries = decay.changes.values.size + outcomes.terms.values.size // len(branches.terms)
+    return _Tables((decay, outcomes, branches.omega), order, entries)
+
+
+def _banded_tables(lindbladian: Lindbladian, delta: float, bits: int) -> _Tables:
+    rates, damping = lindbladian.rate_operator, step_damping(delta)
+    lowest, real = check_rates(rates), np.isrealobj(rates)
+    # exp(-iδB) - 1 as its series, which takes a few real products where an eigendecomposition would be complex.
+    generator = delta * lindbladian.coherent_term.imag if real else -1j * delta * lindbladian.coherent_term
+    rotation, term, power = generator, generator, 1
+    while np.abs(term).max() > _SERIES_ERROR * np.abs(generator).max():
+        power += 1
+        term = term @ generator / power
+        rotation = rotation + term
+    change = rotation - damping * (rates + rotation @ rates)
+    decay = decay_table(change, norm=1 - damping * lowest, bits=bits, real=real)
+    bands = band_table(lindbladian, rotation, damping**2 / delta)
+    return _Tables((decay, bands), np.arange(len(rates)), decay.changes.values.size + _JUMP_PRODUCTS * rates.size)
+
+
 class Kernel:
     """The sampler's step. With c = 1 - √(1 - δ), it takes one of these branches and then applies exp(-iδB):
 
@@ -174,51 +246,54 @@ class Kernel:
         if scheme not in get_args(Scheme):
             raise InvalidInputError(f"scheme is {scheme!r}; it must be aggregate or direct", field="scheme")
         damping, delta = step_damping(delta), float(delta)
-        if register_qubits is None:
-            branches = continuous_branches(lindbladian, damping**2 / delta)
-        else:
-            branches = register_branches(WeakStep.of(lindbladian, register_qubits, delta=delta))
-        rates, real = branches.rate_operator, np.isrealobj(branches.terms[0])
-        angles, axes = np.linalg.eigh(delta * branches.coherent_term)
-        rotation = (axes * np.expm1(-1j * angles)) @ axes.conj().T
-        if real:
-            # B is then imaginary.
-            rotation = rotation.real
-
         # Four mean waits, so that in equilibrium about 98% of leaps end in an event.
         steps = 4 / max(delta * lindbladian.transition_rate, 4 / 2**_MOST_BITS)
         bits = math.ceil(math.log2(steps)) if scheme == "aggregate" else 1
-        change, order = rotation - damping * (rates + rotation @ rates), branches.order
-        self._places = order.argsort()
-        self._decay = decay_table(change[order[:, None], order], bits=bits, real=real)
-        self._outcomes = outcome_table(
-            branches.terms,
-            branches.weights,
-            np.eye(len(rates)) + rotation,
-            # Any basis unravels the maximally mixed state. This one does not depend on LAPACK's choices.
-            lindbladian.eigenvectors.conj(),
-            order=order,
-            labels=len(lindbladian.couplings),
-            real=real,
-        )
-        self._omega = branches.omega
-        entries = self._decay.changes.values.size + self._outcomes.terms.values.size // len(branches.terms)
-        self._leaps = max(1, _CALL_ENTRIES // (_LEAP_OVERHEAD_ENTRIES + entries))
+        self._is_banded = lindbladian._rate_panels is not None and register_qubits is None
+        if self._is_banded:
+            tables = _banded_tables(lindbladian, delta, bits)
+        elif register_qubits is None:
+            tables = _expanded_tables(lindbladian, continuous_branches(lindbladian, damping**2 / delta), delta, bits)
+        else:
+            branches = register_branches(WeakStep.of(lindbladian, register_qubits, delta=delta))
+            tables = _expanded_tables(lindbladian, branches, delta, bits)
+        self._tables, self._places = tables.arguments, tables.order.argsort()
+        self._leaps = max(1, _CALL_ENTRIES // (_LEAP_OVERHEAD_ENTRIES + tables.entries))
+        self._steps_per_leap = min(steps / 4, 2**bits - 1)
 
     def advance(self, states: States, horizon: ArrayLike, rng: np.random.Generator) -> Trajectories:
-        """Takes each state through `horizon` steps: one number for all, or one for each."""
+        """Takes each state through `horizon` steps: one number for all, or one for each.
+
+        With banded jumps, the states are cut into pieces for all the cores. Each piece has a generator of its own, and
+        the cuts depend on the work alone, so the number of cores cannot change the record.
+        """
         parts = self.split(states)
         horizons = np.array(np.broadcast_to(horizon, len(states)), np.int64)
         done = np.zeros(len(states), np.int64)
-        columns, omegas, first = [np.empty((3, 0), np.int64)], [np.empty(0)], 0
-        while first < len(states):
-            finished, events, omega = self._run(parts[first:], done[first:], horizons[first:], self._leaps, rng)
-            events[0] += first
-            columns.append(events)
-            omegas.append(omega)
-            first += finished
-        trajectory, step, label = np.concatenate(columns, axis=1)
-        return Trajectories(self.join(parts), trajectory, step, label, np.concatenate(omegas))
+        pieces = [_Piece(0, len(states), rng)]
+        if self._is_banded:
+            leaps = len(states) + horizons.sum(dtype=float) / self._steps_per_leap
+            count = max(1, min(len(states), _MOST_PIECES, int(_PIECES_PER_CALL * leaps / self._leaps)))
+            seeds = np.random.SeedSequence(rng.integers(2**63, size=2).tolist()).spawn(count)
+            cuts = [len(states) * piece // count for piece in range(count + 1)]
+            pieces = [
+                _Piece(*ends, np.random.default_rng(seed)) for ends, seed in zip(pairwise(cuts), seeds, strict=True)
+            ]
+
+        def go_on(piece: _Piece) -> None:
+            own = slice(piece.first, piece.end)
+            finished, events, omega = self._run(parts[own], done[own], horizons[own], self._leaps, piece.rng)
+            events[0] += piece.first
+            piece.columns.append(events)
+            piece.omegas.append(omega)
+            piece.first += finished
+
+        # In rounds of bounded work, for Ctrl-C.
+        while unfinished := [piece for piece in pieces if piece.first < piece.end]:
+            on_all_cores(go_on, unfinished)
+        trajectory, step, label = np.concatenate([each for piece in pieces for each in piece.columns], axis=1)
+        omega = np.concatenate([each for piece in pieces for each in piece.omegas])
+        return Trajectories(self.join(parts), trajectory, step, label, omega)
 
     def follow(self, parts: Doubles, steps_done: int, events: int, rng: np.random.Generator) -> EventBatch:
         """Takes one trajectory's `parts` on, in place, for this many events or a bounded amount of work.
@@ -235,7 +310,7 @@ class Kernel:
             raise InvalidInputError(
                 f"states has shape {states.shape}; it must be rows of {len(self._places)} amplitudes", field="states"
             )
-        parts = np.zeros((len(states), 2, len(self._outcomes.scale)))
+        parts = np.zeros((len(states), 2, len(pad(self._places))))
         parts[:, 0, self._places], parts[:, 1, self._places] = states.real, states.imag
         return parts
 
@@ -247,10 +322,9 @@ class Kernel:
         self, parts: Doubles, done: Integers, horizons: Integers, room: int, rng: np.random.Generator
     ) -> tuple[int, Integers, Doubles]:
         # Numba takes a while to load, and commands that simulate nothing should not wait for it.
-        from sampler_adapters.simulator.trajectory_loop import run
+        from sampler_adapters.simulator import banded_loop, trajectory_loop
 
+        run: Any = banded_loop.run_banded if self._is_banded else trajectory_loop.run
         columns, omega = np.empty((3, room), np.int64), np.empty(room)
-        finished, count = run(
-            self._decay, self._outcomes, self._omega, parts, done, horizons, self._leaps, columns, omega, rng
-        )
+        finished, count = run(*self._tables, parts, done, horizons, self._leaps, columns, omega, rng)
         return finished, columns[:, :count].copy(), omega[:count].copy()

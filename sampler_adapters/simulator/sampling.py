@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from numbers import Integral
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,6 +16,9 @@ from sampler_adapters.physics.observables import Observables, means_in
 from sampler_adapters.physics.starts import Start
 from sampler_adapters.simulator.kernel import Kernel, Scheme, States, start_states
 from sampler_adapters.weak_measurement import FrequencyRegister
+
+# A run's starts share one kernel, whose tables take half a minute and a GiB at 11 qubits.
+_kernels_in_use = WeakValueDictionary[tuple[Lindbladian, str], Kernel]()
 
 
 class Chain(Iterator[EventBatch]):
@@ -118,7 +122,11 @@ def simulate_shots(
     >>> len(sample(200, 1600, np.random.default_rng(0)))
     200
     """
-    kernel = Kernel(lindbladian, delta=delta, scheme=scheme, register_qubits=register_qubits)
+    key = lindbladian, repr((delta, scheme, register_qubits))
+    kernel = _kernels_in_use.get(key) or Kernel(
+        lindbladian, delta=delta, scheme=scheme, register_qubits=register_qubits
+    )
+    _kernels_in_use[key] = kernel
     starts = start_states(lindbladian, start)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:

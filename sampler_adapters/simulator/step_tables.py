@@ -3,7 +3,7 @@
 From 7 qubits a product waits on memory, so its time goes with the bytes that it reads.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ _CACHE_LINE = 64
 Doubles = NDArray[np.float64]
 
 # Column j holds the coefficients of the polynomial that is 1 at node j and 0 at the others.
-_LAGRANGE = np.linalg.inv(np.vander(PANEL_NODES, increasing=True))
+LAGRANGE = np.linalg.inv(np.vander(PANEL_NODES, increasing=True))
 
 
 class Strips(NamedTuple):
@@ -161,19 +161,20 @@ class Omega(NamedTuple):
     polynomials: Doubles = np.empty((0, 0, 0))
 
 
-def decay_table(change: Operators, *, bits: int, real: bool) -> Decay:
-    """The dominant branch's table, from E - 1, for runs of up to 2^bits - 1 steps."""
-    norm = min(1.0, float(np.linalg.norm(np.eye(len(change)) + change, 2)))
+def decay_table(change: Operators, *, norm: float, bits: int, real: bool) -> Decay:
+    """The dominant branch's table, from E - 1 and ‖E‖, for runs of up to 2^bits - 1 steps."""
     base = min(2**bits, max(2, 1 + STRIP // len(pad(change[0]))))
     units = np.array([base**digit for digit in range(bits) if base**digit < 2**bits], np.int64)
-    changes = []
-    for _ in units:
-        multiples = [change]
-        while len(multiples) < base:
-            multiples.append(multiples[-1] + change + multiples[-1] @ change)
-        change = multiples.pop()
-        changes.append(np.array(multiples))
-    return Decay(2**bits - 1, base, units, to_strips(changes, real), norm ** (2.0 * units))
+
+    def changes(unit: Operators) -> Iterator[Operators]:
+        for _ in units:
+            multiples = [unit]
+            while len(multiples) < base:
+                multiples.append(multiples[-1] + unit + multiples[-1] @ unit)
+            unit = multiples.pop()
+            yield np.array(multiples)
+
+    return Decay(2**bits - 1, base, units, to_strips(changes(change), real), min(1.0, norm) ** (2.0 * units))
 
 
 def outcome_table(
@@ -223,7 +224,7 @@ def panel_table(expansion: Expansion, rank: int, center: float) -> Omega:
         half_widths=np.ascontiguousarray(expansion.half_widths),
         tree=np.ascontiguousarray(np.concatenate(tiers)),
         tiers=np.cumsum([0, *map(len, tiers[:-1])], dtype=np.int64),
-        polynomials=np.ascontiguousarray((_LAGRANGE[::-1] @ basis).mT),
+        polynomials=np.ascontiguousarray((LAGRANGE[::-1] @ basis).mT),
     )
 
 

@@ -4,6 +4,7 @@ Numba's own vectoriser leaves a loop as short as a small system's state scalar, 
 here checks bounds: a row must be padded to whole vectors.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, cast
@@ -145,3 +146,32 @@ def sum_strips(_: Any, strips: Any, rows: Any, first: Any, second: Any, top: Any
             builder.store(builder.load(running), builder.bitcast(target.data, vector.as_pointer()), align=4)
 
     return types.void(strips, rows, first, second, top, bottom), generate
+
+
+@_intrinsic
+def gaussian(_: Any, vector: Any) -> Any:
+    """exp(-x² / 4) in each lane, in single precision, and never below 2⁻¹²⁰.
+
+    It is 2^n 2^r, with a whole n and |r| ≤ 1/2. The series of 2^r to the sixth power is within 2e-7.
+    """
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        singles, wholes = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INDEX, LANES)
+
+        def times_plus(left: Any, right: Any, constant: float) -> Any:
+            product = builder.fmul(left, right, flags=["contract"])
+            return builder.fadd(product, singles([constant] * LANES), flags=["contract"])
+
+        x, least = builder.fptrunc(values[0], singles), singles([-120.0] * LANES)
+        power = builder.fmul(builder.fmul(x, x), singles([-1 / math.log(16)] * LANES))
+        power = builder.select(builder.fcmp_ordered(">", power, least), power, least)
+        whole = builder.fptosi(builder.fsub(power, singles([0.5] * LANES)), wholes)
+        rest = builder.fsub(power, builder.sitofp(whole, singles))
+        highest, *others = (math.log(2) ** k / math.factorial(k) for k in range(6, -1, -1))
+        series = singles([highest] * LANES)
+        for coefficient in others:
+            series = times_plus(series, rest, coefficient)
+        scaled = builder.add(builder.bitcast(series, wholes), builder.shl(whole, wholes([23] * LANES)))
+        return builder.fpext(builder.bitcast(scaled, singles), _DOUBLES)
+
+    return _VECTOR(_VECTOR), generate

@@ -21,7 +21,7 @@ _COLDEST = 1e4
 
 # On panels one sigma_E wide, a polynomial through 8 Gauss nodes follows a Gaussian to 1e-7.
 PANEL_NODES, PANEL_WEIGHTS = legendre.leggauss(8)
-_HIGHEST_TERMS = np.linalg.inv(legendre.legvander(PANEL_NODES, 7))[-2:]
+HIGHEST_TERMS = np.linalg.inv(legendre.legvander(PANEL_NODES, 7))[-2:]
 # A panel is dropped where every amplitude is below this share of its peak, and halved where its two highest Legendre
 # terms are above the second.
 _NEGLIGIBLE = 1e-7
@@ -125,7 +125,7 @@ def find_panels(log_amplitudes: Callable[[Values], Values], frequencies: Values)
         wide = widths > 1
         near_top = (logs.max(axis=2) >= logs.max(axis=(1, 2), keepdims=True)[:, :, 0] - 1e-9).any(axis=(0, 2))
         kept = (highest > _NEGLIGIBLE) | (wide & (near_top | np.roll(near_top, 1) | np.roll(near_top, -1)))
-        terms = np.abs(np.einsum("tn,spnf->sptf", _HIGHEST_TERMS, amplitudes[:, :, 1:-1])).max(axis=(0, 2, 3))
+        terms = np.abs(np.einsum("tn,spnf->sptf", HIGHEST_TERMS, amplitudes[:, :, 1:-1])).max(axis=(0, 2, 3))
         # A peak at an edge that falls away before the first node is as rough as can be.
         hidden = (amplitudes[:, :, 0] > 2 * amplitudes[:, :, 1] + _ROUGH).any(axis=(0, 2))
         split = kept & (wide | hidden | (terms > _ROUGH))

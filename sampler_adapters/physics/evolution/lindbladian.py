@@ -1,20 +1,31 @@
 """The generator of the paper's Gibbs sampler."""
 
 import math
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import sparse
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics.cores import single_thread
+from sampler_adapters.physics.cores import on_all_cores, single_thread
+from sampler_adapters.physics.evolution.bands import RatePanels, banded_rate_operator
 from sampler_adapters.physics.evolution.dynamics import record_moments
 from sampler_adapters.physics.evolution.expansion import Expansion
 from sampler_adapters.physics.evolution.jumps import DaviesJumps, FilteredJumps
 from sampler_adapters.physics.evolution.transition_rates import Rate, check_reflection, metropolis
 from sampler_adapters.physics.numerics import Operators
-from sampler_adapters.physics.operators.system import System
+from sampler_adapters.physics.operators.system import SMALL_QUBITS, System
+
+# Jumps are banded in a system of more than this many levels, whose spectrum is from the least to the most of these
+# widths, in σ_E. Narrower ones are faster with the expansion. Its tables, unlike the bands', skip empty stretches.
+# The least is no round number, so that rounding cannot put a spectrum of whole numbers on either side.
+_MOST_EXPANDED_LEVELS = 32
+_LEAST_WIDTH, _MOST_WIDTH = 6.1, 10_001.3
+# At a greater β σ_E, every rate is near the least that the bands hold.
+_COLDEST_BANDED = 16
 
 
 class Lindbladian:
@@ -35,9 +46,7 @@ class Lindbladian:
         couplings: The operators A_a.
         gibbs_weights: The Gibbs state's diagonal.
         gibbs_energy: Tr(H ρ_β).
-        jumps: The operators √γ(ω) Â_a(ω), in a compact form that is not part of the public API.
-        label_rates: R_a = ∫ dω γ(ω) Â_a(ω)† Â_a(ω), by a.
-        rate_operator: R = Σ_a R_a.
+        rate_operator: R = Σ_a ∫ dω γ(ω) Â_a(ω)† Â_a(ω).
         coherent_term: B.
         transition_rate: The Gibbs state's transitions per unit of Lindblad time.
 
@@ -56,7 +65,12 @@ class Lindbladian:
         self.rate = rate or metropolis()
         self.center = 0.0 - self.beta * self.sigma_e**2 / 2
         self.energies, self.eigenvectors = np.linalg.eigh(system.hamiltonian)
-        self.couplings: Operators = self.eigenvectors.conj().T @ system.couplings @ self.eigenvectors
+        self._rate_panels = self._panels_if_banded()
+        self.couplings: Operators = (
+            _in_basis(system.couplings, self.eigenvectors)
+            if self._rate_panels
+            else self.eigenvectors.conj().T @ system.couplings @ self.eigenvectors
+        )
         bohr_frequencies = self.energies[:, None] - self.energies
 
         # An infinite product is harmless here: exp and tanh have the right limits.
@@ -66,20 +80,50 @@ class Lindbladian:
         self.gibbs_weights: NDArray[np.float64] = boltzmann / boltzmann.sum()
         self.gibbs_energy = float(self.gibbs_weights @ self.energies)
 
-        self.jumps: FilteredJumps | DaviesJumps
-        if self.sigma_e:
-            expansion = Expansion(bohr_frequencies, beta=self.beta, sigma_e=self.sigma_e, rate=self.rate)
-            self.jumps = FilteredJumps(self.couplings, bohr_frequencies, expansion)
-        else:
-            self.jumps = DaviesJumps(self.couplings, self.energies, beta=self.beta, rate=self.rate)
+        panels = self._rate_panels
         if self.rate.name == "custom":
-            check_reflection(self.rate, np.abs(self.jumps.offsets), self.beta, self.center)
-        self.label_rates: Operators = self.jumps.rate_operators()
-        self.rate_operator: Operators = self.label_rates.sum(axis=0)
+            offsets = self.sigma_e * (panels.nodes.ravel() - panels.center) if panels else self.jumps.offsets
+            check_reflection(self.rate, np.abs(offsets), self.beta, self.center)
+        self.rate_operator: Operators = (
+            banded_rate_operator(self.couplings, bohr_frequencies[:, 0] / self.sigma_e, panels)
+            if panels
+            else self.label_rates.sum(axis=0)
+        )
         # In the Davies limit R commutes with H, and B vanishes.
         tilt = np.tanh(exponents / 4) if self.sigma_e else 0.0
         self.coherent_term: NDArray[np.complex128] = np.asarray(0.5j * tilt * self.rate_operator, complex)
         self.transition_rate = float(self.gibbs_weights @ self.rate_operator.diagonal().real)
+
+    def _panels_if_banded(self) -> RatePanels | None:
+        """The rate's panels, if the system is simulated with banded jumps and not with the expansion."""
+        dimension, width = len(self.energies), np.ptp(self.energies) / self.sigma_e if self.sigma_e else math.inf
+        is_possible = width < _MOST_WIDTH and self.beta * self.sigma_e <= _COLDEST_BANDED
+        if dimension > 2**SMALL_QUBITS:
+            if not is_possible:
+                raise InvalidInputError(
+                    f"sigma_e is {self.sigma_e:g}; beyond {SMALL_QUBITS} qubits it must be above 0, at least "
+                    f"{np.ptp(self.energies) / 1e4:.3g} for this spectrum, and at most {_COLDEST_BANDED} / beta",
+                    field="sigma_e",
+                )
+        elif not (is_possible and dimension > _MOST_EXPANDED_LEVELS and width > _LEAST_WIDTH):
+            return None
+        return RatePanels(self.rate, beta=self.beta, sigma_e=self.sigma_e, width=width)
+
+    @cached_property
+    @single_thread
+    def jumps(self) -> FilteredJumps | DaviesJumps:
+        """The operators √γ(ω) Â_a(ω), in a compact form that is not part of the public API."""
+        if not self.sigma_e:
+            return DaviesJumps(self.couplings, self.energies, beta=self.beta, rate=self.rate)
+        bohr_frequencies = self.energies[:, None] - self.energies
+        expansion = Expansion(bohr_frequencies, beta=self.beta, sigma_e=self.sigma_e, rate=self.rate)
+        return FilteredJumps(self.couplings, bohr_frequencies, expansion)
+
+    @cached_property
+    @single_thread
+    def label_rates(self) -> Operators:
+        """R_a = ∫ dω γ(ω) Â_a(ω)† Â_a(ω), by a."""
+        return self.jumps.rate_operators()
 
     def apply(self, state: Operators) -> Operators:
         """L(ρ), for a Hermitian ρ."""
@@ -128,6 +172,26 @@ class Lindbladian:
         frozen = Expansion(np.zeros(1), beta=self.beta, sigma_e=self.sigma_e, rate=self.rate)
         variance = (frozen.weights * frozen.basis[..., 0] ** 2 * frozen.nodes**2).sum()
         return settings | {"no_exchange_variance": float(variance)}
+
+
+class ExpandedLindbladian(Lindbladian):
+    """Is never simulated with banded jumps, so a seed gives the record that it gave in release 0.2."""
+
+    def _panels_if_banded(self) -> None:
+        return None
+
+
+def _in_basis(couplings: Operators, vectors: Operators) -> Operators:
+    """V† A V for each coupling. Most couplings are sparse, which saves one of the two products."""
+    turned, adjoint = np.empty(couplings.shape, np.result_type(couplings, vectors)), vectors.conj().T
+
+    def turn(label: int) -> None:
+        coupling = couplings[label]
+        is_sparse = np.count_nonzero(coupling) < coupling.size // 64
+        turned[label] = adjoint @ ((sparse.csr_array(coupling) if is_sparse else coupling) @ vectors)
+
+    on_all_cores(turn, range(len(couplings)))
+    return turned
 
 
 def _check(beta: float, sigma_e: float) -> None:

@@ -18,7 +18,7 @@ from sampler_adapters.physics.operators.paulis import (
     terms_of_matrix,
     uniform_couplings,
 )
-from sampler_adapters.physics.operators.system import MAX_QUBITS, System, finite_array
+from sampler_adapters.physics.operators.system import MAX_QUBITS, SMALL_QUBITS, System, finite_array
 
 
 class Hamiltonian:
@@ -76,15 +76,18 @@ class Hamiltonian:
 
     @property
     def is_small(self) -> bool:
-        """Whether the system is small enough to have a matrix."""
-        return self.qubits is None or self.qubits <= MAX_QUBITS
+        """Whether the system is analysed as a matrix: it was given as one, or its matrix is cheap."""
+        return not self.is_of_terms or self.width <= SMALL_QUBITS
 
     def check_is_small(self) -> None:
-        """Refuse a system that is too large to have a matrix."""
-        if not self.is_small:
+        """Refuse a system that is too large for exact evolution and for the paper's circuits."""
+        self._check_qubits(SMALL_QUBITS)
+
+    def _check_qubits(self, most: int) -> None:
+        if (qubits := self.qubits or (len(self.matrix) - 1).bit_length()) > most:
             raise InvalidInputError(
-                f"this needs a matrix of {self.qubits} qubits, too large for memory; the limit is "
-                f"{MAX_QUBITS}. System-bath rounds (gibbs-sample bath) take any size",
+                f"this needs a matrix of {qubits} qubits, too large for memory; the limit is "
+                f"{most}. System-bath rounds (gibbs-sample bath) take any size",
                 field="qubits",
             )
 
@@ -107,9 +110,9 @@ class Hamiltonian:
 
     @property
     def matrix(self) -> Operators:
-        """The dense matrix, which only a small system has."""
+        """The dense matrix, of up to 11 qubits."""
         if self._matrix is None:
-            self.check_is_small()
+            self._check_qubits(MAX_QUBITS)
             strings = [(term.coefficient, term.string(self.width)) for term in self.terms]
             self._matrix = pauli_sum(strings or [(0, "I" * self.width)])
         return self._matrix

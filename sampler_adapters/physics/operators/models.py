@@ -14,7 +14,7 @@ from monitor_service import InvalidInputError
 from sampler_adapters.physics.numerics import check_count, check_qubits
 from sampler_adapters.physics.operators.hamiltonian import Hamiltonian
 from sampler_adapters.physics.operators.paulis import MOST_TERMS, local_couplings, pauli_sum
-from sampler_adapters.physics.operators.system import MAX_QUBITS, System
+from sampler_adapters.physics.operators.system import MAX_QUBITS, SMALL_QUBITS, System
 
 Bond = tuple[int, int]
 
@@ -27,7 +27,7 @@ def ising(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -> System:
     The sum always has n bonds: 2 qubits are bonded twice, and 1 qubit is bonded to itself, which adds the constant -J.
 
     Args:
-        qubits: n, at most 9.
+        qubits: n, at most 11.
         coupling: J.
         field: h.
 
@@ -45,7 +45,7 @@ def fully_connected(qubits: int, *, coupling: float = 1.0, field: float = 0.5) -
     """H = -(J Σ_{i<j} Z_i Z_j + h Σ X_i) / n, the paper's Eq. (25).
 
     Args:
-        qubits: n, at most 9.
+        qubits: n, at most 11.
         coupling: J.
         field: h.
 
@@ -80,7 +80,7 @@ def _papers_model(name: str, qubits: int, *, coupling: float = 1.0, field: float
     if name == "fully-connected" and (pairs := math.comb(qubits, 2)) > MOST_TERMS:
         raise InvalidInputError(f"{qubits:,} qubits have {pairs:,} bonds; the limit is {MOST_TERMS:,}", field="qubits")
     description = f"{name}, {qubits} qubits, J = {coupling:g}, h = {field:g}"
-    if qubits <= MAX_QUBITS:
+    if qubits <= SMALL_QUBITS:
         made = Hamiltonian.of_matrix(dense(qubits, coupling=coupling, field=field), description=description)
     else:
         terms = [("ZZ", bond, -coupling / qubits) for bond in bonds(qubits)]

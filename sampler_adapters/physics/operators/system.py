@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from monitor_service import InvalidInputError
 
-# The jump operators of the paper's models take about 1 GiB at 9 qubits, and over 3 GiB at 10.
-MAX_QUBITS = 9
+# One copy of the default couplings takes 0.7 GiB at 11 qubits, and 3 GiB at 12. The simulator needs nearly four.
+MAX_QUBITS = 11
+# Up to this size a matrix is cheap, so it is made wherever it helps. Beyond it, only the simulator needs one.
+SMALL_QUBITS = 9
 # The rounding of a product of a few matrices of dimension 512, in single precision.
 _SINGLE_PRECISION = 1e-5
 
