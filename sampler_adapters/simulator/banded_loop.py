@@ -125,7 +125,7 @@ def run_banded(
     omegas: Doubles,
     rng: np.random.Generator,
 ) -> tuple[int, int]:
-    """As `trajectory_loop.run`."""
+    """As `trajectory_loop._run`."""
     width, dimension, share = states.shape[2], len(bands.resets), bands.error_share
     operand = np.empty((2, decay.changes.height), np.float32)
     image = np.empty((2, STRIP * (decay.changes.starts.shape[1] - 1)), np.float32)

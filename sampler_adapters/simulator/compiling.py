@@ -1,24 +1,35 @@
 """How Numba compiles this project's loops, and how the compiled code is kept for later processes."""
 
+import gc
 import hashlib
+import logging
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching, serialize
+from llvmlite import binding as llvm
+from numba.core import caching, codegen, compiler, serialize
+
+_log = logging.getLogger(__name__)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS: dict[str, Any] = {
+    "no_cfunc_wrapper": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+    "nogil": True,
+}
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 def cached(function: F) -> F:
     """Compile a function on its first call, unless the cache has a sound copy. The cache never fails a call."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    dispatcher: Any = numba.njit(pipeline_class=_LoopCompiler, **_OPTIONS)(function)
     # Numba raises RuntimeError if there is nowhere to write a cache, as in a read-only container.
     with suppress(RuntimeError, OSError):
         dispatcher._cache = _Cache(function)
@@ -27,8 +38,45 @@ def cached(function: F) -> F:
 
 def inner(function: F) -> F:
     # These allocate nothing. Counting the references to their arguments would take longer than a small product.
-    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
-    return cast(F, numba.njit(**options, **_OPTIONS)(function))
+    options: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(F, numba.njit(pipeline_class=_InnerCompiler, **options, **_OPTIONS)(function))
+
+
+@cache
+def _announce() -> None:
+    _log.info("Compiling the simulator. This takes a few seconds, and is kept for later runs.")
+
+
+class _LoopCompiler(compiler.Compiler):
+    """Says that it is compiling, and pauses the garbage collector, which would search Numba's objects over and over."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        _announce()
+        was_collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if was_collecting:
+                gc.enable()
+
+
+class _InnerLibrary(codegen.JITCodeLibrary):
+    """The code of a function that is only ever inlined, and so needs no machine code or optimising of its own."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if not function.is_declaration and function.linkage == llvm.Linkage.external:
+                function.linkage = "available_externally"
+
+
+class _InnerCompiler(compiler.Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _InnerLibrary(self.state.targetctx.codegen(), "inner")
 
 
 class _CheckedFiles:

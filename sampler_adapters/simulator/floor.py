@@ -37,12 +37,13 @@ def simulator_floor(lindbladian: Lindbladian, *, delta: float, register_qubits: 
     0.0011
     """
     damping = step_damping(delta)
-    rates, jumps, dimension = lindbladian.rate_operator, lindbladian.jumps, lindbladian.system.dimension
+    rates, dimension = lindbladian.rate_operator, lindbladian.system.dimension
     if dimension > MAX_FLOOR_DIMENSION:
         return None
     if register_qubits is not None:
         return WeakStep.of(lindbladian, register_qubits, delta=delta).floor()
     check_rates(rates)
+    jumps = lindbladian.jumps
     if isinstance(jumps, DaviesJumps):
         # B is 0, so the transitions need no rotation after them.
         change = step_change(damping * rates, np.empty(0), lindbladian.coherent_term)

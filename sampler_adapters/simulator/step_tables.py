@@ -139,7 +139,7 @@ class OutcomeTable(NamedTuple):
 
 
 class Omega(NamedTuple):
-    """How a branch's terms give omega. What does not apply is empty, so that one compiled loop serves every sampler.
+    """How a branch's terms give omega. What does not apply is empty.
 
     Attributes:
         values: Each omega that there can be, or else each panel's midpoint.

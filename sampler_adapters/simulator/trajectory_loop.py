@@ -258,11 +258,29 @@ def _davies(omega: Omega, operator: Singles, operand: Singles, after: Doubles, m
     return chosen
 
 
+def run(decay: Decay, outcomes: OutcomeTable, omega: Omega, *arguments: Any) -> tuple[int, int]:
+    """Calls `_run` in the form that this table of omega needs. The `arguments` are those from `states` on."""
+    width = len(outcomes.scale)
+    scratch = (
+        np.empty((2, decay.changes.height), np.float32),
+        np.empty((2, STRIP * (decay.changes.starts.shape[1] - 1)), np.float32),
+        np.empty((2, STRIP * (outcomes.terms.starts.shape[1] - 1)), np.float32),
+        np.empty((2, width)),
+        np.empty(3 * width + outcomes.rank + len(omega.values) + len(outcomes.lowest)),
+        np.empty(outcomes.rank),
+    )
+    panels, davies = omega if len(omega.tree) else None, omega if len(omega.places) else None
+    return _run(decay, outcomes, panels, None if panels or davies else omega, davies, scratch, *arguments)
+
+
 @cached
-def run(
+def _run(
     decay: Decay,
     outcomes: OutcomeTable,
-    omega: Omega,
+    panels: Omega | None,
+    grid: Omega | None,
+    davies: Omega | None,
+    scratch: tuple[Singles, Singles, Singles, Doubles, Doubles, Doubles],
     states: Doubles,
     done: Integers,
     horizons: Integers,
@@ -276,17 +294,15 @@ def run(
     A leap ends with the next step that is not a decay, or when it can go no further. Stopping short does not bias what
     follows, since a step's outcome depends on the state alone.
 
+    Only one of `panels`, `grid` and `davies` is given. Numba drops the branches of those that are None, so a user waits
+    only for their own form to compile. `scratch` is made outside, since NumPy's `empty` is slow to compile.
+
     Returns:
         How many trajectories have reached their horizons, and how many events there were. Their trajectory, step and
         label are in the rows of `columns`.
     """
     width = states.shape[2]
-    operand = np.empty((2, decay.changes.height), np.float32)
-    image = np.empty((2, STRIP * (decay.changes.starts.shape[1] - 1)), np.float32)
-    terms = np.empty((2, STRIP * (outcomes.terms.starts.shape[1] - 1)), np.float32)
-    after = np.empty((2, width), np.float64)
-    masses = np.empty(3 * width + outcomes.rank + len(omega.values) + len(outcomes.lowest), np.float64)
-    factors = np.empty(outcomes.rank, np.float64)
+    operand, image, terms, after, masses, factors = scratch
 
     trajectory = events = 0
     while trajectory < len(states) and leaps > 0 and events < len(omegas):
@@ -311,14 +327,14 @@ def run(
         value = 0.0
         if branch == outcomes.depolarising:
             _normalise(outcomes.resets[int(rng.random() * len(outcomes.resets))], after)
-        elif len(omega.places):
-            value = omega.values[_davies(omega, omega.entries[branch], operand, after, masses, rng.random())]
+        elif davies is not None:
+            value = davies.values[_davies(davies, davies.entries[branch], operand, after, masses, rng.random())]
         else:
             _multiply(operand, outcomes.terms, branch, terms)
-            if len(omega.tree):
-                value = _continuous(omega, terms, after, factors, masses, rng)
-            else:
-                value = omega.values[_discrete(terms, outcomes.rank, after, masses, rng.random())]
+            if panels is not None:
+                value = _continuous(panels, terms, after, factors, masses, rng)
+            if grid is not None:
+                value = grid.values[_discrete(terms, outcomes.rank, after, masses, rng.random())]
         if not _normalise(after, state):
             # Rounding can interrupt a dark state, which no branch can take. That step is then a decay after all.
             _normalise(state, state)
