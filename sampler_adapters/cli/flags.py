@@ -80,7 +80,7 @@ def _built_in(options: dict[str, Any]) -> Hamiltonian:
 
 #: Parameters of a sampler that are fields of `RunConfig` too, so that a configuration file can give them.
 SHARED = ("beta", "sigma_e", "envelope_width", "rate", "rate_width")
-_DEVICE = ("backend", "instance", "decoupling", "rep_delay", "job_tags", "max_job_seconds")
+_DEVICE = ("backend", "instance", "avoid", "layout", "decoupling", "rep_delay", "job_tags", "max_job_seconds")
 _BACKEND = (*_DEVICE, "shots_per_schedule", "misread", "bond_dimension", "energy_every_round")
 _DEFAULT_BETA = 1.0
 

@@ -12,6 +12,7 @@ from monitor_service import GroupBatch, InvalidInputError, MonitorError
 from sampler_adapters.bits import Manifest
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.job_notes import JobBook, JobNote
+from sampler_adapters.qiskit.device import is_device, is_ibm
 from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.pubs import Pub, PubMaker, most_schedules
 from sampler_adapters.qiskit.results import decode_result
@@ -157,15 +158,6 @@ def decode_pubs(results: Any, manifests: Sequence[Manifest]) -> GroupBatch:
     if len(results) != len(manifests):
         raise InvalidInputError(f"the result has {len(results)} pubs, and the job had {len(manifests)}")
     return GroupBatch.join([decode_result(each, manifest) for each, manifest in zip(results, manifests, strict=True)])
-
-
-def is_device(backend: Any) -> bool:
-    """Whether shots on the backend cost machine time."""
-    return not (isinstance(backend, AerSimulator) or backend.name.startswith(("fake", "generic_backend")))
-
-
-def is_ibm(backend: Any) -> bool:
-    return type(backend).__module__.startswith("qiskit_ibm_runtime")
 
 
 def job_seed(rng: np.random.Generator) -> int:
