@@ -6,7 +6,7 @@ It plans the run (`planning`), reaches a monitor (`session`), opens or resumes t
 import logging
 import secrets
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +98,7 @@ def run_sampler(
     announce_floor(sampler, planned.config)
     keeper = Keeper(sampler, planned.config, monitor=monitor, store=store, name=name, seed=seed, if_exists=if_exists)
     name, seed = keeper.name, keeper.seed
-    with keeper, connected(monitor, keeper.store, http, patience) as client:
+    with keeper, connected(monitor, keeper.store, http, patience) as client, _telling_of_compiling(progress is True):
         if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:
             sampler, planned = earlier, make_plan(earlier)
             sampler.check_jobs(planned.config, planned.starts or [planned.start], planned.observables)
@@ -142,6 +142,25 @@ def run_sampler(
                         so_far = result_of(client, run, keep_record=keep_record, seed=seed)
                         vars(error)["run_result"] = keeper.completed(so_far)
                 raise
+
+
+@contextmanager
+def _telling_of_compiling(is_wanted: bool) -> Iterator[None]:
+    """Show the simulator's notice that it is compiling beside the progress bar, unless logging shows it already."""
+    log, handler = logging.getLogger("sampler_adapters.simulator.compiling"), logging.StreamHandler()
+    if not is_wanted or log.isEnabledFor(logging.INFO):
+        yield
+        return
+    level, propagates = log.level, log.propagate
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagates
 
 
 def announce_floor(sampler: Sampler, config: RunConfig) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from monitor_service import EventBatch, InvalidInputError, RunConfig
+from monitor_service import EventBatch, InvalidInputError, RunConfig, RunInfo
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.physics import Floor, Lindbladian, Rate, Start
 from sampler_adapters.physics.evolution.lindbladian import ExpandedLindbladian
@@ -139,9 +139,9 @@ class Simulator(Sampler):
             words += f", {self._form['scheme']} scheme"
         return words + _BANDED if self.lindbladian._rate_panels else words
 
-    def resuming(self, description: str) -> Sampler:
+    def resuming(self, run: RunInfo) -> Sampler:
         """A run that release 0.2 began goes on with the expansion, which replays its record."""
-        own = self.lindbladian
+        own, description = self.lindbladian, run.tags.get("sampler", "")
         is_of_this_model = description.startswith(self.describe_dynamics(None))
         if not own._rate_panels or not is_of_this_model or description.endswith(_BANDED):
             return self

@@ -38,8 +38,7 @@ def _prepare(state: Doubles, operand: Singles) -> None:
 def _multiply(operand: Singles, operators: Strips, which: int, image: Singles) -> None:
     for column in range(operators.starts.shape[1] - 1):
         start, end = operators.starts[which, column], operators.starts[which, column + 1]
-        top, bottom = image[0, STRIP * column :], image[1, STRIP * column :]
-        sum_strips(operators.values[start:end], operators.rows[start:end], operand[0], operand[1], top, bottom)
+        sum_strips(operators.values, operators.rows, start, end, operand, image, STRIP * column)
 
 
 @inner
@@ -111,7 +110,8 @@ def _decay(decay: Decay, state: Doubles, most: int, threshold: float, operand: S
 @inner
 def _weigh(outcomes: OutcomeTable, branch: int, operand: Singles, image: Singles) -> float:
     _multiply(operand, outcomes.weights, branch, image)
-    return max(_overlap(operand, image, 0, len(outcomes.scale)), 0.0)
+    weight = _overlap(operand, image, 0, len(outcomes.scale))
+    return weight if weight > 0 else 0.0
 
 
 @inner
@@ -306,14 +306,15 @@ def _run(
 
     trajectory = events = 0
     while trajectory < len(states) and leaps > 0 and events < len(omegas):
-        most = min(horizons[trajectory] - done[trajectory], decay.longest)
+        left = horizons[trajectory] - done[trajectory]
+        most = left if left < decay.longest else decay.longest
         if most <= 0:
             trajectory += 1
             continue
         leaps -= 1
         state = states[trajectory]
         steps = _decay(decay, state, most, rng.random(), operand, image)
-        done[trajectory] += min(steps + 1, most)
+        done[trajectory] += steps + (steps < most)
         if steps == most:
             _normalise(state, state)
             continue
@@ -326,7 +327,7 @@ def _run(
         branch = _branch(outcomes, operand, image, masses, rng)
         value = 0.0
         if branch == outcomes.depolarising:
-            _normalise(outcomes.resets[int(rng.random() * len(outcomes.resets))], after)
+            _normalise(outcomes.resets[np.int64(rng.random() * len(outcomes.resets))], after)
         elif davies is not None:
             value = davies.values[_davies(davies, davies.entries[branch], operand, after, masses, rng.random())]
         else:

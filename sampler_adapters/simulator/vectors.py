@@ -125,27 +125,33 @@ def total(_: Any, vector: Any) -> Any:
 
 
 @_intrinsic
-def sum_strips(_: Any, strips: Any, rows: Any, first: Any, second: Any, top: Any, bottom: Any) -> Any:
-    """top = Σ_n first[rows[n]] strips[n], and bottom = Σ_n second[rows[n]] strips[n], in single precision."""
+def sum_strips(_: Any, strips: Any, rows: Any, start: Any, end: Any, factors: Any, image: Any, place: Any) -> Any:
+    """image[part, place:] = Σ_n factors[part, rows[n]] strips[n], for n from `start` to `end`, in single precision.
+
+    It takes whole arrays, since slices are slow to compile.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        strips, rows, first, second, top, bottom = (
-            context.make_array(kind)(context, builder, value)
-            for kind, value in zip(signature.args, values, strict=True)
-        )
-        vector = ir.VectorType(ir.FloatType(), STRIP)
+        def entry(argument: int, *index: Any) -> Any:
+            kind = signature.args[argument]
+            array = context.make_array(kind)(context, builder, values[argument])
+            return cgutils.get_item_pointer(context, builder, kind, array, index)
+
+        vector, whole = ir.VectorType(ir.FloatType(), STRIP), cgutils.intp_t
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(2)]
-        with cgutils.for_range(builder, rows.nitems) as loop:
-            row = builder.load(builder.gep(rows.data, [loop.index]))
-            strip = builder.load(builder.gep(builder.bitcast(strips.data, vector.as_pointer()), [loop.index]), align=4)
-            for running, factors in zip(sums, (first, second), strict=True):
-                factor = _spread(builder, builder.load(builder.gep(factors.data, [row])), STRIP)
+        with cgutils.for_range(builder, values[3], start=values[2]) as loop:
+            row = builder.sext(builder.load(entry(1, loop.index)), whole)
+            first_strip = builder.bitcast(entry(0, whole(0), whole(0)), vector.as_pointer())
+            strip = builder.load(builder.gep(first_strip, [loop.index]), align=4)
+            for part, running in enumerate(sums):
+                factor = _spread(builder, builder.load(entry(4, whole(part), row)), STRIP)
                 term = builder.fmul(factor, strip, flags=["contract"])
                 builder.store(builder.fadd(builder.load(running), term, flags=["contract"]), running)
-        for running, target in zip(sums, (top, bottom), strict=True):
-            builder.store(builder.load(running), builder.bitcast(target.data, vector.as_pointer()), align=4)
+        for part, running in enumerate(sums):
+            target = builder.bitcast(entry(5, whole(part), values[6]), vector.as_pointer())
+            builder.store(builder.load(running), target, align=4)
 
-    return types.void(strips, rows, first, second, top, bottom), generate
+    return types.void(strips, rows, types.intp, types.intp, factors, image, types.intp), generate
 
 
 @_intrinsic

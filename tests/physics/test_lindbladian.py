@@ -92,4 +92,4 @@ def test_a_center_that_overflows_is_refused():
 def test_jump_operators_too_large_for_memory_are_refused():
     system = System(np.diag(np.linspace(0, 1, 512)), [np.eye(512) / 2] * 4, list("abcd"))
     with pytest.raises(InvalidInputError, match="GiB of memory"):
-        Lindbladian(system, beta=1, sigma_e=0.0125)
+        Lindbladian(system, beta=1, sigma_e=0.0125).apply(np.eye(512))

@@ -37,7 +37,8 @@ def no_costly_work(monkeypatch):
     [
         *((Bath, FAR_APART, {"backend": name}, "can simulate 26 qubits") for name in ("numpy", "aer", "cirq")),
         (Bath, FAR_APART, {"backend": "fake_manila"}, "do not fit on the 5 qubits"),
-        *((kind, FAR_APART, {}, "the limit is 9") for kind in (Simulator, OneAncillaSampler, WeakMeasurement)),
+        (Simulator, FAR_APART, {}, "the limit is 11"),
+        *((kind, FAR_APART, {}, "the limit is 9") for kind in (OneAncillaSampler, WeakMeasurement)),
         (WeakMeasurement, mixed_field_ising(8), {}, "limit is 7"),
         (WeakMeasurement, mixed_field_ising(2), {"backend": "fake_manila", "register_qubits": 3}, "needs 9"),
         (OneAncillaSampler, mixed_field_ising(5), {"backend": "fake_manila"}, "needs 6"),

@@ -25,9 +25,9 @@ class Release:
         check = f"import monitor_service; assert monitor_service.__file__.startswith({str(self.folder)!r})\n"
         return [sys.executable, "-c", start + check + code, *map(str, arguments)]
 
-    def run(self, code, *arguments, exits=(0,)):
+    def run(self, code, *arguments, exits=(0,), timeout=240):
         """What the code prints."""
-        done = subprocess.run(self.command(code, *arguments), capture_output=True, text=True, timeout=240)
+        done = subprocess.run(self.command(code, *arguments), capture_output=True, text=True, timeout=timeout)
         assert done.returncode in exits, done.stderr
         return done.stdout
 

@@ -8,7 +8,7 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 from sampler_adapters.bath import round_loop as bath_loops
-from sampler_adapters.simulator import compiling
+from sampler_adapters.simulator import banded_loop, compiling
 from sampler_adapters.simulator import trajectory_loop as simulator_loops
 
 LOOPS = """
@@ -75,7 +75,30 @@ def test_no_folder_can_be_written(tmp_path):
     assert call(tmp_path, HOME=str(tmp_path / "home"), XDG_CACHE_HOME=str(tmp_path / "home")) == ["49 False"]
 
 
-@pytest.mark.parametrize("module", [simulator_loops, bath_loops])
+@pytest.mark.parametrize("module", [simulator_loops, banded_loop, bath_loops])
 def test_every_cached_loop_of_the_engines_has_that_cache(module):
     loops = [each for each in vars(module).values() if isinstance(each, Dispatcher) and each.stats.cache_path]
     assert {type(loop._cache) for loop in loops} == {compiling._Cache}
+
+
+def test_a_run_says_that_it_is_compiling_only_when_it_is(tmp_path):
+    (tmp_path / "loops.py").write_text(LOOPS)
+    program = """
+import loops
+from sampler_adapters import Simulator, run_sampler
+
+class Compiled(Simulator):
+    def chain(self, seed, start=None):
+        loops.square(7)
+        return iter(())
+
+run_sampler(Compiled({"Z": 1}, beta=1))
+"""
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    first, second = (
+        subprocess.run(
+            [sys.executable, "-c", program], cwd=tmp_path, env=environment, capture_output=True, text=True, check=True
+        ).stderr
+        for _ in range(2)
+    )
+    assert (first.count("Compiling the simulator"), second) == (1, "")
