@@ -4,7 +4,8 @@ import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache, wraps
 from pathlib import Path
 from typing import ParamSpec, TypeVar
@@ -23,14 +24,27 @@ Item = TypeVar("Item")
 
 # Finding the libraries takes milliseconds, so it is done once.
 _controller = cache(ThreadpoolController)
+_is_worker = ContextVar("is_worker", default=False)
 
 
 def available_cores() -> int:
     """The least of the process's CPU affinity, its cgroups' quotas, its Slurm allocation and its thread setting."""
+    if _is_worker.get():
+        return 1
     affinity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     threads = next(filter(None, map(_count_in, THREAD_SETTINGS)), None)
     limits = [affinity, threads, _count_in("SLURM_CPUS_PER_TASK"), *map(_quota, _cgroup_folders())]
     return min(limit for limit in limits if limit)
+
+
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """Leave this thread one available core, since other workers have the rest."""
+    token = _is_worker.set(True)
+    try:
+        yield
+    finally:
+        _is_worker.reset(token)
 
 
 def on_all_cores(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:

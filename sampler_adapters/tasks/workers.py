@@ -22,7 +22,7 @@ from typing import Any, NamedTuple, TypeVar
 import cloudpickle
 
 from monitor_service import InvalidInputError
-from sampler_adapters.physics.cores import THREAD_SETTINGS, available_cores, single_thread
+from sampler_adapters.physics.cores import THREAD_SETTINGS, as_worker, available_cores, single_thread
 
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
@@ -155,7 +155,8 @@ def _unpacked(work: bytes, task: bytes, _token: str) -> Any:
 def _attempt(call: Callable[[], Any]) -> Any:
     """An exception comes back as text, since not every exception can be pickled."""
     try:
-        return call()
+        with as_worker():
+            return call()
     except BaseException as error:
         return Failure(f"{type(error).__name__}: {error}".removesuffix(": "), traceback.format_exc())
 

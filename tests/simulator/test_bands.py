@@ -1,5 +1,7 @@
 """Banded jumps: their law against exact channels, their R against the expansion's, and their seeds."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from scipy.stats import kstest
@@ -11,6 +13,7 @@ from sampler_adapters.physics.evolution import lindbladian as choice
 from sampler_adapters.physics.evolution.lindbladian import ExpandedLindbladian
 from sampler_adapters.simulator import simulate_chain, simulate_shots
 from sampler_adapters.simulator.kernel import Kernel, start_states
+from sampler_adapters.tasks.workers import run_tasks
 from tests.physics.literal import LiteralLindbladian, random_system
 from tests.simulator import test_forms as forms
 from tests.simulator import test_kernel as literal_law
@@ -143,6 +146,18 @@ def test_a_seed_fixes_the_record_whatever_the_threads_and_the_batches(monkeypatc
         records.append(np.concatenate([shots.omega, shots.step, shots.label, shots.size, shots.energy, omega]))
         assert len(np.unique(shots.omega)) == len(shots.omega)
     np.testing.assert_array_equal(*records)
+
+
+def test_a_worker_of_any_executor_keeps_to_one_core(monkeypatch):
+    for name in cores.THREAD_SETTINGS:
+        monkeypatch.delenv(name, raising=False)
+    if cores.available_cores() == 1:
+        pytest.skip("this process has one core anyway")
+    seen = []
+    with ThreadPoolExecutor(1) as executor:
+        run_tasks(lambda _: cores.available_cores(), [0], lambda _, count: seen.append(count), executor=executor)
+        assert seen == [1]
+        assert executor.submit(cores.available_cores).result() > 1
 
 
 @pytest.mark.parametrize("settings", [{}, {"goal": "temperature"}], ids=["chain", "ensemble"])

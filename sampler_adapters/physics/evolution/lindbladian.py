@@ -148,7 +148,7 @@ class Lindbladian:
     def equilibrium_density(self, omega: ArrayLike) -> NDArray[np.float64]:
         """π(ω) at some points. In the Davies limit it is the probability of each, 0 off the Bohr frequencies."""
         u = np.asarray(omega, float) - self.center
-        if isinstance(self.jumps, DaviesJumps):
+        if not self.sigma_e:
             matches = np.isclose(u[..., None], self.jumps.offsets, rtol=0, atol=1e-9 * np.abs(self.energies).max())
             return np.asarray(matches @ self.jumps.record(np.diag(self.gibbs_weights)) / self.transition_rate)
         strengths = ((np.abs(self.couplings) ** 2).sum(axis=0) * self.gibbs_weights).ravel()

@@ -131,7 +131,7 @@ class Hamiltonian:
         if self.qubits is None:
             return False
         couplings, labels = local_couplings(self.qubits)
-        return self.system.labels == tuple(labels) and np.allclose(self.system.couplings, couplings)
+        return self.system.labels == tuple(labels) and all(map(np.allclose, self.system.couplings, couplings))
 
     @property
     def description(self) -> str:
