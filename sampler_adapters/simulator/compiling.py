@@ -55,7 +55,7 @@ class _LoopCompiler(compiler.Compiler):
         was_collecting = gc.isenabled()
         gc.disable()
         try:
-            return super().compile_extra(function)
+            return super().compile_extra(function)  # type: ignore[no-untyped-call]
         finally:
             if was_collecting:
                 gc.enable()
@@ -75,8 +75,8 @@ class _InnerLibrary(codegen.JITCodeLibrary):
 
 class _InnerCompiler(compiler.Compiler):
     def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.state.library = _InnerLibrary(self.state.targetctx.codegen(), "inner")
+        super().__init__(*arguments)  # type: ignore[no-untyped-call]
+        self.state.library = _InnerLibrary(self.state.targetctx.codegen(), "inner")  # type: ignore[no-untyped-call]
 
 
 class _CheckedFiles:
