@@ -4,7 +4,7 @@ import hashlib
 import logging
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,8 +12,10 @@ import numpy as np
 
 from monitor_service import GroupBatch
 from sampler_adapters.bath.gates import QuantumGate, elementary
+from sampler_adapters.bath.pairs import shared_draws
 from sampler_adapters.bath.schedules import AFTER, BathDesign
-from sampler_adapters.bits import decode_bits
+from sampler_adapters.bits import Manifest, decode_bits
+from sampler_adapters.bits.decoder import joined_circuits
 from sampler_adapters.bits.frame import ENERGY, START, CircuitFrame
 from sampler_adapters.driver import ShotSource
 from sampler_adapters.extras import needs_extra
@@ -42,8 +44,7 @@ def cirq_shots(
 
     A remote sampler gets a batch's circuits in one call, of which it can make one job.
     """
-    in_one_call = sampler is not None and is_remote(sampler)
-    if in_one_call and shots_per_schedule == 1:
+    if sampler is not None and is_remote(sampler) and shots_per_schedule == 1:
         _log.warning("warning: each circuit is sent to be run once; a device is better used with shots_per_schedule")
     frame = CircuitFrame(start, design.hamiltonian, observables)
     builder = CirqRounds(design, frame)
@@ -51,15 +52,41 @@ def cirq_shots(
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         shared = min(shots_per_schedule, shots)
         values, manifest = frame.draw(design.draw, depth, shots // shared, rng)
-        circuits = map(builder.circuit, values)
-        if in_one_call:
-            results = [result.records for (result,) in sampler.run_batch(list(circuits), repetitions=shared)]
-        else:
-            results = [(sampler or _simulator(rng)).run(circuit, repetitions=shared).records for circuit in circuits]
-        bits = {key: np.array([records[key].reshape(shared, -1) for records in results]) for key in manifest.registers}
-        return decode_bits(bits, manifest)
+        return _decoded(_records(map(builder.circuit, values), shared, sampler, rng), manifest)
 
     return sample
+
+
+def cirq_pairs(
+    design: BathDesign,
+    members: Sequence[tuple[CircuitFrame, int]],
+    pairs: int,
+    rng: np.random.Generator,
+    *,
+    shots: int,
+    sampler: Any = None,
+) -> GroupBatch:
+    """Each (frame, depth) on the same schedules. A schedule's circuits run in a row, and so share any drift."""
+    builders = [CirqRounds(design, frame) for frame, _ in members]
+    values, manifests = zip(*shared_draws(design.draw, members, pairs, rng), strict=True)
+    circuits = (
+        builder.circuit(row) for rows in zip(*values, strict=True) for builder, row in zip(builders, rows, strict=True)
+    )
+    results = _records(circuits, shots, sampler, rng)
+    return joined_circuits((each, _decoded(results[at :: len(members)], each)) for at, each in enumerate(manifests))
+
+
+def _records(circuits: Iterable[Any], shots: int, sampler: Any, rng: np.random.Generator) -> list[dict[str, Any]]:
+    """For each circuit and by key, the bits with a row for each shot. A remote sampler gets them all in one call."""
+    if sampler is not None and is_remote(sampler):
+        results = [result.records for (result,) in sampler.run_batch(list(circuits), repetitions=shots)]
+    else:
+        results = [(sampler or _simulator(rng)).run(circuit, repetitions=shots).records for circuit in circuits]
+    return [{key: bits.reshape(shots, -1) for key, bits in records.items()} for records in results]
+
+
+def _decoded(results: Sequence[dict[str, Any]], manifest: Manifest) -> GroupBatch:
+    return decode_bits({key: np.array([records[key] for records in results]) for key in manifest.registers}, manifest)
 
 
 def is_remote(sampler: Any) -> bool:

@@ -4,17 +4,39 @@ This module knows nothing of samplers. `running` builds the one-call `run_sample
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import cycle
+from typing import NamedTuple
 
 import numpy as np
 
 from monitor_service import Advice, EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, RunConfig, Status
+from monitor_service.model.goals import goal_named
+from monitor_service.model.verdict import WarningCode
 
 LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
 #: Makes about this many shots, of this depth, with this generator.
 ShotSource = Callable[[int, int, np.random.Generator], GroupBatch]
+#: The fewest pairs in a batch, if `most_steps` allows. That is enough for the monitor to say whether to go deeper.
+LEAST_PAIRS = 12
+
+
+class PairedSource(NamedTuple):
+    """Runs all the starts on the same schedules, in one job.
+
+    Attributes:
+        sample: Takes a list of (start's name, depth), a number of pairs, and a generator. It returns up to that many
+            pairs, as from `GroupBatch.paired`. The lesser depth runs the last rounds of the greater's schedule.
+        alone: Each start's own source, for the end of a budget that has no room for a pair.
+        group_shots: The shots in one group.
+        least_shots: The fewest shots that are worth a job of pairs.
+    """
+
+    sample: Callable[[Sequence[tuple[str, int]], int, np.random.Generator], GroupBatch]
+    alone: Mapping[str, ShotSource]
+    group_shots: int
+    least_shots: int = 0
 
 
 def drive(
@@ -43,7 +65,7 @@ def drive(
 
 
 def follow_advice(
-    sample: ShotSource | Mapping[str, ShotSource],
+    sample: ShotSource | Mapping[str, ShotSource] | PairedSource,
     run: Run | EnsembleRule,
     *,
     seed: int,
@@ -57,7 +79,7 @@ def follow_advice(
 
     Args:
         sample: Makes about this many shots, of this depth, with this generator. For a run that declares its starts,
-            one such function for each, by name.
+            one such function for each, by name, or a `PairedSource`.
         run: An ensemble whose configuration has a `base_depth`: a monitor's run, or a bare rule.
         seed: Each batch's generator depends on it and on the batch's index, so a resumed run repeats no shot.
         least_shots: The fewest shots in a batch, budgets allowing.
@@ -71,6 +93,9 @@ def follow_advice(
         raise InvalidInputError(
             "following advice needs base_depth (--depth), the depth to start at", field="base_depth"
         )
+    if isinstance(sample, PairedSource):
+        yield from _pairs_as_advised(sample, run, config, seed, most_steps)
+        sample = sample.alone
     sources = dict(sample) if isinstance(sample, Mapping) else {"": sample}
     if set(sources) != set(config.start_names or ("",)):
         needed = f"a source for each of {', '.join(config.start_names)}, by name" if config.starts else "one source"
@@ -88,19 +113,51 @@ def follow_advice(
         yield batch.replace(start=start) if start or batch.start is not None else batch
 
 
+def _pairs_as_advised(
+    source: PairedSource, run: Run | EnsembleRule, config: RunConfig, seed: int, most_steps: int
+) -> Iterator[GroupBatch]:
+    assert config.base_depth is not None
+    while (status := run.status).advice is not None:
+        depth = max(config.base_depth, status.advised_depth or 0)
+        is_deepest = not status.rungs or depth >= status.rungs[-1].depth
+        is_lagged = is_deepest and depth >= 2 * config.base_depth and not depth % 2 and _needs_level(status, config)
+        members = [(start, each) for each in (depth, depth // 2)[: 1 + is_lagged] for start in config.start_names]
+        shots, steps = source.group_shots * len(members), source.group_shots * sum(each for _, each in members)
+        # Every member grows at once, so each adds half of what one start alone would.
+        wanted = _wanted_shots(status, depth, status.advised_start or "") // (2 * source.group_shots)
+        pairs = max(1, source.least_shots // shots, min(max(wanted, LEAST_PAIRS), most_steps // steps))
+        allowed = _within_budgets(pairs * shots, steps / shots, status, config)
+        if config.max_shots is not None and config.max_shots - (status.shots or 0) < shots:
+            return
+        index = run.position.length if isinstance(run, EnsembleRule) else run.next_index
+        yield source.sample(members, max(allowed // shots, 1), np.random.default_rng([seed, index]))
+
+
+def _needs_level(status: Status, config: RunConfig) -> bool:
+    """Whether the run is likely to end on a level current: by its goal, or since its temperature is off."""
+    goal = goal_named(config.goal)
+    if not goal.tests_temperature:
+        return not goal.tests_balance
+    found, beta = status.temperature, config.beta or 0.0
+    return found is not None and abs(found.value - beta) > config.temperature_tolerance * beta
+
+
 def _wanted_shots(status: Status, depth: int, start: str) -> int:
     """The next batch's shots: no more than this depth has, since the advice may change, and fewer near the end."""
     rung = next((rung for rung in status.rungs if rung.depth == depth), None)
     if rung is None:
         return 0
     done = next((reading.shots for reading in rung.readings if start and reading.start == start), rung.shots)
+    if any(warning.code == WarningCode.NOISE_DRIFTS for warning in status.warnings):
+        # Drift averages out over many jobs, and not if the latest are most of the record.
+        return done // 8
     if status.forecast is None or status.forecast.low is None:
         # Starts take turns, so each adds less at a time.
         return done // 2 if start else done
     return min(done, max(status.forecast.low, done // 8))
 
 
-def _within_budgets(shots: int, depth: int, status: Status, config: RunConfig) -> int:
+def _within_budgets(shots: int, depth: float, status: Status, config: RunConfig) -> int:
     if config.max_shots is not None:
         shots = min(shots, config.max_shots - (status.shots or 0))
     if config.max_steps is not None:

@@ -7,6 +7,9 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.special import expit
 
+from sampler_adapters import Bath, Hamiltonian
+from sampler_adapters.bath.gates import Slicing
+
 PAULIS = {"X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
 
 
@@ -22,16 +25,13 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
     """
     spins, ancillas, rounds = bath.hamiltonian.width, bath.ancillas, bath.rounds
     size, qubits, dt = 2**spins, spins + ancillas, rounds.duration / bath.slices
-    drift = expm(-1j * dt * bath.hamiltonian.matrix)
-    if not exact_drift:
-        factors = [
-            expm(
-                -1j * angle * on({qubit: PAULIS[letter] for letter, qubit in zip(letters, places, strict=True)}, spins)
-            )
-            for letters, places, angle in bath.design.gates.drift
-        ]
-        drift = reduce(lambda done, factor: factor @ done, factors)
-    drift = np.kron(np.eye(2**ancillas), drift)
+    gates = bath.design.gates
+    opening, drift, closing = (_product(formula, qubits) for formula in (gates.opening, gates.drift, gates.closing))
+    if exact_drift:
+        drift = np.kron(np.eye(2**ancillas), expm(-1j * dt * bath.hamiltonian.matrix))
+    areas = rounds.pulse(bath.slices)
+    if bath.design.slicing is Slicing.COUPLING_AROUND:
+        areas = (np.append(areas, 0) + np.append(0, areas)) / 2
     bits = np.arange(2**ancillas)[:, None] >> np.arange(ancillas) & 1
     frequencies, weights = _quadrature(rounds.splittings, nodes)
     places = [bath.design.sites] if bath.design.sites is not None else list(permutations(range(spins), ancillas))
@@ -42,11 +42,13 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
             on({site: PAULIS[letter], spins + ancilla: PAULIS["X"]}, qubits)
             for ancilla, (site, letter) in enumerate(zip(sites, letters, strict=True))
         ]
-        kicks = [expm(-0.5j * area * sum(terms)) for area in rounds.pulse(bath.slices)]
+        values, vectors = np.linalg.eigh(sum(terms))
+        first, *kicks = (vectors * np.exp(-1j * area * values) @ vectors.conj().T for area in areas)
         for chosen in map(list, product(range(len(weights)), repeat=ancillas)):
-            frequency, unitary = frequencies[chosen], np.eye(2**qubits)
+            frequency, unitary = frequencies[chosen], first @ opening
             for kick in kicks:
-                unitary = kick @ (np.exp(-1j * dt * bits @ frequency).repeat(size)[:, None] * (drift @ kick @ unitary))
+                unitary = kick @ (np.exp(-1j * dt * bits @ frequency).repeat(size)[:, None] * (drift @ unitary))
+            unitary = closing @ unitary
             excited = expit(-rounds.beta * frequency) * rounds.is_thermal
             chances = np.where(bits, excited, 1 - excited).prod(axis=1) * weights[chosen].prod() / len(couplings)
             # By the last bits, the first bits, and the system's row and column.
@@ -55,6 +57,14 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
             channel += np.einsum("b,abij,abkl->ikjl", chances, kraus, kraus.conj(), optimize=True)
             current += np.einsum("ab,abij,abik->jk", chances * heat, kraus.conj(), kraus, optimize=True)
     return channel, current
+
+
+def _product(formula, qubits):
+    unitary = np.eye(2**qubits)
+    for letters, places, angle in formula:
+        string = on({qubit: PAULIS[letter] for letter, qubit in zip(letters, places, strict=True)}, qubits)
+        unitary = np.cos(angle) * unitary - 1j * np.sin(angle) * string @ unitary
+    return unitary
 
 
 def density_matrix(start, size):
@@ -102,3 +112,41 @@ def noisy_aer(gate_error=0.0, misread=None, **options):
     for qubit, (up, down) in (misread or {}).items():
         model.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
     return AerSimulator(noise_model=model, **options)
+
+
+def settled_share(bath, nodes=16):
+    """How far rounds take the energy from infinite temperature, as a share of the way to the Gibbs state's.
+
+    Returns:
+        That share, and the time of the slowest mode, in rounds.
+    """
+    channel, hamiltonian = exact_round(bath, nodes=nodes)[0], bath.hamiltonian.matrix
+    factors, modes = np.linalg.eig(channel.reshape(hamiltonian.size, -1))
+    steady, slowest = np.argsort(-np.abs(factors))[:2]
+    state, levels = modes[:, steady].reshape(hamiltonian.shape), np.linalg.eigvalsh(hamiltonian)
+    gibbs = np.average(levels, weights=np.exp(-bath.beta * (levels - levels[0])))
+    energy = (np.trace(hamiltonian @ state) / np.trace(state)).real
+    return (energy - levels.mean()) / (gibbs - levels.mean()), -1 / np.log(np.abs(factors[slowest]))
+
+
+#: Each kind of round, with values that suit couplings of about 1.
+KINDS = {
+    "flat": (Bath, {}),
+    "Gaussian": (Bath, {"pulse": "gaussian"}),
+    "clicks": (Bath, {"pulse": "gaussian", "splitting": 2, "envelope_width": 0.25, "ancilla_state": "ground"}),
+    "Lloyd and Abanin": (Bath.lloyd_abanin, {"h": 2, "theta": 0.5, "delta": 0.1, "NT": 3}),
+}
+
+
+def in_units(kind, hamiltonian, beta, unit, **options):
+    """Rounds of a kind, with one ancilla, on the same physics with H times `unit` and β over it."""
+    make, usual = KINDS[kind]
+    scaled = Hamiltonian([(*string, unit * size) for *string, size in hamiltonian.terms], hamiltonian.width)
+    return make(scaled, beta=beta / unit, ancillas=1, sites="random", **usual | options)
+
+
+def suggested(bath):
+    """The arguments that a bath's warning gives."""
+    words = bath.own_error.partition("; use ")[2].split()
+    options = {flag[2:].replace("-", "_"): float(value) for flag, value in zip(words[::2], words[1::2], strict=True)}
+    return options | ({"slices": int(options["slices"])} if "slices" in options else {})

@@ -190,6 +190,8 @@ def _share_out_shots(goal: Goal, panel: Panel, step: Step, others: list[Comparis
     assert panel.survey is not None
     growth = max(float(need.least[start]), 1), max(float(need.most[start]), 1)
     forecast = forecast_from(growth, "shots", int(panel.survey.counts.shots[start, rung]))
+    if apart is None and (place := lead.place_for_shots(rung)) is not None:
+        return Step(Advice.MORE_SHOTS, *place, forecast=forecast)
     if lead.looks_ahead and apart is None and (shallower := _start_for_shallower_energy(panel)) is not None:
         return Step(Advice.MORE_SHOTS, shallower, rung - 1, forecast=forecast)
     return Step(Advice.MORE_SHOTS, start, forecast=forecast)
@@ -205,6 +207,9 @@ def _start_for_shallower_energy(panel: Panel) -> int | None:
     series = gap.series
     if rung < 0 or not (gap.applies and series.is_measured.all()) or gap.passes[rung] or gap.seems_apart(rung):
         return None
+    # The pairs that show the current to be level end at both depths.
+    if series.counts.is_paired[rung] and not np.isnan(series.means.error[:, rung]).any():
+        return panel.neediest_start() if panel.current.passes[rung] else None
     errors = series.means.error[:, rung]
     # Where no shot has ended, it is not a depth that this sampler runs.
     if np.isnan(errors).any():

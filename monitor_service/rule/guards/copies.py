@@ -20,6 +20,7 @@ from scipy.special import gammaln, logsumexp
 from monitor_service.model.batches import GroupBatch, mix
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.guards import Evidence, Guard
+from monitor_service.rule.guards.variance import CLICKS_OR_STUCK
 
 # Stretches of this many groups with events are compared. Even a coarse register does not repeat one by chance.
 _STRETCH = 48
@@ -50,7 +51,11 @@ class CopyGuard(Guard):
         starts = (batch.size.cumsum() - batch.size)[batch.size > 0]
         if not len(starts):
             return
-        new_prints = batch.hashes()[batch.size > 0]
+        hashes = batch.hashes()
+        if batch.pair is not None:
+            # With many shots, the starts of a pair have an event in every round of their schedule, and so look alike.
+            hashes = np.where(batch.pair > 0, mix(hashes + start_numbers.astype(np.uint64)), hashes)
+        new_prints = hashes[batch.size > 0]
         self._remember(new_prints, _kinds(batch, start_numbers)[batch.size > 0])
         if self._takes_clicks and 2 * (new_prints[1:] == new_prints[:-1]).sum() >= len(new_prints) - 1:
             return
@@ -87,7 +92,8 @@ class CopyGuard(Guard):
         by_chance = (self._equal / max(self._free, 1)) ** (_STRETCH / 2) if self._free >= 10 * _STRETCH else 0.0
         share = self._stuck / self._events
         if not self._takes_clicks and share >= _MATERIAL_SHARE / 5 + 3 * by_chance:
-            message = f"omega has one value through {share:.0%} of the events; check the readout"
+            remedy = "check the readout" if self._free else CLICKS_OR_STUCK
+            message = f"omega has one value through {share:.0%} of the events; {remedy}"
             return RunWarning(WarningCode.STUCK_READOUT, message, holds_stop=True)
         # The sample's largest hash tells how many different stretches there are, to about 4%. That finds a short
         # cycle whose few stretches the sample has missed.
