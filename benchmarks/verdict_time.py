@@ -2,11 +2,13 @@
 
 Prints rows of docs/evidence/benchmarks.md. Each run is a fresh process, on all the cores that it may use. A busy host
 only ever adds time, so each figure is the least of its rounds. The release takes so long on the ring that it runs once.
+An argument gives the number of rounds.
 """
 
 import os
 import re
 import resource
+import sys
 import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,7 +19,6 @@ from benchmarks.pool import print_row
 from benchmarks.timing import print_machine
 from tests.release.code import LATEST, ROOT, Release, unpack_release
 
-ROUNDS = 3
 README = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[0]
 RING = """
 from sampler_adapters import Simulator, run_sampler
@@ -45,7 +46,7 @@ def report(name, ours, theirs):
     print_row(name, *(cell for three in cells for cell in three))
 
 
-def main():
+def main(rounds=3):
     print_machine("numba")
     with TemporaryDirectory() as temporary:
         folder = Path(temporary)
@@ -53,7 +54,7 @@ def main():
         for code in codes:
             # Installing compiles Python's own files.
             code.run("from sampler_adapters import Simulator, run_sampler")
-        caches = [folder / f"cache-{turn}" for turn in range(ROUNDS)]
+        caches = [folder / f"cache-{turn}" for turn in range(rounds)]
         # The two take turns, and fill each cache on the first pass.
         passes = [[[seconds(code, README, cache) for code in codes] for cache in caches] for _ in range(2)]
         cold, warm = (np.array([least(runs) for runs in zip(*each, strict=True)]) for each in passes)
@@ -62,11 +63,11 @@ def main():
         report("The same, later", *warm)
         report("The difference, which is compiling", *(cold - warm))
         # The first run also compiles the banded loop.
-        ours = [seconds(codes[0], RING, caches[0]) for _ in range(ROUNDS)]
+        ours = [seconds(codes[0], RING, caches[0]) for _ in range(rounds + 1)]
         theirs = seconds(codes[1], RING, caches[0])
         report("A `temperature` run on the ring of 7", least(ours), theirs[:2])
         print(f"Here it {ours[0][2]}. The release {theirs[2]}.")
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
