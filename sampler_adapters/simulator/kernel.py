@@ -189,7 +189,7 @@ def _expanded_tables(lindbladian: Lindbladian, branches: Branches, delta: float,
         # B is then imaginary.
         rotation = rotation.real
     change = (rotation - step_damping(delta) * (rates + rotation @ rates))[order[:, None], order]
-    decay = decay_table(change, norm=float(np.linalg.norm(np.eye(len(change)) + change, 2)), bits=bits, real=real)
+    decay = decay_table(change, bits=bits, real=real)
     outcomes = outcome_table(
         branches.terms,
         branches.weights,

@@ -161,8 +161,10 @@ class Omega(NamedTuple):
     polynomials: Doubles = np.empty((0, 0, 0))
 
 
-def decay_table(change: Operators, *, norm: float, bits: int, real: bool) -> Decay:
-    """The dominant branch's table, from E - 1 and ‖E‖, for runs of up to 2^bits - 1 steps."""
+def decay_table(change: Operators, *, bits: int, real: bool, norm: float | None = None) -> Decay:
+    """The dominant branch's table, from E - 1, for runs of up to 2^bits - 1 steps. `norm` is ‖E‖, if it is known."""
+    if norm is None:
+        norm = float(np.linalg.norm(np.eye(len(change)) + change, 2))
     base = min(2**bits, max(2, 1 + STRIP // len(pad(change[0]))))
     units = np.array([base**digit for digit in range(bits) if base**digit < 2**bits], np.int64)
 
