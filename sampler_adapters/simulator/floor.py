@@ -37,12 +37,13 @@ def simulator_floor(lindbladian: Lindbladian, *, delta: float, register_qubits: 
     0.0011
     """
     damping = step_damping(delta)
-    rates, jumps, dimension = lindbladian.rate_operator, lindbladian.jumps, lindbladian.system.dimension
+    rates, dimension = lindbladian.rate_operator, lindbladian.system.dimension
     if dimension > MAX_FLOOR_DIMENSION:
         return None
     if register_qubits is not None:
         return WeakStep.of(lindbladian, register_qubits, delta=delta).floor()
     check_rates(rates)
+    jumps = lindbladian.jumps
     if isinstance(jumps, DaviesJumps):
         # B is 0, so the transitions need no rotation after them.
         change = step_change(damping * rates, np.empty(0), lindbladian.coherent_term)
@@ -96,7 +97,7 @@ def _estimated_excess(lindbladian: Lindbladian, delta: float) -> float:
     energies, size = lindbladian.energies, len(lindbladian.energies)
     gaps = energies[:, None] - energies
     logs = lindbladian.rate.log(gaps.ravel(), lindbladian.beta, lindbladian.center).reshape(size, size)
-    flows = (np.abs(lindbladian.couplings) ** 2).sum(axis=0) * np.exp(logs)
+    flows = sum(np.abs(coupling) ** 2 for coupling in lindbladian.couplings) * np.exp(logs)
     rates = lindbladian.rate_operator
     flows = flows + delta / 4 * (rates.diagonal().real - (np.abs(rates) ** 2).sum(axis=0)) / size
     balance = np.vstack([flows - np.diag(flows.sum(axis=0)), np.ones(size)])
