@@ -326,7 +326,9 @@ class GroupBatch:
 
     def __getitem__(self, part: slice) -> Self:
         """Consecutive groups."""
-        start, end, _ = part.indices(len(self))
+        start, end, stride = part.indices(len(self))
+        if stride != 1:
+            raise InvalidInputError("a slice of groups must be consecutive; choose others with `where`")
         events = slice(self._ends[start], self._ends[max(start, end)])
         if (start, end) == (0, len(self)):
             return self
@@ -337,7 +339,19 @@ class GroupBatch:
         """Each argument is a slice, a mask or places, for the columns that have a value for each of those."""
         index = dict.fromkeys(GROUP_COLUMNS, groups) | dict.fromkeys(EVENT_COLUMNS, events) | {BY_STEP: steps}
         columns = {name: column[index[name]] for name, column in self.columns.items()}
-        return type(self)(**columns, observables={name: column[groups] for name, column in self.observables.items()})
+        if not len(columns["size"]):
+            return type(self)()
+        # Whole groups of a valid batch are valid, so the checks are skipped. What is left empty is dropped, as ever.
+        unused = [] if len(columns["omega"]) else ["label", "weight"]
+        unused += [name for name in ("start", "energy", "pair") if name in columns and _is_absent(name, columns[name])]
+        part = object.__new__(type(self))
+        part.observables = {name: column[groups] for name, column in self.observables.items()}
+        for column in (*columns.values(), *part.observables.values()):
+            column.flags.writeable = False
+        for name in index:
+            setattr(part, name, None if name in unused else columns.get(name))
+        part._ends = np.concatenate([[0], part.size.cumsum()])
+        return part
 
     def __repr__(self) -> str:
         parts = self.columns | ({"observables": self.observables} if self.observables else {})
@@ -360,6 +374,8 @@ class GroupBatch:
 
     def where(self, chosen: NDArray[np.bool_]) -> Self:
         """Some of its groups, by a mask."""
+        if chosen.dtype != bool or chosen.shape != self.size.shape:
+            raise InvalidInputError(f"the mask needs True or False for each of the {len(self):,} groups")
         steps = None if self.energy_by_step is None else chosen.repeat(self.depth)
         return self._select(chosen, chosen.repeat(self.size), steps)
 
@@ -412,6 +428,10 @@ class GroupBatch:
             check_same_observables(tuple(measured[0]), tuple(each), "some groups")
         observables = {name: np.concatenate([each[name] for each in measured]) for name in measured[0]}
         return cls(label=join_columns([batch.label for batch in batches]), observables=observables, **columns)
+
+
+def _is_absent(name: str, column: NDArray[Any]) -> bool:
+    return bool((np.isnan(column) if name == "energy" else column == _ABSENT[name]).all())
 
 
 def observable_columns(batch: "Batch") -> dict[str, NDArray[np.float64]]:
@@ -537,7 +557,10 @@ def _energies(energy: ArrayLike | None, groups: int, first_index: int) -> NDArra
     if energy is None or not groups:
         return None
     try:
-        given: NDArray[np.float64] = np.ma.filled(np.ma.array(energy, float, ndmin=1, copy=True), np.nan)
+        if type(energy) is np.ndarray:
+            given: NDArray[np.float64] = np.array(energy, float, ndmin=1)
+        else:
+            given = np.ma.filled(np.ma.array(energy, float, ndmin=1, copy=True), np.nan)
     except (TypeError, ValueError):
         raise InvalidInputError("energy must be one column of real numbers", field="energy") from None
     real_column("energy", np.where(np.isnan(given), 0, given), MAX_OMEGA, first_index)

@@ -44,7 +44,11 @@ class Rule(ABC):
 
     @property
     def status(self) -> Status:
-        findings = self._findings()
+        return finish(self.reporting())
+
+    def reporting(self) -> Work[Status]:
+        """`status` in short steps."""
+        findings = yield from self._finding()
         degenerate = any(warning.code in DEGENERATE_CODES for warning in findings.get("warnings", ()))
         if self._stop:
             findings |= {"advice": None, "advised_depth": None, "advised_start": None, "forecast": None}
@@ -58,8 +62,13 @@ class Rule(ABC):
 
     def with_detail(self, status: Status) -> Status:
         """A status with the histogram, the label counts of every event so far, and the readings by label."""
+        return finish(self.detailing(status))
+
+    def detailing(self, status: Status) -> Work[Status]:
+        """`with_detail` in short steps."""
+        readings = yield from self._reading_labels()
         counts = {"histogram": self._tally.histogram(_judged_depth(status)), "label_counts": self._tally.label_counts}
-        return replace(status, label_readings=self._label_readings(), **counts)  # type: ignore[arg-type]
+        return replace(status, label_readings=readings, **counts)  # type: ignore[arg-type]
 
     def push(self, batch: Batch) -> Status:
         """Add the next batch, and return the status. After a stop it is counted and changes nothing else.
@@ -87,7 +96,7 @@ class Rule(ABC):
     def evaluate(self) -> Status:
         """Make a checkpoint at the end of the record, if that is long enough for one."""
         if not self._stop:
-            self._check_end()
+            finish(self._checking_end())
         return self.status
 
     def cancel(self) -> Status:
@@ -100,14 +109,14 @@ class Rule(ABC):
         """Absorb a valid batch that starts at an index, and make the checkpoints that fall in it."""
 
     @abstractmethod
-    def _check_end(self) -> None: ...
+    def _checking_end(self) -> Work[None]: ...
 
     @abstractmethod
-    def _findings(self) -> dict[str, Any]:
+    def _finding(self) -> Work[dict[str, Any]]:
         """The fields of the status that the latest checkpoint gives."""
 
-    def _label_readings(self) -> tuple[LabelReading, ...]:
-        return ()
+    @abstractmethod
+    def _reading_labels(self) -> Work[tuple[LabelReading, ...]]: ...
 
     def _conclude(self, reason: Reason | None, *, off_target: bool, goes_on: bool = False) -> None:
         """Stop the run once `consecutive_passes` checkpoints in a row have given a reason to, unless it `goes_on`."""

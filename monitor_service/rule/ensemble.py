@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +39,7 @@ from monitor_service.rule.readings import METERS
 from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.pairs import pair_places
 from monitor_service.rule.readings.sums import ReadingSums, Survey
-from monitor_service.rule.relaxation import relaxation_of
+from monitor_service.rule.relaxation import fitting_relaxation
 from monitor_service.rule.tally import lowest_rung
 from monitor_service.rule.work import Work
 
@@ -107,20 +106,21 @@ class EnsembleRule(Rule):
             self._waiting_load += int(load[end] - load[start])
             self._groups, self._spent, start = first + end, spent[:, end - 1].copy(), end
             if end == block_end:
-                self._sum_waiting()
+                yield from self._summing_waiting()
             # Shots are dear, so those since the last checkpoint get one before a budget ends the run.
             if end in (due, budget_end):
-                self._check_end()
+                yield from self._checking_end()
                 self._due = next_count(self._groups, self.config.check_every, self.config.check_growth)
             if end == budget_end:
                 self._exhaust(_BUDGETS[int((self._spent >= self._budgets).argmax())])
             yield
 
-    def _sum_waiting(self, *, is_last: bool = False) -> None:
+    def _summing_waiting(self, *, is_last: bool = False) -> Work[None]:
         """The last pair may still grow, so it waits for the next block, unless the record has ended."""
         if not self._waiting:
             return
         block, windows = GroupBatch.join(self._waiting), self._ladder.windows
+        yield
         starts = start_numbers(block, self.config)
         pairs, self._waiting, self._waiting_load = pair_places(block, starts), [], 0
         if pairs is not None and block.pair is not None and block.pair[-1] and not is_last:
@@ -129,26 +129,27 @@ class EnsembleRule(Rule):
             if not whole:
                 return
         self._ladder.reach(block)
-        self._copies.add(block, starts)
+        yield from self._copies.adding(block, starts)
         if not self._summed_groups:
             self._readings = self._readings_for(block)
         for start in range(max(len(self.config.starts), 1)):
             if self._balance is not None and (chosen := starts == start).any():
                 part = block if chosen.all() else block.where(chosen)
-                self._balance.add(start, part, self._summed_groups + chosen.nonzero()[0], windows)
+                yield from self._balance.adding(start, part, self._summed_groups + chosen.nonzero()[0], windows)
         if self._readings is not None:
-            self._readings.add(block, starts, pairs, windows)
+            yield from self._readings.adding(block, starts, pairs, windows)
         self._summed_groups += len(block)
 
-    def _check_end(self) -> None:
-        self._sum_waiting(is_last=self._is_last_checkpoint)
+    def _checking_end(self) -> Work[None]:
+        yield from self._summing_waiting(is_last=self._is_last_checkpoint)
         if not self._groups:
             return
         config, events = self.config, int(self._spent[0])
-        found = self._judge(events)
+        found = yield from self._judging(events)
         evidence = Evidence(events, passes=found.ending is not None)
         for guard in self._guards:
             guard.observe(evidence)
+            yield from guard.preparing(evidence)
         step, warnings = found.step, (*found.warnings, *warnings_of(self._guards, evidence), *standing_warnings(config))
         if (silence := _silence_warning(*self._spent.tolist())) is not None:
             warnings, step = (silence,), step._replace(advice=None)
@@ -168,7 +169,7 @@ class EnsembleRule(Rule):
         ending = None if holds_stop(config, warnings) else found.ending
         found = found._replace(step=step, warnings=warnings, ending=ending)
         self._renew_relaxation(found)
-        self._unreported = self._with_precision(found)
+        self._unreported = yield from self._asking_precision(found)
         self._conclude(
             ending and ending.reason,
             goes_on=self._unreported.ending is None,
@@ -191,13 +192,13 @@ class EnsembleRule(Rule):
             is_trapped = found.ending is not None and found.ending.reason == Reason.TRAPPED
             self._fit = _Fit(self.config, survey, steps, is_trapped)
 
-    def _with_precision(self, found: "_Finding") -> "_Finding":
+    def _asking_precision(self, found: "_Finding") -> Work["_Finding"]:
         """A run that has met its goal goes on for a precision, unless a budget has ended or nothing would help."""
         config, ending, steps = self.config, found.ending, int(self._spent[1])
         is_asked = config.relaxation_precision or config.observable_precision
         if not is_asked or ending is None or ending.reason == Reason.TRAPPED or found.panel is None:
             return found
-        precision = Precision(found.panel.survey, self._fit.relaxation, ending.rung, config)
+        precision = Precision(found.panel.survey, (yield from self._fit.fitting()), ending.rung, config)
         found = found._replace(read_at=precision.rungs)
         if not precision.shortfalls:
             return found
@@ -210,18 +211,20 @@ class EnsembleRule(Rule):
                 return found._replace(step=step, ending=None)
         return found
 
-    def _judge(self, events: int) -> "_Finding":
+    def _judging(self, events: int) -> Work["_Finding"]:
         if not self._ladder.windows:
             return _Finding()
         goal, survey = self._goal, None if self._readings is None else self._readings.survey()
         if self._balance is not None:
             self._balance.place = (events, self._groups, self._ladder.next_depth)
         panel = Panel(self.config, len(self._ladder.windows), survey, self._balance)
+        yield from panel.testing(goal)
         ending, lead = ending_of(goal, panel), panel.test(goal.lead)
+        yield
         # An ending has advice too, in case a guard holds it back.
         held = Step(start=panel.neediest_start() if goal.tests_balance else 0)
         step = next_step(goal, panel) if ending is None else held
-        if ending is None and step.advice == Advice.MORE_SHOTS and self._few_pairs_want_depth(panel):
+        if ending is None and step.advice == Advice.MORE_SHOTS and (yield from self._asking_few_pairs(panel)):
             step = Step(Advice.DEEPER)
         drifts = () if survey is None else survey.drift.warnings(is_paired=bool(survey.counts.is_paired[-1]))
         found = _Finding(panel, ending, step, (*warnings_with(goal, panel, ending), *step.warnings, *drifts))
@@ -232,7 +235,7 @@ class EnsembleRule(Rule):
             warnings=(*warnings, *found.warnings), balance=lead, checkpoint=checkpoint, counts=self._balance.counts()
         )
 
-    def _few_pairs_want_depth(self, panel: Panel) -> bool:
+    def _asking_few_pairs(self, panel: Panel) -> Work[bool]:
         """Whether the deepest rung has too few pairs for a test, and those that it has say to go deeper."""
         if self._readings is None or panel.survey is None or self._balance is not None:
             return False
@@ -240,15 +243,16 @@ class EnsembleRule(Rule):
         if not counts.is_paired[-1] or counts.shown == counts.deepest:
             return False
         early = Panel(self.config, len(counts.windows), self._readings.survey(_PAIRS_FOR_ADVICE), None)
+        yield from early.testing(self._goal)
         return next_step(self._goal, early).advice == Advice.DEEPER
 
-    def _findings(self) -> dict[str, Any]:
+    def _finding(self) -> Work[dict[str, Any]]:
         """Most checkpoints are never reported, and skip this work."""
         if self._unreported is not None:
-            self._found, self._unreported = self._report(self._unreported), None
+            self._found, self._unreported = (yield from self._tabulating(self._unreported)), None
         return dict(self._found)
 
-    def _report(self, found: "_Finding") -> dict[str, Any]:
+    def _tabulating(self, found: "_Finding") -> Work[dict[str, Any]]:
         panel, ending = found.panel, found.ending
         # The ladder may have grown since the checkpoint.
         depths = [window.depth for window in self._ladder.windows[: 0 if panel is None else panel.deepest + 1]]
@@ -256,7 +260,11 @@ class EnsembleRule(Rule):
         fields |= {"checkpoint": found.checkpoint, "warnings": found.warnings, "forecast": found.step.forecast}
         if panel is None:
             return fields
-        fields["rungs"] = tuple(self._rungs(found, panel, depths))
+        rungs = []
+        for each in self._rungs(found, panel, depths):
+            rungs.append(each)
+            yield
+        fields["rungs"] = tuple(rungs)
         if ending is not None and ending.reason != Reason.TRAPPED:
             fields["sufficient_depth"] = depths[ending.rung]
         if (survey := panel.survey) is None:
@@ -264,7 +272,7 @@ class EnsembleRule(Rule):
         if (rung := survey.counts.shown if ending is None else ending.rung) is not None:
             pooled = {name: survey[name].pooled(found.read_at.get(name, rung)) for name in survey.meters}
             fields |= as_fields(pooled, ("temperature", "energy"))
-        fields["relaxation"] = self._fit.relaxation
+        fields["relaxation"] = yield from self._fit.fitting()
         fields["descriptions"] = {name: meter.description for name, meter in survey.meters.items() if meter.description}
         return fields | self._scope_at(panel, ending)
 
@@ -326,7 +334,8 @@ class EnsembleRule(Rule):
             return None
         return ReadingSums(config, [meter for kind in METERS for meter in kind.for_run(config, [*first.observables])])
 
-    def _label_readings(self) -> tuple[LabelReading, ...]:
+    def _reading_labels(self) -> Work[tuple[LabelReading, ...]]:
+        yield
         return () if self._readings is None else self._readings.label_readings()
 
 
@@ -356,10 +365,12 @@ class _Fit:
     survey: Survey | None = None
     steps: int = 0
     is_trapped: bool = False
+    _relaxation: Relaxation | None = None
 
-    @cached_property
-    def relaxation(self) -> Relaxation | None:
-        return None if self.survey is None else relaxation_of(self.config, self.survey, is_trapped=self.is_trapped)
+    def fitting(self) -> Work[Relaxation | None]:
+        if self._relaxation is None and self.survey is not None:
+            self._relaxation = yield from fitting_relaxation(self.config, self.survey, is_trapped=self.is_trapped)
+        return self._relaxation
 
 
 class _Ladder:

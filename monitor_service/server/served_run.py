@@ -103,7 +103,7 @@ class ServedRun(KnownRun):
                 deciding = self._decision.checkpoint
                 drawn = [] if deciding is None else [point for point in drawn if _reach(point) <= _reach(deciding)]
             yield
-            return replace(self._latest(), status=rule.with_detail(self._latest().status)), drawn
+            return replace(self._latest(), status=(yield from rule.detailing(self._latest().status))), drawn
 
         async def describe() -> tuple[RunInfo, list[Checkpoint]]:
             async with self._loaded_for_now() as rule:
@@ -311,7 +311,7 @@ class ServedRun(KnownRun):
                 status, page = await self._workers.compute(self._replaying(reader, page), is_quick=False), []
             if self._entries < expected:
                 raise await self._discard()
-            await self._settle(status or self._loaded_rule.status)
+            await self._settle(status or await self._workers.compute(self._loaded_rule.reporting()))
         return self._entries > known
 
     @contextmanager
@@ -339,6 +339,8 @@ class ServedRun(KnownRun):
         rule = self._loaded_rule
         for kind, stretch in groupby(entries, key=lambda each: each[0].kind):
             if kind == "cancel":
+                # Cancelling gives a status, which is long work unless one has just been made.
+                yield from rule.reporting()
                 rule.cancel()
             else:
                 yield from rule.adding(join([batch for _, batch in stretch]))
@@ -350,7 +352,7 @@ class ServedRun(KnownRun):
             if len(batch):
                 self._last_event_at = entry.received_at
         self._see(self._entries, self._last_entry_at, decided=False)
-        return rule.status
+        return (yield from rule.reporting())
 
     async def _settle(self, status: Status) -> None:
         """Make a new stop durable, and then let the status be seen."""

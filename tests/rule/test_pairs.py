@@ -14,6 +14,7 @@ from monitor_service.rule.readings import METERS, drift
 from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.pairs import pair_places
 from monitor_service.rule.readings.sums import ReadingSums
+from monitor_service.rule.work import finish
 from sampler_adapters.driver import follow_advice
 from testbed.held import SETTINGS, flowing_shots, thermal_shots
 from testbed.rounds import currents_of
@@ -33,7 +34,7 @@ def survey_of(*blocks, config=None):
     sums = ReadingSums(config, [meter for kind in METERS for meter in kind.for_run(config, [])])
     for block in blocks:
         starts = start_numbers(block, config)
-        sums.add(block, starts, pair_places(block, starts), WINDOWS)
+        finish(sums.adding(block, starts, pair_places(block, starts), WINDOWS))
     return sums.survey(30)
 
 

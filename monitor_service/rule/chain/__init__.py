@@ -33,7 +33,7 @@ from monitor_service.rule.guards.variance import VarianceGuard
 from monitor_service.rule.guards.wild import ChainWildGuard
 from monitor_service.rule.moments import Moments, Record, WindowSums
 from monitor_service.rule.readings.thermometer import Scores, Thermometer, temperature_of
-from monitor_service.rule.work import Work, finish
+from monitor_service.rule.work import Work
 
 _PLACES = 256
 _BALANCE_ONLY = frozenset(
@@ -81,6 +81,7 @@ class ChainRule(Rule):
         # Of the latest checkpoint. The windows are that of the mean, and that of Λ.
         self._evidence: Evidence
         self._windows: tuple[Moments, Moments]
+        self._scores: Scores | None = None
         self._found: dict[str, Any] | None = {}
 
     def _taking(self, batch: EventBatch, first: int) -> Work[None]:
@@ -96,9 +97,9 @@ class ChainRule(Rule):
         if end is not None:
             self._exhaust("max_events" if end.events == self.config.max_events else "max_steps")
 
-    def _check_end(self) -> None:
+    def _checking_end(self) -> Work[None]:
         assert isinstance(self.position, ChainPosition)
-        finish(self._checking([Place(self.position.events, self.position.last_step)]))
+        return self._checking([Place(self.position.events, self.position.last_step)])
 
     def _checking(self, candidates: list[Place]) -> Work[None]:
         """Make the checkpoints that matter at these places, until one stops the run."""
@@ -117,27 +118,27 @@ class ChainRule(Rule):
                 measured = yield from measuring(config, sums, place, layout)
                 history.add(measured.point)
                 if is_needed:
-                    self._judge(*measured)
+                    yield from self._judging(*measured)
                 if self._stop:
                     return
                 yield
             del places[: len(needed)], layouts[: len(needed)]
 
-    def _judge(self, point: Checkpoint, window: Moments, scale: Moments) -> None:
+    def _judging(self, point: Checkpoint, window: Moments, scale: Moments) -> Work[None]:
         config = self.config
         self._evidence, self._windows, self._found = _evidence(point, window, scale), (window, scale), None
         if self._goal.tests_temperature:
-            scores = self._scores()
+            scores = yield from self._scoring()
             self._evidence = self._evidence._replace(passes=scores is not None and bool(scores.place.is_within.all()))
         for guard in self._guards:
             guard.observe(self._evidence)
-        passes = self._evidence.passes and not holds_stop(config, self._warnings())
+        passes = self._evidence.passes and not holds_stop(config, (yield from self._warning()))
         self._conclude(Reason.CONVERGED if passes else None, off_target=self._is_off_target())
 
-    def _findings(self) -> dict[str, Any]:
+    def _finding(self) -> Work[dict[str, Any]]:
         """Most checkpoints neither pass nor get reported, and skip this work."""
         if self._found is None:
-            warnings = self._warnings()
+            warnings = yield from self._warning()
             self._found = {
                 "checkpoint": self._evidence.point,
                 "warnings": warnings,
@@ -146,7 +147,10 @@ class ChainRule(Rule):
             }
         return dict(self._found)
 
-    def _warnings(self) -> tuple[RunWarning, ...]:
+    def _warning(self) -> Work[tuple[RunWarning, ...]]:
+        yield from self._scoring()
+        for guard in self._guards:
+            yield from guard.preparing(self._evidence)
         warnings = warnings_of(self._guards, self._evidence)
         if self._goal.tests_balance:
             return warnings
@@ -154,14 +158,14 @@ class ChainRule(Rule):
         kept = [warning for warning in warnings if warning.code not in _BALANCE_ONLY]
         if self._is_off_target():
             kept.append(too_far_warning(self.config, self._temperature()))
-        if (scores := self._scores()) is not None and scores.not_thermal.all():
+        if (scores := self._scores) is not None and scores.not_thermal.all():
             kept.append(scores.thermal_warning((0, 0)))
         return (*kept, *standing_warnings(self.config))
 
     def _is_off_target(self) -> bool:
         if self._goal.tests_balance or not self._target.standing:
             return self._target.standing
-        scores = self._scores()
+        scores = self._scores
         return scores is not None and bool((scores.place.is_below | scores.place.is_above).all())
 
     def _forecast(self, warnings: tuple[RunWarning, ...]) -> Forecast | None:
@@ -171,7 +175,7 @@ class ChainRule(Rule):
             return balance_forecast(self.config, point, warnings, "events", size)
         if self._is_off_target():
             return Forecast("events", on_course=False)
-        if (scores := self._scores()) is None or holds_stop(self.config, warnings):
+        if (scores := self._scores) is None or holds_stop(self.config, warnings):
             return None
         need = scores.place.need((0, 0))
         return forecast_from((max(float(need.least), 1), max(float(need.most), 1)), "events", size)
@@ -182,18 +186,21 @@ class ChainRule(Rule):
     def _scale_window(self) -> Moments:
         return self._windows[1]
 
-    def _scores(self) -> Scores | None:
-        return None if self._readings is None else self._readings.scores(self._evidence.events)
+    def _scoring(self) -> Work[Scores | None]:
+        """Bring the scores up to the latest checkpoint."""
+        if self._readings is not None:
+            self._scores = yield from self._readings.scoring(self._evidence.events)
+        return self._scores
 
     def _temperature(self) -> Temperature | None:
-        scores = self._scores()
+        scores = self._scores
         return None if scores is None else temperature_of(scores.beta.item(), scores.low.item(), scores.high.item())
 
-    def _label_readings(self) -> tuple[LabelReading, ...]:
-        point = self._findings().get("checkpoint")
+    def _reading_labels(self) -> Work[tuple[LabelReading, ...]]:
+        point = (yield from self._finding()).get("checkpoint")
         if self._readings is None or point is None:
             return ()
-        return self._readings.label_readings(point.events, (point.step or point.events) / point.events)
+        return (yield from self._readings.reading_labels(point.events, (point.step or point.events) / point.events))
 
 
 class _WeakCall:

@@ -14,6 +14,7 @@ from monitor_service.rule.moments import Record
 from monitor_service.rule.readings.by_label import LabelSums
 from monitor_service.rule.readings.means import Means
 from monitor_service.rule.readings.thermometer import Scores, Thermometer
+from monitor_service.rule.work import Work
 
 # Neighbouring batches are merged when there are this many, so a batch grows with the record, and outgrows any
 # correlation. All of these are powers of two.
@@ -37,11 +38,11 @@ class BatchScores:
     def add_labels(self, labels: NDArray[np.int64]) -> None:
         self._labels.frombytes(np.minimum(labels, MAX_DECLARED_LABELS).astype(np.uint16).tobytes())
 
-    def scores(self, end: int) -> Scores | None:
+    def scoring(self, end: int) -> Work[Scores | None]:
         """The scores of the whole batches in the window that ends at an index, or None. The index may not go back."""
         config = self._config
         while (room := (end - config.burn_in) // self._batch - len(self._totals)) > 0:
-            self._extend(min(room, _MOST_BATCHES - len(self._totals)))
+            yield from self._extending(min(room, _MOST_BATCHES - len(self._totals)))
         first = math.ceil(config.discard_fraction * len(self._totals))
         batches = len(self._totals) - first
         if batches < config.min_batches or batches * self._batch < config.min_scale_events:
@@ -54,7 +55,7 @@ class BatchScores:
             self._latest = key, Scores(self._thermometer, means.at((None, None)))
         return self._latest[1]
 
-    def label_readings(self, end: int, steps_per_event: float) -> tuple[LabelReading, ...]:
+    def reading_labels(self, end: int, steps_per_event: float) -> Work[tuple[LabelReading, ...]]:
         start = max(self._config.burn_in + (end - self._config.burn_in) // 5, end - _LABEL_EVENTS)
         if not self._labels or (batch := math.isqrt(max(end - start, 0))) < 3:
             return ()
@@ -70,12 +71,17 @@ class BatchScores:
                 sizes,
                 np.column_stack([self._thermometer.scores(omega)[0], omega]),
             )
+            yield
         return sums.readings(batch * steps_per_event)
 
-    def _extend(self, batches: int) -> None:
+    def _extending(self, batches: int) -> Work[None]:
         start = self._config.burn_in + len(self._totals) * self._batch
         end, piece = start + batches * self._batch, min(self._batch, _CHUNK)
-        pieces = np.concatenate([self._sums(low, min(low + _CHUNK, end), piece) for low in range(start, end, _CHUNK)])
+        chunks = []
+        for low in range(start, end, _CHUNK):
+            chunks.append(self._sums(low, min(low + _CHUNK, end), piece))
+            yield
+        pieces = np.concatenate(chunks)
         self._totals = np.concatenate([self._totals, pieces.reshape(batches, -1, pieces.shape[1]).sum(axis=1)])
         if len(self._totals) == _MOST_BATCHES:
             self._totals, self._batch = self._totals[::2] + self._totals[1::2], 2 * self._batch

@@ -23,6 +23,7 @@ from monitor_service.rule.readings.means import from_there_on
 from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.sums import Survey
 from monitor_service.rule.region import Estimate, assess
+from monitor_service.rule.work import Work
 
 
 class RungSums:
@@ -48,20 +49,25 @@ class RungSums:
         self._by_event = np.zeros((4, 4))
         self._by_group = np.zeros((4, 4))
 
-    def add(self, u: NDArray[np.float64], group: NDArray[np.int64]) -> None:
+    def adding(self, u: NDArray[np.float64], group: NDArray[np.int64]) -> Work[None]:
         """Events of whole groups, with each one's group index, in order of that."""
         if not self.events:
             middle = sorted(u[:9].tolist())[min(len(u), 9) // 2]
             self._reference = np.array([[0], [middle], [middle * middle * middle], [middle * middle]])
         square = u * u
         powers = np.array([np.ones(len(u)), u, square * u, square]) - self._reference
+        yield
         sums = np.add.reduceat(powers, np.concatenate([[0], np.flatnonzero(group[1:] != group[:-1]) + 1]), axis=1)
+        yield
         # Not a matrix product, whose bits would depend on the number of threads that BLAS takes.
         self._by_event += np.einsum("in,jn->ij", powers, powers)
+        yield
         self._by_group += np.einsum("in,jn->ij", sums, sums)
         self.events += len(u)
         self.active += sums.shape[1]
+        yield
         self.magnitudes += magnitude_table(u)
+        yield
         bound = self.extremes[-1][0] ** 2 if len(self.extremes) == NAMED_EVENTS else -1.0
         (larger,) = (square > bound).nonzero()
         for at in larger[np.argsort(-square[larger], kind="stable")[:NAMED_EVENTS]].tolist():
@@ -111,7 +117,9 @@ class BalanceSums:
         self.starts: list[list[RungSums]] = [[] for _ in config.starts or (None,)]
         self.place = (0, 0, 0)
 
-    def add(self, start: int, batch: GroupBatch, numbers: NDArray[np.int64], windows: Sequence[Window]) -> None:
+    def adding(
+        self, start: int, batch: GroupBatch, numbers: NDArray[np.int64], windows: Sequence[Window]
+    ) -> Work[None]:
         """Add groups of one start. `numbers` are their places in the record."""
         for rungs in self.starts:
             rungs += map(RungSums, windows[len(rungs) :])
@@ -120,12 +128,13 @@ class BalanceSums:
         for rung in self.starts[start]:
             if rung.depth > deepest:
                 break
+            yield
             reaches = batch.depth >= rung.depth
             rung.groups += int(reaches.sum())
             rung.shots += int(batch.shots @ reaches)
             (inside,) = ((batch.step > rung.after) & (batch.step <= rung.last) & (depths >= rung.depth)).nonzero()
             if len(inside):
-                rung.add(u[inside], numbers[group[inside]])
+                yield from rung.adding(u[inside], numbers[group[inside]])
 
     def counts(self) -> list[tuple[int, int, int]]:
         """By rung: the groups, shots and events of all starts."""

@@ -24,6 +24,7 @@ from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, Lev
 from monitor_service.rule.readings.heat import EnergySeries
 from monitor_service.rule.readings.sums import Survey
 from monitor_service.rule.readings.thermometer import TemperatureSeries
+from monitor_service.rule.work import Work
 
 _MOST_LEAD = 4
 # Starts in different sectors are run until a shot has this many events in its last half, or at this many depths.
@@ -40,6 +41,15 @@ class Panel:
         self._made: dict[Check, Comparison] = {}
         self._listed: dict[tuple[Check, ...], list[Comparison]] = {}
 
+    def testing(self, goal: Goal) -> Work[None]:
+        """Make the goal's tests, one to a step. The others are not needed until the lead can be made on some rung."""
+        yield
+        if self.test(goal.lead).latest is not None:
+            for check in self._applied((*goal.must_pass, *goal.must_not_fail)):
+                yield
+                self.test(check)
+        yield
+
     def test(self, check: Check) -> Comparison:
         if check not in self._made:
             self._made[check] = self._make(check)
@@ -47,17 +57,19 @@ class Panel:
 
     def tests(self, checks: tuple[Check, ...]) -> list[Comparison]:
         """The tests of some checks, as far as the run has the readings and the starts for them."""
-        if (survey := self.survey) is None:
-            return []
         if checks not in self._listed:
-            observables = [name for name in survey.meters if name not in NAMED_READINGS]
-            self._listed[checks] = [
-                self.test(check._replace(reading=name))
-                for check in checks
-                for name in (observables if check.reading == EVERY_OBSERVABLE else [check.reading])
-                if name in survey.meters and (self.has_starts or not check.needs_starts)
-            ]
+            self._listed[checks] = [self.test(check) for check in self._applied(checks)]
         return self._listed[checks]
+
+    def _applied(self, checks: tuple[Check, ...]) -> list[Check]:
+        readings = () if self.survey is None else self.survey.meters
+        observables = [name for name in readings if name not in NAMED_READINGS]
+        return [
+            Check(check.comparison, name)
+            for check in checks
+            for name in (observables if check.reading == EVERY_OBSERVABLE else [check.reading])
+            if name in readings and (self.has_starts or not check.needs_starts)
+        ]
 
     @cached_property
     def current(self) -> LevelCurrent:

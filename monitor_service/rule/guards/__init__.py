@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from monitor_service.model.config import RunConfig
 from monitor_service.model.verdict import Checkpoint, RunWarning
+from monitor_service.rule.work import Work
 
 
 class Evidence(NamedTuple):
@@ -30,6 +31,10 @@ class Evidence(NamedTuple):
 class Guard(ABC):
     def observe(self, evidence: Evidence) -> None:  # noqa: B027  Most guards remember nothing.
         """Is called at every checkpoint, in order, so it must be quick."""
+
+    def preparing(self, evidence: Evidence) -> Work[None]:
+        """Before `warning`, a guard that goes over much of the record does so here, in short steps."""
+        yield from ()
 
     @abstractmethod
     def warning(self, evidence: Evidence) -> RunWarning | None:

@@ -20,6 +20,7 @@ from scipy.special import gammaln, logsumexp
 from monitor_service.model.batches import GroupBatch, mix
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.guards import Evidence, Guard
+from monitor_service.rule.work import Work
 
 # Stretches of this many groups with events are compared. Even a coarse register does not repeat one by chance.
 _STRETCH = 48
@@ -46,11 +47,13 @@ class CopyGuard(Guard):
         self._groups = self._compared_groups = 0
         self._shuffled_share = 0.0
 
-    def add(self, batch: GroupBatch, start_numbers: NDArray[np.int64]) -> None:
+    def adding(self, batch: GroupBatch, start_numbers: NDArray[np.int64]) -> Work[None]:
         starts = (batch.size.cumsum() - batch.size)[batch.size > 0]
         if not len(starts):
             return
+        yield
         hashes = batch.hashes()
+        yield
         if batch.pair is not None:
             # With many shots, the starts of a pair have an event in every round of their schedule, and so look alike.
             hashes = np.where(batch.pair > 0, mix(hashes + start_numbers.astype(np.uint64)), hashes)
@@ -58,6 +61,7 @@ class CopyGuard(Guard):
         self._remember(new_prints, _kinds(batch, start_numbers)[batch.size > 0])
         if self._takes_clicks and 2 * (new_prints[1:] == new_prints[:-1]).sum() >= len(new_prints) - 1:
             return
+        yield
         prints = np.concatenate([self._prints, new_prints])
         # A group has a value only if all its events do. A fixed start can settle the first event of every shot.
         least, greatest = (extreme.reduceat(batch.omega, starts) for extreme in (np.minimum, np.maximum))
@@ -66,7 +70,9 @@ class CopyGuard(Guard):
         self._events += len(batch.omega)
         if len(prints) < _STRETCH:
             return
+        yield
         hashes = _stretch_hashes(prints)
+        yield
         equal = values[1:] == values[:-1]
         running = np.concatenate([[0], equal.cumsum()])
         stuck = running[_STRETCH - 1 :] - running[: 1 - _STRETCH] == _STRETCH - 1
@@ -74,14 +80,16 @@ class CopyGuard(Guard):
         self._stuck += int(batch.size[batch.size > 0][-len(stuck) :] @ stuck)
         self._free += int((~stuck).sum())
         self._equal += int(equal[_STRETCH - 2 :][~stuck].sum())
+        if len(self._hashes) == _SAMPLE:
+            hashes = hashes[hashes <= self._hashes[-1]]
         kept, where = np.unique(np.concatenate([self._hashes, hashes]), return_inverse=True)
         counts = np.bincount(where, np.concatenate([self._counts, np.ones(len(hashes))]))
         self._hashes, self._counts = kept[:_SAMPLE], counts[:_SAMPLE]
 
-    def observe(self, evidence: Evidence) -> None:
+    def preparing(self, evidence: Evidence) -> Work[None]:
         if evidence.passes or self._groups >= _GROWTH_BETWEEN_COMPARISONS * self._compared_groups:
             places = np.arange(max(self._groups - MOST_GROUPS, 0), self._groups) % MOST_GROUPS
-            self._shuffled_share = copied_share(self._recent[places], self._recent_kinds[places])
+            self._shuffled_share = yield from finding_copies(self._recent[places], self._recent_kinds[places])
             self._compared_groups = self._groups
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
@@ -139,7 +147,7 @@ _NEIGHBOUR_INFLATION = 1.5
 _LEAST_SHARE_OF_REPEATS = 0.2
 
 
-def copied_share(prints: NDArray[np.uint32], kinds: NDArray[np.uint16]) -> float:
+def finding_copies(prints: NDArray[np.uint32], kinds: NDArray[np.uint16]) -> Work[float]:
     """The share of groups that clearly repeat a neighbouring block's, at the size of block that shows most, or 0.
 
     Args:
@@ -148,7 +156,9 @@ def copied_share(prints: NDArray[np.uint32], kinds: NDArray[np.uint16]) -> float
     """
     # Counted from the end, so that the latest groups fill whole blocks.
     latest_first = prints[kinds.argsort(kind="stable")][::-1]
+    yield
     places = latest_first.argsort(kind="stable")
+    yield
     is_new = np.concatenate([[True], latest_first[places[1:]] != latest_first[places[:-1]]])
     if is_new.all():
         return 0.0
@@ -156,7 +166,11 @@ def copied_share(prints: NDArray[np.uint32], kinds: NDArray[np.uint16]) -> float
     sizes = [2**power for power in range(_SMALLEST_BLOCK.bit_length() - 1, len(prints).bit_length() - 1)]
     # Halfway sizes too, since a job's length is seldom a power of two.
     sizes += [3 * size // 2 for size in sizes if 3 * size <= len(prints)]
-    return max((_share_at(size, outcomes, places) for size in sizes), default=0.0)
+    share = 0.0
+    for size in sizes:
+        yield
+        share = max(share, _share_at(size, outcomes, places))
+    return share
 
 
 def _share_at(size: int, outcomes: NDArray[np.int64], places: NDArray[np.int64]) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.guards import Evidence, Guard
 from monitor_service.rule.moments import Moments, Record
+from monitor_service.rule.work import Work
 
 _LONGEST_PERIOD = 1024
 _PATTERN = 32
@@ -36,11 +37,14 @@ class RepeatGuard(Guard):
         self._stretches: list[_Stretch] = []
         self._next_probe = 2 * _PATTERN
 
-    def warning(self, evidence: Evidence) -> RunWarning | None:
-        start, end = min(window.start for window in self._windows()), evidence.events
-        while self._next_probe <= end:
+    def preparing(self, evidence: Evidence) -> Work[None]:
+        while self._next_probe <= evidence.events:
             self._stretches = self._probe(self._next_probe)
             self._next_probe += max(2 * _PATTERN, self._next_probe // 256)
+            yield
+
+    def warning(self, evidence: Evidence) -> RunWarning | None:
+        start, end = min(window.start for window in self._windows()), evidence.events
         stretches = [stretch for stretch in self._probe(end) if stretch.end > start]
         if not stretches:
             return None

@@ -16,6 +16,7 @@ from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.geometry import Spread
 from monitor_service.rule.guards import Evidence, Guard
 from monitor_service.rule.moments import Moments, Record
+from monitor_service.rule.work import Work
 
 # Values are far out beyond this many times the bulk's RMS, which a Gaussian record reaches once in 5e8 events,
 # provided that the bulk keeps nine tenths of the events.
@@ -143,22 +144,28 @@ class ChainWildGuard(Guard):
         self._config = config
         self._peaks = array("d")
         self._before, self._through = _RunningTable(record), _RunningTable(record)
+        self._warning: RunWarning | None = None
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
+        return self._warning
+
+    def preparing(self, evidence: Evidence) -> Work[None]:
         window = self._scale_window()
         start, end = window.start, window.end
         for low in range(len(self._peaks), end // _BLOCK, 64):
             blocks = self._record.column(low * _BLOCK, min(low + 64, end // _BLOCK) * _BLOCK).reshape(-1, _BLOCK)
             self._peaks.extend(np.abs(blocks).max(axis=1).tolist())
+            yield
         # The first block may reach back before the window, which can only raise a false suspicion.
         peaks = np.frombuffer(self._peaks[start // _BLOCK :])
         peak = max(peaks.max(initial=0), np.abs(self._record.column(end - end % _BLOCK, end)).max(initial=0))
         second, sixth = (window.covariance[i][i] + window.mean[i] ** 2 for i in (0, 1))
         # Many far values hide their peak in the RMS, but not in the sixth moment, whose Gaussian value is 15.
         if peak * peak <= _FAR**2 * second and sixth <= 60 * second**3:
-            return None
-        table = self._through.at(end) - self._before.at(start)
-        return _wild_warning(self._config, table, lambda bound: self._name(start, end, peaks, bound))
+            self._warning = None
+            return
+        table = (yield from self._through.summing(end)) - (yield from self._before.summing(start))
+        self._warning = _wild_warning(self._config, table, lambda bound: self._name(start, end, peaks, bound))
 
     def _name(self, start: int, end: int, peaks: NDArray[np.float64], bound: float) -> list[str]:
         blocks = {*(start // _BLOCK + np.argsort(-peaks, kind="stable")[: NAMED_EVENTS + 1]).tolist(), end // _BLOCK}
@@ -179,9 +186,10 @@ class _RunningTable:
         self._end = 0
         self._table: Table | float = 0.0
 
-    def at(self, index: int) -> Table:
+    def summing(self, index: int) -> Work[Table]:
         # Whole blocks, always the same ones, so that the bits do not depend on when this was asked.
         while self._end + 4 * _BLOCK <= index:
             self._table = self._table + magnitude_table(self._record.column(self._end, self._end + 4 * _BLOCK))
             self._end += 4 * _BLOCK
+            yield
         return self._table + magnitude_table(self._record.column(self._end, index))

@@ -52,7 +52,8 @@ class LabelSums:
             return
         label = np.minimum(label, MAX_DECLARED_LABELS)
         rows = max(len(self._events), int(label.max()) + 1)
-        self._events = np.pad(self._events, (0, rows - len(self._events))) + np.bincount(label, minlength=rows)
+        earlier, self._events = self._events, np.bincount(label, minlength=rows)
+        self._events[: len(earlier)] += earlier
         self._sums.grow(rows)
         cells, places = np.unique(unit * rows + label, return_inverse=True)
         self._sums.add_totals(cells % rows, sizes[cells // rows], summed_by(places, len(cells), features))

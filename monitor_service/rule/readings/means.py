@@ -1,7 +1,7 @@
 """Means over independent units, with their standard errors, from running sums."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +9,9 @@ from numpy.typing import NDArray
 from monitor_service.model.rates import Values
 
 Flags = NDArray[np.bool_]
+
+# Making a sparse matrix costs as much as adding up this many values without one.
+_FEW_VALUES = 20_000
 
 
 class Means(NamedTuple):
@@ -22,11 +25,11 @@ class Means(NamedTuple):
     error: Values
     units: Values
 
-    def at(self, index: object) -> "Means":
-        return Means(*(part[index] for part in self))  # type: ignore[call-overload]
+    def at(self, index: Any) -> "Means":
+        return Means(self.value[index], self.error[index], self.units[index])
 
     def only(self, known: Flags) -> "Means":
-        return self._replace(value=np.where(known, self.value, np.nan), error=np.where(known, self.error, np.nan))
+        return Means(np.where(known, self.value, np.nan), np.where(known, self.error, np.nan), self.units)
 
     def pooled(self, weights: Values, is_paired: Flags | np.bool_, covariance: Values | None = None) -> "Means":
         """Over the first axis, whose entries are independent except where `is_paired`.
@@ -49,8 +52,9 @@ class Means(NamedTuple):
 
     def changes(self) -> "Means":
         """Along the last axis, each value less the one before it. The first is NaN. Values are taken as independent."""
-        before = Means(*(np.concatenate([np.full_like(part[..., :1], np.nan), part[..., :-1]], -1) for part in self))
-        return Means(self.value - before.value, np.hypot(self.error, before.error), np.fmin(self.units, before.units))
+        before = np.full((3, *self.value.shape), np.nan)
+        before[..., 1:] = self.at((..., slice(-1)))
+        return Means(self.value - before[0], np.hypot(self.error, before[1]), np.fmin(self.units, before[2]))
 
     def averaged(self, is_paired: Flags) -> "Means":
         """The plain average over the first axis."""
@@ -85,18 +89,17 @@ class UnitSums:
 
     def grow(self, rows: int) -> None:
         if (more := rows - len(self.sizes)) > 0:
-            self.sizes = np.pad(self.sizes, ((0, more), (0, 0)))
-            self.totals = np.pad(self.totals, ((0, more), (0, 0), (0, 0)))
+            self.sizes = np.concatenate([self.sizes, np.zeros((more, 3))])
+            self.totals = np.concatenate([self.totals, np.zeros((more, *self.totals.shape[1:]))])
 
     def add_sizes(self, sizes: Values) -> None:
         """By unit and row. A unit that has no part in a row has the size 0 there."""
-        self.sizes += np.column_stack([(sizes > 0).sum(axis=0), sizes.sum(axis=0), (sizes * sizes).sum(axis=0)])
+        self.sizes += np.array([sizes > 0, sizes, sizes * sizes]).sum(axis=1).T
 
     def add_totals(self, rows: NDArray[np.int64], sizes: Values, totals: Values) -> None:
         """The totals that are not 0: for each, its row, its unit's size, and a value for each feature."""
-        self.totals[:, 0] += summed_by(rows, len(self.sizes), totals)
-        self.totals[:, 1] += summed_by(rows, len(self.sizes), totals * totals)
-        self.totals[:, 2] += summed_by(rows, len(self.sizes), totals, sizes)
+        terms = np.concatenate([totals, totals * totals, totals * sizes[:, None]], axis=1)
+        self.totals += summed_by(rows, len(self.sizes), terms).reshape(self.totals.shape)
 
     def means(self) -> Means:
         """By row and feature."""
@@ -109,14 +112,18 @@ class UnitSums:
             units = np.fmax(size * size / size_squares, 0)
             units = np.where(2 * units >= count, count, units)
             error = np.sqrt(residuals * units / (units - 1)) / size
-        return Means(mean, error, np.broadcast_to(units, mean.shape))
+        return Means(mean, error, units.repeat(mean.shape[1], axis=1))
 
 
-def summed_by(places: NDArray[np.int64], count: int, rows: Values, weights: Values | None = None) -> Values:
+def summed_by(places: NDArray[np.int64], count: int, rows: Values) -> Values:
     """Rows, added up by their places. They are added in order, so the bits never depend on threads."""
+    if rows.size < _FEW_VALUES:
+        width = rows.shape[1]
+        cells = (places * width)[:, None] + np.arange(width)
+        return np.bincount(cells.ravel(), rows.ravel(), count * width).astype(float, copy=False).reshape(count, width)
     from scipy.sparse import csc_array  # Runs that take no readings need not wait for it.
 
-    entries = np.ones(len(places)) if weights is None else weights
+    entries = np.ones(len(places))
     return np.asarray(csc_array((entries, places, np.arange(len(places) + 1)), shape=(count, len(places))) @ rows)
 
 

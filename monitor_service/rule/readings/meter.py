@@ -1,5 +1,6 @@
 """The interface of a reading: a `Meter` says what to sum, and turns the sums into a `Series` at each checkpoint."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -169,7 +170,7 @@ class Series:
     def at(self, start: int, rung: int) -> Any:
         """The reading as a status gives it, or None."""
         value, low, high = (part.item(start, rung) for part in self.ends)
-        return None if np.isnan(value) else self._interval(value, low, high, start)
+        return None if math.isnan(value) else self._interval(value, low, high, start)
 
     def pooled(self, rung: int) -> Any:
         """The reading of all starts together, or None. Where the starts disagree, the interval spans theirs."""

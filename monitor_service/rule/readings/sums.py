@@ -18,6 +18,7 @@ from monitor_service.rule.readings.means import Flags, Means, UnitSums, every_st
 from monitor_service.rule.readings.meter import Counts, Meter, Paired, Series, Summed, Window
 from monitor_service.rule.readings.pairs import PairSums, Places, Totals
 from monitor_service.rule.readings.thermometer import Thermometer
+from monitor_service.rule.work import Work
 
 # The columns of this many events stay in the cache.
 _CHUNK = 4096
@@ -74,7 +75,7 @@ class _StartSums:
             kept[name] = UnitSums(1)
             kept[name].grow(len(self.counts))
         kept[name].add_sizes(sizes)
-        kept[name].totals[..., 0] += np.column_stack([(totals * factor).sum(axis=0) for factor in (1, totals, sizes)])
+        kept[name].totals[..., 0] += np.array([totals, totals * totals, totals * sizes]).sum(axis=1).T
 
 
 class Curves(NamedTuple):
@@ -160,23 +161,25 @@ class ReadingSums:
         # The readings that are watched for drift. The temperature says nothing that the current does not.
         self._watched = [meter.name for meter in meters if meter is not self._thermometer]
 
-    def add(self, batch: GroupBatch, starts: Places, pairs: Places | None, windows: Sequence[Window]) -> None:
+    def adding(self, batch: GroupBatch, starts: Places, pairs: Places | None, windows: Sequence[Window]) -> Work[None]:
         """Add whole pairs, or groups that have none. `windows` are those of every rung that the record has reached."""
         self._reach(windows)
         self._shots += int(batch.shots.sum())
         if not windows or (pairs is None and self._pairs is None):
-            for _, chunk in self._chunks(batch, starts):
+            for _, adding in self._chunks(batch, starts):
+                chunk = yield from adding
                 self._add_labels(chunk.labelled, chunk.by_rung["in_window", "current"].shots[:, -1])
             return
         pairs = np.arange(len(batch)) if pairs is None else pairs
         for first, end in pairwise([*pairs.searchsorted(range(0, pairs[-1] + 1, _PAIRS_AT_ONCE)), len(batch)]):
-            self._add_pairs(batch[first:end], starts[first:end], pairs[first:end] - pairs[first])
+            yield from self._adding_pairs(batch[first:end], starts[first:end], pairs[first:end] - pairs[first])
 
-    def _add_pairs(self, batch: GroupBatch, starts: Places, pairs: Places) -> None:
+    def _adding_pairs(self, batch: GroupBatch, starts: Places, pairs: Places) -> Work[None]:
         self._pairs = self._pairs or PairSums([sums.curve for sums in self._starts])
         by_rung: dict[tuple[str, str], Totals] = {}
         curve, labelled = Totals(*np.zeros((2, len(batch), 2 * len(self._edges)))), []
-        for groups, chunk in self._chunks(batch, starts):
+        for groups, adding in self._chunks(batch, starts):
+            chunk = yield from adding
             for key, each in chunk.by_rung.items():
                 whole = by_rung.setdefault(key, Totals(*np.zeros((2, len(batch), len(self._windows)))))
                 whole.shots[groups], whole.totals[groups] = each
@@ -184,6 +187,7 @@ class ReadingSums:
             labels, group, columns = chunk.labelled
             labelled.append((labels, pairs[groups[group]], columns))
         self._pairs.add(batch, starts, pairs, by_rung, curve, self._windows)
+        yield
         # The labels are read from all starts together, so their unit is the pair.
         labels, units, columns = map(np.concatenate, zip(*labelled, strict=True))
         self._add_labels((labels, units, columns), np.bincount(pairs, by_rung["in_window", "current"].shots[:, -1]))
@@ -204,14 +208,15 @@ class ReadingSums:
             for sums in self._starts:
                 sums.grow(len(windows))
 
-    def _chunks(self, batch: GroupBatch, starts: Places) -> Iterator[tuple[Places, _Chunk]]:
-        """Add the groups to their own starts' sums, and give each chunk with the places of its groups."""
+    def _chunks(self, batch: GroupBatch, starts: Places) -> Iterator[tuple[Places, Work[_Chunk]]]:
+        """For each chunk: the places of its groups, and the work that adds them to their own start's sums."""
         for start, sums in enumerate(self._starts):
             if (chosen := starts == start).any():
-                for groups, chunk in self._chunks_of_start(sums, batch if chosen.all() else batch.where(chosen)):
-                    yield chosen.nonzero()[0][groups], chunk
+                (places,) = chosen.nonzero()
+                for groups, adding in self._chunks_of_start(sums, batch if chosen.all() else batch.where(chosen)):
+                    yield places[groups], adding
 
-    def _chunks_of_start(self, sums: _StartSums, batch: GroupBatch) -> Iterator[tuple[slice, _Chunk]]:
+    def _chunks_of_start(self, sums: _StartSums, batch: GroupBatch) -> Iterator[tuple[slice, Work[_Chunk]]]:
         measured = {meter.name: values for meter in self._meters if (values := meter.of_groups(batch)) is not None}
         by_step = _energy_by_step(batch)
         self._has_every_step = by_step is not None
@@ -223,7 +228,7 @@ class ReadingSums:
             before = int(ends[first] - batch.size[first])
             end = min(max(int(ends.searchsorted(before + _CHUNK, side="right")), first + 1), first + _CHUNK)
             groups, events = slice(first, end), slice(before, int(ends[end - 1]))
-            yield groups, self._add_chunk(sums, batch, measured, by_step, groups, events)
+            yield groups, self._adding_chunk(sums, batch, measured, by_step, groups, events)
             first = end
 
     def survey(self, least_groups: int = 0) -> Survey:
@@ -318,7 +323,7 @@ class ReadingSums:
                 return readings
         return ()
 
-    def _add_chunk(
+    def _adding_chunk(
         self,
         sums: _StartSums,
         batch: GroupBatch,
@@ -326,7 +331,8 @@ class ReadingSums:
         by_step: "_EnergyByStep | None",
         groups: slice,
         events: slice,
-    ) -> _Chunk:
+    ) -> Work[_Chunk]:
+        yield
         depth, shots, rungs = batch.depth[groups], batch.shots[groups].astype(float), len(self._windows)
         depths = np.array([window.depth for window in self._windows])
         sizes = shots[:, None] * (depth[:, None] >= depths)
@@ -340,6 +346,7 @@ class ReadingSums:
             else:
                 by_rung["at_end", name] = Totals(ending, ending * (values[groups] - first_value)[:, None])
             sums.add_dense(sums.at_end, name, *by_rung["at_end", name])
+            yield
 
         group = np.arange(len(depth)).repeat(batch.size[groups])
         rung = np.searchsorted([window.last for window in self._windows], batch.step[events])
@@ -353,6 +360,7 @@ class ReadingSums:
             columns *= batch.weight[events][kept, None]
             copies = np.rint(batch.weight[events][kept].clip(0))
 
+        yield
         is_used = np.zeros(sizes.size, bool)
         is_used[cell := group * rungs + rung] = True
         (cells,) = is_used.nonzero()
@@ -361,6 +369,7 @@ class ReadingSums:
         sums.counts += np.column_stack(
             [np.bincount(rung, copies, rungs).astype(np.int64), np.bincount(cells % rungs, minlength=rungs)]
         )
+        yield
         for meter in self._meters:
             if meter.columns and meter is not self._thermometer:
                 in_window = np.zeros(sizes.shape)
@@ -371,6 +380,7 @@ class ReadingSums:
                     sums.add_dense(sums.so_far, meter.name, *by_rung["so_far", meter.name])
         self._add_stretches(sums, by_rung, ending)
 
+        yield
         edges = self._edges
         curve_totals, curve_shots = np.zeros((2, len(depth), len(edges), 2))
         heat, cell = columns[:, self._columns["energy"].start], group * len(edges) + edges.searchsorted(steps)
@@ -382,7 +392,9 @@ class ReadingSums:
             curve_shots[..., 1] = shots[:, None] * is_known
             curve_totals[..., 1] = curve_shots[..., 1] * (energies - sums.first_value["energy"])
         curve = Totals(curve_shots.reshape(len(depth), -1), curve_totals.reshape(len(depth), -1))
+        yield
         sums.curve = sums.curve.plus(curve.totals, curve.shots)
+        yield
 
         (inside,) = ((rung == rungs - 1) & (batch.label is not None)).nonzero()
         labels = inside if batch.label is None else batch.label[events][kept[inside]]

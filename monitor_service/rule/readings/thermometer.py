@@ -7,6 +7,7 @@ logistic score behind Bennett's acceptance ratio.
 Scores are summed at a few trial temperatures, so that no event need be kept, and interpolated between them.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Self
 
@@ -100,11 +101,19 @@ class Thermometer(Meter):
 
     def solve(self, scores: Means) -> tuple[Values, Values, Values]:
         """The root and the two ends of its interval, each NaN where there is none."""
-        mean, margin = (self._between(part) for part in (scores.value, self.margins(scores, sides=2)))
-        places = np.arange(len(self._points) - 1)
-        root, at = self._crossing(mean, np.ones(len(places), bool), last=False)
-        low, _ = self._crossing(mean - margin, places <= at[..., None], last=True)
-        high, _ = self._crossing(mean + margin, places >= at[..., None], last=False)
+        mean, margin = self._between(np.array([scores.value, self.margins(scores, sides=2)]))
+        curves = np.array([mean, mean - margin, mean + margin]).reshape(3, -1, len(self._points))
+        falls = (curves[..., :-1] > 0) & (curves[..., 1:] <= 0)
+        # The root is where the mean first falls through zero. The ends are the nearest such falls on either side.
+        places, at_root = np.arange(falls.shape[-1]), falls[0].argmax(axis=1)
+        falls[1] &= places <= at_root[:, None]
+        falls[2] &= places >= at_root[:, None]
+        at = np.array([at_root, places[-1] - falls[1, :, ::-1].argmax(axis=1), falls[2].argmax(axis=1)])
+        flat = at + np.arange(0, curves.size, len(self._points)).reshape(at.shape)
+        before, after = curves.take(flat), curves.take(flat + 1)
+        with np.errstate(all="ignore"):
+            found = self._points[at] + (self._points[at + 1] - self._points[at]) * before / (before - after)
+        root, low, high = np.where(falls.any(axis=2), found, np.nan).reshape(3, *mean.shape[:-1])
         # A sampler that exchanges no energy has a mean score of zero at every b, and its root is mere noise.
         root = np.where(np.isnan(low) & np.isnan(high), np.nan, root)
         return root, low, high
@@ -115,16 +124,7 @@ class Thermometer(Meter):
         return np.asarray(np.fmax.reduce(np.where(is_colder, self._points, np.nan), axis=-1))
 
     def _between(self, at_trials: Values) -> Values:
-        return np.asarray((at_trials[..., self._neighbours] * self._weights).sum(axis=-1))
-
-    def _crossing(self, curve: Values, allowed: NDArray[np.bool_], *, last: bool) -> tuple[Values, NDArray[np.intp]]:
-        """The first or the last allowed b at which a curve falls through zero, and its place."""
-        falls = (curve[..., :-1] > 0) & (curve[..., 1:] <= 0) & allowed
-        at = np.asarray(falls.shape[-1] - 1 - falls[..., ::-1].argmax(axis=-1) if last else falls.argmax(axis=-1))
-        before, after = (np.take_along_axis(curve, at[..., None] + step, -1)[..., 0] for step in (0, 1))
-        with np.errstate(all="ignore"):
-            found = self._points[at] + (self._points[at + 1] - self._points[at]) * before / (before - after)
-        return np.where(falls.any(axis=-1), found, np.nan), at
+        return np.asarray((at_trials.take(self._neighbours, axis=-1) * self._weights).sum(axis=-2))
 
 
 class Scores:
@@ -153,8 +153,8 @@ class Scores:
             is_below=most[..., low] < 0,
             is_above=least[..., high] > 0,
         )
-        self.beta, self.low, self.high = thermometer.solve(scores)
-        self._fast_beta, fast_low, fast_high = thermometer.solve(means.at((..., slice(trials, None))))
+        both = Means(*(np.array([part[..., :trials], part[..., trials:]]) for part in means))
+        (self.beta, self._fast_beta), (self.low, fast_low), (self.high, fast_high) = thermometer.solve(both)
         self.not_thermal = (fast_low > self.high + thermometer.limit) | (fast_high < self.low - thermometer.limit)
 
     def thermal_warning(self, index: tuple[int, ...]) -> RunWarning:
@@ -208,7 +208,8 @@ class TemperatureSeries(Series):
         )
 
     def at(self, start: int, rung: int) -> Temperature | None:
-        return temperature_of(*(part.item(start, rung) for part in self.ends))
+        beta, low, high = self.ends
+        return temperature_of(beta.item(start, rung), low.item(start, rung), high.item(start, rung))
 
     def pooled(self, rung: int) -> Temperature | None:
         """A cold state that gives no reading is given the β that its hottest start had clearly passed on the way."""
@@ -233,13 +234,13 @@ class TemperatureSeries(Series):
 
 
 def temperature_of(root: float, low: float, high: float) -> Temperature | None:
-    if np.isnan(root):
+    if math.isnan(root):
         return None
-    return Temperature(float(root), *(None if np.isnan(end) else float(end) for end in (low, high)))
+    return Temperature(float(root), None if math.isnan(low) else float(low), None if math.isnan(high) else float(high))
 
 
 def _cubic_interpolation(nodes: Values) -> tuple[Values, NDArray[np.intp], Values]:
-    """Points between the nodes, and for each its four nearest nodes with their Lagrange weights."""
+    """Points between the nodes, and in a column for each, its four nearest nodes and their Lagrange weights."""
     points = np.interp(
         np.arange((len(nodes) - 1) * _POINTS_BETWEEN + 1) / _POINTS_BETWEEN, np.arange(len(nodes)), nodes
     )
@@ -249,4 +250,4 @@ def _cubic_interpolation(nodes: Values) -> tuple[Values, NDArray[np.intp], Value
     for own in range(4):
         for other in set(range(4)) - {own}:
             weights[:, own] *= (points - near[:, other]) / (near[:, own] - near[:, other])
-    return points, neighbours, weights
+    return points, neighbours.T.copy(), weights.T.copy()

@@ -11,9 +11,10 @@ from monitor_service.model.rates import Values
 from monitor_service.model.relaxation import Decay, DepthForError, GapPoint, NoFit, Relaxation
 from monitor_service.rule.readings.meter import Series
 from monitor_service.rule.readings.sums import Survey
-from monitor_service.rule.relaxation.estimate import SHARES, Estimate, estimate_of
+from monitor_service.rule.relaxation.estimate import SHARES, Estimate, estimating
 from monitor_service.rule.relaxation.gap import gap_of
 from monitor_service.rule.relaxation.points import points_of
+from monitor_service.rule.work import Work
 
 # A measured gap contradicts the fit if it is this many standard errors above this multiple of the most that it allows.
 _ERRORS, _MULTIPLE = 3.5, 2.0
@@ -21,10 +22,12 @@ _ERRORS, _MULTIPLE = 3.5, 2.0
 _MOST_UNSEEN_FALL = 100
 
 
-def relaxation_of(config: RunConfig, survey: Survey, *, is_trapped: bool = False) -> Relaxation:
+def fitting_relaxation(config: RunConfig, survey: Survey, *, is_trapped: bool = False) -> Work[Relaxation]:
+    yield
     gap = gap_of(config, survey)
     starts = tuple((config.start_names or ("",))[start] for start in gap.starts)
-    found = NoFit.STARTS_APART if is_trapped else estimate_of(gap, config.alpha)
+    found = NoFit.STARTS_APART if is_trapped else (yield from estimating(gap, config.alpha))
+    yield
     if isinstance(found, Estimate):
         basis, curve = points_of(gap, found, config.alpha)
         fit, energy = _decay(found, curve), survey["energy"]

@@ -25,6 +25,7 @@ from monitor_service.rule.relaxation.tail import (
     TailFits,
     TailFitter,
 )
+from monitor_service.rule.work import Work
 
 #: The shares of the first gap whose depths are worked out. The time is that between two of them, over ln 10.
 SHARES = (0.8, 0.6, 0.45, 0.3, 0.2, 0.1, 0.05, 0.02, 0.01, 1e-3, 1e-4)
@@ -76,12 +77,12 @@ class _Scale(NamedTuple):
     by_energy: Flags
 
 
-def estimate_of(gap: Gap, alpha: float) -> Estimate | NoFit:
+def estimating(gap: Gap, alpha: float) -> Work[Estimate | NoFit]:
     firsts = _likely_firsts(gap)
     if not len(firsts):
         return NoFit.WEAK_SIGNAL
     fitter = TailFitter(gap.rows, gap.form, int(firsts[0]))
-    plain = fitter.one_decay(firsts)
+    plain = yield from fitter.one_decay(firsts)
     shares, times = np.abs(_scale_of(gap, plain).share), np.exp(plain.parameters[..., LOG_TIME])
     is_clear = (plain.signal >= _LEAST_SIGNAL) & (plain.degrees > 0)
     has_ended = shares * np.exp((plain.first - gap.rows.end[0]) / times) < _MOST_LAST_SHARE
@@ -95,7 +96,8 @@ def estimate_of(gap: Gap, alpha: float) -> Estimate | NoFit:
         is_shallow = (is_clear & is_one_decay).any() and not (is_clear & is_one_decay & has_ended).any()
         return NoFit.TOO_SHALLOW if is_shallow else failure
 
-    fits = fitter.every_shape(plain.at(is_tail[:, 0]))
+    fits = yield from fitter.every_shape(plain.at(is_tail[:, 0]))
+    yield
     scale = _scale_of(gap, fits)
     is_allowed = (SLOW_SHARE * np.abs(scale.share) >= _LEAST_SLOW_MODE) | (SLOW_SHARE == 1)
     criterion = np.where(is_allowed, fits.residual - _COST_OF_A_ROW * fits.degrees, np.inf)

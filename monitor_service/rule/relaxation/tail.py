@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from monitor_service.model.rates import Values
 from monitor_service.rule.readings.means import Flags
+from monitor_service.rule.work import Work
 
 Steps = NDArray[np.int64]
 
@@ -87,23 +88,26 @@ class TailFitter:
         #: The places of the linear parameters that are fitted.
         self._used = np.flatnonzero([*is_used, has_heat and form.has_levels, has_energy and form.has_levels])
 
-    def one_decay(self, firsts: Steps) -> TailFits:
+    def one_decay(self, firsts: Steps) -> Work[TailFits]:
         """With the first shape alone."""
+        yield
         least, most = self._bounds(firsts[:, None])
         log_times = least + (most - least) * np.linspace(0, 1, _TRIED_TIMES)
         design, _ = self._designs(firsts[:, None], log_times, np.ones(1), np.ones(1))
         _, _, residuals = _least_squares(design, self._targets(firsts[:, None]))
-        return self._refined(firsts[:, None], np.take_along_axis(log_times, residuals.argmin(axis=1)[:, None], 1), 1)
+        guess = np.take_along_axis(log_times, residuals.argmin(axis=1)[:, None], 1)
+        return (yield from self._refining(firsts[:, None], guess, 1))
 
-    def every_shape(self, one_decay: TailFits) -> TailFits:
+    def every_shape(self, one_decay: TailFits) -> Work[TailFits]:
         # One decay's rate lies between a shape's first rate and its last.
         guess = one_decay.parameters[..., LOG_TIME] + np.log(SLOW_SHARE + (1 - SLOW_SHARE) * RATIO) * 0.6
-        return self._refined(one_decay.first, guess, len(RATIO))
+        return self._refining(one_decay.first, guess, len(RATIO))
 
-    def _refined(self, first: Steps, log_time: Values, shapes: int) -> TailFits:
+    def _refining(self, first: Steps, log_time: Values, shapes: int) -> Work[TailFits]:
         """By Gauss and Newton's method, from a guess at ln(time)."""
         target, step, linear = self._targets(first), np.zeros(log_time.shape), None
         for _ in range(_NEWTON_STEPS):
+            yield
             log_time = np.clip(log_time + step.clip(-_LONGEST_STEP, _LONGEST_STEP), *self._bounds(first))
             design, slopes = self._designs(first, log_time, SLOW_SHARE[:shapes], RATIO[:shapes])
             if linear is None:
