@@ -1,7 +1,10 @@
 """System-bath rounds on Cirq: with qsim where that is installed, or on any `cirq.Sampler`."""
 
+import hashlib
+import logging
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from importlib.util import find_spec
 from typing import Any
 
@@ -26,6 +29,7 @@ with needs_extra():
 _FIXED = {"h": cirq.H, "sx": cirq.X**0.5, "sxdg": cirq.X**-0.5, "cx": cirq.CNOT}
 _ROTATIONS = {"X": cirq.X, "Y": cirq.Y, "Z": cirq.Z, "XX": cirq.XX, "YY": cirq.YY, "ZZ": cirq.ZZ}
 _NATIVE = frozenset(_ROTATIONS)
+_log = logging.getLogger(__name__)
 
 
 def cirq_shots(
@@ -36,14 +40,19 @@ def cirq_shots(
     shots_per_schedule: int = 1,
     sampler: Any = None,
 ) -> ShotSource:
-    """A function of (shots, depth, generator). Each schedule is a circuit of its own, on `cirq.LineQubit`s."""
+    """A function of (shots, depth, generator). Each schedule is a circuit of its own, on `cirq.LineQubit`s.
+
+    A remote sampler gets a batch's circuits in one call, of which it can make one job.
+    """
+    if sampler is not None and is_remote(sampler) and shots_per_schedule == 1:
+        _log.warning("warning: each circuit is sent to be run once; a device is better used with shots_per_schedule")
     frame = CircuitFrame(start, design.hamiltonian, observables)
     builder = CirqRounds(design, frame)
 
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         shared = min(shots_per_schedule, shots)
         values, manifest = frame.draw(design.draw, depth, shots // shared, rng)
-        return _decoded([_records(builder.circuit(row), shared, sampler, rng) for row in values], manifest)
+        return _decoded(_records(map(builder.circuit, values), shared, sampler, rng), manifest)
 
     return sample
 
@@ -60,22 +69,44 @@ def cirq_pairs(
     """Each (frame, depth) on the same schedules. A schedule's circuits run in a row, and so share any drift."""
     builders = [CirqRounds(design, frame) for frame, _ in members]
     values, manifests = zip(*shared_draws(design.draw, members, pairs, rng), strict=True)
-    by_schedule = [
-        [_records(builder.circuit(row), shots, sampler, rng) for builder, row in zip(builders, rows, strict=True)]
-        for rows in zip(*values, strict=True)
-    ]
-    by_member = zip(zip(*by_schedule, strict=True), manifests, strict=True)
-    return joined_circuits((manifest, _decoded(results, manifest)) for results, manifest in by_member)
+    circuits = (
+        builder.circuit(row) for rows in zip(*values, strict=True) for builder, row in zip(builders, rows, strict=True)
+    )
+    results = _records(circuits, shots, sampler, rng)
+    return joined_circuits((each, _decoded(results[at :: len(members)], each)) for at, each in enumerate(manifests))
 
 
-def _records(circuit: Any, shots: int, sampler: Any, rng: np.random.Generator) -> dict[str, Any]:
-    """By key, the bits with a row for each shot."""
-    records = (sampler or _simulator(rng)).run(circuit, repetitions=shots).records
-    return {key: bits.reshape(shots, -1) for key, bits in records.items()}
+def _records(circuits: Iterable[Any], shots: int, sampler: Any, rng: np.random.Generator) -> list[dict[str, Any]]:
+    """For each circuit and by key, the bits with a row for each shot. A remote sampler gets them all in one call."""
+    if sampler is not None and is_remote(sampler):
+        results = [result.records for (result,) in sampler.run_batch(list(circuits), repetitions=shots)]
+    else:
+        results = [(sampler or _simulator(rng)).run(circuit, repetitions=shots).records for circuit in circuits]
+    return [{key: bits.reshape(shots, -1) for key, bits in records.items()} for records in results]
 
 
 def _decoded(results: Sequence[dict[str, Any]], manifest: Manifest) -> GroupBatch:
     return decode_bits({key: np.array([records[key] for records in results]) for key in manifest.registers}, manifest)
+
+
+def is_remote(sampler: Any) -> bool:
+    """Whether a sampler's shots may cost machine time, as they may with any that is not known to be a simulator."""
+    return not isinstance(sampler, cirq.SimulatesSamples | cirq.StabilizerSampler | cirq.ZerosSampler)
+
+
+def noise_name(sampler: Any) -> str:
+    """A short name for a simulator's noise model, which is empty if it has none, or the class of a remote sampler."""
+    if is_remote(sampler):
+        return f"the noise of {type(sampler).__name__}"
+    model = getattr(sampler, "noise", cirq.NO_NOISE)
+    if model == cirq.NO_NOISE:
+        return ""
+    try:
+        text = cirq.to_json(model)
+    except (TypeError, ValueError):
+        # A user's own class has no JSON. Addresses in memory differ from one process to the next.
+        text = re.sub(r" at 0x\w+", "", f"{type(model).__name__} {getattr(model, '__dict__', model)!r}")
+    return f"noise model {hashlib.sha256(text.encode()).hexdigest()[:12]}"
 
 
 def _simulator(rng: np.random.Generator) -> Any:

@@ -60,7 +60,8 @@ class Keeper:
             return
         address = monitor._connection.address if isinstance(monitor, MonitorClient) else monitor
         place = address or (store and Path(store).resolve())
-        settings = config.model_dump_json(exclude_defaults=True)
+        # The labels follow the layout, which the calibration may have changed since the run began.
+        settings = config.model_dump_json(exclude_defaults=True, exclude={"labels"})
         self._likeness = short_hash(f"{place}\n{sampler.description}\n{settings}")
         if name is None and self._resumes:
             self._take_up_unfinished()

@@ -17,11 +17,12 @@ from sampler_adapters.job_notes import short_hash
 from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.qiskit.compiled import CircuitCost, Compiled, is_mps
+from sampler_adapters.qiskit.device import is_device, is_ibm, mid_circuit_name
 from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.pubs import PubMaker
 from sampler_adapters.qiskit.results import decode_result
-from sampler_adapters.qiskit.runner import JobRunner, is_device, is_ibm, job_seed
+from sampler_adapters.qiskit.runner import JobRunner, job_seed
 
 with needs_extra():
     from qiskit import ClassicalRegister, QiskitError, QuantumCircuit, QuantumRegister, transpile
@@ -232,9 +233,10 @@ def reported_misread(backend: Any, qubits: Sequence[int]) -> Misread:
     found = []
     for qubit in qubits:
         listed = {} if properties is None else properties.qubit_property(qubit)
-        if "prob_meas1_prep0" in listed and "prob_meas0_prep1" in listed:
+        name = mid_circuit_name(backend, "measure", qubit)
+        if name == "measure" and "prob_meas1_prep0" in listed and "prob_meas0_prep1" in listed:
             found.append((listed["prob_meas1_prep0"][0], listed["prob_meas0_prep1"][0]))
-        elif (error := getattr(backend.target["measure"].get((qubit,)), "error", None)) is not None:
+        elif (error := getattr(backend.target[name].get((qubit,)), "error", None)) is not None:
             found.append((error, error))
         else:
             raise InvalidInputError(
@@ -244,13 +246,15 @@ def reported_misread(backend: Any, qubits: Sequence[int]) -> Misread:
 
 
 def measured_misread(runner: JobRunner, qubits: Sequence[int], seed: int = 0) -> Misread:
-    """P(1 | 0) and P(0 | 1), measured by one job that reads the qubits in 0 and in 1."""
+    """P(1 | 0) and P(0 | 1), measured by one job that reads the qubits in 0 and in 1, as a round reads them."""
     pubs = []
     for bit in (0, 1):
         circuit = QuantumCircuit(QuantumRegister(len(qubits)), ClassicalRegister(len(qubits), "read"))
         if bit:
             circuit.x(circuit.qubits)
-        circuit.measure(circuit.qubits, circuit.clbits)
+        for wire, qubit in enumerate(qubits):
+            name = mid_circuit_name(runner.backend, "measure", qubit)
+            circuit.append(runner.backend.target.operation_from_name(name), [wire], [wire])
         placed = transpile(circuit, runner.backend, initial_layout=list(qubits), optimization_level=0)
         pubs.append((placed, None, CALIBRATION_SHOTS))
     results = runner.calibrate(pubs, seed, f"misread-{short_hash(str(list(qubits)))}")

@@ -1,6 +1,6 @@
 """The paper's two circuits as samplers: the one-ancilla protocol, and the weak measurement."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -47,6 +47,9 @@ class OneAncillaSampler(CircuitSampler):
         backend: numpy, aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any
             `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
+        avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
+        layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
+            sampler's `layout`. By default the device's last calibration chooses them.
         decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
         rep_delay: Runtime's delay between shots, in seconds.
         job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
@@ -74,6 +77,8 @@ class OneAncillaSampler(CircuitSampler):
         slices: int | None = None,
         backend: Any = "numpy",
         instance: str | None = None,
+        avoid: str | Collection[int] | None = None,
+        layout: Any = None,
         decoupling: str | None = None,
         rep_delay: float | None = None,
         job_tags: str | Sequence[str] | None = None,
@@ -85,6 +90,8 @@ class OneAncillaSampler(CircuitSampler):
             beta=beta,
             backend=backend,
             instance=instance,
+            avoid=avoid,
+            layout=layout,
             shots_per_schedule=shots_per_schedule,
             job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
         )
@@ -155,6 +162,9 @@ class WeakMeasurement(CircuitSampler):
         register_qubits: The qubits of the frequency register.
         backend: aer, a fake device such as fake_manila, or a device such as ibm_fez. In Python, also any `BackendV2`.
         instance: The IBM instance, by name or CRN, that has the device.
+        avoid: The device's qubits to leave unused, as in 3,17. In Python, a list.
+        layout: Keep the qubits of an earlier job: a file with what --dry-run --json printed. In Python, also another
+            sampler's `layout`. By default the device's last calibration chooses them.
         decoupling: Runtime's dynamical decoupling of idle qubits: XX, XpXm or XY4.
         rep_delay: Runtime's delay between shots, in seconds.
         job_tags: Your own tags for each Runtime job, with commas between them. In Python, also a list.
@@ -162,6 +172,7 @@ class WeakMeasurement(CircuitSampler):
     """
 
     name = "qiskit"
+    _step_word = "step"
 
     def __init__(
         self,
@@ -173,6 +184,8 @@ class WeakMeasurement(CircuitSampler):
         register_qubits: int = REGISTER_QUBITS,
         backend: Any = "aer",
         instance: str | None = None,
+        avoid: str | Collection[int] | None = None,
+        layout: Any = None,
         decoupling: str | None = None,
         rep_delay: float | None = None,
         job_tags: str | Sequence[str] | None = None,
@@ -183,6 +196,8 @@ class WeakMeasurement(CircuitSampler):
             beta=beta,
             backend=backend,
             instance=instance,
+            avoid=avoid,
+            layout=layout,
             job_options=JobOptions.checked(decoupling, rep_delay, job_tags, max_job_seconds),
         )
         self.hamiltonian.check_is_small()
