@@ -8,13 +8,14 @@ import subprocess
 import sys
 import time
 import warnings
+from contextlib import contextmanager
 
 import optuna
 from optuna.storages import GrpcStorageProxy, RDBStorage, run_grpc_proxy_server
 
 from testbed.processes import free_port
 
-CLIENTS, SECONDS = (1, 2, 4, 8), 3.0
+CLIENTS = (1, 2, 4, 8)
 # Short trials and few of them, which favours Optuna: its cost grows with both.
 STEPS = 20
 
@@ -31,12 +32,17 @@ def _storage(port):
     return storage
 
 
-def _client_rate(port, name, barrier):
+def _get_ready(port, barrier):
+    _storage(port)
+    barrier.wait(120)
+
+
+def _client_rate(port, name, barrier, seconds):
     """It leaves out the time for starting and ending trials."""
     study = optuna.load_study(study_name=name, storage=_storage(port), pruner=optuna.pruners.MedianPruner(1))
     barrier.wait(120)
     decisions, spent = 0, 0.0
-    while spent < SECONDS:
+    while spent < seconds:
         trial, began = study.ask(), time.perf_counter()
         for step in range(STEPS):
             trial.report(1 / (step + 1), step)
@@ -46,22 +52,29 @@ def _client_rate(port, name, barrier):
     return decisions / spent
 
 
-def best_rate(places):
+@contextmanager
+def proxy(places):
+    """Gives a function from the seconds for each number of clients to the best rate of any number."""
     place, port, context = places.new(), free_port(), multiprocessing.get_context("spawn")
     url = place.replace("postgresql:", "postgresql+psycopg:") if "://" in place else f"sqlite:///{place}"
+
+    def best_rate(seconds):
+        rates = {}
+        for clients in CLIENTS:
+            name = optuna.create_study(storage=_storage(port)).study_name
+            arguments = port, name, manager.Barrier(clients), seconds
+            rates[clients] = sum(pool.starmap(_client_rate, [arguments] * clients, 1))
+        print("Optuna:", ", ".join(f"{rate:.0f} a second with {clients}" for clients, rate in rates.items()))
+        return max(rates.values())
+
     with subprocess.Popen([sys.executable, "-m", "benchmarks.load_optuna", url, str(port)]) as server:
         try:
-            rates = {}
-            for clients in CLIENTS:
-                name = optuna.create_study(storage=_storage(port)).study_name
-                with context.Manager() as manager, context.Pool(clients) as pool:
-                    rates[clients] = sum(
-                        pool.starmap(_client_rate, [(port, name, manager.Barrier(clients))] * clients, 1)
-                    )
+            with context.Manager() as manager, context.Pool(max(CLIENTS)) as pool:
+                # No client may still be starting while anything is timed.
+                pool.starmap(_get_ready, [(port, manager.Barrier(max(CLIENTS)))] * max(CLIENTS), 1)
+                yield best_rate
         finally:
             server.kill()
-    print("Optuna:", ", ".join(f"{rate:.0f} a second with {clients}" for clients, rate in rates.items()))
-    return max(rates.values())
 
 
 if __name__ == "__main__":

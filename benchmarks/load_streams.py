@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import statistics
 import time
+from contextlib import asynccontextmanager
 
 import grpc
 import numpy as np
@@ -40,17 +41,17 @@ class Stream:
         self._events += BATCH
         assert (await self._call.read()).status.events == self._events
 
-    async def paced(self, offset):
+    async def paced(self, seconds, offset):
         """A batch a second. Times count from when each was due, so a server that falls behind is charged for it."""
         began, waits = time.perf_counter() + offset, []
-        for second in range(SECONDS):
+        for second in range(seconds):
             await asyncio.sleep(began + second - time.perf_counter())
             await self.push()
             waits.append(time.perf_counter() - began - second)
         return waits
 
-    async def flat_out(self, _):
-        end, waits = time.perf_counter() + SECONDS, []
+    async def flat_out(self, seconds, _):
+        end, waits = time.perf_counter() + seconds, []
         while (sent := time.perf_counter()) < end:
             await self.push()
             waits.append(time.perf_counter() - sent)
@@ -67,26 +68,38 @@ def scrape_seconds(server):
     return time.perf_counter() - began
 
 
-async def _measure(places, runs, live, paces):
-    """Returns the decisions a second at the last pace."""
+@asynccontextmanager
+async def opened(server, runs):
+    """Opens this many runs, and gives a function from the numbers of some to their streams."""
     record = list(batches(2_000_000, BATCH))
     first = batch_to_wire(type(record[0]).join(record[: FIRST_EVENTS // BATCH]))
     bodies = [
         pb.StreamEventsRequest(push=batch_to_wire(batch)).SerializeToString()
         for batch in record[FIRST_EVENTS // BATCH :]
     ]
+    async with grpc.aio.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
+        stub = MonitorServiceStub(channel)
+        for name in map(str, range(runs)):
+            await stub.OpenRun(pb.OpenRunRequest(name=name, config=config_to_wire(CONFIG)))
+            await stub.PushEvents(pb.PushEventsRequest(name=name, **first))
+        yield lambda numbers: [Stream(channel, str(number), bodies) for number in numbers]
+
+
+async def decide(streams, pace, seconds=SECONDS):
+    """The decisions a second, and the wait for each."""
+    began = time.perf_counter()
+    each = await asyncio.gather(*(PACES[pace](stream, seconds, n / len(streams)) for n, stream in enumerate(streams)))
+    waits = list(itertools.chain(*each))
+    return len(waits) / (time.perf_counter() - began), waits
+
+
+async def _measure(places, runs, live, paces):
+    """Returns the decisions a second at the last pace."""
     with places.server() as server:
-        async with grpc.aio.insecure_channel(server.address, [("grpc.enable_http_proxy", 0)]) as channel:
-            stub = MonitorServiceStub(channel)
-            for name in map(str, range(runs)):
-                await stub.OpenRun(pb.OpenRunRequest(name=name, config=config_to_wire(CONFIG)))
-                await stub.PushEvents(pb.PushEventsRequest(name=name, **first))
-            streams = [Stream(channel, str(number), bodies) for number in range(live)]
+        async with opened(server, runs) as streams_of:
+            streams = streams_of(range(live))
             for pace in paces:
-                began = time.perf_counter()
-                each = await asyncio.gather(*(PACES[pace](stream, n / live) for n, stream in enumerate(streams)))
-                waits = list(itertools.chain(*each))
-                rate = len(waits) / (time.perf_counter() - began)
+                rate, waits = await decide(streams, pace)
                 scrape = statistics.median(scrape_seconds(server) for _ in range(3))
                 memory = psutil.Process(server.process.pid).memory_info().rss / 2**20
                 costs = f"{memory:.0f} MiB", f"{1000 * scrape:,.0f} ms"

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 
 from testbed.postgres import Postgres, execute
 from testbed.processes import ServerProcess
+from tests.release.code import LATEST, unpack_release
 
 
 class Places:
@@ -21,6 +22,13 @@ class Places:
 
     def server(self, place=None, *arguments):
         return ServerProcess(place or self.new(), *arguments, log=self.folder / f"{next(self._numbers)}.log")
+
+    def released_server(self):
+        """The latest release's server, on an empty store."""
+        number = next(self._numbers)
+        return unpack_release(LATEST, self.folder / f"release-{number}").server(
+            self.new(), self.folder / f"{number}.log"
+        )
 
     def disk_bytes(self, place, *, rewritten=False):
         """Less the write-ahead log, whose size is fixed. PostgreSQL is vacuumed first, and if asked in full."""

@@ -89,6 +89,7 @@ class Rule(ABC):
         self.position = self.position.after(batch, self.config)
         for start, part in in_parts(batch, _PART):
             self._tally.add(part)
+            yield
             if not self._stop:
                 yield from self._taking(part, first + start)
             yield

@@ -119,6 +119,7 @@ class EnsembleRule(Rule):
         """The last pair may still grow, so it waits for the next block, unless the record has ended."""
         if not self._waiting:
             return
+        yield
         block, windows = GroupBatch.join(self._waiting), self._ladder.windows
         yield
         starts = start_numbers(block, self.config)

@@ -20,7 +20,7 @@ from monitor_service.rule.work import Work
 # correlation. All of these are powers of two.
 _MOST_BATCHES = 128
 _FIRST_BATCH = 16
-_CHUNK = 4096
+_CHUNK = 2048
 # Readings by label are made on request, from at most this many of the latest events.
 _LABEL_EVENTS = 2**18
 
@@ -60,8 +60,8 @@ class BatchScores:
         if not self._labels or (batch := math.isqrt(max(end - start, 0))) < 3:
             return ()
         sums = LabelSums(self._config, self._thermometer)
-        for low in range(end - batch * batch, end, batch * 16):
-            high = min(low + batch * 16, end)
+        for low in range(end - batch * batch, end, batch * 8):
+            high = min(low + batch * 8, end)
             omega, sizes = self._omega(low, high), np.ones((high - low) // batch)
             labels = np.frombuffer(self._labels[low:high], np.uint16).astype(np.int64)
             sums.add_units(sizes)
