@@ -339,19 +339,22 @@ class GroupBatch:
         """Each argument is a slice, a mask or places, for the columns that have a value for each of those."""
         index = dict.fromkeys(GROUP_COLUMNS, groups) | dict.fromkeys(EVENT_COLUMNS, events) | {BY_STEP: steps}
         columns = {name: column[index[name]] for name, column in self.columns.items()}
+        return self._of_valid(columns, {name: column[groups] for name, column in self.observables.items()})
+
+    @classmethod
+    def _of_valid(cls, columns: dict[str, Any], observables: dict[str, NDArray[np.float64]]) -> Self:
+        """From whole groups of other batches, which need no second check. A column that says nothing is dropped."""
         if not len(columns["size"]):
-            return type(self)()
-        # Whole groups of a valid batch are valid, so the checks are skipped. What is left empty is dropped, as ever.
+            return cls()
         unused = [] if len(columns["omega"]) else ["label", "weight"]
         unused += [name for name in ("start", "energy", "pair") if name in columns and _is_absent(name, columns[name])]
-        part = object.__new__(type(self))
-        part.observables = {name: column[groups] for name, column in self.observables.items()}
-        for column in (*columns.values(), *part.observables.values()):
+        batch = object.__new__(cls)
+        for column in (*columns.values(), *observables.values()):
             column.flags.writeable = False
-        for name in index:
-            setattr(part, name, None if name in unused else columns.get(name))
-        part._ends = np.concatenate([[0], part.size.cumsum()])
-        return part
+        for name in (*EVENT_COLUMNS, *GROUP_COLUMNS, BY_STEP):
+            setattr(batch, name, None if name in unused else columns.get(name))
+        batch.observables, batch._ends = observables, np.concatenate([[0], batch.size.cumsum()])
+        return batch
 
     def __repr__(self) -> str:
         parts = self.columns | ({"observables": self.observables} if self.observables else {})
@@ -422,12 +425,16 @@ class GroupBatch:
         by_step = [batch.energy_by_step for batch in batches if len(batch)]
         for rows in by_step:
             check_same_by_step(by_step[0] is not None, rows is not None, "some groups")
-        columns[BY_STEP] = join_columns(by_step)
+        if (joined := join_columns(by_step)) is not None:
+            columns[BY_STEP] = joined
         measured = [batch.observables for batch in batches if len(batch)] or [{}]
         for each in measured:
             check_same_observables(tuple(measured[0]), tuple(each), "some groups")
         observables = {name: np.concatenate([each[name] for each in measured]) for name in measured[0]}
-        return cls(label=join_columns([batch.label for batch in batches]), observables=observables, **columns)
+        if (labels := join_columns([batch.label for batch in batches])) is not None:
+            # Some of the batches may lack the labels.
+            columns["label"] = optional_column("label", labels, len(columns["omega"]), MAX_LABEL, 0)
+        return cls._of_valid(columns, observables)
 
 
 def _is_absent(name: str, column: NDArray[Any]) -> bool:
