@@ -338,8 +338,9 @@ class GroupBatch:
     def _select(self, groups: Any, events: Any, steps: Any) -> Self:
         """Each argument is a slice, a mask or places, for the columns that have a value for each of those."""
         index = dict.fromkeys(GROUP_COLUMNS, groups) | dict.fromkeys(EVENT_COLUMNS, events) | {BY_STEP: steps}
-        columns = {name: column[index[name]] for name, column in self.columns.items()}
-        return self._of_valid(columns, {name: column[groups] for name, column in self.observables.items()})
+        # Copies, since a view would keep the whole batch in memory.
+        columns = {name: column[index[name]].copy() for name, column in self.columns.items()}
+        return self._of_valid(columns, {name: column[groups].copy() for name, column in self.observables.items()})
 
     @classmethod
     def _of_valid(cls, columns: dict[str, Any], observables: dict[str, NDArray[np.float64]]) -> Self:

@@ -81,8 +81,8 @@ def test_a_batch_does_not_follow_later_changes_to_the_callers_array():
 
 def test_a_batch_is_cut_into_parts_without_copying_more_than_each_part(monkeypatch):
     batch = GroupBatch(np.arange(3000.0), step=np.ones(3000), size=[3] * 1000, depth=1)
-    copied, build = [], GroupBatch.__init__
-    monkeypatch.setattr(GroupBatch, "__init__", lambda self, **c: copied.append(len(c["omega"])) or build(self, **c))
+    copied, build = [], GroupBatch._of_valid
+    monkeypatch.setattr(GroupBatch, "_of_valid", lambda _, c, o: copied.append(len(c["omega"])) or build(c, o))
     parts = list(in_parts(batch, 100))
     assert [start for start, _ in parts] == list(range(0, 1000, 33))
     assert np.concatenate([part.omega for _, part in parts]).tolist() == batch.omega.tolist()
