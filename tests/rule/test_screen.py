@@ -60,10 +60,10 @@ def test_no_status_differs_by_a_bit(name, monkeypatch):
     rng = np.random.default_rng(list(RECORDS).index(name))
     for _ in range(8):
         case = random_config(rng), RECORDS[name](rng), np.sort(rng.integers(EVENTS, size=4))
-        made, judge = [], ChainRule._judge
+        made, judge = [], ChainRule._judging
         with monkeypatch.context() as patch:
             patch.setattr(screen, "_FEWEST", math.inf)
-            patch.setattr(ChainRule, "_judge", lambda *a, made=made, judge=judge: made.append(a[1]) or judge(*a))
+            patch.setattr(ChainRule, "_judging", lambda *a, made=made, judge=judge: made.append(a[1]) or judge(*a))
             expected, _ = follow(*case)
         statuses, rule = follow(*case)
         assert statuses == expected, case[0]
@@ -100,8 +100,8 @@ def test_an_exchange_that_is_ruled_out_only_in_the_middle_of_a_batch_is_remember
 
 
 def test_most_checkpoints_of_a_healthy_record_are_skipped(monkeypatch):
-    made, judge = [], ChainRule._judge
-    monkeypatch.setattr(ChainRule, "_judge", lambda *arguments: made.append(1) or judge(*arguments))
+    made, judge = [], ChainRule._judging
+    monkeypatch.setattr(ChainRule, "_judging", lambda *arguments: made.append(1) or judge(*arguments))
     rule = ChainRule(NEVER.replace(tolerance=0.01, check_every=1, check_growth=0))
     rule.push(full_record(20_000))
     assert 0 < len(made) < len(rule.checkpoints) / 10
