@@ -1,7 +1,8 @@
 """The longest step that a rule takes without yielding, which is how long it can keep a server's other runs waiting.
 
 Times are the thread's processor time. The rule takes the same steps in every round, and each step counts with the least
-of its times, since a busy host only ever adds time. An argument sets the events in a record.
+of its times, since a busy host only ever adds time. An argument sets the events in a chain.
+An ensemble holds no record, and gets a quarter as many, by when its blocks of groups have their greatest size.
 """
 
 import sys
@@ -42,22 +43,22 @@ def ensemble(events):
 
 
 CASES = {
-    "A chain, `balance`": (SETTINGS, chain),
-    "The same, with wild values": (SETTINGS, lambda events: chain(events, is_wild=True)),
+    "A chain with wild values, `balance`": (SETTINGS, lambda events: chain(events, is_wild=True)),
     "A chain, `temperature`": (SETTINGS | {"goal": "temperature"}, chain),
     "An ensemble, `balance`": (ENSEMBLE | {"goal": "balance"}, ensemble),
     "An ensemble, `temperature`": (ENSEMBLE | {"goal": "temperature"}, ensemble),
 }
 
 
-def serving(rule, batch, *, with_detail):
-    """What a server does with a rule for one push, and for a request of the page."""
+def serving(rule, batch, *, is_last):
+    """What a server does with a rule. A chain's status is left to the end, as in a replay, where it has most to do."""
     yield from rule.adding(batch)
-    status = yield from rule.reporting()
-    if with_detail:
-        status = yield from rule.detailing(status)
-    yield
-    status_to_wire(status).SerializeToString()
+    if is_last or rule.config.kind == "ensemble":
+        status = yield from rule.reporting()
+        if is_last:
+            status = yield from rule.detailing(status)
+        yield
+        status_to_wire(status).SerializeToString()
     yield
 
 
@@ -65,18 +66,19 @@ def step_seconds(settings, record, events):
     rule, seconds = new_rule(RunConfig(**settings)), []
     for number, batch in enumerate(record(events), 1):
         began = time.thread_time()
-        for _ in serving(rule, batch, with_detail=number == events // BATCH):
+        for _ in serving(rule, batch, is_last=number == events // BATCH):
             seconds.append(time.thread_time() - began)
             began = time.thread_time()
     assert rule.config.kind == "chain" or rule.status.relaxation.fit, "the whole of a fit was not timed"
     return seconds
 
 
-def main(events=EVENTS):
+def main(chain_events=EVENTS):
     print_machine()
     print_row("Rule", "Events", "Steps", "Median step", "Longest step")
-    for name, case in CASES.items():
-        seconds = np.min([step_seconds(*case, events) for _ in range(ROUNDS)], axis=0)
+    for name, (settings, record) in CASES.items():
+        events = chain_events // 4 if record is ensemble else chain_events
+        seconds = np.min([step_seconds(settings, record, events) for _ in range(ROUNDS)], axis=0)
         times = (f"{1000 * each:.2f} ms" for each in (np.median(seconds), seconds.max()))
         print_row(name, f"{events:,}", f"{len(seconds):,}", *times)
 
