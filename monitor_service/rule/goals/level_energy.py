@@ -9,7 +9,7 @@ from monitor_service.rule.readings.meter import Series
 
 # A shot of twice the depth costs twice as much, so the cheapest test leaves its error 2^¼ times as large.
 _DEEPER_ERROR = 2**0.25
-# A limit below this share of a shot's standard deviation would take some 100,000 shots a start and depth to meet.
+# A limit below this share of a group's standard deviation would take some 100,000 groups a start and depth to meet.
 _LEAST_LIMIT = 0.025
 
 
@@ -38,6 +38,9 @@ class LevelEnergy(LevelInDepth):
         assert isinstance(energy, EnergySeries)
         rung = energy.counts.shown
         if energy.config.noise_free or len(energy.is_measured) < 2 or not (rung and energy.is_measured.all()):
+            return False
+        # Pairs cancel a schedule's noise between two depths in the current, and not in the energy.
+        if energy.counts.is_paired[rung]:
             return False
         is_known = not np.isnan(energy.means.value[:, rung - 1 : rung + 1]).any()
         is_affordable = energy.limit[rung] > _LEAST_LIMIT * energy.deviation[rung] and energy.scale[rung] > 0
