@@ -7,7 +7,7 @@ depends on the windows only, not on how events arrived, and it moves seldom enou
 """
 
 from array import array
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,7 @@ _REFERENCE_EVENTS = 9
 _BLOCK = 32
 # Temporaries of this many events stay in the cache.
 _CHUNK = 256 * _BLOCK
+_ROWS_FREED = 2**18
 # A difference that is less than this share of its terms has fewer than ten good digits.
 _MOST_CANCELLED = 1e-5
 
@@ -75,6 +76,8 @@ class WindowSums:
     def __init__(self, record: Record) -> None:
         self._record = record
         self._pivot = -1
+        self._sums = np.empty(0, np.complex128)
+        self._left_products = self._right_products = np.empty((0, 3))
 
     def covering(self, earliest: int, latest: int, end: int) -> Work[None]:
         """Prepare for windows that start from `earliest` to `latest` and stop at `end`. None of these may go back."""
@@ -164,6 +167,8 @@ class WindowSums:
         return xx, xy, yy
 
     def _rebuilding(self, origin: int, pivot: int) -> Work[None]:
+        for table in (self._sums, self._left_products, self._right_products):
+            yield from _freeing(table)
         middle = sorted(self._record.floats(pivot, pivot + _REFERENCE_EVENTS))[_REFERENCE_EVENTS // 2]
         self._reference = complex(middle, middle * middle * middle)
         self._origin, self._pivot, self._filled = origin, pivot, pivot
@@ -205,6 +210,13 @@ class WindowSums:
             for column, (left, right) in enumerate(((x, x), (x, y), (y, y))):
                 np.vecdot(left, right, out=products[1:, column])
             np.add.accumulate(products, out=products)
+
+
+def _freeing(table: NDArray[Any]) -> Work[None]:
+    """Give back most of a table that has no views. Freeing the sums of 17 million events at once can take 25 ms."""
+    while table.flags.owndata and len(table) > _ROWS_FREED:
+        table.resize((len(table) - _ROWS_FREED, *table.shape[1:]), refcheck=False)
+        yield
 
 
 def _centred(products: NDArray[np.float64], totals: NDArray[np.complex128], counts: Indices) -> NDArray[np.float64]:
