@@ -326,7 +326,9 @@ class GroupBatch:
 
     def __getitem__(self, part: slice) -> Self:
         """Consecutive groups."""
-        start, end, _ = part.indices(len(self))
+        start, end, stride = part.indices(len(self))
+        if stride != 1:
+            raise InvalidInputError("a slice of groups must be consecutive; choose others with `where`")
         events = slice(self._ends[start], self._ends[max(start, end)])
         if (start, end) == (0, len(self)):
             return self
@@ -336,8 +338,24 @@ class GroupBatch:
     def _select(self, groups: Any, events: Any, steps: Any) -> Self:
         """Each argument is a slice, a mask or places, for the columns that have a value for each of those."""
         index = dict.fromkeys(GROUP_COLUMNS, groups) | dict.fromkeys(EVENT_COLUMNS, events) | {BY_STEP: steps}
-        columns = {name: column[index[name]] for name, column in self.columns.items()}
-        return type(self)(**columns, observables={name: column[groups] for name, column in self.observables.items()})
+        # Copies, since a view would keep the whole batch in memory.
+        columns = {name: column[index[name]].copy() for name, column in self.columns.items()}
+        return self._of_valid(columns, {name: column[groups].copy() for name, column in self.observables.items()})
+
+    @classmethod
+    def _of_valid(cls, columns: dict[str, Any], observables: dict[str, NDArray[np.float64]]) -> Self:
+        """From whole groups of other batches, which need no second check. A column that says nothing is dropped."""
+        if not len(columns["size"]):
+            return cls()
+        unused = [] if len(columns["omega"]) else ["label", "weight"]
+        unused += [name for name in ("start", "energy", "pair") if name in columns and _is_absent(name, columns[name])]
+        batch = object.__new__(cls)
+        for column in (*columns.values(), *observables.values()):
+            column.flags.writeable = False
+        for name in (*EVENT_COLUMNS, *GROUP_COLUMNS, BY_STEP):
+            setattr(batch, name, None if name in unused else columns.get(name))
+        batch.observables, batch._ends = observables, np.concatenate([[0], batch.size.cumsum()])
+        return batch
 
     def __repr__(self) -> str:
         parts = self.columns | ({"observables": self.observables} if self.observables else {})
@@ -360,6 +378,8 @@ class GroupBatch:
 
     def where(self, chosen: NDArray[np.bool_]) -> Self:
         """Some of its groups, by a mask."""
+        if chosen.dtype != bool or chosen.shape != self.size.shape:
+            raise InvalidInputError(f"the mask needs True or False for each of the {len(self):,} groups")
         steps = None if self.energy_by_step is None else chosen.repeat(self.depth)
         return self._select(chosen, chosen.repeat(self.size), steps)
 
@@ -406,12 +426,20 @@ class GroupBatch:
         by_step = [batch.energy_by_step for batch in batches if len(batch)]
         for rows in by_step:
             check_same_by_step(by_step[0] is not None, rows is not None, "some groups")
-        columns[BY_STEP] = join_columns(by_step)
+        if (joined := join_columns(by_step)) is not None:
+            columns[BY_STEP] = joined
         measured = [batch.observables for batch in batches if len(batch)] or [{}]
         for each in measured:
             check_same_observables(tuple(measured[0]), tuple(each), "some groups")
         observables = {name: np.concatenate([each[name] for each in measured]) for name in measured[0]}
-        return cls(label=join_columns([batch.label for batch in batches]), observables=observables, **columns)
+        if (labels := join_columns([batch.label for batch in batches])) is not None:
+            # Some of the batches may lack the labels.
+            columns["label"] = optional_column("label", labels, len(columns["omega"]), MAX_LABEL, 0)
+        return cls._of_valid(columns, observables)
+
+
+def _is_absent(name: str, column: NDArray[Any]) -> bool:
+    return bool((np.isnan(column) if name == "energy" else column == _ABSENT[name]).all())
 
 
 def observable_columns(batch: "Batch") -> dict[str, NDArray[np.float64]]:
@@ -537,7 +565,10 @@ def _energies(energy: ArrayLike | None, groups: int, first_index: int) -> NDArra
     if energy is None or not groups:
         return None
     try:
-        given: NDArray[np.float64] = np.ma.filled(np.ma.array(energy, float, ndmin=1, copy=True), np.nan)
+        if type(energy) is np.ndarray:
+            given: NDArray[np.float64] = np.array(energy, float, ndmin=1)
+        else:
+            given = np.ma.filled(np.ma.array(energy, float, ndmin=1, copy=True), np.nan)
     except (TypeError, ValueError):
         raise InvalidInputError("energy must be one column of real numbers", field="energy") from None
     real_column("energy", np.where(np.isnan(given), 0, given), MAX_OMEGA, first_index)
