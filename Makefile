@@ -51,7 +51,7 @@ released-contract: .venv/.dev
 	$(BIN)/python -m tests.release.surface
 
 benchmarks: .venv/.benchmarks
-	for name in longest_step sweeps checkpoint ingest beside_release goal_ingest growth reading load fairness small_pushes month page trajectories bath_engines bath_curves bath_sizes layouts sweeps; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in verdict_time checkpoint longest_step overhead ingest beside_release goal_ingest growth reading load fairness small_pushes month page trajectories bath_engines bath_curves bath_sizes layouts sweeps; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 clean:
 	rm -rf .venv build dist examples/node/node_modules

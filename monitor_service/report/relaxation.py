@@ -13,7 +13,7 @@ _WHY: dict[str | None, str] = {
     NoFit.WEAK_SIGNAL: "is too small beside its noise; more shots would help, or starts further apart in energy",
     NoFit.TOO_SHALLOW: "has not fallen far enough at the deepest depth; deeper shots would help",
     NoFit.NOT_ONE_DECAY: "has a tail that is not one exponential; read depths off the curve itself",
-    NoFit.STARTS_APART: "does not close; look for a trap, or go far deeper",
+    NoFit.STARTS_APART: "does not close, as in a trap or with a far slower mode",
 }
 _FEWEST_SHOWN = 8
 # The fit is drawn down to this share of the first gap, a little beyond the least that is reported.

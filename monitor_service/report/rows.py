@@ -140,7 +140,8 @@ def _reading_rows(status: Verdict) -> Iterator[Row]:
     yield Row("Record", words.record_phrase(status), units)
     if (depth := status.sufficient_depth) is not None:
         yield Row("Sufficient depth", f"{depth:,} steps", "The fewest steps in a shot that passed the tests.")
-    if (relaxation := status.relaxation) is not None:
+    # A trapped run's verdict already says that the gap does not close.
+    if (relaxation := status.relaxation) is not None and status.reason != Reason.TRAPPED:
         yield Row("Relaxation time", time_phrase(relaxation), "The steps in which the gap falls by the factor e.")
         if depths := depths_phrase(relaxation):
             yield Row("Fitted depths", depths, "The steps that leave this much of the gap. They decide no stop.")
