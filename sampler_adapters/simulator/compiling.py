@@ -30,8 +30,9 @@ _CHECKSUM_BYTES = hashlib.sha256().digest_size
 def cached(function: F) -> F:
     """Compile a function on its first call, unless the cache has a sound copy. The cache never fails a call."""
     dispatcher: Any = numba.njit(pipeline_class=_LoopCompiler, **_OPTIONS)(function)
-    # Numba raises RuntimeError if there is nowhere to write a cache, as in a read-only container.
-    with suppress(RuntimeError, OSError):
+    # Numba raises RuntimeError if there is nowhere to write a cache, as in a read-only container. `_Cache` reads
+    # private attributes, which a later Numba may lack.
+    with suppress(RuntimeError, OSError, AttributeError):
         dispatcher._cache = _Cache(function)
     return cast(F, dispatcher)
 
@@ -76,7 +77,10 @@ class _InnerLibrary(codegen.JITCodeLibrary):
 class _InnerCompiler(compiler.Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)  # type: ignore[no-untyped-call]
-        self.state.library = _InnerLibrary(self.state.targetctx.codegen(), "inner")  # type: ignore[no-untyped-call]
+        library = _InnerLibrary(self.state.targetctx.codegen(), "inner")  # type: ignore[no-untyped-call]
+        # A later Numba may lack these private attributes. Its own library then gives the same loop, but takes longer.
+        if hasattr(library, "_final_module") and hasattr(getattr(library, "_codegen", None), "_data_layout"):
+            self.state.library = library
 
 
 class _CheckedFiles:

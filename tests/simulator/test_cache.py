@@ -1,9 +1,12 @@
 """Whatever has happened to Numba's cache, a new process gets the right answer from a compiled loop."""
 
 import os
+import re
 import subprocess
 import sys
+from pathlib import Path
 
+import numba
 import pytest
 from numba.core.dispatcher import Dispatcher
 
@@ -80,6 +83,18 @@ def test_no_folder_can_be_written(tmp_path):
 def test_every_cached_loop_of_the_engines_has_that_cache(module):
     loops = [each for each in vars(module).values() if isinstance(each, Dispatcher) and each.stats.cache_path]
     assert {type(loop._cache) for loop in loops} == {compiling._Cache}
+
+
+@pytest.mark.parametrize("private", ["_impl", "_final_module", "_codegen", "_data_layout"])
+def test_loops_compile_if_numba_renames_a_private_attribute(private, tmp_path, monkeypatch):
+    # Renaming it on our side has the same effect, and leaves Numba whole.
+    source, names = Path(compiling.__file__).read_text(encoding="utf-8"), {"__name__": "renamed"}
+    renamed, count = re.subn(rf"\b{private}\b", "_gone", source)
+    assert count
+    exec(renamed, names)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    square = names["inner"](lambda x: x * x)
+    assert names["cached"](lambda x: square(x) + 1)(7) == 50
 
 
 def test_a_run_says_that_it_is_compiling_only_when_it_is(tmp_path):
