@@ -316,7 +316,18 @@ class GroupBatch:
 
     def hashes(self) -> NDArray[np.uint64]:
         """For each group, a hash of the omegas and steps of its events, whatever their order."""
-        events = mix(mix(self.omega.view(np.uint64)) + self.step.astype(np.uint64))
+        return self._hashes(None)
+
+    def _outcome_hashes(self) -> NDArray[np.uint64]:
+        """As `hashes`, with the weights. Where every round has an event, only they depend on what was measured."""
+        return self._hashes(self.weight)
+
+    def _hashes(self, weight: NDArray[np.float64] | None) -> NDArray[np.uint64]:
+        marks = mix(self.omega.view(np.uint64)) + self.step.astype(np.uint64)
+        if weight is not None:
+            # A weight of 1 is the same as none.
+            marks = np.where(weight == 1, marks, mix(marks) + weight.view(np.uint64))
+        events = mix(marks)
         running = np.concatenate([np.zeros(1, np.uint64), events.cumsum()])
         return mix(np.diff(running[self._ends]))
 

@@ -41,13 +41,13 @@ class StoredGroups:
     """Finds a result in a run's record, in any order of shots, as a stretch with the same sum of hashes."""
 
     def __init__(self, pages: Iterable[GroupBatch]) -> None:
-        self._sums = np.concatenate([np.zeros(1, np.uint64), *(page.hashes() for page in pages)]).cumsum()
+        self._sums = np.concatenate([np.zeros(1, np.uint64), *(page._outcome_hashes() for page in pages)]).cumsum()
 
     def holds(self, groups: GroupBatch) -> bool:
         if len(groups.omega) < _FEWEST_EVENTS or len(groups) >= len(self._sums):
             return False
         stretches = self._sums[len(groups) :] - self._sums[: -len(groups)]
-        return bool((stretches == groups.hashes().sum()).any())
+        return bool((stretches == groups._outcome_hashes().sum()).any())
 
 
 class Attachment:

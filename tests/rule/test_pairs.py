@@ -6,7 +6,7 @@ from itertools import cycle, pairwise
 import numpy as np
 import pytest
 
-from monitor_service import EnsembleRule, GroupBatch, InvalidInputError
+from monitor_service import EnsembleRule, GroupBatch, InvalidInputError, RunConfig
 from monitor_service.model.position import start_numbers
 from monitor_service.rule import ensemble
 from monitor_service.rule.goals.comparisons import SameBetweenStarts
@@ -143,6 +143,21 @@ def test_pairs_are_no_copies_but_a_job_that_is_sent_twice_is():
     record, config = pairs(600, MEMBERS[:2]), SPINS.config(memory_tolerance=1e-3, check_growth=1)
     assert "repeated_groups" not in codes(EnsembleRule(config).push(record))
     assert "repeated_groups" in codes(EnsembleRule(config).push(GroupBatch.join([record[:200]] * 6)))
+
+
+def test_pairs_that_differ_only_in_their_weights_are_no_copies():
+    """One fixed splitting, corrected for misreading, gives every group the same event in every round."""
+    clicks = np.random.default_rng(0).binomial(100, 0.1, (2, 300 * 8)) - 1.5
+    events = {"omega": np.full(300 * 8, -2.0), "step": np.tile(np.arange(1, 9), 300), "size": [8] * 300}
+    record = GroupBatch.paired(
+        [
+            GroupBatch(**events, depth=8, shots=100, start=start, weight=weight)
+            for start, weight in zip(("hot", "cold"), clicks, strict=True)
+        ]
+    )
+    config = RunConfig(kind="ensemble", goal="steady", center=0, starts=["hot", "cold"], base_depth=8)
+    assert "repeated_groups" not in codes(EnsembleRule(config).push(record))
+    assert "repeated_groups" in codes(EnsembleRule(config).push(GroupBatch.join([record[:200]] * 3)))
 
 
 def test_pairs_reach_a_verdict_in_far_fewer_shots_and_still_find_a_trap():

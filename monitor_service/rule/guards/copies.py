@@ -57,7 +57,8 @@ class CopyGuard(Guard):
         yield
         if batch.pair is not None:
             # With many shots, the starts of a pair have an event in every round of their schedule, and so look alike.
-            hashes = np.where(batch.pair > 0, mix(hashes + start_numbers.astype(np.uint64)), hashes)
+            # With one fixed splitting so do all the pairs, but for their weights.
+            hashes = np.where(batch.pair > 0, mix(batch._outcome_hashes() + start_numbers.astype(np.uint64)), hashes)
         new_prints = hashes[batch.size > 0]
         self._remember(new_prints, _kinds(batch, start_numbers)[batch.size > 0])
         if self._takes_clicks and 2 * (new_prints[1:] == new_prints[:-1]).sum() >= len(new_prints) - 1:
