@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
-from monitor_service import ContradictionError, GroupBatch, InheritedStopWarning, MonitorClient, Run, RunConfig, RunInfo
+from monitor_service import ContradictionError, GroupBatch, InheritedStopWarning, MonitorClient, Run, RunInfo
 from sampler_adapters.job_notes import JobBook, JobNote, Note, NoteFile, jobs_folder, run_tag, short_hash, unwritable
 from sampler_adapters.qiskit.attachment import StoredGroups
 from sampler_adapters.sampler import Sampler
@@ -28,6 +28,9 @@ def made_up_name(sampler: Sampler) -> str:
 class Keeper:
     """Stands around one call of `run_sampler`, and does nothing for a sampler whose shots are free.
 
+    Args:
+        settings: The call's settings, less those that follow the layout, which a calibration may since have changed.
+
     Attributes:
         name: The run to open.
         seed: The call's seed, or that of the sampler whose run it takes up.
@@ -37,7 +40,7 @@ class Keeper:
     def __init__(
         self,
         sampler: Sampler,
-        config: RunConfig,
+        settings: str,
         *,
         monitor: Monitor,
         store: str | Path | None,
@@ -60,8 +63,6 @@ class Keeper:
             return
         address = monitor._connection.address if isinstance(monitor, MonitorClient) else monitor
         place = address or (store and Path(store).resolve())
-        # The labels follow the layout, which the calibration may have changed since the run began.
-        settings = config.model_dump_json(exclude_defaults=True, exclude={"labels"})
         self._likeness = short_hash(f"{place}\n{sampler.description}\n{settings}")
         if name is None and self._resumes:
             self._take_up_unfinished()

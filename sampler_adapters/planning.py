@@ -108,6 +108,15 @@ def plan(
     return _checked(Plan(sampler.config(**fields), None, tuple(starts), operators))
 
 
+def settings_for_any_sites(config: RunConfig) -> str:
+    """A planned configuration as text, less what follows from the ancillas' sites: the labels and the probes."""
+    asked = {
+        "starts": tuple(each for each in config.starts if each.name != SECTOR),
+        "observables": tuple(each for each in config.observables if each.description.startswith(_ASKED)),
+    }
+    return config.model_copy(update=asked).model_dump_json(exclude_defaults=True, exclude={"labels"})
+
+
 def _checked(planned: Plan) -> Plan:
     """A precision for an observable that is not measured is refused before any shot is spent."""
     for name, _ in planned.config.observable_precision:

@@ -28,7 +28,7 @@ from monitor_service.model.config import settings_in_use
 from monitor_service.model.goals import goal_named
 from sampler_adapters.driver import drive, follow_advice
 from sampler_adapters.keeping import Keeper, made_up_name
-from sampler_adapters.planning import SELF_DESCRIPTION, Plan, plan
+from sampler_adapters.planning import SELF_DESCRIPTION, Plan, plan, settings_for_any_sites
 from sampler_adapters.sampler import Sampler
 from sampler_adapters.session import Monitor, RunResult, connected, result_of, source_name
 
@@ -96,7 +96,8 @@ def run_sampler(
     sampler.check(planned.config)
     sampler.check_jobs(planned.config, planned.starts or [planned.start], planned.observables)
     announce_floor(sampler, planned.config)
-    keeper = Keeper(sampler, planned.config, monitor=monitor, store=store, name=name, seed=seed, if_exists=if_exists)
+    called_with = settings_for_any_sites(planned.config)
+    keeper = Keeper(sampler, called_with, monitor=monitor, store=store, name=name, seed=seed, if_exists=if_exists)
     name, seed = keeper.name, keeper.seed
     with keeper, connected(monitor, keeper.store, http, patience) as client, _telling_of_compiling(progress is True):
         if (earlier := _as_begun(sampler, client, name if if_exists == "resume" else None)) is not sampler:

@@ -20,7 +20,7 @@ from monitor_service.cli import new_app
 from sampler_adapters import Bath, attach, run_sampler
 from sampler_adapters.cli.command import sampler_command
 from sampler_adapters.job_notes import jobs_folder, run_tag
-from sampler_adapters.qiskit import jobs, runtime_runner
+from sampler_adapters.qiskit import attachment, jobs, runtime_runner
 from testbed.streams import columns
 from tests.attach.device import DeviceCloud
 
@@ -181,6 +181,32 @@ def test_a_job_that_attach_took_meanwhile_counts_once(cloud, monitor, monkeypatc
     first = interrupted(cloud, monitor=monitor.address)
     attach(*first.outstanding, service=cloud, name=first.name, monitor=monitor.address, progress=False)
     assert_each_shot_was_bought_once_and_recorded(cloud, run(cloud, monitor=monitor.address))
+
+
+def test_a_job_that_differs_from_the_last_only_in_its_weights_is_collected(cloud, monkeypatch):
+    monkeypatch.setattr(attachment, "_FEWEST_EVENTS", 1)
+    clicks = {"splitting": 2, "ancilla_state": "ground", "misread": 0.01}
+    interrupt_at(cloud, 1)
+    run_sampler(bath(cloud, **clicks), seed=1, **SETTINGS)
+    cloud.is_paused = False
+    result = run_sampler(bath(cloud, **clicks), **SETTINGS)
+    assert result.status.shots == sum(map(cloud.shots, cloud.completed)) == BUDGET
+
+
+def test_the_same_call_finds_its_run_when_other_sites_are_now_preferred(cloud):
+    def chain(**options):
+        terms = {"ZZI": 1, "IZZ": 1, "XII": 0.5, "IXI": 0.5, "IIX": 0.5}
+        return Bath(terms, beta=1, ancillas=1, slices=1, backend=cloud.device, shots_per_schedule=5, **options)
+
+    # An ancilla on the middle spin conserves the reflection, which the run then measures.
+    middle = chain(layout={"spins": [0, 1, 2], "ancillas": [3], "sites": [1]})
+    assert chain().layout["sites"] != [1]
+    interrupt_at(cloud, 0)
+    first = run_sampler(middle, **SETTINGS)
+    cloud.is_paused = False
+    second = run_sampler(chain(), **SETTINGS)
+    assert second.name == first.name
+    assert second.status.shots == sum(map(cloud.shots, cloud.completed))
 
 
 def test_the_queued_job_of_a_run_that_has_stopped_is_cancelled(cloud, monitor):
