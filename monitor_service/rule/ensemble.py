@@ -52,7 +52,7 @@ _BLOCK = 2**17
 _SILENT_STEPS = 1_000_000
 _SILENT_SHOTS = 1000
 # A fit costs several checkpoints. So it is renewed only when the steps have grown by this factor, or the goal is met.
-_FIT_GROWTH = 1.1
+_FIT_GROWTH = 1.3
 # A precision that shots may never bring is given up at this multiple of the steps that met the goal.
 _MOST_IN_VAIN = 16
 # Pairs have many shots each, so this many are enough for the advice to leave a depth. No test is made on so few.

@@ -53,7 +53,7 @@ def test_a_system_cannot_be_changed():
 @pytest.mark.parametrize("model", [ising, fully_connected])
 @pytest.mark.parametrize(
     ("field", "value"),
-    [("qubits", 0), ("qubits", 2.5), ("qubits", 10), ("qubits", 10**30), ("coupling", np.nan), ("field", np.inf)],
+    [("qubits", 0), ("qubits", 2.5), ("qubits", 12), ("qubits", 10**30), ("coupling", np.nan), ("field", np.inf)],
 )
 def test_bad_model_parameters_are_refused(model, field, value):
     with pytest.raises(InvalidInputError, match=f"^{field} is"):
@@ -67,7 +67,7 @@ def test_bad_model_parameters_are_refused(model, field, value):
         ([1, 2], [X], ["a"], "square"),
         ([[1, 0], [0]], [X], ["a"], "ragged"),
         (Z * np.nan, [X], ["a"], "finite"),
-        (np.eye(513), [X], ["a"], "memory"),
+        (np.eye(2049), [X], ["a"], "memory"),
         (Z, [], [], "one or more"),
         (Z, [np.eye(4)], ["a"], "shape"),
         (Z, [X, Z], ["a"], "labels"),

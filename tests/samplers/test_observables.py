@@ -78,7 +78,7 @@ def test_a_baths_observables_are_those_of_a_round_worked_out_in_matrices(backend
     free = np.kron(np.diag([1, np.exp(-1.5j * 0.3)]), drift)
     branches = (kick @ free @ kick @ np.kron([1, 0], VECTOR)).reshape(2, 4)
     planned = plan(bath, starts={"given": VECTOR, "other": "hot"}, observables=OPERATORS)
-    groups = planned.shots(bath)["given"](1500, 1, np.random.default_rng(0))
+    groups = bath.observed_shots(planned.starts[0], planned.observables)(1500, 1, np.random.default_rng(0))
     for name, exact in exact_means(branches.T @ branches.conj()).items():
         values = groups.observables[name]
         assert abs(values.mean() - exact) < 4 * values.std() / np.sqrt(len(values)) + 1e-5 < 0.6, name
