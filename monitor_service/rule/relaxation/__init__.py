@@ -56,10 +56,13 @@ def _decay(estimate: Estimate, curve: tuple[GapPoint, ...]) -> Decay:
     first, rows = int(estimate.best.first), []
     early = [point for point in curve if point.depth < first]
     joint = next((point for point in curve if point.depth == first), GapPoint(first, *[estimate.share] * 3))
+    lines = [
+        [(0, 1.0), *((point.depth, getattr(point, part)) for point in (*early, joint))]
+        for part in ("value", "low", "high")
+    ]
     for share, depth in zip(SHARES, estimate.depths, strict=True):
         ends = [depth.value, depth.low, depth.high]
-        for place, part in enumerate(("value", "low", "high")):
-            points = [(0, 1.0), *((point.depth, getattr(point, part)) for point in (*early, joint))]
+        for place, points in enumerate(lines):
             if share > max(abs(estimate.share), points[-1][1]):
                 ends[place] = _last_crossing(points, share)
         rows.append([ends[0], min(ends), max(ends)])

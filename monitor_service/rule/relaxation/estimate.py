@@ -11,6 +11,7 @@ from scipy.special import chdtrc, ndtr
 
 from monitor_service.model.rates import Values
 from monitor_service.model.relaxation import Interval, NoFit
+from monitor_service.rule.readings.curve import Steps
 from monitor_service.rule.readings.means import Flags
 from monitor_service.rule.relaxation.gap import Gap
 from monitor_service.rule.relaxation.tail import (
@@ -21,7 +22,6 @@ from monitor_service.rule.relaxation.tail import (
     LOG_TIME,
     RATIO,
     SLOW_SHARE,
-    Steps,
     TailFits,
     TailFitter,
 )
@@ -118,7 +118,7 @@ def _likely_firsts(gap: Gap) -> Steps:
     if gap.has_every_step or gap.form.has_levels or not len(firsts):
         return np.asarray(firsts[firsts > firsts.max(initial=0) / 1000])
     before = (rows.is_heat & (rows.end <= firsts[:, None])).astype(float)
-    flowed, errors = np.abs(before @ rows.value), np.sqrt(((before @ rows.covariance) * before).sum(axis=1))
+    flowed, errors = np.abs(before @ rows.value), np.sqrt(rows.variances(before))
     most = (flowed - 3 * errors).max()
     if most <= 0:
         return firsts[:0]
@@ -138,7 +138,7 @@ def _scale_of(gap: Gap, fits: TailFits) -> _Scale:
     amplitude = np.where(by_energy, parameters[..., ENERGY], parameters[..., HEAT])
     first_gap, amplitude = (np.where(np.abs(each) > 1e-100, each, 1e-100) for each in (first_gap, amplitude))
     gradient = one[np.where(by_energy, ENERGY, HEAT)] / amplitude[..., None] - slopes / first_gap[..., None]
-    of_heat = ((before @ rows.covariance) * before).sum(axis=-1) / first_gap**2
+    of_heat = rows.variances(before) / first_gap**2
     return _Scale(first_gap, amplitude / first_gap, gradient, np.where(by_energy, 0, of_heat), by_energy)
 
 

@@ -7,9 +7,10 @@ from scipy.special import ndtri
 
 from monitor_service.model.rates import Values
 from monitor_service.model.relaxation import GapPoint
+from monitor_service.rule.readings.curve import Steps
 from monitor_service.rule.relaxation.estimate import Estimate
 from monitor_service.rule.relaxation.gap import Gap
-from monitor_service.rule.relaxation.tail import CURRENT_LEVEL, ENERGY_LEVEL, HEAT, LOG_TIME, Rows, Steps
+from monitor_service.rule.relaxation.tail import CURRENT_LEVEL, ENERGY_LEVEL, HEAT, LOG_TIME, Rows
 
 # The heat still to flow after this many relaxation times is taken from the fit, since the record has only noise.
 _HORIZON = 6.0
@@ -48,13 +49,13 @@ def points_of(gap: Gap, estimate: Estimate | None, alpha: float) -> tuple[str, t
     else:
         return "energy", ()
     values = line.weights @ rows.value + line.constant
-    errors = np.sqrt(np.maximum(((line.weights @ rows.covariance) * line.weights).sum(axis=1), 0))
+    errors = np.sqrt(np.maximum(rows.variances(line.weights), 0))
     if not abs(values[0]) > max(_LEAST_FIRST_GAP * errors[0], 1e-9 * np.abs(values).max()):
         return basis, ()
     # The first gap's own error moves every share.
     shares = values / values[0]
     weights = (line.weights - shares[:, None] * line.weights[0]) / values[0]
-    margins = -ndtri(alpha / 2) * np.sqrt(np.maximum(((weights @ rows.covariance) * weights).sum(axis=1), 0))
+    margins = -ndtri(alpha / 2) * np.sqrt(np.maximum(rows.variances(weights), 0))
     # The first point is 1 by definition, and the last of the heat to come is the fit's own.
     is_measured = (margins > 0) & line.weights.any(axis=1)
     columns = (each[is_measured].tolist() for each in (line.depth, shares, shares - margins, shares + margins))

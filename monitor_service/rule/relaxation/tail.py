@@ -8,13 +8,11 @@ A record that cannot tell these shapes apart does not know its tail either, and 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from monitor_service.model.rates import Values
+from monitor_service.rule.readings.curve import Steps
 from monitor_service.rule.readings.means import Flags
 from monitor_service.rule.work import Work
-
-Steps = NDArray[np.int64]
 
 _SHAPES = [(1.0, 1.0), *((f, r) for r in (2, 3, 5) for f in (0.85, 0.7, 0.5, 0.35, 0.2, 0.1))]
 #: By shape: f, the slow mode's share at the first depth, and r.
@@ -39,6 +37,10 @@ class Rows(NamedTuple):
     begin: Steps
     end: Steps
     is_heat: Flags
+
+    def variances(self, weights: Values) -> Values:
+        """Of each weighted sum `weights @ value`."""
+        return np.asarray(((weights @ self.covariance) * weights).sum(axis=-1))
 
 
 class Form(NamedTuple):
