@@ -19,7 +19,7 @@ from sampler_adapters.physics.cores import available_cores, single_thread
 from sampler_adapters.physics.numerics import Values
 from sampler_adapters.physics.observables import Observables, means_in
 from sampler_adapters.physics.operators.paulis import Term
-from sampler_adapters.simulator.step_tables import LANES
+from sampler_adapters.simulator.step_tables import LANES, aligned_singles
 
 #: Spins and ancillas together. A state then takes half a gigabyte for each core.
 MAX_QUBITS = 26
@@ -164,7 +164,7 @@ class Engine:
 
         size, chunk, (sites, pauli) = len(start), self._planner.chunk, np.divmod(label, len(self._design.paulis))
         # The pages of slots that no plan uses are never touched, and so take no memory.
-        state = _aligned_zeros(2 * size << self._design.ancillas)
+        state = aligned_singles((2 * size << self._design.ancillas,))
         state[: 2 * size] = in_lanes(start)
         weights, kept, norm = np.zeros(len(state) // 2 // chunk), np.zeros(1, np.int64), np.ones(1)
         shot = Shot(state, weights, kept, norm, chances.copy(), turns, pauli, before, after)
@@ -208,13 +208,6 @@ class Engine:
             start.view(float).reshape(-1, LANES, 2)[:] = spins().reshape(-1, 2, LANES).swapaxes(1, 2)
             start /= math.sqrt(norm.item())
         return energy()
-
-
-def _aligned_zeros(count: int) -> NDArray[np.float32]:
-    """Starts at a line of the cache, so that no vector lies across two."""
-    padded = np.zeros(count + 16, np.float32)
-    first = -padded.ctypes.data % 64 // 4
-    return padded[first : first + count]
 
 
 def _strings(terms: list[Term]) -> Strings:

@@ -1,26 +1,36 @@
 """The loop that moves the trajectories of a large system with a wide spectrum. `band_tables` has the method.
 
-States are as in `trajectory_loop`. Numba renews its cache when this file changes, and not for that one or `vectors`.
+States are as in `trajectory_loop`.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sampler_adapters.simulator.band_tables import CELLS, Bands, Filter, Proposals
+from sampler_adapters.simulator.band_tables import CELLS, Bands, Blocks, Proposals, Rows
 from sampler_adapters.simulator.compiling import cached, inner
 from sampler_adapters.simulator.step_tables import LANES, STRIP, Decay, Doubles, Singles
 from sampler_adapters.simulator.trajectory_loop import (
     Integers,
-    _choose,
-    _decay,
     _multiply,
     _normalise,
     _overlap,
     _polynomial,
     _prepare,
 )
-from sampler_adapters.simulator.vectors import gaussian, load, spread, store, total
+from sampler_adapters.simulator.vectors import (
+    either,
+    load,
+    load_singles,
+    narrow,
+    power_of_two,
+    spread,
+    spread_single,
+    store,
+    sum_strips,
+    total,
+)
 
 # After this many rejections, the loop checks that the state can make a transition at all.
 _PATIENCE = 20_000
@@ -28,6 +38,80 @@ _PATIENCE = 20_000
 _DARK = 1e-6
 # Smaller amplitudes would make subnormal products.
 _LEAST_AMPLITUDE = 1e-15
+# Proposals are drawn this many at a time, so that the processor can work on one while another waits for memory.
+_TOGETHER = 8
+_LOG2_E = math.log2(math.e)
+
+
+class _Scratch(NamedTuple):
+    """Room for a leap's work.
+
+    Attributes:
+        operand: The left factor of a product, and `image` its result.
+        after: The state after a transition, and `filtered` the same by rising energy.
+        source: By rising energy: the real and the imaginary part of ψ_j, and |ψ_j|².
+        totals: By rising energy, the running total of the proposals' mass.
+        drawn: For each proposal of a batch: j, i and the label.
+        omegas: For each proposal of a batch, ω.
+    """
+
+    operand: Singles
+    image: Singles
+    after: Doubles
+    filtered: Singles
+    source: Singles
+    totals: Doubles
+    drawn: Integers
+    omegas: Doubles
+
+
+@inner
+def _add(state: Doubles, image: Singles) -> None:
+    for j in range(0, state.shape[1], LANES):
+        for part in range(2):
+            store(state, (part, j), load(state, (part, j)) + load(image, (part, j)))
+
+
+@inner
+def _own_rate(bands: Bands, state: Doubles) -> float:
+    """⟨R⟩ without the coherences."""
+    sums = spread(0)
+    for j in range(0, state.shape[1], LANES):
+        real, imaginary = load(state, (0, j)), load(state, (1, j))
+        sums += (real * real + imaginary * imaginary) * load(bands.level_rates, (j,))
+    return total(sums)  # type: ignore[no-any-return]
+
+
+@inner
+def _decay(
+    decay: Decay, state: Doubles, most: int, threshold: float, hazard: float, operand: Singles, image: Singles
+) -> int:
+    """Applies Eⁿ, for the largest n ≤ `most` with ‖Eⁿψ‖² > `threshold`.
+
+    `hazard` estimates the fall of ln ‖ψ‖² in a step, and each product renews it. It picks the power to try next, so
+    that few products go to the binary digits of n that are 0. A poor estimate costs time, and cannot change n.
+    """
+    steps, survival, log_survival, log_threshold = 0, 1.0, 0.0, math.log(threshold)
+    _prepare(state, operand)
+    while steps < most and survival * decay.ceilings[0] > threshold:
+        place = 0
+        for unit in decay.units[1:]:
+            place += (steps + unit <= most) & (unit * hazard < log_survival - log_threshold)
+        _multiply(operand, decay.changes, place, image)
+        sums, unit = spread(0), decay.units[place]
+        for j in range(0, state.shape[1], LANES):
+            real, imaginary = load(state, (0, j)) + load(image, (0, j)), load(state, (1, j)) + load(image, (1, j))
+            sums += real * real + imaginary * imaginary
+        left = total(sums)
+        log_left = math.log(left)
+        hazard = (log_survival - log_left) / unit
+        if left > threshold:
+            _add(state, image)
+            _prepare(state, operand)
+            steps, survival, log_survival = steps + unit, left, log_left
+        else:
+            most = steps + unit - 1
+    return steps
 
 
 @inner
@@ -36,37 +120,70 @@ def _search(totals: Doubles, uniform: float) -> int:
     place, count, target = 0, len(totals), uniform * totals[len(totals) - 1]
     while count > 1:
         half = count >> 1
-        place += half * (totals[place + half - 1] <= target)
+        place = either(totals[np.uint64(place + half - 1)] <= target, place + half, place)
         count -= half
     return place
 
 
 @inner
-def _row(
-    band: Filter, label: int, row: int, omega: float, state: Doubles, weights: Doubles
-) -> tuple[float, float, float]:
-    """The real and the imaginary part of Σ_j A_ij f_j ψ_j, and Σ_j |A_ij|² f_j weights_j, for i = `row`."""
-    middle, last = band.levels[row] - omega, len(band.below) - 1
-    start = band.below[min(max(int(middle - band.reach), 0), last)] & -LANES
-    end = band.below[min(max(int(middle + band.reach + 1), 0), last)]
-    real = imaginary = bound = spread(0)
-    for j in range(start, end, LANES):
-        factor, entries = gaussian(load(band.levels, (j,)) - spread(middle)), load(band.couplings, (label, 0, row, j))
-        filtered = factor * entries
-        real += filtered * load(state, (0, j))
-        imaginary += filtered * load(state, (1, j))
-        bound += filtered * entries * load(weights, (j,))
-        if band.couplings.shape[1] > 1:
-            entries = load(band.couplings, (label, 1, row, j))
-            filtered = factor * entries
-            real = real - filtered * load(state, (1, j))
-            imaginary += filtered * load(state, (0, j))
-            bound += filtered * entries * load(weights, (j,))
-    return total(real), total(imaginary), total(bound)
+def _filter(levels: Doubles, first: int, middle: float, reach: float) -> Any:
+    """f(E - middle) for a vector of the levels, in single precision. It is 0 beyond `reach`."""
+    detuning = narrow(load(levels, (first,)) - spread(middle))
+    return power_of_two(spread_single(-_LOG2_E / 4) * detuning * detuning, -_LOG2_E / 4 * reach * reach)
 
 
 @inner
-def _frequency(proposals: Proposals, bohr_frequency: float, rng: np.random.Generator) -> tuple[bool, float]:
+def _accepts(band: Rows, label: int, row: int, omega: float, source: Singles, uniform: float) -> bool:
+    """Whether |Σ_j A_ij f_j ψ_j|² is above this share of its bound, Σ_j w_ij f_j |ψ_j|², for i = `row`."""
+    middle, last = band.levels[row] - omega, len(band.below) - 1
+    start = band.below[min(max(int(middle - band.reach), 0), last)] & -LANES
+    end = band.below[min(max(int(middle + band.reach + 1), 0), last)]
+    real = imaginary = bound = spread_single(0)
+    for j in range(start, end, LANES):
+        factor = _filter(band.levels, j, middle, band.reach)
+        bound += factor * load_singles(band.entries, (label, row, 0, j)) * load_singles(source, (2, j))
+        filtered = factor * load_singles(band.entries, (label, row, 1, j))
+        real += filtered * load_singles(source, (0, j))
+        imaginary += filtered * load_singles(source, (1, j))
+        if band.entries.shape[2] > 2:
+            filtered = factor * load_singles(band.entries, (label, row, 2, j))
+            real = real - filtered * load_singles(source, (1, j))
+            imaginary += filtered * load_singles(source, (0, j))
+    x, y = np.float64(total(real)), np.float64(total(imaginary))
+    return uniform * total(bound) < x * x + y * y  # type: ignore[no-any-return]
+
+
+@inner
+def _jump(blocks: Blocks, band: Rows, label: int, omega: float, scratch: _Scratch) -> None:
+    """Makes `scratch.filtered` Â_a(ω) ψ, from `scratch.source`."""
+    source, operand, image, filtered = scratch.source, scratch.operand, scratch.image, scratch.filtered
+    width, reach = len(blocks.offsets), band.reach + blocks.half_width
+    for j in range(0, width, LANES):
+        exponents = load(blocks.offsets, (j,)) * (load(blocks.leads, (j,)) - spread(omega))
+        tilt = power_of_two(spread(_LOG2_E / 2) * exponents, -100)
+        for part in range(2):
+            store(scratch.after, (part, j), tilt * load(source, (part, j)))
+    _prepare(scratch.after, operand)
+    for strip in range(blocks.couplings.shape[1]):
+        first, strips = STRIP * strip, blocks.couplings[label, strip]
+        for i in range(first, first + STRIP, LANES):
+            for part in range(2):
+                store(filtered, (part, i), spread_single(0))
+        for block in range(len(blocks.centers)):
+            middle = blocks.centers[block] + omega
+            if band.levels[first] - reach <= middle <= band.levels[first + STRIP - 1] + reach:
+                sum_strips(strips, blocks.rows, blocks.starts[block], blocks.starts[block + 1], operand, image, 0)
+                for i in range(0, STRIP, LANES):
+                    factor = _filter(band.levels, first + i, middle, reach)
+                    for part in range(2):
+                        term = factor * load_singles(image, (part, i))
+                        store(filtered, (part, first + i), load_singles(filtered, (part, first + i)) + term)
+
+
+@inner
+def _frequency(
+    proposals: Proposals, bohr_frequency: float, reach: float, rng: np.random.Generator
+) -> tuple[bool, float]:
     """One try at drawing ω from γ(ω) f(ω - ν): whether it succeeded, and ω."""
     cell = proposals.zero_cell + math.floor(CELLS * bohr_frequency)
     place = _search(proposals.masses[cell], rng.random())
@@ -74,34 +191,36 @@ def _frequency(proposals: Proposals, bohr_frequency: float, rng: np.random.Gener
     omega = proposals.edges[panel] + share * (proposals.edges[panel + 1] - proposals.edges[panel])
     detuning = omega - bohr_frequency
     density = math.exp(_polynomial(proposals.log_rates[panel], 2 * share - 1) - detuning * detuning / 4)
-    return rng.random() * proposals.heights[cell, place] < density, omega
+    return (rng.random() * proposals.heights[cell, place] < density) & (abs(detuning) <= reach), omega
 
 
 @inner
-def _transition(
-    bands: Bands, state: Doubles, weights: Doubles, totals: Doubles, masses: Doubles, rng: np.random.Generator
-) -> tuple[int, float]:
+def _transition(bands: Bands, state: Doubles, scratch: _Scratch, rng: np.random.Generator) -> tuple[int, float]:
     """A transition's label and ω. The label is -1 if every one of `_PATIENCE` proposals was rejected."""
-    band, proposals, running = bands.filter, bands.proposals, 0.0
+    band, proposals, running = bands.rows, bands.proposals, 0.0
+    source, totals, drawn, omegas = scratch.source, scratch.totals, scratch.drawn, scratch.omegas
     for j in range(len(totals)):
-        weights[j] = (state[0, j] * state[0, j] + state[1, j] * state[1, j]) * proposals.crowding[j]
-        running += weights[j] * proposals.arrivals[j, len(totals) - 1]
+        real, imaginary = state[0, bands.places[j]], state[1, bands.places[j]]
+        weight = real * real + imaginary * imaginary
+        source[0, j], source[1, j], source[2, j] = real, imaginary, weight
+        running += weight * proposals.arrivals[j, len(totals) - 1]
         totals[j] = running
-    for _ in range(_PATIENCE):
-        j = _search(totals, rng.random())
-        i = _search(proposals.arrivals[j], rng.random())
-        is_drawn, omega = _frequency(proposals, band.levels[i] - band.levels[j], rng)
-        if is_drawn:
-            for label in range(len(masses)):
-                entry = np.float64(band.couplings[label, 0, i, j])
-                masses[label] = entry * entry
-                if band.couplings.shape[1] > 1:
-                    entry = np.float64(band.couplings[label, 1, i, j])
-                    masses[label] += entry * entry
-            label = _choose(masses, len(masses), rng.random())
-            real, imaginary, bound = _row(band, label, i, omega, state, weights)
-            if rng.random() * bound < real * real + imaginary * imaginary:
-                return label, omega
+    for _ in range(_PATIENCE // _TOGETHER):
+        for k in range(_TOGETHER):
+            drawn[0, k] = _search(totals, rng.random())
+        for k in range(_TOGETHER):
+            drawn[1, k] = _search(proposals.arrivals[drawn[0, k]], rng.random())
+        count = 0
+        for k in range(_TOGETHER):
+            j, i = drawn[0, k], drawn[1, k]
+            is_drawn, omega = _frequency(proposals, band.levels[i] - band.levels[j], band.reach, rng)
+            drawn[0, count], drawn[1, count], omegas[count] = j, i, omega
+            count += is_drawn
+        for k in range(count):
+            drawn[2, k] = _search(proposals.labels[drawn[0, k], drawn[1, k]], rng.random())
+        for k in range(count):
+            if _accepts(band, drawn[2, k], drawn[1, k], omegas[k], source, rng.random()):
+                return drawn[2, k], omegas[k]
     return -1, 0.0
 
 
@@ -113,10 +232,27 @@ def _rates(bands: Bands, state: Doubles, operand: Singles, image: Singles) -> tu
     return _overlap(operand, image, 0, state.shape[1]), _overlap(image, image, 0, state.shape[1])
 
 
+def run(decay: Decay, bands: Bands, *arguments: Any) -> tuple[int, int]:
+    """Calls `_run`. The `arguments` are those from `states` on."""
+    width = len(bands.level_rates)
+    scratch = _Scratch(
+        np.empty((2, decay.changes.height), np.float32),
+        np.empty((2, STRIP * (decay.changes.starts.shape[1] - 1)), np.float32),
+        np.zeros((2, width)),
+        np.empty((2, len(bands.rows.levels)), np.float32),
+        np.zeros((3, width), np.float32),
+        np.empty(len(bands.resets)),
+        np.empty((3, _TOGETHER), np.int64),
+        np.empty(_TOGETHER),
+    )
+    return _run(decay, bands, scratch, *arguments)
+
+
 @cached
-def run_banded(
+def _run(
     decay: Decay,
     bands: Bands,
+    scratch: _Scratch,
     states: Doubles,
     done: Integers,
     horizons: Integers,
@@ -127,14 +263,7 @@ def run_banded(
 ) -> tuple[int, int]:
     """As `trajectory_loop._run`."""
     width, dimension, share = states.shape[2], len(bands.resets), bands.error_share
-    operand = np.empty((2, decay.changes.height), np.float32)
-    image = np.empty((2, STRIP * (decay.changes.starts.shape[1] - 1)), np.float32)
-    after = np.empty((2, width), np.float64)
-    weights = np.empty(width, np.float64)
-    totals = np.empty(dimension, np.float64)
-    masses = np.empty(len(bands.filter.couplings), np.float64)
-    for j in range(width):
-        weights[j] = after[0, j] = after[1, j] = 0
+    operand, image, after = scratch.operand, scratch.image, scratch.after
 
     trajectory = events = 0
     while trajectory < len(states) and leaps > 0 and events < len(omegas):
@@ -144,7 +273,7 @@ def run_banded(
             continue
         leaps -= 1
         state = states[trajectory]
-        steps = _decay(decay, state, most, rng.random(), operand, image)
+        steps = _decay(decay, state, most, rng.random(), bands.delta * _own_rate(bands, state), operand, image)
         done[trajectory] += min(steps + 1, most)
         _normalise(state, state)
         if steps == most:
@@ -159,19 +288,15 @@ def run_banded(
             _normalise(bands.resets[int(rng.random() * dimension)], state)
         else:
             while True:
-                label, omega = _transition(bands, state, weights, totals, masses, rng)
-                if label >= 0:
-                    break
-                own_rates = 0.0
-                for j in range(dimension):
-                    own_rates += (state[0, j] * state[0, j] + state[1, j] * state[1, j]) * bands.level_rates[j]
-                if not _rates(bands, state, operand, image)[0] > _DARK * own_rates:
+                label, omega = _transition(bands, state, scratch, rng)
+                if label >= 0 or not _rates(bands, state, operand, image)[0] > _DARK * _own_rate(bands, state):
                     break
             if label < 0:
                 # Rounding can interrupt a dark state, which no branch can take. That step is then a decay after all.
                 continue
+            _jump(bands.blocks, bands.rows, label, omega, scratch)
             for i in range(dimension):
-                after[0, i], after[1, i], _ = _row(bands.filter, label, i, omega, state, weights)
+                after[0, bands.places[i]], after[1, bands.places[i]] = scratch.filtered[0, i], scratch.filtered[1, i]
             _normalise(after, state)
             columns[0, events], columns[1, events], columns[2, events] = trajectory, done[trajectory], label
             omegas[events] = bands.sigma_e * omega
@@ -181,8 +306,6 @@ def run_banded(
                 state[part, j] *= abs(state[part, j]) > _LEAST_AMPLITUDE
         _prepare(state, operand)
         _multiply(operand, bands.operators, 1, image)
-        for j in range(0, width, LANES):
-            for part in range(2):
-                store(state, (part, j), load(state, (part, j)) + load(image, (part, j)))
+        _add(state, image)
         _normalise(state, state)
     return trajectory, events

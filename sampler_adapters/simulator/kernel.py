@@ -20,6 +20,7 @@ from sampler_adapters.physics.numerics import Operators
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.simulator.band_tables import band_table
 from sampler_adapters.simulator.step_tables import (
+    STRIP,
     Doubles,
     Omega,
     davies_table,
@@ -28,6 +29,7 @@ from sampler_adapters.simulator.step_tables import (
     pad,
     panel_table,
     sector_order,
+    sectors,
 )
 from sampler_adapters.weak_measurement import WeakStep
 from sampler_adapters.weak_measurement.step import step_damping
@@ -189,7 +191,9 @@ def _expanded_tables(lindbladian: Lindbladian, branches: Branches, delta: float,
         # B is then imaginary.
         rotation = rotation.real
     change = (rotation - step_damping(delta) * (rates + rotation @ rates))[order[:, None], order]
-    decay = decay_table(change, bits=bits, real=real)
+    base = min(2**bits, max(2, 1 + STRIP // len(pad(order))))
+    norm = float(np.linalg.norm(np.eye(len(change)) + change, 2))
+    decay = decay_table(change, bits=bits, base=base, real=real, norm=norm)
     outcomes = outcome_table(
         branches.terms,
         branches.weights,
@@ -205,19 +209,22 @@ def _expanded_tables(lindbladian: Lindbladian, branches: Branches, delta: float,
 
 
 def _banded_tables(lindbladian: Lindbladian, delta: float, bits: int) -> _Tables:
-    rates, damping = lindbladian.rate_operator, step_damping(delta)
+    order, damping = sectors(lindbladian.rate_operator).argsort(stable=True), step_damping(delta)
+    rates, coherent_term = (
+        each[order[:, None], order] for each in (lindbladian.rate_operator, lindbladian.coherent_term)
+    )
     lowest, real = check_rates(rates), np.isrealobj(rates)
     # exp(-iδB) - 1 as its series, which takes a few real products where an eigendecomposition would be complex.
-    generator = delta * lindbladian.coherent_term.imag if real else -1j * delta * lindbladian.coherent_term
+    generator = delta * coherent_term.imag if real else -1j * delta * coherent_term
     rotation, term, power = generator, generator, 1
     while np.abs(term).max() > _SERIES_ERROR * np.abs(generator).max():
         power += 1
         term = term @ generator / power
         rotation = rotation + term
     change = rotation - damping * (rates + rotation @ rates)
-    decay = decay_table(change, norm=1 - damping * lowest, bits=bits, real=real)
-    bands = band_table(lindbladian, rotation, damping**2 / delta)
-    return _Tables((decay, bands), np.arange(len(rates)), decay.changes.values.size + _JUMP_PRODUCTS * rates.size)
+    decay = decay_table(change, bits=bits, base=2, real=real, norm=1 - damping * lowest)
+    bands = band_table(lindbladian, rates, rotation, order=order, delta=delta)
+    return _Tables((decay, bands), order, decay.changes.values.size + _JUMP_PRODUCTS * rates.size)
 
 
 class Kernel:
@@ -324,7 +331,7 @@ class Kernel:
         # Numba takes a while to load, and commands that simulate nothing should not wait for it.
         from sampler_adapters.simulator import banded_loop, trajectory_loop
 
-        run: Any = banded_loop.run_banded if self._is_banded else trajectory_loop.run
+        run: Any = banded_loop.run if self._is_banded else trajectory_loop.run
         columns, omega = np.empty((3, room), np.int64), np.empty(room)
         finished, count = run(*self._tables, parts, done, horizons, self._leaps, columns, omega, rng)
         return finished, columns[:, :count].copy(), omega[:count].copy()

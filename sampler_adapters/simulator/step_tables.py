@@ -3,12 +3,12 @@
 From 7 qubits a product waits on memory, so its time goes with the bytes that it reads.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from sampler_adapters.physics.evolution.expansion import PANEL_NODES, Expansion
 from sampler_adapters.physics.evolution.jumps import DaviesJumps
@@ -54,6 +54,12 @@ def pad(array: NDArray[Any], *, axes: int = 1, to: int = LANES) -> NDArray[Any]:
     return np.ascontiguousarray(np.pad(array, more))
 
 
+def aligned_singles(shape: tuple[int, ...]) -> Singles:
+    """Zeros that start at a line of the cache, since a load that straddles two lines counts as two."""
+    space = np.zeros(math.prod(shape) + _CACHE_LINE, np.float32)
+    return space[-space.ctypes.data % _CACHE_LINE // space.itemsize :][: math.prod(shape)].reshape(shape)
+
+
 def pack(operator: Operators, real: bool) -> Singles:
     """Pad an operator, and transpose it to act on a row. A real part goes above its imaginary part."""
     operator = pad(operator, axes=2)
@@ -74,9 +80,7 @@ def to_strips(groups: Iterable[Operators], real: bool) -> Strips:
         rows.append(kept.nonzero()[1])
         starts.append(np.cumsum([count, *kept.sum(axis=1)]))
         count += len(values[-1])
-    # A load that straddles two cache lines counts as two.
-    space = np.empty(count * STRIP + _CACHE_LINE, np.float32)
-    aligned = space[-space.ctypes.data % _CACHE_LINE // space.itemsize :][: count * STRIP].reshape(count, STRIP)
+    aligned = aligned_singles((count, STRIP))
     np.concatenate(values, out=aligned)
     return Strips(aligned, np.concatenate(rows).astype(np.int32), np.array(starts, np.int64), height)
 
@@ -88,9 +92,20 @@ def sector_order(couplings: Operators, rate_operator: Operators) -> NDArray[np.i
     joins (a momentum, say).
     """
     patterns = (np.abs(couplings) > _ZERO * np.abs(couplings).max()).astype(np.float32)
-    joined = np.abs(rate_operator) > _ZERO * np.abs(rate_operator).max()
-    graphs = (joined, (patterns @ patterns.mT).any(axis=0))
-    return np.lexsort([connected_components(graph, directed=False)[1] for graph in graphs])
+    return np.lexsort([sectors(rate_operator), sectors((patterns @ patterns.mT).any(axis=0))])
+
+
+def sectors(operator: NDArray[Any]) -> NDArray[np.intp]:
+    """For each level, the lowest level to which the operator's entries join it, directly or through others."""
+    joined = np.abs(operator) > _ZERO * np.abs(operator).max()
+    joined |= joined.T
+    lowest = np.full(len(joined), -1)
+    for level in range(len(joined)):
+        reached = np.array([level] if lowest[level] < 0 else [], int)
+        while len(reached):
+            lowest[reached] = level
+            reached = np.flatnonzero(joined[reached].any(axis=0) & (lowest < 0))
+    return lowest
 
 
 class Decay(NamedTuple):
@@ -161,11 +176,8 @@ class Omega(NamedTuple):
     polynomials: Doubles = np.empty((0, 0, 0))
 
 
-def decay_table(change: Operators, *, bits: int, real: bool, norm: float | None = None) -> Decay:
-    """The dominant branch's table, from E - 1, for runs of up to 2^bits - 1 steps. `norm` is ‖E‖, if it is known."""
-    if norm is None:
-        norm = float(np.linalg.norm(np.eye(len(change)) + change, 2))
-    base = min(2**bits, max(2, 1 + STRIP // len(pad(change[0]))))
+def decay_table(change: Operators, *, bits: int, base: int, real: bool, norm: float) -> Decay:
+    """The dominant branch's table, from E - 1 and its `norm` ‖E‖, for runs of up to 2^bits - 1 steps."""
     units = np.array([base**digit for digit in range(bits) if base**digit < 2**bits], np.int64)
 
     def changes(unit: Operators) -> Iterator[Operators]:

@@ -4,14 +4,16 @@ Numba's own vectoriser leaves a loop as short as a small system's state scalar, 
 here checks bounds: a row must be padded to whole vectors.
 """
 
-import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, cast
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.polynomial import Chebyshev, Polynomial
 
 from sampler_adapters.simulator.step_tables import LANES, STRIP
 
@@ -19,6 +21,8 @@ _FLAGS = ("reassoc", "contract", "nsz")
 _INDEX = ir.IntType(32)
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _SINGLES = ir.VectorType(ir.FloatType(), LANES)
+# 2^r from -1/2 to 1/2, by falling power.
+_POWER_OF_TWO = Chebyshev.interpolate(np.exp2, 5, (-0.5, 0.5)).convert(kind=Polynomial).coef[::-1].tolist()
 
 
 class _VectorType(types.Type):
@@ -180,29 +184,45 @@ def sum_strips(_: Any, strips: Any, rows: Any, start: Any, end: Any, factors: An
 
 
 @_intrinsic
-def gaussian(_: Any, vector: Any) -> Any:
-    """exp(-x² / 4) in each lane, in single precision, and never below 2⁻¹²⁰.
-
-    It is 2^n 2^r, with a whole n and |r| ≤ 1/2. The series of 2^r to the sixth power is within 2e-7.
-    """
+def either(_: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
+    """One of two whole numbers, without a branch, for a condition that the processor cannot predict."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        singles, wholes = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(_INDEX, LANES)
+        chosen = builder.select(*values)
+        chosen.set_metadata("unpredictable", builder.module.add_metadata([]))
+        return chosen
 
-        def times_plus(left: Any, right: Any, constant: float) -> Any:
-            product = builder.fmul(left, right, flags=["contract"])
-            return builder.fadd(product, singles([constant] * LANES), flags=["contract"])
+    return types.int64(types.boolean, types.int64, types.int64), generate
 
-        x, least = builder.fptrunc(values[0], singles), singles([-120.0] * LANES)
-        power = builder.fmul(builder.fmul(x, x), singles([-1 / math.log(16)] * LANES))
-        power = builder.select(builder.fcmp_ordered(">", power, least), power, least)
-        whole = builder.fptosi(builder.fsub(power, singles([0.5] * LANES)), wholes)
-        rest = builder.fsub(power, builder.sitofp(whole, singles))
-        highest, *others = (math.log(2) ** k / math.factorial(k) for k in range(6, -1, -1))
-        series = singles([highest] * LANES)
-        for coefficient in others:
-            series = times_plus(series, rest, coefficient)
-        scaled = builder.add(builder.bitcast(series, wholes), builder.shl(whole, wholes([23] * LANES)))
-        return builder.fpext(builder.bitcast(scaled, singles), _DOUBLES)
 
-    return _VECTOR(_VECTOR), generate
+@_intrinsic
+def narrow(_: Any, vector: Any) -> Any:
+    """Doubles as singles."""
+    return _SINGLE_VECTOR(_VECTOR), lambda _, builder, __, values: builder.fptrunc(values[0], _SINGLES)
+
+
+@_intrinsic
+def power_of_two(_: Any, vector: Any, least: Any) -> Any:
+    """2^x in each lane, to 2e-7, or 0 where x is below `least`. Otherwise x must be within the type's exponents.
+
+    It is 2^n 2^r, with a whole n and |r| ≤ 1/2.
+    """
+    kind, scalar, bits = (_DOUBLES, types.float64, 52) if vector == _VECTOR else (_SINGLES, types.float32, 23)
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        wholes = ir.VectorType(ir.IntType(scalar.bitwidth), LANES)
+        # Numba would let LLVM reorder an operation with no flags, which would undo the rounding.
+        add, subtract, multiply = (partial(f, flags=["contract"]) for f in (builder.fadd, builder.fsub, builder.fmul))
+        # Adding this rounds x to a whole number, which is then in the lowest bits of the sum.
+        rounder = kind([1.5 * 2**bits] * LANES)
+        shifted = add(values[0], rounder)
+        rest = subtract(values[0], subtract(shifted, rounder))
+        series = kind([_POWER_OF_TWO[0]] * LANES)
+        for coefficient in _POWER_OF_TWO[1:]:
+            series = add(multiply(series, rest), kind([coefficient] * LANES))
+        exponent = builder.shl(builder.bitcast(shifted, wholes), wholes([bits] * LANES))
+        scaled = builder.bitcast(builder.add(builder.bitcast(series, wholes), exponent), kind)
+        is_kept = builder.fcmp_ordered(">=", values[0], _spread(builder, values[1], LANES))
+        return builder.select(is_kept, scaled, kind(None))
+
+    return vector(vector, scalar), generate
