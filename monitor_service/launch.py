@@ -1,5 +1,6 @@
 """Starts a command. This module imports next to nothing, so that it is in charge of Ctrl-C from the first moment."""
 
+import gc
 import importlib
 import signal
 
@@ -10,7 +11,11 @@ def launch(module: str) -> None:
     interrupts = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if interrupts:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # What the imports make lasts until the end, so searching it for garbage would only slow the start and the exit.
+    gc.disable()
     main = importlib.import_module(module).main
+    gc.freeze()
+    gc.enable()
     try:
         if interrupts:
             signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.io import loadmat
 from scipy.sparse import issparse
 
 from monitor_service.files.named_arrays import Array, Arrays, Unread, damage_named
@@ -43,7 +43,7 @@ def matlab_arrays(data: bytes, limit: int) -> Arrays:
         # Format 4 has no header, and SciPy reads it in Python, which cannot crash.
         if data.startswith(b"MATLAB") and not _is_checksummed(data, limit):
             _try_apart(data)
-        variables = loadmat(cast("str", io.BytesIO(data)))
+        variables = scipy.io.loadmat(cast("str", io.BytesIO(data)))
         return dict(pair for name, value in variables.items() if name[0] != "_" for pair in _numbers_in(name, value))
 
 

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from monitor_service import RunConfig
 from monitor_service.rule.guards.exchange import events_to_show_exchange
@@ -78,7 +78,9 @@ def window_needed(config: RunConfig, offset: float, noise: float) -> float:
     tolerance = config.tolerance
     # In standard errors. A time-uniform region is taken where it is tightest.
     reach = math.sqrt(critical_values(config, _BATCHES, tuned_window(config)).ellipse)
-    error = brentq(lambda x: math.hypot(offset / tolerance, _NOISE * x) + reach * x - 1, 0, 1, xtol=1e-15)
+    error = scipy.optimize.brentq(
+        lambda x: math.hypot(offset / tolerance, _NOISE * x) + reach * x - 1, 0, 1, xtol=1e-15
+    )
     return float((noise / tolerance / max(error, 1e-15)) ** 2)
 
 

@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import linprog, nnls
 from scipy.special import stdtrit
 
 from monitor_service import EventBatch, GroupBatch, InvalidInputError
@@ -87,7 +87,9 @@ def energy_distribution(
 
     misfits = (expected - means[:, None]) / margins[:, None]
     # The misfit is linear in w, so this row sets only the scale of the solution, which is then normalised.
-    weights = nnls(np.vstack([misfits, np.ones(len(kernel.rates))]), np.eye(len(means) + 1)[-1], maxiter=10_000)[0]
+    weights = scipy.optimize.nnls(
+        np.vstack([misfits, np.ones(len(kernel.rates))]), np.eye(len(means) + 1)[-1], maxiter=10_000
+    )[0]
     probabilities = weights / kernel.rates / (weights / kernel.rates).sum()
     limits = np.vstack([misfits - 1, -misfits - 1]) * (kernel.rates / kernel.rates.max())
     return EnergyDistribution(
@@ -117,7 +119,9 @@ def _range(values: Values, limits: Values) -> tuple[float, float]:
     """The least and the greatest `values @ p`, over the distributions p with `limits @ p <= 0`."""
     ends, scale = [], np.abs(values).max()
     for sign in (1, -1):
-        best = linprog(sign * values / scale, limits, np.zeros(len(limits)), np.ones((1, len(values))), [1])
+        best = scipy.optimize.linprog(
+            sign * values / scale, limits, np.zeros(len(limits)), np.ones((1, len(values))), [1]
+        )
         if not best.success or best.x is None:
             raise InvalidInputError(
                 "no energy distribution of this model gives such a record; check the Hamiltonian, β, σ_E, the rate "

@@ -4,9 +4,9 @@ import math
 from itertools import count
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
-from scipy.integrate import simpson, trapezoid
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics import Floor, Lindbladian
@@ -48,7 +48,7 @@ class Transient:
         rates = np.array([relaxation.transition_rate(time) for time in times])
         moments = np.array([(1, *relaxation.displacement(time)) for time in times])
         windows = sliding_window_view((moments * (rates * times)[:, None])[1:], _PER_DOUBLING + 1, axis=0)
-        sums = simpson(windows, dx=math.log(2) / _PER_DOUBLING)
+        sums = scipy.integrate.simpson(windows, dx=math.log(2) / _PER_DOUBLING)
         events = np.cumsum(np.diff(times) * (rates[1:] + rates[:-1]) / 2)
 
         self.times: Values = np.array([0.0, *grid[_PER_DOUBLING:]])
@@ -80,8 +80,8 @@ class Transient:
         """The stationary energy error and displacement, if the state is put back to its start at this rate."""
         survival = rate * np.exp(-rate * self.times)
         # A window's mean lags the instant, which stretches its integral over time by 2 ln 2.
-        displacement = trapezoid(survival * self.displacements.T, self.times) / (2 * math.log(2))
-        return float(trapezoid(survival * self.energy_errors, self.times)), displacement
+        displacement = scipy.integrate.trapezoid(survival * self.displacements.T, self.times) / (2 * math.log(2))
+        return float(scipy.integrate.trapezoid(survival * self.energy_errors, self.times)), displacement
 
 
 def estimated_floor(lindbladian: Lindbladian, delta: float, mixed: Transient, metric: Values) -> Floor:

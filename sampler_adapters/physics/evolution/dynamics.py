@@ -8,9 +8,9 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import lu_factor, lu_solve
-from scipy.optimize import brentq
 from scipy.special import softmax
 
 from monitor_service import InvalidInputError
@@ -127,7 +127,7 @@ class ExactEvolution(ABC):
             if later > LONGEST * self._unit or self._is_exhausted:
                 return None
             earlier, later = later, 1.1 * later
-        return float(brentq(excess, earlier, later, rtol=1e-10, xtol=1e-10 * later))
+        return float(scipy.optimize.brentq(excess, earlier, later, rtol=1e-10, xtol=1e-10 * later))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from monitor_service import ChainRule, EnsembleRule, EventBatch, InvalidInputError, Reason, RunConfig
 from sampler_adapters.driver import follow_advice
@@ -63,7 +63,7 @@ def evolve(case: Case, design: Design) -> Exact:
         )
     crossing = 0.0
     if relaxation.distance(0) > case.tolerance:
-        crossing = brentq(lambda time: relaxation.distance(time) - case.tolerance, 0, 10 * end)
+        crossing = scipy.optimize.brentq(lambda time: relaxation.distance(time) - case.tolerance, 0, 10 * end)
     times = np.linspace(0, end, _POINTS).tolist()
     return Exact(
         relaxation_time=end,
