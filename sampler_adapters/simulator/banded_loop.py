@@ -7,10 +7,11 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sampler_adapters.simulator.band_tables import CELLS, Bands, Blocks, Proposals, Rows
-from sampler_adapters.simulator.compiling import cached, inner
-from sampler_adapters.simulator.step_tables import LANES, STRIP, Decay, Doubles, Singles
+from sampler_adapters.simulator.compiling import cached_lean, inner
+from sampler_adapters.simulator.step_tables import LANES, STRIP, Decay, Doubles, Singles, Stream, Strips
 from sampler_adapters.simulator.trajectory_loop import (
     Integers,
     _multiply,
@@ -20,6 +21,7 @@ from sampler_adapters.simulator.trajectory_loop import (
     _prepare,
 )
 from sampler_adapters.simulator.vectors import (
+    draw,
     either,
     load,
     load_singles,
@@ -66,6 +68,12 @@ class _Scratch(NamedTuple):
 
 
 @inner
+def _clipped(value: Any, most: int) -> Any:
+    """From 0 to `most`. Numba takes longer to compile its `min` and `max`."""
+    return 0 if value < 0 else most if value > most else value
+
+
+@inner
 def _add(state: Doubles, image: Singles) -> None:
     for j in range(0, state.shape[1], LANES):
         for part in range(2):
@@ -73,12 +81,12 @@ def _add(state: Doubles, image: Singles) -> None:
 
 
 @inner
-def _own_rate(bands: Bands, state: Doubles) -> float:
+def _own_rate(level_rates: Doubles, state: Doubles) -> float:
     """⟨R⟩ without the coherences."""
     sums = spread(0)
     for j in range(0, state.shape[1], LANES):
         real, imaginary = load(state, (0, j)), load(state, (1, j))
-        sums += (real * real + imaginary * imaginary) * load(bands.level_rates, (j,))
+        sums += (real * real + imaginary * imaginary) * load(level_rates, (j,))
     return total(sums)  # type: ignore[no-any-return]
 
 
@@ -95,7 +103,8 @@ def _decay(
     _prepare(state, operand)
     while steps < most and survival * decay.ceilings[0] > threshold:
         place = 0
-        for unit in decay.units[1:]:
+        for higher in range(1, len(decay.units)):
+            unit = decay.units[higher]
             place += (steps + unit <= most) & (unit * hazard < log_survival - log_threshold)
         _multiply(operand, decay.changes, place, image)
         sums, unit = spread(0), decay.units[place]
@@ -136,8 +145,8 @@ def _filter(levels: Doubles, first: int, middle: float, reach: float) -> Any:
 def _accepts(band: Rows, label: int, row: int, omega: float, source: Singles, uniform: float) -> bool:
     """Whether |Σ_j A_ij f_j ψ_j|² is above this share of its bound, Σ_j w_ij f_j |ψ_j|², for i = `row`."""
     middle, last = band.levels[row] - omega, len(band.below) - 1
-    start = band.below[min(max(int(middle - band.reach), 0), last)] & -LANES
-    end = band.below[min(max(int(middle + band.reach + 1), 0), last)]
+    start = band.below[_clipped(np.int64(middle - band.reach), last)] & -LANES
+    end = band.below[_clipped(np.int64(middle + band.reach + 1), last)]
     real = imaginary = bound = spread_single(0)
     for j in range(start, end, LANES):
         factor = _filter(band.levels, j, middle, band.reach)
@@ -154,10 +163,10 @@ def _accepts(band: Rows, label: int, row: int, omega: float, source: Singles, un
 
 
 @inner
-def _jump(blocks: Blocks, band: Rows, label: int, omega: float, scratch: _Scratch) -> None:
+def _jump(blocks: Blocks, levels: Doubles, reach: float, label: int, omega: float, scratch: _Scratch) -> None:
     """Makes `scratch.filtered` Â_a(ω) ψ, from `scratch.source`."""
     source, operand, image, filtered = scratch.source, scratch.operand, scratch.image, scratch.filtered
-    width, reach = len(blocks.offsets), band.reach + blocks.half_width
+    width, reach = len(blocks.offsets), reach + blocks.half_width
     for j in range(0, width, LANES):
         exponents = load(blocks.offsets, (j,)) * (load(blocks.leads, (j,)) - spread(omega))
         tilt = power_of_two(spread(_LOG2_E / 2) * exponents, -100)
@@ -171,45 +180,45 @@ def _jump(blocks: Blocks, band: Rows, label: int, omega: float, scratch: _Scratc
                 store(filtered, (part, i), spread_single(0))
         for block in range(len(blocks.centers)):
             middle = blocks.centers[block] + omega
-            if band.levels[first] - reach <= middle <= band.levels[first + STRIP - 1] + reach:
+            if levels[first] - reach <= middle <= levels[first + STRIP - 1] + reach:
                 sum_strips(strips, blocks.rows, blocks.starts[block], blocks.starts[block + 1], operand, image, 0)
                 for i in range(0, STRIP, LANES):
-                    factor = _filter(band.levels, first + i, middle, reach)
+                    factor = _filter(levels, first + i, middle, reach)
                     for part in range(2):
                         term = factor * load_singles(image, (part, i))
                         store(filtered, (part, first + i), load_singles(filtered, (part, first + i)) + term)
 
 
 @inner
-def _frequency(
-    proposals: Proposals, bohr_frequency: float, reach: float, rng: np.random.Generator
-) -> tuple[bool, float]:
+def _frequency(proposals: Proposals, bohr_frequency: float, reach: float, rng: Stream) -> tuple[bool, float]:
     """One try at drawing ω from γ(ω) f(ω - ν): whether it succeeded, and ω."""
     cell = proposals.zero_cell + math.floor(CELLS * bohr_frequency)
-    place = _search(proposals.masses[cell], rng.random())
-    panel, share = proposals.first_panels[cell] + place, rng.random()
+    place = _search(proposals.masses[cell], draw(rng))
+    panel, share = proposals.first_panels[cell] + place, draw(rng)
     omega = proposals.edges[panel] + share * (proposals.edges[panel + 1] - proposals.edges[panel])
     detuning = omega - bohr_frequency
     density = math.exp(_polynomial(proposals.log_rates[panel], 2 * share - 1) - detuning * detuning / 4)
-    return (rng.random() * proposals.heights[cell, place] < density) & (abs(detuning) <= reach), omega
+    return (draw(rng) * proposals.heights[cell, place] < density) & (abs(detuning) <= reach), omega
 
 
 @inner
-def _transition(bands: Bands, state: Doubles, scratch: _Scratch, rng: np.random.Generator) -> tuple[int, float]:
+def _transition(
+    band: Rows, proposals: Proposals, places: NDArray[np.uint32], state: Doubles, scratch: _Scratch, rng: Stream
+) -> tuple[int, float]:
     """A transition's label and ω. The label is -1 if every one of `_PATIENCE` proposals was rejected."""
-    band, proposals, running = bands.rows, bands.proposals, 0.0
     source, totals, drawn, omegas = scratch.source, scratch.totals, scratch.drawn, scratch.omegas
+    running = 0.0
     for j in range(len(totals)):
-        real, imaginary = state[0, bands.places[j]], state[1, bands.places[j]]
+        real, imaginary = state[0, places[j]], state[1, places[j]]
         weight = real * real + imaginary * imaginary
         source[0, j], source[1, j], source[2, j] = real, imaginary, weight
         running += weight * proposals.arrivals[j, len(totals) - 1]
         totals[j] = running
     for _ in range(_PATIENCE // _TOGETHER):
         for k in range(_TOGETHER):
-            drawn[0, k] = _search(totals, rng.random())
+            drawn[0, k] = _search(totals, draw(rng))
         for k in range(_TOGETHER):
-            drawn[1, k] = _search(proposals.arrivals[drawn[0, k]], rng.random())
+            drawn[1, k] = _search(proposals.arrivals[drawn[0, k]], draw(rng))
         count = 0
         for k in range(_TOGETHER):
             j, i = drawn[0, k], drawn[1, k]
@@ -217,18 +226,18 @@ def _transition(bands: Bands, state: Doubles, scratch: _Scratch, rng: np.random.
             drawn[0, count], drawn[1, count], omegas[count] = j, i, omega
             count += is_drawn
         for k in range(count):
-            drawn[2, k] = _search(proposals.labels[drawn[0, k], drawn[1, k]], rng.random())
+            drawn[2, k] = _search(proposals.labels[drawn[0, k], drawn[1, k]], draw(rng))
         for k in range(count):
-            if _accepts(band, drawn[2, k], drawn[1, k], omegas[k], source, rng.random()):
+            if _accepts(band, drawn[2, k], drawn[1, k], omegas[k], source, draw(rng)):
                 return drawn[2, k], omegas[k]
     return -1, 0.0
 
 
 @inner
-def _rates(bands: Bands, state: Doubles, operand: Singles, image: Singles) -> tuple[float, float]:
+def _rates(operators: Strips, state: Doubles, operand: Singles, image: Singles) -> tuple[float, float]:
     """⟨R⟩ and ⟨R²⟩."""
     _prepare(state, operand)
-    _multiply(operand, bands.operators, 0, image)
+    _multiply(operand, operators, 0, image)
     return _overlap(operand, image, 0, state.shape[1]), _overlap(image, image, 0, state.shape[1])
 
 
@@ -248,7 +257,7 @@ def run(decay: Decay, bands: Bands, *arguments: Any) -> tuple[int, int]:
     return _run(decay, bands, scratch, *arguments)
 
 
-@cached
+@cached_lean
 def _run(
     decay: Decay,
     bands: Bands,
@@ -259,7 +268,7 @@ def _run(
     leaps: int,
     columns: Integers,
     omegas: Doubles,
-    rng: np.random.Generator,
+    rng: Stream,
 ) -> tuple[int, int]:
     """As `trajectory_loop._run`."""
     width, dimension, share = states.shape[2], len(bands.resets), bands.error_share
@@ -267,34 +276,36 @@ def _run(
 
     trajectory = events = 0
     while trajectory < len(states) and leaps > 0 and events < len(omegas):
-        most = min(horizons[trajectory] - done[trajectory], decay.longest)
+        most = _clipped(horizons[trajectory] - done[trajectory], decay.longest)
         if most <= 0:
             trajectory += 1
             continue
         leaps -= 1
         state = states[trajectory]
-        steps = _decay(decay, state, most, rng.random(), bands.delta * _own_rate(bands, state), operand, image)
-        done[trajectory] += min(steps + 1, most)
+        steps = _decay(decay, state, most, draw(rng), bands.delta * _own_rate(bands.level_rates, state), operand, image)
+        done[trajectory] += steps + (steps < most)
         _normalise(state, state)
         if steps == most:
             continue
 
         # An error is at most this likely, so most steps are known to be transitions without a product.
-        uniform, is_error = rng.random(), False
+        uniform, is_error = draw(rng), False
         if uniform < share / (1 + share):
-            rate, square = _rates(bands, state, operand, image)
+            rate, square = _rates(bands.operators, state, operand, image)
             is_error = uniform * (rate + share * (rate - square)) < share * (rate - square)
         if is_error:
-            _normalise(bands.resets[int(rng.random() * dimension)], state)
+            _normalise(bands.resets[np.int64(draw(rng) * dimension)], state)
         else:
             while True:
-                label, omega = _transition(bands, state, scratch, rng)
-                if label >= 0 or not _rates(bands, state, operand, image)[0] > _DARK * _own_rate(bands, state):
+                label, omega = _transition(bands.rows, bands.proposals, bands.places, state, scratch, rng)
+                if label >= 0 or not _rates(bands.operators, state, operand, image)[0] > _DARK * _own_rate(
+                    bands.level_rates, state
+                ):
                     break
             if label < 0:
                 # Rounding can interrupt a dark state, which no branch can take. That step is then a decay after all.
                 continue
-            _jump(bands.blocks, bands.rows, label, omega, scratch)
+            _jump(bands.blocks, bands.rows.levels, bands.rows.reach, label, omega, scratch)
             for i in range(dimension):
                 after[0, bands.places[i]], after[1, bands.places[i]] = scratch.filtered[0, i], scratch.filtered[1, i]
             _normalise(after, state)

@@ -3,8 +3,6 @@
 import math
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import softmax
 
 from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.cores import single_thread
@@ -73,12 +71,15 @@ def step_heating(lindbladian: Lindbladian, delta: float, floor: Floor | None, to
     beta, levels = lindbladian.beta, lindbladian.energies - lindbladian.energies[0]
 
     def excess_at(other: float) -> float:
-        return float((softmax(-other * levels) - lindbladian.gibbs_weights) @ levels)
+        weights = np.exp(-other * levels)
+        return float((weights / weights.sum() - lindbladian.gibbs_weights) @ levels)
 
     allowed = max(excess_at((1 - tolerance) * beta), _LEAST_HEAT * levels[-1])
     excess = _estimated_excess(lindbladian, delta) if floor is None else floor.energy_error
     if excess <= allowed or not levels[-1]:
         return ""
+    from scipy.optimize import brentq  # It takes a while to load.
+
     reached = 0.0 if excess >= excess_at(0) else brentq(lambda other: excess_at(other) - excess, 0, beta)
     # The excess is in proportion to a small δ. Half of what is allowed leaves room for the reading's own error.
     enough = delta * allowed / excess / 2

@@ -27,6 +27,8 @@ _SMALLEST = 1e-25
 _CACHE_LINE = 64
 
 Doubles = NDArray[np.float64]
+#: The addresses of a bit generator's `next_double` and of its state. Numba takes longer to compile for a `Generator`.
+Stream = tuple[np.uint64, np.uint64]
 
 # Column j holds the coefficients of the polynomial that is 1 at node j and 0 at the others.
 LAGRANGE = np.linalg.inv(np.vander(PANEL_NODES, increasing=True))

@@ -1,7 +1,8 @@
 """The loop that moves trajectories, compiled by Numba.
 
 A state is two real rows, its real and imaginary parts, in double precision and padded to whole vectors. Only its
-products with operators are in single precision. Numba renews its cache when this file changes, and not for `vectors`.
+products with operators are in single precision. A function takes only the tables that it needs, since every array that
+it is given makes it slower to compile.
 """
 
 from typing import Any
@@ -10,9 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sampler_adapters.physics.evolution.expansion import PANEL_NODES
-from sampler_adapters.simulator.compiling import cached, inner
-from sampler_adapters.simulator.step_tables import LANES, STRIP, Decay, Doubles, Omega, OutcomeTable, Singles, Strips
-from sampler_adapters.simulator.vectors import load, spread, store, sum_strips, total
+from sampler_adapters.simulator.compiling import cached_lean, inner
+from sampler_adapters.simulator.step_tables import (
+    LANES,
+    STRIP,
+    Decay,
+    Doubles,
+    Omega,
+    OutcomeTable,
+    Singles,
+    Stream,
+    Strips,
+)
+from sampler_adapters.simulator.vectors import draw, load, spread, store, sum_strips, total
 
 Integers = NDArray[np.int64]
 
@@ -108,30 +119,39 @@ def _decay(decay: Decay, state: Doubles, most: int, threshold: float, operand: S
 
 
 @inner
-def _weigh(outcomes: OutcomeTable, branch: int, operand: Singles, image: Singles) -> float:
-    _multiply(operand, outcomes.weights, branch, image)
-    weight = _overlap(operand, image, 0, len(outcomes.scale))
+def _weigh(weights: Strips, width: int, branch: int, operand: Singles, image: Singles) -> float:
+    _multiply(operand, weights, branch, image)
+    weight = _overlap(operand, image, 0, width)
     return weight if weight > 0 else 0.0
 
 
 @inner
-def _branch(outcomes: OutcomeTable, operand: Singles, image: Singles, masses: Doubles, rng: np.random.Generator) -> int:
+def _branch(
+    weights: Strips,
+    lowest: Doubles,
+    stacked: Doubles,
+    width: int,
+    operand: Singles,
+    image: Singles,
+    masses: Doubles,
+    rng: Stream,
+) -> int:
     """Draws a branch by rejection. Most proposals fall under the branch's least weight, and need no product."""
-    count = len(outcomes.lowest)
+    count = len(lowest)
     for _ in range(_PROPOSALS):
-        height, branch = rng.random() * outcomes.stacked[count], 0
+        height, branch = draw(rng) * stacked[count], 0
         for index in range(1, count):
-            branch += outcomes.stacked[index] <= height
-        height -= outcomes.stacked[branch]
-        if height < outcomes.lowest[branch] or height < _weigh(outcomes, branch, operand, image):
+            branch += stacked[index] <= height
+        height -= stacked[branch]
+        if height < lowest[branch] or height < _weigh(weights, width, branch, operand, image):
             return branch
     for branch in range(count):
-        masses[branch] = _weigh(outcomes, branch, operand, image)
-    return _choose(masses, count, rng.random())
+        masses[branch] = _weigh(weights, width, branch, operand, image)
+    return _choose(masses, count, draw(rng))
 
 
 @inner
-def _component(terms: Singles, rank: int, width: int, masses: Doubles, rng: np.random.Generator) -> tuple[int, int]:
+def _component(terms: Singles, rank: int, width: int, masses: Doubles, rng: Stream) -> tuple[int, int]:
     """Draws a part and a level, in proportion to the sum over the terms of that entry's square."""
     blocks = 2 * width // LANES
     for block in range(blocks):
@@ -141,20 +161,20 @@ def _component(terms: Singles, rank: int, width: int, masses: Doubles, rng: np.r
             sums += entries * entries
         masses[block] = total(sums)
         store(masses, (blocks + block * LANES,), sums)
-    block = _choose(masses, blocks, rng.random())
-    return block & 1, (block >> 1) * LANES + _choose(masses[blocks + block * LANES :], LANES, rng.random())
+    block = _choose(masses, blocks, draw(rng))
+    return block & 1, (block >> 1) * LANES + _choose(masses[blocks + block * LANES :], LANES, draw(rng))
 
 
 @inner
-def _panel(omega: Omega, factors: Doubles, ends: Doubles, uniform: float) -> int:
+def _panel(tree: Doubles, tiers: Integers, factors: Doubles, ends: Doubles, uniform: float) -> int:
     """Draws a panel from the density (Σ_k factors_k u_k)²."""
     place, target = 0, 0.0
-    for depth in range(len(omega.tiers)):
-        node, pair, sums = omega.tiers[depth] + place, 0, spread(0)
+    for depth in range(len(tiers)):
+        node, pair, sums = tiers[depth] + place, 0, spread(0)
         for k in range(len(factors)):
             row = spread(0)
             for m in range(k + 1):
-                row += spread(factors[m]) * load(omega.tree, (node, pair + m, 0))
+                row += spread(factors[m]) * load(tree, (node, pair + m, 0))
             sums += spread(factors[k]) * row
             pair += k + 1
         store(ends, (0,), sums)
@@ -176,27 +196,25 @@ def _polynomial(coefficients: Doubles, position: float) -> float:
 
 
 @inner
-def _position(omega: Omega, panel: int, factors: Doubles, coefficients: Doubles, rng: np.random.Generator) -> float:
+def _position(polynomials: Doubles, panel: int, factors: Doubles, coefficients: Doubles, rng: Stream) -> float:
     """Draws from the density (Σ_k factors_k u_k)² on a panel, as a place from -1 to 1, by rejection."""
     bound = 0.0
     for power in range(0, _NODES, LANES):
         sums = spread(0)
         for k in range(len(factors)):
-            sums += spread(factors[k]) * load(omega.polynomials, (panel, k, power))
+            sums += spread(factors[k]) * load(polynomials, (panel, k, power))
         store(coefficients, (power,), sums)
     for power in range(_NODES):
         bound += abs(coefficients[power])
     while True:
-        position = 2 * rng.random() - 1
+        position = 2 * draw(rng) - 1
         value = _polynomial(coefficients, position)
-        if not value * value < rng.random() * bound * bound:
+        if not value * value < draw(rng) * bound * bound:
             return position
 
 
 @inner
-def _continuous(
-    omega: Omega, terms: Singles, after: Doubles, factors: Doubles, masses: Doubles, rng: np.random.Generator
-) -> float:
+def _continuous(omega: Omega, terms: Singles, after: Doubles, factors: Doubles, masses: Doubles, rng: Stream) -> float:
     """Omega has the density ‖Σ_k u_k(ω) φ_k‖², with φ_k in `terms`.
 
     That is a sum of squares, one for each real entry of a state. So one entry is drawn, and omega from its square.
@@ -205,8 +223,8 @@ def _continuous(
     part, level = _component(terms, rank, width, masses, rng)
     for k in range(rank):
         factors[k] = terms[part, k * width + level]
-    panel = _panel(omega, factors, masses, rng.random())
-    position = _position(omega, panel, factors, masses, rng)
+    panel = _panel(omega.tree, omega.tiers, factors, masses, draw(rng))
+    position = _position(omega.polynomials, panel, factors, masses, rng)
     for k in range(rank):
         masses[k] = _polynomial(omega.polynomials[panel, k], position)
     for j in range(0, width, LANES):
@@ -273,7 +291,7 @@ def run(decay: Decay, outcomes: OutcomeTable, omega: Omega, *arguments: Any) -> 
     return _run(decay, outcomes, panels, None if panels or davies else omega, davies, scratch, *arguments)
 
 
-@cached
+@cached_lean
 def _run(
     decay: Decay,
     outcomes: OutcomeTable,
@@ -287,7 +305,7 @@ def _run(
     leaps: int,
     columns: Integers,
     omegas: Doubles,
-    rng: np.random.Generator,
+    rng: Stream,
 ) -> tuple[int, int]:
     """Moves `states` and `done` on, one trajectory after another, until `leaps` are taken or `omegas` is full.
 
@@ -313,7 +331,7 @@ def _run(
             continue
         leaps -= 1
         state = states[trajectory]
-        steps = _decay(decay, state, most, rng.random(), operand, image)
+        steps = _decay(decay, state, most, draw(rng), operand, image)
         done[trajectory] += steps + (steps < most)
         if steps == most:
             _normalise(state, state)
@@ -324,18 +342,18 @@ def _run(
                 store(after, (part, j), load(state, (part, j)) * load(outcomes.scale, (j,)))
         _normalise(after, after)
         _prepare(after, operand)
-        branch = _branch(outcomes, operand, image, masses, rng)
+        branch = _branch(outcomes.weights, outcomes.lowest, outcomes.stacked, width, operand, image, masses, rng)
         value = 0.0
         if branch == outcomes.depolarising:
-            _normalise(outcomes.resets[np.int64(rng.random() * len(outcomes.resets))], after)
+            _normalise(outcomes.resets[np.int64(draw(rng) * len(outcomes.resets))], after)
         elif davies is not None:
-            value = davies.values[_davies(davies, davies.entries[branch], operand, after, masses, rng.random())]
+            value = davies.values[_davies(davies, davies.entries[branch], operand, after, masses, draw(rng))]
         else:
             _multiply(operand, outcomes.terms, branch, terms)
             if panels is not None:
                 value = _continuous(panels, terms, after, factors, masses, rng)
             if grid is not None:
-                value = grid.values[_discrete(terms, outcomes.rank, after, masses, rng.random())]
+                value = grid.values[_discrete(terms, outcomes.rank, after, masses, draw(rng))]
         if not _normalise(after, state):
             # Rounding can interrupt a dark state, which no branch can take. That step is then a decay after all.
             _normalise(state, state)

@@ -5,7 +5,7 @@ here checks bounds: a row must be padded to whole vectors.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, cast
 
@@ -63,13 +63,23 @@ def _spread(builder: Any, value: Any, count: int) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_INDEX, count)(None))
 
 
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, index: Sequence[Any]) -> Any:
+    """The address of array[index], for an array in C order. It compiles sooner than Numba's general form."""
+    assert kind.layout == "C"
+    model, (offset, *others) = context.data_model_manager[kind], index
+    for axis, place in enumerate(others, 1):
+        offset = builder.add(
+            builder.mul(offset, builder.extract_value(model.get(builder, array, "shape"), axis)), place
+        )
+    return builder.gep(model.get(builder, array, "data"), [offset])
+
+
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     """The address of the vector at array[index], where the array and the index are the first two arguments."""
     kind, index_kind = signature.args[:2]
-    array = context.make_array(kind)(context, builder, values[0])
     parts = zip(cgutils.unpack_tuple(builder, values[1]), index_kind, strict=True)
     index = [context.cast(builder, part, part_kind, types.intp) for part, part_kind in parts]
-    pointer = cgutils.get_item_pointer(context, builder, kind, array, index)
+    pointer = _pointer(context, builder, kind, values[0], index)
     return builder.bitcast(pointer, ir.VectorType(context.get_data_type(kind.dtype), LANES).as_pointer())
 
 
@@ -162,9 +172,7 @@ def sum_strips(_: Any, strips: Any, rows: Any, start: Any, end: Any, factors: An
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         def entry(argument: int, *index: Any) -> Any:
-            kind = signature.args[argument]
-            array = context.make_array(kind)(context, builder, values[argument])
-            return cgutils.get_item_pointer(context, builder, kind, array, index)
+            return _pointer(context, builder, signature.args[argument], values[argument], index)
 
         vector, whole = ir.VectorType(ir.FloatType(), STRIP), cgutils.intp_t
         sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(2)]
@@ -226,3 +234,15 @@ def power_of_two(_: Any, vector: Any, least: Any) -> Any:
         return builder.select(is_kept, scaled, kind(None))
 
     return vector(vector, scalar), generate
+
+
+@_intrinsic
+def draw(_: Any, rng: Any) -> Any:
+    """What `Generator.random` would give, for the `Stream` of that generator."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        function, state = cgutils.unpack_tuple(builder, values[0])
+        kind = ir.FunctionType(ir.DoubleType(), [cgutils.voidptr_t])
+        return builder.call(builder.inttoptr(function, kind.as_pointer()), [builder.inttoptr(state, cgutils.voidptr_t)])
+
+    return types.float64(rng), generate

@@ -9,7 +9,8 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial import chebyshev, polynomial
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics.cores import on_all_cores
@@ -31,6 +32,7 @@ _BAND = 16
 _TILE_LEVELS = 32
 _MEAN_NODES = chebyshev.chebpts1(16)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_MEAN_NODES, len(_MEAN_NODES) - 1))
+_TO_QUINTIC = np.linalg.inv(polynomial.polyvander(np.arange(-2, 4), 5))
 
 
 class RatePanels:
@@ -70,19 +72,21 @@ class RatePanels:
 
     def smoothed(self) -> Callable[[Values], Values]:
         """G(ν) = ∫ dω γ(ω) f̂(ω - ν)², the rate of a transition with the Bohr frequency ν."""
-        # It takes a while to load, and small systems do not need it.
-        from scipy.interpolate import make_interp_spline
-
         nodes = self.nodes.ravel()
         masses = (np.exp(self.logs) * np.diff(self.edges)[:, None] * PANEL_WEIGHTS / 2).ravel() / math.sqrt(2 * math.pi)
-        # A quintic through points σ_E/16 apart follows ln G to 1e-9.
+        # A quintic through the six nearest of points σ_E/16 apart follows ln G to 1e-9.
         grid = np.arange(-self._width - 2, self._width + 2, 1 / 16)
         values = []
         for points in np.array_split(grid, math.ceil(len(grid) / 64)):
             near = slice(*nodes.searchsorted([points[0] - FILTER_REACH, points[-1] + FILTER_REACH]))
             values.append(np.exp(-((points[:, None] - nodes[near]) ** 2) / 2) @ masses[near])
-        spline = make_interp_spline(grid, np.log(np.concatenate(values)), k=5)
-        return lambda frequencies: np.asarray(np.exp(spline(frequencies)))
+        quintics = _TO_QUINTIC @ sliding_window_view(np.log(np.concatenate(values)), 6).T
+
+        def rates(frequencies: Values) -> Values:
+            steps, place = np.divmod(16 * (frequencies - grid[0]), 1)
+            return np.asarray(np.exp(polynomial.polyval(place, quintics[:, steps.astype(int) - 2], tensor=False)))
+
+        return rates
 
 
 def banded_rate_operator(couplings: Operators, levels: Values, panels: RatePanels) -> Operators:

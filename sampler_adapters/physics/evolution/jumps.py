@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from monitor_service import InvalidInputError
 from sampler_adapters.physics.evolution.expansion import Expansion
@@ -111,6 +110,8 @@ class DaviesJumps:
     @cached_property
     def superoperator(self) -> Any:
         """`transfer` as a sparse matrix on `ρ.ravel()`. It joins every two entries that share a frequency."""
+        from scipy import sparse  # It takes a while to load.
+
         dimension = len(self.index)
         values = self.operators.reshape(len(self.operators), -1)
         size = np.abs(values).max(axis=0)

@@ -23,7 +23,7 @@ from sampler_adapters.physics.operators.system import SMALL_QUBITS, System
 # widths, in σ_E. Narrower ones are faster with the expansion. Its tables, unlike the bands', skip empty stretches.
 # The least is no round number, so that rounding cannot put a spectrum of whole numbers on either side.
 _MOST_EXPANDED_LEVELS = 32
-_LEAST_WIDTH, _MOST_WIDTH = 12.1, 10_001.3
+_LEAST_WIDTH, _MOST_WIDTH = 5.1, 10_001.3
 # At a greater β σ_E, every rate is near the least that the bands hold.
 _COLDEST_BANDED = 16
 
