@@ -4,7 +4,7 @@ Three things cut the work:
 
 - An ancilla joins the state just before its first coupling, and is measured just after its last. A gate that need not
   come between the two acts on a state without that ancilla. In a short round, few ancillas are in the state at once.
-- Gates on the same qubits become one, and so do diagonal gates that meet.
+- Gates on the same qubits become one, and so do diagonal gates that meet. X rotations go two to a pass.
 - A sweep takes the state a tile at a time, and applies to each tile every gate that stays within it.
 
 A state's index has the spins' bits and then the ancillas' slots. Its lowest bits run along a chunk, and a tile is the
@@ -40,6 +40,7 @@ class Kind(IntEnum):
     PHASES = 1
     JOIN = 2
     WEIGH = 3
+    TWO_ROTATIONS = 4
 
 
 class Gate(NamedTuple):
@@ -66,7 +67,8 @@ class Plan(NamedTuple):
             among the tiles, and the ancilla that is measured after it, with its slot's bit.
         steps: For each step: its `Kind`, an ancilla, flips, signs, and three more numbers. A `GATE` has its row of
             `factors`. One with an ancilla is skipped unless that ancilla drew the Pauli in its next column. `PHASES`
-            has its row of `tables`, and the first and the end of its rows of `terms` and `angles`.
+            has its row of `tables`, and the first and the end of its rows of `terms` and `angles`. `TWO_ROTATIONS` has
+            the second one's flips in place of signs, and the first one's row of `factors`.
         factors: By gate and parity, the real and imaginary parts of `own` and `other`, in each lane.
         tables: Phases along a chunk, laid out as a state is.
         terms: The signs and the ancilla of each diagonal rotation that differs among chunks.
@@ -229,8 +231,8 @@ class _Writer:
             taken, gates = _split(gates, self._widen_tile)
             while taken:
                 flipping, taken = _split(taken, lambda gate: gate.flips != 0)
-                for gate in flipping:
-                    self._write_gate(gate)
+                for are_paired, run in groupby(flipping, _can_be_paired):
+                    self._write_gates(list(run), are_paired)
                 diagonal, taken = _split(taken, lambda gate: not gate.flips)
                 if diagonal:
                     self._write_phases(diagonal)
@@ -282,6 +284,14 @@ class _Writer:
             self._sweeps.append((self._first_step, len(self._steps), *bits))
         self._first_step, self._tile = len(self._steps), 0
 
+    def _write_gates(self, run: list[Gate], are_paired: bool) -> None:
+        for at, gate in enumerate(run):
+            if at and are_paired and self._steps[-1][0] == Kind.GATE and gate.flips != run[at - 1].flips:
+                self._steps[-1] = Kind.TWO_ROTATIONS, NONE, run[at - 1].flips, gate.flips, len(self._gates) - 1, 0, 0
+                self._gates.append(gate)
+            else:
+                self._write_gate(gate)
+
     def _write_gate(self, gate: Gate) -> None:
         choices, slot = [gate], self.slots.get(gate.ancilla, 0)
         if gate.ancilla != NONE:
@@ -304,6 +314,11 @@ class _Writer:
             self._angles += map(_angle, group)
             self._steps.append((Kind.PHASES, NONE, 0, signs, table, first, len(self._terms)))
             table = 0
+
+
+def _can_be_paired(gate: Gate) -> bool:
+    """Whether a gate is the X rotation of one spin, and keeps each amplitude in its lane."""
+    return not gate.signs and gate.flips.bit_count() == 1 and gate.flips >= LANES
 
 
 def _angle(diagonal: Gate) -> float:

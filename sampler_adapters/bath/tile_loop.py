@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sampler_adapters.bath.round_plan import NONE, Kind, Plan
 from sampler_adapters.physics.numerics import Values
-from sampler_adapters.simulator.compiling import cached, inner
+from sampler_adapters.simulator.compiling import cached_lean, inner
 from sampler_adapters.simulator.step_tables import LANES
 from sampler_adapters.simulator.vectors import (
     exchanged,
@@ -58,7 +58,7 @@ class Shot(NamedTuple):
     after: NDArray[np.bool_]
 
 
-@cached
+@cached_lean
 def whole_round(shot: Shot, plan: Plan, step: int, chunk: int) -> None:
     for at in range(len(plan.sweeps)):
         # For a plain 0 and 1, Numba would compile a second copy of `sweep`.
@@ -66,7 +66,7 @@ def whole_round(shot: Shot, plan: Plan, step: int, chunk: int) -> None:
         end_sweep(shot, plan, step, chunk, at)
 
 
-@cached
+@cached_lean
 def sweep(shot: Shot, plan: Plan, step: int, chunk: int, at: int, part: int, parts: int) -> None:
     """Applies a sweep of the round `step` to one of some equal parts of the tiles. Parts can run at once."""
     first, end, within, among = plan.sweeps[at, 0], plan.sweeps[at, 1], plan.sweeps[at, 2], plan.sweeps[at, 3]
@@ -80,7 +80,7 @@ def sweep(shot: Shot, plan: Plan, step: int, chunk: int, at: int, part: int, par
         tile = (tile - among) & among
 
 
-@cached
+@cached_lean
 def end_sweep(shot: Shot, plan: Plan, step: int, chunk: int, at: int) -> None:
     """Measures the sweep's ancilla, if it has one. The sums have one order, however the tiles were shared out."""
     if plan.steps[plan.sweeps[at, 0], 0] == Kind.JOIN.value:
@@ -121,6 +121,9 @@ def _step(shot: Shot, plan: Plan, step: int, chunk: int, row: int, tile: int, wi
                 _gate(state, first, chunk, flips, signs, plan.factors, 8 * LANES * place)
             elif is_first_of_pair:
                 _x_rotation(state, first, chunk, flips, plan.factors, 8 * LANES * place)
+        elif kind == Kind.TWO_ROTATIONS.value:
+            if not first & (flips | signs):
+                _two_rotations(state, first, chunk, flips, signs, plan.factors, 8 * LANES * place)
         elif kind == Kind.PHASES.value:
             angle = _angle(shot, plan, step, row, first)
             _phases(state, first, chunk, signs, angle, plan.tables, 2 * chunk * place)
@@ -160,8 +163,11 @@ def _phases(state: Row, first: int, chunk: int, signs: int, angle: float, tables
     cosine, sine = spread_single(math.cos(angle)), spread_single(-math.sin(angle))
     for k in range(0, chunk, LANES):
         signed = sine * load_singles(_LANE_SIGNS, (signs & LANES - 1, LANES * parity(k & signs)))
-        a, b = load_singles(tables, (table + 2 * k,)), load_singles(tables, (table + 2 * k + LANES,))
-        u, v, at = cosine * a - signed * b, cosine * b + signed * a, 2 * (first + k)
+        u, v, at = cosine, signed, 2 * (first + k)
+        # The first table is all ones.
+        if table:
+            a, b = load_singles(tables, (table + 2 * k,)), load_singles(tables, (table + 2 * k + LANES,))
+            u, v = cosine * a - signed * b, cosine * b + signed * a
         x, y = load_singles(state, (at,)), load_singles(state, (at + LANES,))
         store(state, (at,), u * x - v * y)
         store(state, (at + LANES,), u * y + v * x)
@@ -218,6 +224,29 @@ def _x_rotation(state: Row, first: int, chunk: int, flips: int, factors: Row, pl
 
 
 @inner
+def _two_rotations(state: Row, first: int, chunk: int, one: int, two: int, factors: Row, place: int) -> None:
+    """X rotations of the bits `one` and `two`, on a chunk that has neither and on those that it is paired with."""
+    own, other = load_singles(factors, (place,)), load_singles(factors, (place + 3 * LANES,))
+    next_own, next_other = load_singles(factors, (place + 8 * LANES,)), load_singles(factors, (place + 11 * LANES,))
+    one, two, k = 2 * one, 2 * two, 2 * first
+    skipped = (one | two) & 2 * chunk - 1
+    while k < 2 * (first + chunk):
+        # A rotation mixes a real part only with its partner's imaginary part, so the eight vectors are two fours.
+        for part in range(0, 2 * LANES, LANES):
+            at = k + part, k + one + LANES - part, k + two + LANES - part, k + one + two + part
+            a, b = load_singles(state, (at[0],)), load_singles(state, (at[1],))
+            c, d = load_singles(state, (at[2],)), load_singles(state, (at[3],))
+            sign = spread_single(-1 if part else 1)
+            turn, next_turn = sign * other, sign * next_other
+            a, b, c, d = own * a - turn * b, own * b + turn * a, own * c + turn * d, own * d - turn * c
+            store(state, (at[0],), next_own * a - next_turn * c)
+            store(state, (at[1],), next_own * b + next_turn * d)
+            store(state, (at[2],), next_own * c + next_turn * a)
+            store(state, (at[3],), next_own * d - next_turn * b)
+        k = ((k | skipped) + 2 * LANES) & ~skipped
+
+
+@inner
 def _mix(state: Row, k: int, x: Row, y: Row, u: Row, v: Row, factors: Row, place: int, sign: int) -> None:
     """The amplitudes from k on become own (x + iy) + other (u + iv)."""
     place += 4 * LANES * sign
@@ -227,7 +256,7 @@ def _mix(state: Row, k: int, x: Row, y: Row, u: Row, v: Row, factors: Row, place
     store(state, (2 * k + LANES,), a * y + b * x + c * v + d * u)
 
 
-@cached
+@cached_lean
 def string_means(state: Row, flips: Integers, signs: Integers, turns: Integers, means: Values) -> None:
     """Fills in ⟨ψ|P|ψ⟩ for each Pauli string P, which is given as in `Strings`."""
     for at in range(len(means)):

@@ -5,6 +5,7 @@ products with operators are in single precision. A function takes only the table
 it is given makes it slower to compile.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ def _normalise(source: Doubles, target: Doubles) -> bool:
     norm = _overlap(source, source, 0, source.shape[1])
     if not norm > 0:
         return False
-    factor = spread(1 / np.sqrt(norm))
+    factor = spread(1 / math.sqrt(norm))
     for j in range(0, source.shape[1], LANES):
         for part in range(2):
             store(target, (part, j), factor * load(source, (part, j)))
