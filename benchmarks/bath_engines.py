@@ -36,7 +36,9 @@ CASES = {
     "22 + 2": ("mixed_field_ising", 22, 4, 1, {"ancillas": 2}),
     "12 + 4": ("mixed_field_ising", 12, 16, 5, {"ancillas": 4}),
     "16 + 8": ("mixed_field_ising", 16, 2, 1, {"ancillas": 8}),
+    "15 + 1": ("mixed_field_ising", 15, 16, 5, {"ancillas": 1}),
     "19 + 1": ("mixed_field_ising", 19, 8, 2, {"ancillas": 1}),
+    "23 + 1": ("mixed_field_ising", 23, 4, 1, {"ancillas": 1}),
     "18 + 2, XXZ": ("xxz", 18, 4, 2, {"ancillas": 2}),
     "18 + 2, Gaussian pulse": ("mixed_field_ising", 18, 4, 1, {"ancillas": 2, "pulse": "gaussian"}),
 }

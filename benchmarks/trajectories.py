@@ -155,7 +155,7 @@ def rounded(figures, key):
 
 
 def against_width(release):
-    resolutions = [None, 4, 2, 1.7, 1, 0.5, 0.1, 0.01]
+    resolutions = [None, 8, 4.2, 4, 2, 1, 0.5, 0.1, 0.01]
     ours, theirs = (chains(code, [(7, each) for each in resolutions], 0.15) for code in (Release(ROOT), release))
     print_row("σ_E", "Width over σ_E", "Jumps a second", "Times slower than `ising(7)`", "The release")
     for sigma_e, *both in zip(resolutions, ours, theirs, strict=True):

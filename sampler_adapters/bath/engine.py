@@ -160,7 +160,7 @@ class Engine:
         parts: int,
     ) -> float:
         """Does what `trajectory` does, with the tiles in this many parts. Only observables need the last state."""
-        from sampler_adapters.bath.tile_loop import Shot, end_sweep, string_means, sweep, whole_round
+        from sampler_adapters.bath.tile_loop import Shot, end_sweep, string_means, sweep
 
         size, chunk, (sites, pauli) = len(start), self._planner.chunk, np.divmod(label, len(self._design.paulis))
         # The pages of slots that no plan uses are never touched, and so take no memory.
@@ -177,7 +177,7 @@ class Engine:
                 other.result()
 
         def sweep_part(plan: Plan, step: int, at: int, part: int) -> None:
-            sweep(shot, plan, step, chunk, at, part, parts)
+            sweep(shot, plan, step, chunk, at, at + 1, part, parts)
 
         def spins() -> NDArray[np.float32]:
             return state[2 * kept[0] : 2 * (kept[0] + size)]
@@ -197,7 +197,7 @@ class Engine:
         for step, spins_met in enumerate(sites.tolist()):
             plan = self._plan(tuple(spins_met))
             if parts == 1:
-                whole_round(shot, plan, step, chunk)
+                sweep(shot, plan, step, chunk, 0, len(plan.sweeps), 0, 1)
             else:
                 for at in range(len(plan.sweeps)):
                     in_parts(partial(sweep_part, plan, step, at))

@@ -59,16 +59,20 @@ class Shot(NamedTuple):
 
 
 @cached_lean
-def whole_round(shot: Shot, plan: Plan, step: int, chunk: int) -> None:
-    for at in range(len(plan.sweeps)):
-        # For a plain 0 and 1, Numba would compile a second copy of `sweep`.
-        sweep(shot, plan, step, chunk, at, np.int64(0), np.int64(1))  # type: ignore[arg-type]
-        end_sweep(shot, plan, step, chunk, at)
+def sweep(shot: Shot, plan: Plan, step: int, chunk: int, first: int, end: int, part: int, parts: int) -> None:
+    """Applies the sweeps from `first` to `end` of the round `step` to one of some equal parts of the tiles.
+
+    Parts can run at once, a sweep at a time, and their caller then ends it. One loop serves for any number of parts,
+    since two compiled copies of a gate may round differently.
+    """
+    for at in range(first, end):
+        _sweep(shot, plan, step, chunk, at, part, parts)
+        if parts == 1:
+            end_sweep(shot, plan, step, chunk, at)
 
 
-@cached_lean
-def sweep(shot: Shot, plan: Plan, step: int, chunk: int, at: int, part: int, parts: int) -> None:
-    """Applies a sweep of the round `step` to one of some equal parts of the tiles. Parts can run at once."""
+@inner
+def _sweep(shot: Shot, plan: Plan, step: int, chunk: int, at: int, part: int, parts: int) -> None:
     first, end, within, among = plan.sweeps[at, 0], plan.sweeps[at, 1], plan.sweeps[at, 2], plan.sweeps[at, 3]
     tiles, tile, bits = 1, 0, among
     while bits:

@@ -137,13 +137,18 @@ class Simulator(Sampler):
         # The scheme changes what a seed gives, so a run can be resumed only with its own.
         if self._form["scheme"] != "aggregate":
             words += f", {self._form['scheme']} scheme"
-        return words + _BANDED if self.lindbladian._rate_panels else words
+        return words + _BANDED if self._is_banded else words
+
+    @property
+    def _is_banded(self) -> bool:
+        """A finite register has jump operators of its own."""
+        return self.lindbladian._rate_panels is not None and self.register_qubits is None
 
     def resuming(self, run: RunInfo) -> Sampler:
         """A run that release 0.2 began goes on with the expansion, which replays its record."""
         own, description = self.lindbladian, run.tags.get("sampler", "")
         is_of_this_model = description.startswith(self.describe_dynamics(None))
-        if not own._rate_panels or not is_of_this_model or description.endswith(_BANDED):
+        if not self._is_banded or not is_of_this_model or description.endswith(_BANDED):
             return self
         earlier = copy.copy(self)
         earlier.lindbladian = ExpandedLindbladian(own.system, beta=own.beta, sigma_e=own.sigma_e, rate=own.rate)

@@ -243,8 +243,12 @@ def _rates(operators: Strips, state: Doubles, operand: Singles, image: Singles) 
 
 def run(decay: Decay, bands: Bands, *arguments: Any) -> tuple[int, int]:
     """Calls `_run`. The `arguments` are those from `states` on."""
+    return _run(decay, bands, _scratch(decay, bands), *arguments)
+
+
+def _scratch(decay: Decay, bands: Bands) -> _Scratch:
     width = len(bands.level_rates)
-    scratch = _Scratch(
+    return _Scratch(
         np.empty((2, decay.changes.height), np.float32),
         np.empty((2, STRIP * (decay.changes.starts.shape[1] - 1)), np.float32),
         np.zeros((2, width)),
@@ -254,7 +258,6 @@ def run(decay: Decay, bands: Bands, *arguments: Any) -> tuple[int, int]:
         np.empty((3, _TOGETHER), np.int64),
         np.empty(_TOGETHER),
     )
-    return _run(decay, bands, scratch, *arguments)
 
 
 @cached_lean
@@ -296,13 +299,13 @@ def _run(
         if is_error:
             _normalise(bands.resets[np.int64(draw(rng) * dimension)], state)
         else:
-            while True:
+            label, omega, is_dark = -1, 0.0, False
+            while label < 0 and not is_dark:
                 label, omega = _transition(bands.rows, bands.proposals, bands.places, state, scratch, rng)
-                if label >= 0 or not _rates(bands.operators, state, operand, image)[0] > _DARK * _own_rate(
-                    bands.level_rates, state
-                ):
-                    break
-            if label < 0:
+                if label < 0:
+                    rate, _ = _rates(bands.operators, state, operand, image)
+                    is_dark = not rate > _DARK * _own_rate(bands.level_rates, state)
+            if is_dark:
                 # Rounding can interrupt a dark state, which no branch can take. That step is then a decay after all.
                 continue
             _jump(bands.blocks, bands.rows.levels, bands.rows.reach, label, omega, scratch)

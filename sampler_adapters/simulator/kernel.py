@@ -21,7 +21,6 @@ from sampler_adapters.physics.numerics import Operators
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.simulator.band_tables import band_table
 from sampler_adapters.simulator.step_tables import (
-    STRIP,
     Doubles,
     Omega,
     davies_table,
@@ -52,9 +51,9 @@ _MOST_BITS = 20
 _CALL_ENTRIES = 1_000_000_000
 _LEAP_OVERHEAD_ENTRIES = 15_000
 # A banded jump takes about as long as this many products.
-_JUMP_PRODUCTS = 12
+_JUMP_PRODUCTS = 6
 # A piece of work for a thread is at least this share of a call, some milliseconds, beside which its overhead is small.
-_PIECES_PER_CALL = 10
+_PIECES_PER_CALL = 16
 _MOST_PIECES = 256
 # Far below the single precision in which the sum is kept.
 _SERIES_ERROR = 1e-9
@@ -192,9 +191,7 @@ def _expanded_tables(lindbladian: Lindbladian, branches: Branches, delta: float,
         # B is then imaginary.
         rotation = rotation.real
     change = (rotation - step_damping(delta) * (rates + rotation @ rates))[order[:, None], order]
-    base = min(2**bits, max(2, 1 + STRIP // len(pad(order))))
-    norm = float(np.linalg.norm(np.eye(len(change)) + change, 2))
-    decay = decay_table(change, bits=bits, base=base, real=real, norm=norm)
+    decay = decay_table(change, bits=bits, real=real)
     outcomes = outcome_table(
         branches.terms,
         branches.weights,
@@ -223,7 +220,7 @@ def _banded_tables(lindbladian: Lindbladian, delta: float, bits: int) -> _Tables
         term = term @ generator / power
         rotation = rotation + term
     change = rotation - damping * (rates + rotation @ rates)
-    decay = decay_table(change, bits=bits, base=2, real=real, norm=1 - damping * lowest)
+    decay = decay_table(change, bits=bits, real=real, norm=1 - damping * lowest, binary=True)
     bands = band_table(lindbladian, rates, rotation, order=order, delta=delta)
     return _Tables((decay, bands), order, decay.changes.values.size + _JUMP_PRODUCTS * rates.size)
 

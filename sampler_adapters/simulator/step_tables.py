@@ -178,8 +178,16 @@ class Omega(NamedTuple):
     polynomials: Doubles = np.empty((0, 0, 0))
 
 
-def decay_table(change: Operators, *, bits: int, base: int, real: bool, norm: float) -> Decay:
-    """The dominant branch's table, from E - 1 and its `norm` ‖E‖, for runs of up to 2^bits - 1 steps."""
+def decay_table(change: Operators, *, bits: int, real: bool, norm: float | None = None, binary: bool = False) -> Decay:
+    """The dominant branch's table, from E - 1, for runs of up to 2^bits - 1 steps.
+
+    Args:
+        norm: ‖E‖, if it is known.
+        binary: Keep to the base 2, however small the system is.
+    """
+    if norm is None:
+        norm = float(np.linalg.norm(np.eye(len(change)) + change, 2))
+    base = 2 if binary else min(2**bits, max(2, 1 + STRIP // len(pad(change[0]))))
     units = np.array([base**digit for digit in range(bits) if base**digit < 2**bits], np.int64)
 
     def changes(unit: Operators) -> Iterator[Operators]:

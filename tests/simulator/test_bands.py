@@ -61,7 +61,8 @@ def test_every_rate_follows_its_channel_at_a_step_whose_errors_are_common(name):
 
 
 @pytest.mark.parametrize(
-    ("system", "beta", "sigma_e"), [(WIDE.system, 1, 0.5), (WIDE.system, 4, 0.05), (random_system(43, seed=1), 9, 0.1)]
+    ("system", "beta", "sigma_e"),
+    [(WIDE.system, 1, 0.5), (WIDE.system, 0.3, 3), (WIDE.system, 4, 0.05), (random_system(43, seed=1), 9, 0.1)],
 )
 def test_one_jump_from_a_coherent_state_has_the_exact_omega_label_and_energy(system, beta, sigma_e):
     lindbladian, rng, shots = Lindbladian(system, beta=beta, sigma_e=sigma_e), np.random.default_rng(0), 20_000
@@ -170,8 +171,8 @@ def test_a_run_goes_on_with_the_scheme_that_began_it(tmp_path, settings):
         raise KeyboardInterrupt
 
     def made(kind):
-        sampler = Simulator(WIDE, beta=1)
-        sampler.lindbladian = kind(WIDE.system, beta=1)
+        sampler = Simulator(WIDE, beta=0.5, sigma_e=3)
+        sampler.lindbladian = kind(WIDE.system, beta=0.5, sigma_e=3)
         return sampler
 
     for kind in (Lindbladian, ExpandedLindbladian):
@@ -181,6 +182,11 @@ def test_a_run_goes_on_with_the_scheme_that_began_it(tmp_path, settings):
         assert resumed.info.tags["sampler"].endswith("banded jumps") == (kind is Lindbladian)
         assert 0 < begun.status.events < resumed.status.events
         np.testing.assert_array_equal(resumed.record.omega, whole.record.omega)
+
+
+def test_a_finite_register_is_not_called_banded():
+    assert Simulator(WIDE, beta=1).describe(None).endswith("banded jumps")
+    assert "banded" not in Simulator(WIDE, beta=1, register_qubits=4).describe(None)
 
 
 def test_beyond_nine_qubits_only_the_simulator_makes_a_matrix():

@@ -72,6 +72,17 @@ def test_a_full_disk_neither_ends_the_call_nor_brings_stale_code_back(tmp_path):
     assert call(tmp_path) == ["343 False"]
 
 
+def test_a_change_to_an_imported_file_alone_is_compiled(tmp_path):
+    package = tmp_path / "loops"
+    package.mkdir()
+    (package / "__init__.py").write_text("from loops.loop import square")
+    (package / "loop.py").write_text("from loops.parts import POWER\n" + LOOPS.replace("x * x", "x**POWER"))
+    (package / "parts.py").write_text("from loops.constants import POWER")
+    for power, expected in (("2", "49 False"), ("1 + 2", "343 False")):
+        (package / "constants.py").write_text(f"POWER = {power}")
+        assert call(tmp_path) == [expected]
+
+
 def test_no_folder_can_be_written(tmp_path):
     (tmp_path / "loops.py").write_text(LOOPS)
     for name in ("cache", "__pycache__", "home"):
@@ -85,7 +96,9 @@ def test_every_cached_loop_of_the_engines_has_that_cache(module):
     assert {type(loop._cache) for loop in loops} == {compiling._Cache}
 
 
-@pytest.mark.parametrize("private", ["_impl", "_final_module", "_codegen", "_data_layout"])
+@pytest.mark.parametrize(
+    "private", ["_impl", "_final_module", "_codegen", "_data_layout", "_module_pass_manager", "_load_overload"]
+)
 def test_loops_compile_if_numba_renames_a_private_attribute(private, tmp_path, monkeypatch):
     # Renaming it on our side has the same effect, and leaves Numba whole.
     source, names = Path(compiling.__file__).read_text(encoding="utf-8"), {"__name__": "renamed"}
@@ -94,7 +107,7 @@ def test_loops_compile_if_numba_renames_a_private_attribute(private, tmp_path, m
     exec(renamed, names)
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     square = names["inner"](lambda x: x * x)
-    assert names["cached"](lambda x: square(x) + 1)(7) == 50
+    assert names["cached_lean"](lambda x: square(x) + 1)(7) == 50
 
 
 def test_a_run_says_that_it_is_compiling_only_when_it_is(tmp_path):
