@@ -25,7 +25,7 @@ from monitor_service.model.verdict import (
     as_fields,
 )
 from monitor_service.rule.base import Rule, next_count, standing_warnings
-from monitor_service.rule.goals import Ending, ending_of, falls_short, next_step, warnings_with
+from monitor_service.rule.goals import Ending, ending_of, falls_short, may_end, next_step, warnings_with
 from monitor_service.rule.goals.balance import Balanced, BalanceSums, still_relaxing_warning
 from monitor_service.rule.goals.comparisons import Step
 from monitor_service.rule.goals.level_energy import LevelEnergy
@@ -39,7 +39,8 @@ from monitor_service.rule.history import PackedHistory
 from monitor_service.rule.readings import METERS
 from monitor_service.rule.readings.meter import Window
 from monitor_service.rule.readings.pairs import pair_places
-from monitor_service.rule.readings.sums import ReadingSums, Survey
+from monitor_service.rule.readings.sums import ReadingSums
+from monitor_service.rule.readings.survey import Survey
 from monitor_service.rule.relaxation import fitting_relaxation
 from monitor_service.rule.tally import lowest_rung
 from monitor_service.rule.work import Work
@@ -110,8 +111,8 @@ class EnsembleRule(Rule):
                 yield from self._summing_waiting()
             # Shots are dear, so those since the last checkpoint get one before a budget ends the run.
             if end in (due, budget_end):
-                yield from self._checking_end()
                 self._due = next_count(self._groups, self.config.check_every, self.config.check_growth)
+                yield from self._checking_end(is_followed=end != budget_end and self._due <= first + len(batch))
             if end == budget_end:
                 self._exhaust(_BUDGETS[int((self._spent >= self._budgets).argmax())])
             yield
@@ -142,16 +143,20 @@ class EnsembleRule(Rule):
             yield from self._readings.adding(block, starts, pairs, windows)
         self._summed_groups += len(block)
 
-    def _checking_end(self) -> Work[None]:
+    def _checking_end(self, *, is_followed: bool = False) -> Work[None]:
+        """A checkpoint that `is_followed` by another in its batch is reported only if it stops the run."""
         yield from self._summing_waiting(is_last=self._is_last_checkpoint)
         if not self._groups:
             return
-        config, events = self.config, int(self._spent[0])
-        found = yield from self._judging(events)
+        config, events, panel = self.config, int(self._spent[0]), self._panel()
+        if is_followed and panel is not None and not (yield from self._asking_if_it_may_stop(panel)):
+            yield from self._showing_guards(Evidence(events, passes=False))
+            self._renew_relaxation(_Finding(panel))
+            self._conclude(None, off_target=False)
+            return
+        found = _Finding() if panel is None else (yield from self._judging(panel))
         evidence = Evidence(events, passes=found.ending is not None)
-        for guard in self._guards:
-            guard.observe(evidence)
-            yield from guard.preparing(evidence)
+        yield from self._showing_guards(evidence)
         step, warnings = found.step, (*found.warnings, *warnings_of(self._guards, evidence), *standing_warnings(config))
         if (silence := _silence_warning(*self._spent.tolist())) is not None:
             warnings, step = (silence,), step._replace(advice=None)
@@ -162,7 +167,7 @@ class EnsembleRule(Rule):
             # More of a record that says nothing about the state would only burn machine time.
             if config.guards and any(each.code == WarningCode.NO_ENERGY_EXCHANGE for each in found.warnings):
                 step = step._replace(advice=None)
-        if step.advice == Advice.DEEPER and self._ladder.next_depth > (config.max_depth or MAX_STEP):
+        if step.advice == Advice.DEEPER and self._is_at_max_depth:
             # Advice acts on hints. The run is given up only if the tests themselves show the last depth to fall short.
             is_short = found.panel is not None and falls_short(self._goal, found.panel)
             step = step._replace(advice=Advice.MORE_SHOTS, out_of_depth=is_short)
@@ -170,7 +175,7 @@ class EnsembleRule(Rule):
                 warnings += (still_relaxing_warning(self._ladder.windows[-1].depth),)
         ending = None if holds_stop(config, warnings) else found.ending
         found = found._replace(step=step, warnings=warnings, ending=ending)
-        self._renew_relaxation(found)
+        found = found._replace(fit=self._renew_relaxation(found))
         self._unreported = yield from self._asking_precision(found)
         self._conclude(
             ending and ending.reason,
@@ -180,19 +185,48 @@ class EnsembleRule(Rule):
         if step.out_of_depth:
             self._exhaust("max_depth")
 
+    def _panel(self) -> Panel | None:
+        if not self._ladder.windows:
+            return None
+        if self._balance is not None:
+            self._balance.place = (int(self._spent[0]), self._groups, self._ladder.next_depth)
+        survey = None if self._readings is None else self._readings.survey()
+        return Panel(self.config, len(self._ladder.windows), survey, self._balance)
+
+    def _asking_if_it_may_stop(self, panel: Panel) -> Work[bool]:
+        """The paper's test is always made, since its checkpoints are listed. The next two stop on the advice."""
+        if self._balance is not None or self.config.stop_off_target or self._is_at_max_depth:
+            return True
+        yield
+        panel.test(self._goal.lead)
+        yield
+        return may_end(self._goal, panel)
+
+    def _showing_guards(self, evidence: Evidence) -> Work[None]:
+        for guard in self._guards:
+            guard.observe(evidence)
+            yield from guard.preparing(evidence)
+
+    @property
+    def _is_at_max_depth(self) -> bool:
+        return self._ladder.next_depth > (self.config.max_depth or MAX_STEP)
+
     @property
     def _is_last_checkpoint(self) -> bool:
         return not self._scheduled or bool((self._spent >= self._budgets).any())
 
-    def _renew_relaxation(self, found: "_Finding") -> None:
+    def _renew_relaxation(self, found: "_Finding") -> "_Fit":
+        """The fit to report. Advice to do nothing more gets a fresh one, which is not kept for later checkpoints."""
         survey, steps = None if found.panel is None else found.panel.survey, int(self._spent[1])
         is_wanted = len(self.config.starts) > 1 or not self._goal.tests_balance or self.config.relaxation_precision
         if survey is None or not (is_wanted or survey.curves.has_every_step):
-            return
-        is_final = found.ending is not None or found.step.out_of_depth or found.step.advice is None
-        if is_final or self._is_last_checkpoint or steps >= _FIT_GROWTH * self._fit.steps:
-            is_trapped = found.ending is not None and found.ending.reason == Reason.TRAPPED
-            self._fit = _Fit(self.config, survey, steps, is_trapped)
+            return self._fit
+        is_trapped = found.ending is not None and found.ending.reason == Reason.TRAPPED
+        fresh = _Fit(self.config, survey, steps, is_trapped)
+        is_final = found.ending is not None or found.step.out_of_depth or self._is_last_checkpoint
+        if is_final or steps >= _FIT_GROWTH * self._fit.steps:
+            self._fit = fresh
+        return fresh if found.step.advice is None else self._fit
 
     def _asking_precision(self, found: "_Finding") -> Work["_Finding"]:
         """A run that has met its goal goes on for a precision, unless a budget has ended or nothing would help."""
@@ -207,19 +241,14 @@ class EnsembleRule(Rule):
         self._steps_at_goal = self._steps_at_goal or steps
         found = found._replace(warnings=(*found.warnings, precision.warning))
         for _, step, may_be_in_vain in precision.shortfalls:
-            is_too_deep = step.advice == Advice.DEEPER and self._ladder.next_depth > (config.max_depth or MAX_STEP)
+            is_too_deep = step.advice == Advice.DEEPER and self._is_at_max_depth
             is_in_vain = may_be_in_vain and steps > _MOST_IN_VAIN * self._steps_at_goal
             if step.advice and not (is_too_deep or is_in_vain or self._is_last_checkpoint):
                 return found._replace(step=step, ending=None)
         return found
 
-    def _judging(self, events: int) -> Work["_Finding"]:
-        if not self._ladder.windows:
-            return _Finding()
-        goal, survey = self._goal, None if self._readings is None else self._readings.survey()
-        if self._balance is not None:
-            self._balance.place = (events, self._groups, self._ladder.next_depth)
-        panel = Panel(self.config, len(self._ladder.windows), survey, self._balance)
+    def _judging(self, panel: Panel) -> Work["_Finding"]:
+        goal, survey = self._goal, panel.survey
         yield from panel.testing(goal)
         ending, lead = ending_of(goal, panel), panel.test(goal.lead)
         yield
@@ -274,7 +303,7 @@ class EnsembleRule(Rule):
         if (rung := survey.counts.shown if ending is None else ending.rung) is not None:
             pooled = {name: survey[name].pooled(found.read_at.get(name, rung)) for name in survey.meters}
             fields |= as_fields(pooled, ("temperature", "energy"))
-        fields["relaxation"] = yield from self._fit.fitting()
+        fields["relaxation"] = None if found.fit is None else (yield from found.fit.fitting())
         fields["descriptions"] = {name: meter.description for name, meter in survey.meters.items() if meter.description}
         return fields | self._scope_at(panel, ending)
 
@@ -360,6 +389,7 @@ class _Finding(NamedTuple):
     checkpoint: Checkpoint | None = None
     counts: Sequence[tuple[int, int, int]] = ()
     read_at: Mapping[str, int] = {}
+    fit: "_Fit | None" = None
 
 
 @dataclass

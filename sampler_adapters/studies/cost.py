@@ -78,9 +78,8 @@ def window_needed(config: RunConfig, offset: float, noise: float) -> float:
     tolerance = config.tolerance
     # In standard errors. A time-uniform region is taken where it is tightest.
     reach = math.sqrt(critical_values(config, _BATCHES, tuned_window(config)).ellipse)
-    error = scipy.optimize.brentq(
-        lambda x: math.hypot(offset / tolerance, _NOISE * x) + reach * x - 1, 0, 1, xtol=1e-15
-    )
+    share = offset / tolerance
+    error = scipy.optimize.brentq(lambda x: math.hypot(share, _NOISE * x) + reach * x - 1, 0, 1, xtol=1e-15)
     return float((noise / tolerance / max(error, 1e-15)) ** 2)
 
 

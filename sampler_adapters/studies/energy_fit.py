@@ -87,9 +87,8 @@ def energy_distribution(
 
     misfits = (expected - means[:, None]) / margins[:, None]
     # The misfit is linear in w, so this row sets only the scale of the solution, which is then normalised.
-    weights = scipy.optimize.nnls(
-        np.vstack([misfits, np.ones(len(kernel.rates))]), np.eye(len(means) + 1)[-1], maxiter=10_000
-    )[0]
+    rows = np.vstack([misfits, np.ones(len(kernel.rates))])
+    weights = scipy.optimize.nnls(rows, np.eye(len(means) + 1)[-1], maxiter=10_000)[0]
     probabilities = weights / kernel.rates / (weights / kernel.rates).sum()
     limits = np.vstack([misfits - 1, -misfits - 1]) * (kernel.rates / kernel.rates.max())
     return EnergyDistribution(
@@ -119,9 +118,8 @@ def _range(values: Values, limits: Values) -> tuple[float, float]:
     """The least and the greatest `values @ p`, over the distributions p with `limits @ p <= 0`."""
     ends, scale = [], np.abs(values).max()
     for sign in (1, -1):
-        best = scipy.optimize.linprog(
-            sign * values / scale, limits, np.zeros(len(limits)), np.ones((1, len(values))), [1]
-        )
+        costs = sign * values / scale
+        best = scipy.optimize.linprog(costs, limits, np.zeros(len(limits)), np.ones((1, len(values))), [1])
         if not best.success or best.x is None:
             raise InvalidInputError(
                 "no energy distribution of this model gives such a record; check the Hamiltonian, β, σ_E, the rate "

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from monitor_service import EnsembleRule, GroupBatch, InvalidInputError, RunConfig
+from monitor_service.rule import ensemble, goals
+from sampler_adapters import follow_advice
 from testbed.calibrated import run_ensemble
 from testbed.held import SETTINGS, flowing_shots, thermal_events
 from testbed.streams import codes
@@ -234,3 +236,35 @@ def test_the_noise_of_schedules_with_many_shots_does_not_excuse_a_gap():
                 GroupBatch(omega, step=steps, size=[depth] * 2000, depth=depth, shots=100, start=start, energy=energies)
             )
     assert not rule.evaluate().met_goal
+
+
+def wells(start, depth):
+    return float(start == "cold")
+
+
+ENDINGS = {
+    "steady": (relaxing(quick), STEADY),
+    "trapped": (relaxing(quick, well=wells), STEADY),
+    "trapped by a law": (relaxing(quick, P=wells), STEADY | {"observables": [("P", 2, "P", True)], "noise_free": True}),
+    "steady by default": (relaxing(quick, leak=0.1), STEADY | {"goal": "temperature", "beta": 1, "sigma_e": 0}),
+    "converged": (thermal(lambda label, step: 1.0), SETTINGS | {"goal": "temperature", "starts": "only"}),
+    "budget_exhausted": (relaxing(lambda start, step: quick(start, step / 50)), STEADY | {"max_depth": 8}),
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_the_checkpoints_within_a_batch_miss_no_stop_that_every_test_would_find(ending, monkeypatch):
+    sample, settings = ENDINGS[ending]
+    config = RunConfig(base_depth=4, **settings)
+    thorough, batches = EnsembleRule(config), []
+    with monkeypatch.context() as patch:
+        for module in (goals, ensemble):
+            patch.setattr(module, "may_end", lambda goal, panel: True)
+        sources = {name: partial(sample, name) for name in config.start_names}
+        for batch in follow_advice(sources, thorough, seed=0):
+            thorough.add(batch)
+            batches.append(batch)
+    assert thorough.status.reason == ending.split()[0]
+    # More groups follow, so that the checkpoint which stops the run is not the batch's last.
+    record = GroupBatch.join([*batches, *batches])
+    assert EnsembleRule(config).push(record) == thorough.push(GroupBatch.join(batches))

@@ -32,10 +32,23 @@ class Ending(NamedTuple):
     tested: tuple[str, ...] = ()
 
 
+def may_end(goal: Goal, panel: Panel) -> bool:
+    """Every ending needs a lead test that passes, a gap in a conserved quantity, or starts that have each settled.
+
+    Those take a third of a checkpoint's work, and most checkpoints have none of them.
+    """
+    lead = panel.test(goal.lead)
+    if (rung := lead.latest) is None:
+        return False
+    if lead.passes.any() or panel.conserved_gaps(goal, rung) or panel.has_each_start_settled(rung):
+        return True
+    return goal.otherwise is not None and panel.has_starts and may_end(goal.otherwise, panel)
+
+
 def ending_of(goal: Goal, panel: Panel) -> Ending | None:
     """The goal is met at the shallowest rung that passes every test, with no doubt and no failure from there on."""
     lead = panel.test(goal.lead)
-    if (rung := lead.latest) is None:
+    if (rung := lead.latest) is None or not may_end(goal, panel):
         return None
     tests = [lead, *panel.tests((*goal.must_pass, *goal.must_not_fail))]
     if (is_enough := _is_enough(goal, panel)).any() and not any(test.doubt for test in tests):

@@ -21,7 +21,7 @@ from monitor_service.rule.guards.variance import VarianceGuard
 from monitor_service.rule.guards.wild import NAMED_EVENTS, RungWildGuard, magnitude_table
 from monitor_service.rule.readings.means import from_there_on
 from monitor_service.rule.readings.meter import Window
-from monitor_service.rule.readings.sums import Survey
+from monitor_service.rule.readings.survey import Survey
 from monitor_service.rule.region import Estimate, assess
 from monitor_service.rule.work import Work
 

@@ -37,7 +37,7 @@ class LevelEnergy(LevelInDepth):
         """Whether noise clearly adds heat, and several starts have measured energies at the last two depths."""
         assert isinstance(energy, EnergySeries)
         rung = energy.counts.shown
-        if energy.config.noise_free or len(energy.is_measured) < 2 or not (rung and energy.is_measured.all()):
+        if len(energy.is_measured) < 2 or not (rung and energy.is_measured.all()):
             return False
         # Pairs cancel a schedule's noise between two depths in the current, and not in the energy.
         if energy.counts.is_paired[rung]:

@@ -23,7 +23,7 @@ from monitor_service.rule.goals.label_temperatures import LabelTemperatures
 from monitor_service.rule.goals.level_energy import LevelEnergy
 from monitor_service.rule.goals.physical import AtTemperature, ClosedLedger, LevelCurrent, LevelWithOneLedger, NoLeak
 from monitor_service.rule.readings.heat import EnergySeries
-from monitor_service.rule.readings.sums import Survey
+from monitor_service.rule.readings.survey import Survey
 from monitor_service.rule.readings.thermometer import TemperatureSeries
 from monitor_service.rule.work import Work
 
@@ -41,6 +41,7 @@ class Panel:
         self._balance = balance
         self._made: dict[Check, Comparison] = {}
         self._listed: dict[tuple[Check, ...], list[Comparison]] = {}
+        self._has_settled: dict[int, bool] = {}
 
     def testing(self, goal: Goal) -> Work[None]:
         """Make the goal's tests, one to a step. The others are not needed until the lead can be made on some rung."""
@@ -94,9 +95,15 @@ class Panel:
         tests = [test for test in self.gaps(goal) if not (is_open and test is self.energy)]
         return next((test.name for test in tests if test.has_lasting_gap(rung)), None)
 
+    def has_each_start_settled(self, rung: int) -> bool:
+        """Whether there are several starts, and each one's own current has clearly come to rest."""
+        if rung not in self._has_settled:
+            self._has_settled[rung] = self.has_starts and self.current.has_each_settled(rung)
+        return self._has_settled[rung]
+
     def gap_at_rest(self, goal: Goal, rung: int) -> str | None:
-        """The reading with a lasting gap, if each start's own current has clearly come to rest."""
-        if not (self.has_starts and self.current.has_each_settled(rung)):
+        """The reading with a lasting gap, if each start has settled."""
+        if not self.has_each_start_settled(rung):
             return None
         return self.lasting_gap(goal, rung) or ("current" if self._current_gap.has_lasting_gap(rung) else None)
 
@@ -112,8 +119,9 @@ class Panel:
 
     def conserved_gaps(self, goal: Goal, rung: int) -> list[DeclaredObservable]:
         """The conserved quantities in which the starts clearly differ."""
-        apart = {gap.name for gap in self.gaps(goal) if gap.is_nonzero[:, rung].any()}
-        return [each for each in self.config.observables if each.is_conserved and each.name in apart]
+        conserved = [each for each in self.config.observables if each.is_conserved]
+        apart = {gap.name for gap in self.gaps(goal) if gap.is_nonzero[:, rung].any()} if conserved else ()
+        return [each for each in conserved if each.name in apart]
 
     def has_shown_each_sector(self, rung: int) -> bool:
         """Whether shots that can never meet are deep enough to show where each start settles. It is only a hint."""
@@ -157,7 +165,7 @@ class Panel:
         if check == BALANCED:
             assert self._balance is not None
             return Balanced(self._balance, self.survey, self.current if self.has_starts else None)
-        if check == LEVEL_CURRENT and LevelEnergy.suits(self._survey["energy"]):
+        if check == LEVEL_CURRENT and not self.config.noise_free and LevelEnergy.suits(self._survey["energy"]):
             return LevelEnergy(self._survey["energy"], self.current, self._current_gap)
         if check in (LEVEL_CURRENT, SAME_ENERGY):
             return self.current if check == LEVEL_CURRENT else self.energy

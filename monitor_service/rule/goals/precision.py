@@ -12,7 +12,7 @@ from monitor_service.rule.forecast import forecast_from
 from monitor_service.rule.goals.comparisons import Step
 from monitor_service.rule.readings.margins import HINT_ERRORS
 from monitor_service.rule.readings.meter import Series
-from monitor_service.rule.readings.sums import Survey
+from monitor_service.rule.readings.survey import Survey
 from monitor_service.rule.relaxation import share_at
 
 # A reading is taken at a depth where what is left of its start is under this share of the precision.

@@ -1,5 +1,6 @@
 """Means over independent units, with their standard errors, from running sums."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -81,11 +82,19 @@ class UnitSums:
     The mean per unit of size is d = Σs / Σn, and its variance G/(G - 1) Σ(s - n d)² / (Σn)², over G units.
     """
 
-    def __init__(self, features: int) -> None:
+    def __init__(self, features: int, rows: int = 0) -> None:
         #: By row: G, Σn and Σn².
-        self.sizes = np.zeros((0, 3))
+        self.sizes = np.zeros((rows, 3))
         #: By row: Σs, Σs² and Σns, for each feature.
-        self.totals = np.zeros((0, 3, features))
+        self.totals = np.zeros((rows, 3, features))
+
+    @classmethod
+    def joined(cls, parts: Sequence["UnitSums"]) -> "UnitSums":
+        """A copy of the rows of each part in turn."""
+        whole = cls(0)
+        whole.sizes = np.concatenate([part.sizes for part in parts])
+        whole.totals = np.concatenate([part.totals for part in parts])
+        return whole
 
     def grow(self, rows: int) -> None:
         if (more := rows - len(self.sizes)) > 0:

@@ -4,6 +4,7 @@ A pair has at most one group for each start and depth. Its groups of half the de
 So in any one rung the two depths meet different rounds and are independent, and only groups of one depth covary.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -102,6 +103,12 @@ class PairSums:
         self.shared_shots = 0
         # By rung: the sums of ω over its window's length, at the end of the shots of its depth and of the next.
         self._lagged: dict[int, CurveSums] = {}
+
+    def copy(self) -> "PairSums":
+        """Later pairs do not change the copy. The arrays are shared, since adding replaces them."""
+        kept = copy.copy(self)
+        kept.cross, kept._lagged = {key: copy.copy(sums) for key, sums in self.cross.items()}, dict(self._lagged)
+        return kept
 
     def add(
         self,

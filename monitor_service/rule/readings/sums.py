@@ -12,26 +12,17 @@ from monitor_service.model.config import RunConfig
 from monitor_service.model.rates import Values
 from monitor_service.model.verdict import LabelReading
 from monitor_service.rule.readings.by_label import LabelScores, LabelSums
-from monitor_service.rule.readings.curve import CurveMeans, CurveSums, edges_of
-from monitor_service.rule.readings.drift import Drift, Stretches, drift_of
-from monitor_service.rule.readings.means import Flags, Means, UnitSums, every_start, summed_by
-from monitor_service.rule.readings.meter import Counts, Meter, Paired, Series, Summed, Window
+from monitor_service.rule.readings.curve import CurveSums, edges_of
+from monitor_service.rule.readings.drift import Stretches, drift_of
+from monitor_service.rule.readings.means import UnitSums, summed_by
+from monitor_service.rule.readings.meter import Meter, Window
 from monitor_service.rule.readings.pairs import PairSums, Places, Totals
+from monitor_service.rule.readings.survey import FLUX, MeterSums, RecordSums, Survey
 from monitor_service.rule.readings.thermometer import Thermometer
 from monitor_service.rule.work import Work
 
 # The columns of this many events stay in the cache.
 _CHUNK = 4096
-# A window with few events or none has too small an error. So each error is at least that of this many more events.
-UNSEEN_EVENTS = 2.0
-# A measurement may have rare values that the record has not met yet, as two levels have when one is nearly empty. So
-# each error is at least that of this many more groups, a whole span away.
-UNSEEN_GROUPS = 1.5
-_ROUNDING = 1e-12
-# One column follows those of the meters: |ω|.
-_FLUX = -1
-#: The fields of `Summed` between `counts` and `series`.
-_Parts = tuple[Means, Means, Means, Flags, Values, Paired | None, float, float]
 # The groups of this many pairs are held side by side.
 _PAIRS_AT_ONCE = 512
 
@@ -72,67 +63,9 @@ class _StartSums:
     def add_dense(self, kept: dict[str, UnitSums], name: str, sizes: Values, totals: Values) -> None:
         """`sizes` and `totals` are by group and rung."""
         if name not in kept:
-            kept[name] = UnitSums(1)
-            kept[name].grow(len(self.counts))
+            kept[name] = UnitSums(1, len(self.counts))
         kept[name].add_sizes(sizes)
         kept[name].totals[..., 0] += np.array([totals, totals * totals, totals * sizes]).sum(axis=1).T
-
-
-class Curves(NamedTuple):
-    """What the relaxation curve is made from.
-
-    Attributes:
-        energy_origins: By start, the value that its energies are summed about.
-        heat_of_event: The typical size of one event's heat.
-        energy_span: How far apart the groups' energies have been seen to lie, or are known to be able to.
-        has_every_step: Whether the groups have their energies after every step.
-        paired: In a record with pairs, the sums of all starts side by side.
-    """
-
-    sums: Sequence[CurveSums]
-    energy_origins: Values
-    heat_of_event: float
-    energy_span: float
-    has_every_step: bool
-    paired: CurveSums | None
-
-    def means(self, starts: Sequence[int], columns: int) -> tuple[list[CurveMeans], Values]:
-        """The means of one start or two, and the covariance between those of the first and of the second."""
-        between = np.zeros((columns, columns))
-        if self.paired is None:
-            return [self.sums[start].means(columns) for start in starts], between
-        value, covariance, groups, shots = self.paired.means(columns * len(self.sums))
-        places = [slice(start, None, len(self.sums)) for start in starts]
-        each = [CurveMeans(value[own], covariance[own, own], groups[own], shots[own]) for own in places]
-        return each, covariance[places[0], places[1]] if len(starts) > 1 else between
-
-
-class Survey:
-    """Every reading of an ensemble at one checkpoint. Each is worked out when it is first asked for.
-
-    Attributes:
-        labels: By rung, the scores of each label. It is empty unless the run has labels and a temperature.
-        drift: What the record shows of noise that changes from job to job.
-    """
-
-    def __init__(
-        self,
-        counts: Counts,
-        meters: Sequence[Meter],
-        parts: dict[str, _Parts],
-        labels: dict[int, LabelScores],
-        curves: Curves,
-        drift: Drift,
-    ) -> None:
-        self.counts, self.labels, self.curves, self.drift = counts, labels, curves, drift
-        self.meters = {meter.name: meter for meter in meters}
-        self._parts = parts
-        self._read: dict[str, Series] = {}
-
-    def __getitem__(self, name: str) -> Series:
-        if name not in self._read:
-            self._read[name] = self.meters[name].read(Summed(self.counts, *self._parts[name], self.__getitem__))
-        return self._read[name]
 
 
 class ReadingSums:
@@ -234,84 +167,29 @@ class ReadingSums:
 
     def survey(self, least_groups: int = 0) -> Survey:
         """A mean over fewer than `least_groups` groups, by default `min_batches`, is not known."""
-        least_groups = least_groups or self._config.min_batches
-        config, starts, rungs = self._config, self._starts, len(self._windows)
-        in_window = _by_start([sums.in_window.means() for sums in starts])
-        groups, shots, _ = np.array([sums.in_window.sizes for sums in starts], np.int64).transpose(2, 0, 1)
-        events, active = np.array([sums.counts for sums in starts]).transpose(2, 0, 1)
-        has_groups = in_window.units[..., 0] >= least_groups
-        has_events = has_groups & (active >= least_groups) & (events >= config.min_scale_events)
-        with np.errstate(all="ignore"):
-            typical_size = np.nansum(in_window.value[..., _FLUX] * shots) / max(events.sum(), 1)
-            least_error = UNSEEN_EVENTS * typical_size / shots
-        flux = in_window.value[..., _FLUX] / np.array([window.steps for window in self._windows])
-        (readable,) = every_start(has_groups).nonzero()
-        shown = int(readable[-1]) if len(readable) else None
-        pairs = self._pairs
-        is_paired = np.zeros(rungs, bool) if pairs is None else pairs.cross["in_window", "current"].is_shared(rungs)
-        counts = Counts(
-            self._windows, groups, shots, events, has_groups, has_events, flux, least_error, shown, is_paired
+        starts, rungs = self._starts, len(self._windows)
+        by_meter = {
+            meter.name: MeterSums(
+                self._columns[meter.name],
+                _joined([sums.so_far.get(meter.name) for sums in starts], rungs),
+                _joined([sums.at_end.get(meter.name) for sums in starts], rungs),
+                np.array([sums.first_value.get(meter.name) for sums in starts], float),
+                self._extremes.get(meter.name),
+            )
+            for meter in self._meters
+        }
+        record = RecordSums(
+            windows=self._windows,
+            in_window=UnitSums.joined([sums.in_window for sums in starts]),
+            counts=np.array([sums.counts for sums in starts]),
+            by_meter=by_meter,
+            curves=[sums.curve for sums in starts],
+            has_every_step=self._has_every_step,
+            pairs=None if self._pairs is None else self._pairs.copy(),
+            shots=self._shots,
         )
         drift = drift_of(self._watched, [cell for sums in starts for cell in sums.stretches.values()])
-        unpaired_share = 1.0 if pairs is None else 1 - pairs.shared_shots / self._shots
-
-        unknown = np.full(shots.shape, np.nan)
-        nothing, parts = Means(unknown, unknown, np.zeros(shots.shape)), {}
-
-        def means_of(each: list[UnitSums | None]) -> Means:
-            if not any(each):
-                return nothing
-            return _by_start([sums.means().at((..., 0)) if sums else nothing.at(0) for sums in each])
-
-        for meter in self._meters:
-            name, so_far = meter.name, means_of([sums.so_far.get(meter.name) for sums in starts])
-            first_values = np.array([sums.first_value.get(name) for sums in starts], float)
-            at_end, deviation = nothing, np.zeros(shots.shape)
-            if name in self._extremes:
-                each = [sums.at_end.get(name) for sums in starts]
-                ended = np.array([sums.sizes[:, 1] if sums else deviation[0] for sums in each])
-                value, error, units = (at_end := means_of(each)).only(at_end.units >= least_groups)
-                least, greatest = self._extremes[name]
-                with np.errstate(all="ignore"):
-                    unseen = UNSEEN_GROUPS * np.maximum((greatest - least) / units, meter.span / ended)
-                unseen = np.maximum(unseen, _ROUNDING * max(abs(least), abs(greatest)))
-                at_end = Means(value + first_values[:, None], np.hypot(error, unseen), units)
-                # A schedule's noise is not averaged over its shots, so a shot's deviation is not known. The group's is
-                # less, and so excuses no gap that a shot's would not.
-                deviation = np.nan_to_num(error * np.sqrt(units))
-            paired = self._paired(meter, in_window, least_groups, typical_size)
-            between_jobs = np.sqrt(2) * drift.sizes.get(name, 0.0)
-            own = in_window.at((..., self._columns[name])), so_far, at_end, ~np.isnan(first_values), deviation
-            parts[name] = *own, paired, between_jobs, unpaired_share
-        least, greatest = self._extremes.get("energy", (0.0, 0.0))
-        origins = np.array([sums.first_value.get("energy", 0.0) for sums in starts])
-        own_curves, paired_curves = [sums.curve for sums in starts], None if pairs is None else pairs.curve
-        curves = Curves(own_curves, origins, typical_size, greatest - least, self._has_every_step, paired_curves)
-        return Survey(counts, self._meters, parts, self._label_scores(), curves, drift)
-
-    def _paired(self, meter: Meter, in_window: Means, least_groups: int, typical_size: float) -> Paired | None:
-        if (pairs := self._pairs) is None or meter is self._thermometer:
-            return None
-        name, starts, rungs = meter.name, self._starts, len(self._windows)
-        covariances, least_gap_error = np.zeros((3, len(starts), len(starts), rungs)), np.zeros(rungs)
-        if (cross := pairs.cross.get(("in_window", name))) is not None:
-            shots = np.array([sums.in_window.sizes[:, 1] for sums in starts])
-            covariances[0] = cross.covariance(in_window.at((..., self._columns[name].start)), shots)
-        for place, field in ((1, "so_far"), (2, "at_end")):
-            if (cross := pairs.cross.get((field, name))) is None:
-                continue
-            empty = UnitSums(1)
-            empty.grow(rungs)
-            each = [getattr(sums, field).get(name, empty) for sums in starts]
-            means = _by_start([sums.means().at((..., 0)) for sums in each])
-            covariances[place] = cross.covariance(means, np.array([sums.sizes[:, 1] for sums in each]))
-            if field == "at_end":
-                # A rare schedule may keep the starts a whole span apart in all of its shots.
-                groups = means.units.min(axis=0, where=means.units > 0, initial=np.inf)
-                least_gap_error = UNSEEN_GROUPS * meter.span / groups * cross.is_shared(rungs)
-        is_current = name == "current"
-        lagged = pairs.lagged_gaps(self._windows, least_groups, UNSEEN_EVENTS * typical_size) if is_current else None
-        return Paired(covariances[0], covariances[1], covariances[2], least_gap_error, lagged)
+        return Survey(self._config, self._meters, record, self._label_scores(), drift, least_groups)
 
     def _label_scores(self) -> dict[int, LabelScores]:
         deepest = len(self._windows) - 1
@@ -419,7 +297,7 @@ class ReadingSums:
         columns = np.empty((len(omega), self._width))
         for meter in self._meters:
             columns[:, self._columns[meter.name]] = meter.of_events(omega)
-        columns[:, _FLUX] = np.abs(omega)
+        columns[:, FLUX] = np.abs(omega)
         return columns
 
 
@@ -440,5 +318,5 @@ def _energy_by_step(batch: GroupBatch) -> _EnergyByStep | None:
     return None if energies is None else _EnergyByStep(energies, batch.depth.cumsum() - batch.depth, batch.depth)
 
 
-def _by_start(each: list[Means]) -> Means:
-    return Means(*map(np.array, zip(*each, strict=True)))
+def _joined(by_start: Sequence[UnitSums | None], rungs: int) -> UnitSums | None:
+    return UnitSums.joined([sums or UnitSums(1, rungs) for sums in by_start]) if any(by_start) else None

@@ -101,8 +101,15 @@ class Thermometer(Meter):
 
     def solve(self, scores: Means) -> tuple[Values, Values, Values]:
         """The root and the two ends of its interval, each NaN where there is none."""
+        is_known = ~np.isnan(scores.value[..., self.target])
+        found = np.full((3, *is_known.shape), np.nan)
+        if is_known.any():
+            found[:, is_known] = self._solve_rows(scores.at(is_known))
+        return found[0], found[1], found[2]
+
+    def _solve_rows(self, scores: Means) -> tuple[Values, Values, Values]:
         mean, margin = self._between(np.array([scores.value, self.margins(scores, sides=2)]))
-        curves = np.array([mean, mean - margin, mean + margin]).reshape(3, -1, len(self._points))
+        curves = np.array([mean, mean - margin, mean + margin])
         falls = (curves[..., :-1] > 0) & (curves[..., 1:] <= 0)
         # The root is where the mean first falls through zero. The ends are the nearest such falls on either side.
         places, at_root = np.arange(falls.shape[-1]), falls[0].argmax(axis=1)
@@ -113,7 +120,7 @@ class Thermometer(Meter):
         before, after = curves.take(flat), curves.take(flat + 1)
         with np.errstate(all="ignore"):
             found = self._points[at] + (self._points[at + 1] - self._points[at]) * before / (before - after)
-        root, low, high = np.where(falls.any(axis=2), found, np.nan).reshape(3, *mean.shape[:-1])
+        root, low, high = np.where(falls.any(axis=2), found, np.nan)
         # A sampler that exchanges no energy has a mean score of zero at every b, and its root is mere noise.
         root = np.where(np.isnan(low) & np.isnan(high), np.nan, root)
         return root, low, high

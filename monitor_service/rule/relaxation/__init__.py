@@ -10,7 +10,7 @@ from monitor_service.model.goals import NAMED_READINGS
 from monitor_service.model.rates import Values
 from monitor_service.model.relaxation import Decay, DepthForError, GapPoint, NoFit, Relaxation
 from monitor_service.rule.readings.meter import Series
-from monitor_service.rule.readings.sums import Survey
+from monitor_service.rule.readings.survey import Survey
 from monitor_service.rule.relaxation.estimate import SHARES, Estimate, estimating
 from monitor_service.rule.relaxation.gap import gap_of
 from monitor_service.rule.relaxation.points import points_of

@@ -8,7 +8,7 @@ import numpy as np
 from monitor_service.model.config import RunConfig
 from monitor_service.rule.readings.curve import edges_of
 from monitor_service.rule.readings.heat import EnergySeries
-from monitor_service.rule.readings.sums import UNSEEN_EVENTS, UNSEEN_GROUPS, Survey
+from monitor_service.rule.readings.survey import UNSEEN_EVENTS, UNSEEN_GROUPS, Survey
 from monitor_service.rule.relaxation.tail import Form, Rows
 
 # A covariance that is estimated from fewer groups than this for each row has too many directions that seem exact.
