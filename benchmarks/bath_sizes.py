@@ -1,4 +1,4 @@
-"""Building circuits for 79 + 60 qubits, and attaching their results. Prints figures of docs/guides/bath.md."""
+"""Building circuits for 79 + 60 qubits, and attaching their results. Prints figures of docs/evidence/samplers.md."""
 
 import subprocess
 import sys

@@ -1,4 +1,4 @@
-"""The warning of rounds that do not suit the spectrum, against exact channels. Prints rows of docs/guides/bath.md."""
+"""The warning of unsuited rounds, against exact channels. Prints rows of docs/evidence/samplers.md."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Verdicts on system-bath rounds, beside where their energy really settles. Prints rows of docs/guides/bath.md.
+"""Verdicts on system-bath rounds, beside where their energy really settles. Prints rows of docs/evidence/samplers.md.
 
 The arguments pick the parts: protocols, noise, seeds, reading, map and long.
 """

@@ -1,4 +1,4 @@
-"""How well a record determines the energy distribution. Prints the rows of docs/guides/tolerance.md."""
+"""How well a record determines the energy distribution. Prints the rows of docs/evidence/samplers.md."""
 
 import numpy as np
 
