@@ -3,6 +3,7 @@
 import contextlib
 import re
 import shutil
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -33,50 +34,38 @@ def _settings() -> list[str]:
 
 
 def _flags() -> list[str]:
-    """The flags that several commands share in a panel of their help are listed once."""
-    lines, shared = [], dict[str, dict[str, str]]()
-    of_the_rule = {flag_of(name).split("/")[0] for name in FLAGS}
+    """Each flag once, under the commands that describe it in the same words."""
+    lines = []
     for program, app in (("gibbs-monitor", monitor_app), ("gibbs-sample", sample_app)):
         group: Any = typer.main.get_command(app)
-        lines += [f"## {program}", ""]
+        commands_by_flag = defaultdict[str, list[str]](list)
         for name, command in group.commands.items():
-            own, panels = [], {}
-            if subcommands := getattr(command, "commands", None):
-                lines += _sweep_flags(name, command, subcommands)
-                continue
-            for parameter in (each for each in command.params if not getattr(each, "hidden", False)):
-                panel = getattr(parameter, "rich_help_panel", None)
-                if parameter.opts[0] in of_the_rule:
-                    panels["[the configuration](configuration.md)"] = None
-                elif panel in ("Model", "File"):
-                    shared.setdefault(panel, {})[parameter.name] = _flag_row(parameter)
-                    panels[f"[the {panel.lower()}](#flags-of-the-{panel.lower()})"] = None
-                else:
-                    own.append(_flag_row(parameter))
-            also = f" It also takes the flags of {' and '.join(panels)}." if panels else ""
-            lines += [f"### {name}", "", command.help.partition("\n")[0] + also, "", *_table(own)]
-    for panel, rows in shared.items():
-        lines += [f"## Flags of the {panel.lower()}", "", *_table(list(rows.values()))]
+            for option in _options(command):
+                commands_by_flag[_flag_line(option)].append(name)
+        flags_by_commands = defaultdict[str, list[str]](list)
+        for flag, names in commands_by_flag.items():
+            flags_by_commands[", ".join(names)].append(flag)
+        lines += [f"## {program}", ""]
+        for names, flags in flags_by_commands.items():
+            lines += [f"### {names}", "", *flags, ""]
     return lines
 
 
-def _sweep_flags(name: str, group: Any, subcommands: dict[str, Any]) -> list[str]:
-    """Its subcommands differ only in the flags that each has from its sampler's own command."""
-    first = next(iter(subcommands.values()))
-    own = [_flag_row(each) for each in first.params if each.rich_help_panel == "Sweep" or each.name == "as_json"]
-    listed = ", ".join(f"`{each}`" for each in subcommands)
-    also = f"It takes a sampler ({listed}) with that command's flags for the model, the protocol and the configuration."
-    return [f"### {name}", "", f"{group.help} {also}", "", *_table(own)]
+def _options(command: Any) -> list[Any]:
+    """A command's flags, less those of the configuration, and less those that a sweep takes from its sampler."""
+    if subcommands := getattr(command, "commands", None):
+        first = next(iter(subcommands.values()))
+        return [each for each in first.params if each.rich_help_panel == "Sweep" or each.name == "as_json"]
+    of_the_rule = {flag_of(name).split("/")[0] for name in FLAGS}
+    options = [each for each in command.params if each.param_type_name == "option"]
+    return [each for each in options if not each.hidden and each.opts[0] not in of_the_rule]
 
 
-def _flag_row(parameter: Any) -> str:
-    names = [name if name.startswith("-") else name.upper() for name in (*parameter.opts, *parameter.secondary_opts)]
-    default = "" if parameter.default in (None, "", ()) or parameter.default is False else f"`{parameter.default}`"
-    return f"| {', '.join(f'`{name}`' for name in names)} | {default} | {parameter.help or ''} |"
-
-
-def _table(rows: list[str]) -> list[str]:
-    return ["| Flag | Default | Meaning |", "|---|---|---|", *rows, ""] if rows else []
+def _flag_line(option: Any) -> str:
+    names = ", ".join(f"`{name}`" for name in (*option.opts, *option.secondary_opts))
+    has_default = option.default not in (None, "", ()) and option.default is not False
+    default = f" Default: `{option.default}`." if has_default and "default" not in option.help.lower() else ""
+    return f"- {names}: {option.help}{default}"
 
 
 TABLES: dict[Path, Callable[[], list[str]]] = {
