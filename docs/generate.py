@@ -46,8 +46,8 @@ def _flags() -> list[str]:
         for flag, names in commands_by_flag.items():
             flags_by_commands[", ".join(names)].append(flag)
         lines += [f"## {program}", ""]
-        for names, flags in flags_by_commands.items():
-            lines += [f"### {names}", "", *flags, ""]
+        for heading, flags in flags_by_commands.items():
+            lines += [f"### {heading}", "", *flags, ""]
     return lines
 
 
