@@ -89,15 +89,18 @@ _DEFAULT_BETA = 1.0
 def protocol_options(*kinds: type[Sampler], leave_out: Collection[str] = ()) -> Callable[..., dict[str, Any]]:
     """Makes a group of options for `with_groups`, whose value is the arguments that were given."""
     parameters: dict[str, inspect.Parameter] = {}
+    helps: dict[str, dict[str, str]] = {}
     for kind in kinds:
         for name, parameter in _parameters(kind).items():
             if name not in leave_out:
-                parameters.setdefault(name, _option(parameter, _help(kind, name)))
+                parameters.setdefault(name, parameter)
+                helps.setdefault(name, {})[kind.name] = _help(kind, name) + _default_help(parameter)
+    flags = [_option(parameter, _joint_help(helps[name])) for name, parameter in parameters.items()]
 
     def given(**options: Any) -> dict[str, Any]:
         return {name: value for name, value in options.items() if value is not None}
 
-    given.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+    given.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
     return given
 
 
@@ -152,14 +155,24 @@ def _help(kind: type[Sampler], name: str) -> str:
     return ""
 
 
+def _default_help(parameter: inspect.Parameter) -> str:
+    default = _DEFAULT_BETA if parameter.name == "beta" else parameter.default
+    if default is False or default in (None, parameter.empty):
+        return " Required." * _is_required(parameter)
+    return f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
+
+
+def _joint_help(by_protocol: dict[str, str]) -> str:
+    """Protocols that share a flag may differ in its meaning or its default."""
+    if len(texts := set(by_protocol.values())) == 1:
+        return texts.pop()
+    return " ".join(f"For {name}: {text}" for name, text in by_protocol.items())
+
+
 def _option(parameter: inspect.Parameter, text: str) -> inspect.Parameter:
     """A parameter as a flag. The default stays with the class, so that a flag that is not given can be told."""
     types = get_args(parameter.annotation) or (parameter.annotation,)
     value_type = next((each for each in types if each in (bool, int, float, str)), str)
-    default = _DEFAULT_BETA if parameter.name == "beta" else parameter.default
-    if default is not False and default not in (None, parameter.empty):
-        text += f" Default: {default:g}." if isinstance(default, float) else f" Default: {default}."
-    text += " Required." * _is_required(parameter)
     panel = "Model" if parameter.name == "beta" else "Backend" if parameter.name in _BACKEND else "Protocol"
     # Unnamed, a switch would get a negative twin, and some releases of typer would put --NT in lower case.
     names = [f"--{parameter.name.replace('_', '-')}"] * (value_type is bool or not parameter.name.islower())

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+import typer
 from typer.testing import CliRunner
 
 from monitor_service import InvalidInputError, RunConfig, write_config
@@ -62,3 +63,10 @@ def test_bad_input_is_named(flag):
 def test_a_saved_envelope_width_sets_the_resolution(tmp_path):
     write_config(RunConfig(beta=1, envelope_width=1), saved := tmp_path / "rule.json")
     assert json.loads(relax("--qubits", 1, "--config", saved, "--json"))["sigma_e"] == 0.5
+
+
+def test_the_help_gives_each_protocols_own_default():
+    flags = {each.name: each.help for each in typer.main.get_command(app).commands["relax"].params}
+    one_ancilla, bath = flags["strength"].split("For bath:")
+    assert ("Default: 0.5" in one_ancilla, "Default: 1.75" in bath) == (True, True)
+    assert "For " not in flags["cutoff"]
