@@ -12,6 +12,8 @@ from pathlib import Path
 
 import pytest
 
+from testbed.preloaded import run_preloaded
+
 SCRIPTS = Path(sys.executable).parent
 
 
@@ -28,6 +30,9 @@ def command(program, *arguments):
 
 
 def run_command(program, *arguments, timeout=240, **options):
+    """With options for `subprocess.run`, such as `env`, the installed script is started afresh."""
+    if not options:
+        return run_preloaded(program, command(program, *arguments), timeout)
     return subprocess.run(command(program, *arguments), capture_output=True, text=True, timeout=timeout, **options)
 
 

@@ -1,14 +1,16 @@
+import gc
 import os
 import signal
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
 from monitor_service import EmbeddedMonitor, MonitorClient
 from testbed.postgres import Postgres
 from testbed.processes import ServerProcess
-from tests.release.code import FIRST, LATEST, NO_HISTORY, unpack_release
+from tests.release.code import FIRST, LATEST, NO_HISTORY, Release, unpack_release
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -40,6 +42,17 @@ def pytest_make_collect_report():
     return _fail_if_skipped((yield))
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Collecting imports a dozen large libraries, whose objects last, so the garbage collector may leave them alone."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 @pytest.fixture(autouse=True)
 def _private_environment(tmp_path, monkeypatch):
     for name in list(os.environ):
@@ -57,15 +70,23 @@ def reference():
     return Path(folder).resolve()
 
 
+def _shared_release(commit, tmp_path_factory):
+    """The workers share one copy, and so compile it once."""
+    own = tmp_path_factory.getbasetemp()
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / commit
+    with FileLock(folder.with_suffix(".lock")):
+        return Release(folder) if folder.exists() else unpack_release(commit, folder)
+
+
 @pytest.fixture(scope="session")
 def release(tmp_path_factory):
     """The first release, which lacks the most."""
-    return unpack_release(FIRST, tmp_path_factory.mktemp("release"))
+    return _shared_release(FIRST, tmp_path_factory)
 
 
 @pytest.fixture(scope="session")
 def latest_release(tmp_path_factory):
-    return unpack_release(LATEST, tmp_path_factory.mktemp("release"))
+    return _shared_release(LATEST, tmp_path_factory)
 
 
 @pytest.fixture(params=["release", "latest_release"])
