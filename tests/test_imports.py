@@ -8,13 +8,19 @@ import importlib, pkgutil, sys
 import sampler_adapters
 from sampler_adapters.extras import MissingExtraError
 
+tried = {}
 for name in [module.name for module in pkgutil.walk_packages(sampler_adapters.__path__, "sampler_adapters.")]:
+    # Importing a module that its package imports is the same as importing the package.
+    if name in tried.get(name.rpartition(".")[0], ()):
+        tried[name] = tried[name.rpartition(".")[0]]
+        continue
     for loaded in [loaded for loaded in sys.modules if loaded.startswith("sampler_adapters")]:
         del sys.modules[loaded]
     try:
         module = importlib.import_module(name)
     except MissingExtraError:
         continue
+    tried[name] = set(sys.modules)
     for public in getattr(module, "__all__", ()):
         getattr(module, public)
 """

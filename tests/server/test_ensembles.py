@@ -68,10 +68,10 @@ def test_groups_come_back_in_pages(stub, size):
 
 
 def test_groups_survive_kill_9_and_an_outage(server):
+    with MonitorClient(server.address) as client, client.open_run("run", ENSEMBLE, source="lab, one") as run:
+        run.record_batch(RECORD[:300])
     with MonitorClient(server.address, patience=0.5) as client:
         run = client.open_run("run", ENSEMBLE, source="lab, one")
-        run.record_batch(RECORD[:300])
-        run.flush()
         server.kill()
         run.record_batch(RECORD[300:])
         run.record_group([], depth=8, shots=3)
