@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 import numba
 from llvmlite import binding as llvm
 from numba.core import caching, codegen, compiler, serialize
-from numba.core.runtime import rtsys
+from numba.core.runtime.nrt import rtsys
 
 _log = logging.getLogger(__name__)
 
@@ -163,7 +163,7 @@ class _CheckedFiles:
 def _source_stamp(name: str) -> bytes:
     """A hash of a module and of all that it imports from its own package, since their code and constants are inlined.
 
-    Numba's own stamp covers only the file in which a loop is written.
+    Numba's own stamp covers only the file in which a loop is written. This follows each `from module import name`.
     """
     package, sources, waiting = name.partition(".")[0], {}, {name}
     while waiting:
@@ -184,7 +184,7 @@ class _Cache(caching.FunctionCache):
         self._cache_file: Any = _CheckedFiles(Path(self.cache_path, self._impl.filename_base), version)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Numba's own first loads all that it needs for compiling, which takes five times as long as the code."""
+        """Load the code and Numba's runtime alone. Numba would first load its compiler, which takes far longer."""
         load = getattr(self, "_load_overload", None) or super().load_overload
         rtsys.initialize(target_context)
         return load(sig, target_context)

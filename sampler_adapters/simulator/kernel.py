@@ -5,7 +5,7 @@ States are pure, in the energy eigenbasis, one in each row.
 
 import math
 from collections.abc import Callable
-from ctypes import c_void_p
+from ctypes import c_size_t
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple, get_args
@@ -332,6 +332,6 @@ class Kernel:
         run: Any = banded_loop.run if self._is_banded else trajectory_loop.run
         columns, omega = np.empty((3, room), np.int64), np.empty(room)
         interface = rng.bit_generator.ctypes
-        stream = np.uint64(c_void_p.from_buffer(interface.next_double).value), np.uint64(interface.state_address)
+        stream = np.uint64(c_size_t.from_buffer(interface.next_double).value), np.uint64(interface.state_address)
         finished, count = run(*self._tables, parts, done, horizons, self._leaps, columns, omega, stream)
         return finished, columns[:, :count].copy(), omega[:count].copy()

@@ -211,7 +211,7 @@ def _position(polynomials: Doubles, panel: int, factors: Doubles, coefficients: 
         position = 2 * draw(rng) - 1
         value = _polynomial(coefficients, position)
         if not value * value < draw(rng) * bound * bound:
-            return position
+            return position  # type: ignore[no-any-return]
 
 
 @inner
