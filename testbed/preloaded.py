@@ -28,7 +28,9 @@ def run_preloaded(program, arguments, timeout):
     """As `subprocess.run` with captured text. A command that outlasts the timeout is ended by SIGALRM."""
     with _one_at_a_time, TemporaryDirectory() as folder:
         parent, outputs = _parent(program), [str(Path(folder, name)) for name in ("stdout", "stderr")]
-        print(json.dumps([arguments, os.getcwd(), dict(os.environ), outputs, timeout]), file=parent.stdin, flush=True)
+        print(
+            json.dumps([arguments, str(Path.cwd()), dict(os.environ), outputs, timeout]), file=parent.stdin, flush=True
+        )
         code = int(parent.stdout.readline())
         return subprocess.CompletedProcess(arguments, code, *(Path(each).read_text() for each in outputs))
 
