@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 #: By program: the module of its entry point, and then the others that are worth importing first.
 MODULES = {
     "gibbs-monitor": ["monitor_service.launch", "monitor_service.cli.app"],
-    "gibbs-sample": ["sampler_adapters.launch", "sampler_adapters.cli.app", "sampler_adapters.simulator.kernel"],
+    "gibbs-sample": ["sampler_adapters.launch", "sampler_adapters.cli.app", "numba"],
 }
 _one_at_a_time = threading.Lock()
 
@@ -28,9 +28,8 @@ def run_preloaded(program, arguments, timeout):
     """As `subprocess.run` with captured text. A command that outlasts the timeout is ended by SIGALRM."""
     with _one_at_a_time, TemporaryDirectory() as folder:
         parent, outputs = _parent(program), [str(Path(folder, name)) for name in ("stdout", "stderr")]
-        print(
-            json.dumps([arguments, str(Path.cwd()), dict(os.environ), outputs, timeout]), file=parent.stdin, flush=True
-        )
+        request = [arguments, str(Path.cwd()), dict(os.environ), outputs, timeout]
+        print(json.dumps(request), file=parent.stdin, flush=True)
         code = int(parent.stdout.readline())
         return subprocess.CompletedProcess(arguments, code, *(Path(each).read_text() for each in outputs))
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 
 from sampler_adapters.physics import Lindbladian
 from sampler_adapters.physics.cores import single_thread
@@ -78,9 +79,7 @@ def step_heating(lindbladian: Lindbladian, delta: float, floor: Floor | None, to
     excess = _estimated_excess(lindbladian, delta) if floor is None else floor.energy_error
     if excess <= allowed or not levels[-1]:
         return ""
-    from scipy.optimize import brentq  # It takes a while to load.
-
-    reached = 0.0 if excess >= excess_at(0) else brentq(lambda other: excess_at(other) - excess, 0, beta)
+    reached = 0.0 if excess >= excess_at(0) else scipy.optimize.brentq(lambda b: excess_at(b) - excess, 0, beta)
     # The excess is in proportion to a small δ. Half of what is allowed leaves room for the reading's own error.
     enough = delta * allowed / excess / 2
     decade = 10.0 ** math.floor(math.log10(enough))
