@@ -1,6 +1,6 @@
 """System-bath rounds as an exact channel on density matrices, straight from their description."""
 
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import permutations, product
 
 import numpy as np
@@ -11,6 +11,8 @@ from sampler_adapters import Bath, Hamiltonian
 from sampler_adapters.bath.gates import Slicing
 
 PAULIS = {"X": np.array([[0, 1], [1, 0]]), "Y": np.array([[0, -1j], [1j, 0]]), "Z": np.diag([1, -1])}
+# The entries of the unitaries that are worked out together.
+_ENTRIES = 2**14
 
 
 def on(operators, qubits):
@@ -36,32 +38,44 @@ def exact_round(bath, *, nodes=8, exact_drift=False):
     frequencies, weights = _quadrature(rounds.splittings, nodes)
     places = [bath.design.sites] if bath.design.sites is not None else list(permutations(range(spins), ancillas))
     couplings = list(product(places, product(bath.design.paulis, repeat=ancillas)))
-    channel, current = np.zeros((size,) * 4, complex), np.zeros((size, size), complex)
+    choices = np.array(list(product(range(len(weights)), repeat=ancillas)))
+    # By the choice of splittings and the ancillas' bits.
+    levels = frequencies[choices] @ bits.T
+    excited = expit(-rounds.beta * frequencies[choices])[:, None] * rounds.is_thermal
+    chances = np.where(bits, excited, 1 - excited).prod(axis=2) * weights[choices].prod(axis=1)[:, None]
+    together = max(1, _ENTRIES // 4**qubits)
+    channel, current = np.zeros((size**2, size**2), complex), np.zeros((size, size), complex)
     for sites, letters in couplings:
         # Ancillas that share a spin take turns.
         terms = [(letters[ancilla] + "X", (site, spins + ancilla)) for ancilla, site in enumerate(sites)]
-        first, *kicks = (_product([(*term, area) for term in terms], qubits) for area in areas)
-        for chosen in map(list, product(range(len(weights)), repeat=ancillas)):
-            frequency, unitary = frequencies[chosen], first @ opening
-            for kick in kicks:
-                unitary = kick @ (np.exp(-1j * dt * bits @ frequency).repeat(size)[:, None] * (drift @ unitary))
-            unitary = closing @ unitary
-            excited = expit(-rounds.beta * frequency) * rounds.is_thermal
-            chances = np.where(bits, excited, 1 - excited).prod(axis=1) * weights[chosen].prod() / len(couplings)
-            # By the last bits, the first bits, and the system's row and column.
-            kraus = unitary.reshape(len(bits), size, len(bits), size).transpose(0, 2, 1, 3)
-            heat = (bits @ frequency)[None, :] - (bits @ frequency)[:, None]
-            channel += np.einsum("b,abij,abkl->ikjl", chances, kraus, kraus.conj(), optimize=True)
-            current += np.einsum("ab,abij,abik->jk", chances * heat, kraus.conj(), kraus, optimize=True)
-    return channel, current
+        kicks = [_product([(*term, area) for term in terms], qubits) for area in areas]
+        # What lies between the ancillas' phases, which alone depend on the splittings.
+        stretches = [*(drift @ kick for kick in kicks[:-1]), closing @ kicks[-1]]
+        for first in range(0, len(choices), together):
+            level, chance = levels[first : first + together], chances[first : first + together] / len(couplings)
+            phases = np.exp(-1j * dt * level).repeat(size, axis=1)[:, :, None]
+            unitaries = np.tile(stretches[0] @ opening, (len(level), 1, 1))
+            for stretch in stretches[1:]:
+                unitaries = stretch @ (phases * unitaries)
+            # By the choice, the last bits, the first bits, and the system's row and column.
+            kraus = unitaries.reshape(-1, len(bits), size, len(bits), size).transpose(0, 1, 3, 2, 4)
+            kraus = kraus * np.sqrt(chance)[:, None, :, None, None]
+            heat = level[:, None, :] - level[:, :, None]
+            channel += kraus.reshape(-1, size**2).T @ kraus.reshape(-1, size**2).conj()
+            current += kraus.reshape(-1, size).conj().T @ (heat[..., None, None] * kraus).reshape(-1, size)
+    return np.ascontiguousarray(channel.reshape((size,) * 4).transpose(0, 2, 1, 3)), current
 
 
 def _product(formula, qubits):
     unitary = np.eye(2**qubits)
     for letters, places, angle in formula:
-        string = on({qubit: PAULIS[letter] for letter, qubit in zip(letters, places, strict=True)}, qubits)
-        unitary = np.cos(angle) * unitary - 1j * np.sin(angle) * string @ unitary
+        unitary = np.cos(angle) * unitary - 1j * np.sin(angle) * _string(letters, tuple(places), qubits) @ unitary
     return unitary
+
+
+@lru_cache(32)
+def _string(letters, places, qubits):
+    return on({qubit: PAULIS[letter] for letter, qubit in zip(letters, places, strict=True)}, qubits)
 
 
 def density_matrix(start, size):
