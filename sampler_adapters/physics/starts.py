@@ -21,6 +21,8 @@ from sampler_adapters.physics.operators.system import mixture
 from sampler_adapters.physics.parsers.files import read_state
 
 Vectors = NDArray[np.complex128]
+# A term as one of its spins feels it: the axis, the coefficient, and the qubit and the axis of each other factor.
+_Pull = tuple[int, float, list[tuple[int, int]]]
 
 # A dense matrix can have 4^n terms, which is too many to search among.
 _MOST_SEARCHED_TERMS = 20_000
@@ -195,10 +197,11 @@ def cold_spins(terms: list[Term], qubits: int) -> Values:
 
 def _search(terms: list[Term], qubits: int, *, along_z: bool) -> Values:
     """Turns each spin against the field that the others make, until none moves."""
-    on_qubit: list[list[Term]] = [[] for _ in range(qubits)]
+    on_qubit: list[list[_Pull]] = [[] for _ in range(qubits)]
     for term in terms:
-        for qubit in term.qubits:
-            on_qubit[qubit].append(term)
+        factors = [(qubit, "XYZ".index(letter)) for letter, qubit in zip(term.letters, term.qubits, strict=True)]
+        for at, (qubit, axis) in enumerate(factors):
+            on_qubit[qubit].append((axis, term.coefficient, factors[:at] + factors[at + 1 :]))
     active = [qubit for qubit in range(qubits) if on_qubit[qubit]]
     outer = [qubit for qubit in active if qubit]
     rng, found = np.random.default_rng(0), []
@@ -212,32 +215,34 @@ def _search(terms: list[Term], qubits: int, *, along_z: bool) -> Values:
             spins[outer] *= 1e-3
             order = [*outer, 0]
         for _ in range(_MOST_SWEEPS):
-            before = spins.copy()
+            # Python's own floats are several times as quick as arrays of three.
+            rows = spins.tolist()
             for qubit in order:
-                field = _field(on_qubit[qubit], qubit, spins)
-                spins[qubit] = _unit(-field if field.any() else spins[qubit])
+                rows[qubit] = _turned(rows[qubit], on_qubit[qubit], rows)
+            before, spins = spins, np.array(rows)
             if np.abs(spins - before).max() < 1e-4:
                 break
         found.append(spins)
     return min(found, key=lambda spins: round(product_energy(terms, spins), 9))
 
 
-def _unit(vector: Values) -> Values:
-    """The field of a long string can be 1e-200, whose square is 0. Scaling by a power of two first rounds nothing."""
-    scaled = np.ldexp(vector, -math.frexp(np.abs(vector).max())[1])
-    return np.asarray(scaled / np.linalg.norm(scaled))
+def _turned(spin: list[float], pulls: list[_Pull], spins: list[list[float]]) -> list[float]:
+    """The unit vector against the field on a spin, or along the spin if there is no field."""
+    field = [0.0, 0.0, 0.0]
+    for axis, value, others in pulls:
+        for other, other_axis in others:
+            value *= spins[other][other_axis]
+        field[axis] += value
+    x, y, z = (-field[0], -field[1], -field[2]) if any(field) else spin
+    # The field of a long string can be 1e-200, whose square is 0. Scaling by a power of two first rounds nothing.
+    shift = -math.frexp(max(abs(x), abs(y), abs(z)))[1]
+    scaled = np.array([math.ldexp(x, shift), math.ldexp(y, shift), math.ldexp(z, shift)])
+    turned: list[float] = (scaled / math.sqrt(scaled.dot(scaled))).tolist()
+    return turned
 
 
-def _field(terms: list[Term], qubit: int, spins: Values) -> Values:
-    field = np.zeros(3)
-    for term in terms:
-        field["XYZ".index(term.letters[term.qubits.index(qubit)])] += _expectation(term, spins, without=qubit)
-    return field
-
-
-def _expectation(term: Term, spins: Values, without: int = -1) -> float:
+def _expectation(term: Term, spins: Values) -> float:
     value = term.coefficient
     for letter, qubit in zip(term.letters, term.qubits, strict=True):
-        if qubit != without:
-            value *= spins.item(qubit, "XYZ".index(letter))
+        value *= spins.item(qubit, "XYZ".index(letter))
     return value
