@@ -76,9 +76,11 @@ def _ideal_circuit(source: Any, sampler: SamplerCircuit, backend: Any) -> Any:
     if (layout := getattr(sampler, "layout", None)) is not None:
         source = QuantumCircuit(QuantumRegister(len(layout)), *source.cregs).compose(source, layout)
     # Aer declares a width that its matrix-product method does not have.
-    target = {"backend": backend}
     if is_mps(backend):
         target, source = {"basis_gates": _MPS_GATES}, _with_joint_readouts(source)
+    else:
+        # Given the backend, the transpiler would have Aer build its target again for every gate that it lists.
+        target = {"target": backend.target}
     return transpile(source, **target, optimization_level=0, qubits_initially_zero=False, seed_transpiler=0)
 
 

@@ -13,6 +13,7 @@ from sampler_adapters.bits import Manifest
 from sampler_adapters.bits.decoder import joined_circuits
 from sampler_adapters.extras import needs_extra
 from sampler_adapters.job_notes import JobBook, JobNote
+from sampler_adapters.physics.cores import available_cores
 from sampler_adapters.qiskit.device import is_device, is_ibm
 from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.pubs import Pub, PubMaker, most_schedules
@@ -114,7 +115,7 @@ class JobRunner:
     def _results(self, pubs: list[Any], seed: int, job: JobNote) -> Any:
         self._note(job)
         try:
-            return self._primitive(seed).run(pubs).result()
+            return self._primitive(seed, pubs).run(pubs).result()
         except JobTimeoutError as error:
             raise MonitorError(f"the job on {self.backend.name} has not ended: {error.message}") from None
         except QiskitError as error:
@@ -140,16 +141,29 @@ class JobRunner:
         if self.book is not None:
             self.book.note(job)
 
-    def _primitive(self, seed: int) -> Any:
+    def _primitive(self, seed: int, pubs: list[Any]) -> Any:
         """A new Sampler primitive for each job, since a seeded one gives the same shots every time that it is run."""
         backend = self.backend
         if isinstance(backend, AerSimulator):
-            return AerSampler.from_backend(backend, seed=seed)
+            return AerSampler.from_backend(backend, seed=seed, options={"run_options": _aer_threads(backend, pubs)})
         if not is_ibm(backend):
             return BackendSamplerV2(backend=backend, options={"seed_simulator": None if is_device(backend) else seed})
         with needs_extra():
             from qiskit_ibm_runtime import SamplerV2
         return SamplerV2(mode=backend, options=self.options.for_runtime() | {"simulator": {"seed_simulator": seed}})
+
+
+def _aer_threads(backend: Any, pubs: list[Any]) -> dict[str, int]:
+    """How Aer is to share a job among the cores, unless the backend's own options say. The shots stay the same.
+
+    By default Aer takes the schedules in turn, and wakes all of the machine's threads for each. On a busy machine,
+    with a few shots of a small state, their spinning then takes five times as long as the simulation.
+    """
+    options = {"max_parallel_threads": available_cores()}
+    is_small = all(circuit.num_qubits < backend.options.statevector_parallel_threshold for circuit, _, _ in pubs)
+    if is_small and all(values is not None and len(values) >= shots for _, values, shots in pubs):
+        options["max_parallel_experiments"] = available_cores()
+    return {name: count for name, count in options.items() if getattr(backend.options, name) is None}
 
 
 def decode_pubs(results: Any, manifests: Sequence[Manifest]) -> GroupBatch:
