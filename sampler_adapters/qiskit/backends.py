@@ -18,6 +18,7 @@ from sampler_adapters.physics.numerics import check_count
 from sampler_adapters.physics.starts import Start, as_start
 from sampler_adapters.qiskit.compiled import CircuitCost, Compiled, is_mps
 from sampler_adapters.qiskit.device import is_device, is_ibm, mid_circuit_name
+from sampler_adapters.qiskit.fusion import fused
 from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.protocol import SamplerCircuit
 from sampler_adapters.qiskit.pubs import PubMaker
@@ -98,12 +99,12 @@ def aer_chain(
     state[:dimension] = as_start(start, dimension).vectors(dimension, 1, rng)[0]
     template = compiled.circuit.copy_empty_like()
     template.set_statevector(state / np.linalg.norm(state))
-    template.compose(compiled.circuit, inplace=True, copy=False)
+    template.compose(fused(compiled.circuit), inplace=True, copy=False)
     template.save_statevector()
     for done in count(0, steps):
         drawn, manifest = sampler.draw(steps, 1, rng)
         values = compiled.values(drawn)
-        job = template if values is None else template.assign_parameters(values[0])
+        job = template if values is None else fused(template.assign_parameters(values[0]))
         job.data[0] = job.data[0].replace(operation=SetStatevector(state / np.linalg.norm(state)))
         result = backend.run(job, shots=1, memory=True, seed_simulator=job_seed(rng)).result()
         if not result.success:

@@ -226,7 +226,7 @@ class WeakMeasurementCircuit:
         circuit.metadata = manifest.metadata
         circuit.add_register(*(ClassicalRegister(size, name) for name, size in manifest.registers.items()))
         for step in range(steps):
-            circuit.compose(self._gates, inplace=True)
+            circuit.compose(self._gates, inplace=True, copy=False)
             for register, qubits in zip(circuit.cregs, self._readout.values(), strict=True):
                 circuit.measure(list(qubits), register[step * len(qubits) : (step + 1) * len(qubits)])
                 circuit.reset(list(qubits))
