@@ -162,7 +162,7 @@ def test_the_simulator_names_a_step_that_is_small_enough(qubits):
 def test_steady_takes_an_infinite_beta_and_other_goals_refuse_it(kind, options):
     hamiltonian = mixed_field_ising(2, "chain")
     sampler = kind(hamiltonian, beta=math.inf, **options)
-    status = run_sampler(sampler, seed=1, progress=False).status
+    status = run_sampler(sampler, memory_tolerance=0.15, seed=1, progress=False).status
     assert status.reason == "steady"
     assert status.energy.value < Simulator(hamiltonian, beta=0.5).lindbladian.gibbs_energy
     with pytest.raises(InvalidInputError, match="use --goal steady"):

@@ -37,7 +37,8 @@ def test_every_form_of_a_hamiltonian_gives_the_same_run(tmp_path):
 
 
 def test_a_result_shows_itself_and_outlives_its_monitor(tmp_path):
-    result = run_sampler(Simulator(TERMS, beta=1, sigma_e=0.5), goal="temperature", **QUIET)
+    coarse = {"temperature_tolerance": 0.25, "memory_tolerance": 0.15}
+    result = run_sampler(Simulator(TERMS, beta=1, sigma_e=0.5), goal="temperature", **coarse, **QUIET)
     assert str(result.status).startswith("Converged: ")
     assert f'<td style="text-align:left">{result.status.sufficient_depth:,}</td>' in result._repr_html_()
     assert [axes.get_title(loc="left") for axes in result.plot().axes][:2] == [

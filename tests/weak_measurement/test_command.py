@@ -2,17 +2,16 @@ import json
 
 import pytest
 
+from testbed.in_process import sample_here
 from testbed.processes import run_command
 
 pytest.importorskip("qiskit_aer")
 
-
-def qiskit(*arguments):
-    return run_command("gibbs-sample", "qiskit", "--model", "ising", "--qubits", 2, "--beta", 1, *arguments)
+MODEL = ("qiskit", "--model", "ising", "--qubits", 2, "--beta", 1)
 
 
 def test_the_demo_converges_well_above_its_floor():
-    done = qiskit("--tolerance", 0.1, "--backend", "aer", "--seed", 0, "--json")
+    done = run_command("gibbs-sample", *MODEL, "--tolerance", 0.1, "--backend", "aer", "--seed", 0, "--json")
     assert done.returncode == 0, done.stderr
     status = json.loads(done.stdout)
     assert (status["reason"], status["warnings"]) == ("converged", [])
@@ -21,5 +20,5 @@ def test_the_demo_converges_well_above_its_floor():
 
 
 def test_a_register_too_coarse_for_the_tolerance_is_announced_before_the_start():
-    done = qiskit("--register-qubits", 3, "--dry-run")
+    done = sample_here(*MODEL, "--register-qubits", 3, "--dry-run")
     assert (done.returncode, "below this sampler's floor" in done.stderr, "Run:" in done.stderr) == (0, True, False)
