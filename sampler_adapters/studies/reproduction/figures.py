@@ -44,6 +44,8 @@ def draw_figures(results: Results, output: Path) -> list[Path]:
                 figure.savefig(content, format=suffix, dpi=150, metadata=metadata)
                 paths.append(output / f"{name}.{suffix}")
                 write_atomically(paths[-1], content.getvalue())
+                # Laying a figure out takes longer than drawing it, and once serves both formats.
+                figure.set_layout_engine("none")
     return paths
 
 
