@@ -7,12 +7,14 @@ import pytest
 from qiskit import QuantumCircuit
 from qiskit.circuit import ClassicalRegister, QuantumRegister
 from qiskit.providers.fake_provider import GenericBackendV2
+from qiskit_aer import AerSimulator
 
 from monitor_service import EventBatch, InvalidInputError, RunConfig
-from sampler_adapters import drive, follow_advice
+from sampler_adapters import Bath, drive, follow_advice
 from sampler_adapters.bits import Manifest
-from sampler_adapters.qiskit import backends
+from sampler_adapters.qiskit import backends, runner
 from sampler_adapters.qiskit.backends import aer_chain, backend_shots, find_backend
+from testbed.streams import columns
 
 
 class Toy:
@@ -89,3 +91,28 @@ def test_an_unknown_backend_is_named(name):
 def test_a_backend_that_is_too_small_says_so():
     with pytest.raises(InvalidInputError, match="cannot run this circuit"):
         backend_shots(Toy(1), find_backend("fake_armonk"))(1, 1, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("name", ["aer", "aer_mps"])
+def test_aer_gives_the_same_shots_on_any_number_of_cores(name, monkeypatch):
+    bath, records = Bath({"ZZ": -1, "XI": 0.5}, beta=1, backend=name, shots_per_schedule=2), []
+    sample = bath.shots(bath.start("hot"))
+    for cores in (1, 3):
+        monkeypatch.setattr(runner, "available_cores", lambda cores=cores: cores)
+        records.append(columns(sample(40, 2, np.random.default_rng(0))))
+    assert records[0] == records[1]
+
+
+@pytest.mark.parametrize(("own", "threads"), [({}, 2), ({"max_parallel_threads": 1}, 1)])
+def test_aer_shares_schedules_among_the_cores_unless_its_options_say_otherwise(own, threads, monkeypatch):
+    backend, jobs = AerSimulator(**own), []
+    submit = backend.run
+    monkeypatch.setattr(backend, "run", lambda *job, **options: jobs.append(submit(*job, **options)) or jobs[-1])
+    monkeypatch.setattr(runner, "available_cores", lambda: 2)
+    Bath({"ZZ": -1, "XI": 0.5}, beta=1, backend=backend).shots()(8, 1, np.random.default_rng(0))
+    # OpenMP may allow fewer threads than are asked for.
+    (idle := QuantumCircuit(1)).measure_all()
+    allowed = (
+        AerSimulator(max_parallel_experiments=2).run([idle] * 2, shots=1).result().metadata["parallel_experiments"]
+    )
+    assert jobs[-1].result().metadata["parallel_experiments"] == min(threads, allowed)

@@ -97,7 +97,7 @@ def test_a_flat_pulse_has_the_currents_of_a_separate_simulation(start, published
 
 def test_a_gaussian_pulse_reads_the_temperature_of_its_energy():
     bath = Bath(mixed_field_ising(3), beta=1, ancillas=3, pulse="gaussian", strength=0.4)
-    status = settle(bath, 0, temperature_tolerance=0.25)
+    status = settle(bath, 0, temperature_tolerance=0.25, memory_tolerance=0.1)
     levels = np.linalg.eigvalsh(bath.hamiltonian.matrix)
     assert status.converged
     assert np.average(levels, weights=np.exp(-status.temperature.beta * levels)) == pytest.approx(

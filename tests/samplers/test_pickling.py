@@ -28,8 +28,8 @@ from testbed.streams import CONFIG, ENSEMBLE, NEVER, TWO_STARTS, columns, full_r
 
 @pytest.fixture(scope="module")
 def elsewhere():
-    """Calls a function in a spawned process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """Calls a function in a spawned process, which loads Qiskit and Cirq sooner without a garbage collector."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), initializer=gc.disable) as pool:
         yield lambda function, *arguments: pool.submit(function, *arguments).result(timeout=200)
 
 
