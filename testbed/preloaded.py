@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 #: By program: the module of its entry point, and then the others that are worth importing first.
 MODULES = {
     "gibbs-monitor": ["monitor_service.launch", "monitor_service.cli.app"],
-    "gibbs-sample": ["sampler_adapters.launch", "sampler_adapters.cli.app", "numba"],
+    "gibbs-sample": ["sampler_adapters.launch", "sampler_adapters.cli.app", "numba", "qiskit_aer"],
 }
 _one_at_a_time = threading.Lock()
 

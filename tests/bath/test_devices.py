@@ -17,7 +17,7 @@ from sampler_adapters.qiskit.backends import find_backend
 from sampler_adapters.qiskit.circuits import append_gates
 from sampler_adapters.qiskit.compiled import Compiled
 from sampler_adapters.qiskit.layout import device_model
-from testbed.in_process import sample_here
+from testbed.processes import run_command
 from testbed.rounds import currents_of, exact_rounds, noisy_aer
 
 
@@ -33,7 +33,7 @@ def one_round(model, ancillas, backend):
 
 def test_the_dry_run_shows_a_round_of_a_ring_of_60():
     flags = "--model mixed-field --qubits 60 --ancillas 20 --slices 3 --backend fake_fez --dry-run --json".split()  # noqa: SIM905
-    shown = json.loads(sample_here("bath", *flags).stdout)
+    shown = json.loads(run_command("gibbs-sample", "bath", *flags).stdout)
     # Two CZs for each of 60 bonds in three slices, and of 20 ancillas in four kicks.
     assert (shown["two_qubit_gates_per_round"], shown["two_qubit_depth_per_round"]) == (2 * (180 + 80), 20)
     assert (len(set(shown["layout"]["sites"])), shown["job"]["most_schedules"] > 1000) == (20, True)

@@ -31,7 +31,7 @@ from sampler_adapters.qiskit.options import JobOptions
 from sampler_adapters.qiskit.runner import JobRunner
 from sampler_adapters.samplers.layouts import layout_tags, tagged_layout
 from testbed.errors import count_errors
-from testbed.in_process import sample_here
+from testbed.processes import run_command
 from testbed.rounds import noisy_aer
 
 LINE = list(pairwise(range(9)))
@@ -218,7 +218,7 @@ def test_the_dry_run_counts_the_errors_and_the_bases_and_its_layout_can_be_kept(
     free = Bath(model, beta=1, ancillas=4, backend=kingston)
     avoided = free.layout["spins"][:2]
     more = ["--avoid", ",".join(map(str, avoided)), "--observable", "y=Y0 Y1"]
-    (tmp_path / "dry.json").write_text(sample_here(*flags, *more).stdout)
+    (tmp_path / "dry.json").write_text(run_command("gibbs-sample", *flags, *more).stdout)
     shown = json.loads((tmp_path / "dry.json").read_text())
     bath = Bath(model, beta=1, ancillas=4, backend=kingston, layout=tmp_path / "dry.json")
     circuit = Compiled(bath.circuit, kingston, 1).circuit

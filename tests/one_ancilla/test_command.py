@@ -4,13 +4,13 @@ import sys
 
 import pytest
 
-from testbed.in_process import sample_here
+from testbed.processes import run_command
 
 DEMO = ("--model", "ising", "--qubits", 2, "--beta", 1, "--tolerance", 0.1, "--seed", 0, "--json")
 
 
 def one_ancilla(*arguments):
-    return sample_here("one-ancilla", *arguments)
+    return run_command("gibbs-sample", "one-ancilla", *arguments)
 
 
 @pytest.mark.parametrize("flags", [(), ("--ensemble", "--depth", 4), ("--backend", "aer")])

@@ -23,7 +23,7 @@ from monitor_service import InvalidInputError
 from monitor_service.files.numbers import parse_complex
 from sampler_adapters.physics import as_hamiltonian, read_system
 from sampler_adapters.physics.parsers import files as reader
-from testbed.in_process import sample_here
+from testbed.processes import run_command
 
 TERMS = [
     ("ZZ", (0, 1), -1.0),
@@ -162,9 +162,9 @@ def test_single_precision_is_judged_at_its_own_precision(tmp_path):
 def test_several_matrices_are_listed_and_one_is_picked(tmp_path):
     couplings = np.stack([Pauli(string).to_matrix() / 2 for string in ("IIX", "IXI", "XII")], axis=-1)
     savemat(path := tmp_path / "model.mat", {"H": MATRIX, "V": np.eye(8), "couplings": couplings})
-    refused = sample_here("relax", "--hamiltonian", path)
+    refused = run_command("gibbs-sample", "relax", "--hamiltonian", path)
     assert (refused.returncode, "2 matrices: 'H', 'V'; pick one with --select" in refused.stderr) == (2, True)
-    done = sample_here("relax", "--hamiltonian", path, "--select", "H", "--couplings", path, "--json")
+    done = run_command("gibbs-sample", "relax", "--hamiltonian", path, "--select", "H", "--couplings", path, "--json")
     levels = np.linalg.eigvalsh(MATRIX)
     assert json.loads(done.stdout)["gibbs_energy"] == pytest.approx(np.average(levels, weights=np.exp(-levels)))
     assert "qubit 0 is the lowest bit" in done.stderr

@@ -21,7 +21,7 @@ from sampler_adapters.physics.evolution.dynamics import ChannelEvolution
 from sampler_adapters.physics.observables import means_in
 from sampler_adapters.physics.symmetries import Symmetry
 from sampler_adapters.planning import plan
-from testbed.in_process import sample_here
+from testbed.processes import run_command
 
 TERMS = {"ZZ": -1.0, "XI": -0.5, "IZ": 0.3, "YX": 0.2}
 OPERATORS = {"local": {"IZ": 1.0, "XI": 0.5, "II": 2.0}, "y": {"IY": 1.0}, "pair": {"YZ": 1.0, "XY": -0.5}}
@@ -281,7 +281,7 @@ def test_the_command_takes_observables_as_text_or_files_with_one_start(tmp_path)
         tmp_path / "c",
     ]
     budget = "--start 000 --depth 1 --max-depth 1 --max-shots 400 --energy-tolerance 0.1 --seed 0 --json"
-    done = sample_here("simulate", *flags, *budget.split())
+    done = run_command("gibbs-sample", "simulate", *flags, *budget.split())
     (reading,) = json.loads(done.stdout)["rungs"][-1]["readings"]
     assert reading["start"] == "000"
     assert {name: reading["observables"][name]["value"] for name in ("mz", "zz")} == pytest.approx(

@@ -2,7 +2,6 @@ import json
 
 import pytest
 
-from testbed.in_process import sample_here
 from testbed.processes import run_command
 
 pytest.importorskip("qiskit_aer")
@@ -20,5 +19,5 @@ def test_the_demo_converges_well_above_its_floor():
 
 
 def test_a_register_too_coarse_for_the_tolerance_is_announced_before_the_start():
-    done = sample_here(*MODEL, "--register-qubits", 3, "--dry-run")
+    done = run_command("gibbs-sample", *MODEL, "--register-qubits", 3, "--dry-run")
     assert (done.returncode, "below this sampler's floor" in done.stderr, "Run:" in done.stderr) == (0, True, False)
