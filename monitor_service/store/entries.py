@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.errors import StoreError
-from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join
+from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join, largest
 from monitor_service.rule.work import Work
 from monitor_service.store.contract import Entry, Merge, Store, StoredRun
 
@@ -43,7 +43,10 @@ _COLUMNS = (
     "pair",
 )
 _HEADER = struct.Struct("<BcI")
-_WHOLE_TYPES = (("b", 2**7), ("h", 2**15), ("i", 2**31), ("q", 2**63))
+_NUMBERS = {name: number for number, name in enumerate(_COLUMNS)}
+_TYPES = {code.encode(): np.dtype(f"<{code}") for code in "bhiqd"}
+# By the number of whole bytes in the largest value, whose sign takes one more bit.
+_WHOLE_CODES = (b"b", b"h", b"i", b"i", b"q", b"q", b"q", b"q")
 
 
 def encode(batch: Batch) -> bytes:
@@ -63,14 +66,12 @@ def encode(batch: Batch) -> bytes:
             columns |= {"first_step": batch.step[:1], "step": batch.step[1:] - batch.step[:-1]}
         if batch.steps_done:
             columns["steps_done"] = np.array([batch.steps_done])
-    parts = []
+    parts: list[Any] = []
     for name, column in columns.items():
         if column is not None:
-            code = _type_code(column)
-            parts += [
-                _HEADER.pack(_COLUMNS.index(name), code.encode(), len(column)),
-                column.astype(f"<{code}").tobytes(),
-            ]
+            # No column of whole numbers holds a negative one.
+            code = b"d" if column.dtype.kind == "f" else _WHOLE_CODES[largest(column).bit_length() // 8]
+            parts += _HEADER.pack(_NUMBERS[name], code, len(column)), np.ascontiguousarray(column, _TYPES[code])
     body = b"".join(parts)
     return zlib.crc32(body).to_bytes(4, "little") + body
 
@@ -83,7 +84,7 @@ def decode(payload: bytes) -> Batch | None:
     at = 4
     while at < len(payload):
         number, code, length = _HEADER.unpack_from(payload, at)
-        column = columns[_COLUMNS[number]] = np.frombuffer(payload, f"<{code.decode()}", length, at + _HEADER.size)
+        column = columns[_COLUMNS[number]] = np.frombuffer(payload, _TYPES[code], length, at + _HEADER.size)
         at += _HEADER.size + column.nbytes
     if "names" in columns:
         columns["start"] = np.array(json.loads(columns.pop("names").tobytes()))[columns["start"]]
@@ -101,14 +102,6 @@ def decode(payload: bytes) -> Batch | None:
 
 def _names_column(names: list[str]) -> NDArray[np.int8]:
     return np.frombuffer(json.dumps(names).encode("ascii"), np.int8)
-
-
-def _type_code(column: NDArray[Any]) -> str:
-    if column.dtype.kind == "f":
-        return "d"
-    # No column here holds a negative number.
-    largest = int(column.max(initial=0))
-    return next(code for code, bound in _WHOLE_TYPES if largest < bound)
 
 
 class LogReader:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import UTC
 from functools import cache, lru_cache
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import Any, TypeVar
 
 import numpy as np
@@ -135,7 +135,7 @@ def _field_encoder(field: FieldDescriptor) -> Convert | None:
     if field.name == "relaxation":
         return _relaxation_to_wire
     if field.name.endswith(("covariance", "table")):
-        return lambda rows: [value for row in rows for value in row]
+        return lambda rows: list(chain.from_iterable(rows))
     if _is_map(field) and (values := _map_values(field)) is not None:
         encode_value = _encoder(values)
         return lambda entries: {key: encode_value(value) for key, value in entries.items()}
@@ -197,7 +197,7 @@ _LENGTH_DELIMITED = 2
 def batch_to_wire(batch: Batch) -> dict[str, Any]:
     """The field, `events` or `groups`, that carries a batch in a request or a response."""
     message = pb.EventBatch(steps_done=batch.steps_done) if isinstance(batch, EventBatch) else pb.GroupBatch()
-    columns = {field.name: getattr(batch, field.name) for field in message.DESCRIPTOR.fields if _is_packed(field)}
+    columns = {name: getattr(batch, name) for name, _ in _packed_fields(type(message)).values()}
     message.MergeFromString(_pack(type(message), **columns))
     if isinstance(batch, GroupBatch) and isinstance(message, pb.GroupBatch):
         if batch.start is not None:
@@ -209,17 +209,20 @@ def batch_to_wire(batch: Batch) -> dict[str, Any]:
 
 def batch_lengths(carrier: pb.PushEventsRequest | pb.ListEventsResponse) -> dict[str, int]:
     """A batch's events, its groups, its observables' values and its energies by step, each under a field's name."""
+    if not carrier.HasField("groups"):
+        return {"omega": len(carrier.events.omega)}
+    groups = carrier.groups
     return {
-        "omega": len(carrier.events.omega) + len(carrier.groups.omega),
-        "size": len(carrier.groups.size),
-        "observables": sum(len(column.values) for column in carrier.groups.observables[: MAX_OBSERVABLES + 1]),
-        "energy_by_step": len(carrier.groups.energy_by_step),
+        "omega": len(groups.omega),
+        "size": len(groups.size),
+        "observables": sum(len(column.values) for column in groups.observables[: MAX_OBSERVABLES + 1]),
+        "energy_by_step": len(groups.energy_by_step),
     }
 
 
 def batch_from_wire(carrier: pb.PushEventsRequest | pb.ListEventsResponse, first_index: int = 0) -> Batch:
-    events, groups = carrier.events, carrier.groups
-    if carrier.HasField("events") and carrier.HasField("groups"):
+    has_groups = carrier.HasField("groups")
+    if has_groups and carrier.HasField("events"):
         raise InvalidInputError("a batch has events, for a chain, or groups, for an ensemble; not both", field="groups")
     for field, length in batch_lengths(carrier).items():
         if length > MAX_BATCH_EVENTS:
@@ -227,7 +230,8 @@ def batch_from_wire(carrier: pb.PushEventsRequest | pb.ListEventsResponse, first
                 f"{field} has {length:,} values; the limit for a batch is {MAX_BATCH_EVENTS:,}, so split it",
                 field=field,
             )
-    if carrier.HasField("groups"):
+    if has_groups:
+        groups = carrier.groups
         if max(map(len, groups.start), default=0) > MAX_NAME_LENGTH or len(groups.start) > MAX_BATCH_EVENTS:
             raise InvalidInputError(
                 f"start needs a name of at most {MAX_NAME_LENGTH} characters for each group", field="start"
@@ -236,6 +240,7 @@ def batch_from_wire(carrier: pb.PushEventsRequest | pb.ListEventsResponse, first
         check_observable_names([column.name for column in groups.observables])
         observables = {column.name: _unpack(column).get("values", ()) for column in groups.observables}
         return GroupBatch(**_unpack(groups), start=start, observables=observables, first_index=first_index)
+    events = carrier.events
     return EventBatch(**_unpack(events), steps_done=events.steps_done, first_index=first_index)
 
 
@@ -253,12 +258,21 @@ def _unpack(message: Message) -> dict[str, NDArray[Any]]:
     """The columns that have values. Serialising again leaves each in one piece, however the sender wrote it."""
     message.DiscardUnknownFields()
     raw_fields: Any = UnknownFieldSet(Empty.FromString(message.SerializeToString()))
-    fields = ((message.DESCRIPTOR.fields_by_number[raw.field_number], raw) for raw in raw_fields)
-    return {field.name: np.frombuffer(raw.data, _DTYPES[field.type]) for field, raw in fields if _is_packed(field)}
+    packed, columns = _packed_fields(type(message)), {}
+    for raw in raw_fields:
+        if field := packed.get(raw.field_number):
+            columns[field[0]] = np.frombuffer(raw.data, field[1])
+    return columns
 
 
-def _is_packed(field: Any) -> bool:
-    return bool(field.is_repeated and field.type in _DTYPES)
+@cache
+def _packed_fields(kind: type[Message]) -> dict[int, tuple[str, np.dtype[Any]]]:
+    """By number, the name and the type of each column of fixed-width numbers."""
+    return {
+        field.number: (field.name, np.dtype(_DTYPES[field.type]))
+        for field in kind.DESCRIPTOR.fields
+        if field.is_repeated and field.type in _DTYPES
+    }
 
 
 def _varint(value: int) -> bytes:
