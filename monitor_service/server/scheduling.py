@@ -86,8 +86,9 @@ def _conclude(outcome: Future[Any], setter: Callable[[Any], None], value: object
 _log = logging.getLogger(__name__)
 
 _STORE_THREADS = 8
-# Work within these bounds never leaves the event loop. Most pushes are within them.
-_QUICK_SECONDS = 0.0005
+# Work within these bounds never leaves the event loop. Going to a thread and back costs as much as a small push does, so
+# small pushes must be within them on a slow host too.
+_QUICK_SECONDS = 0.001
 _FEW_EVENTS = 20_000
 # Longer than the database lets a frozen replica or a vanished host keep a lock, and shorter than a client's deadline.
 _LOCK_PATIENCE_SECONDS = 15.0
@@ -135,7 +136,7 @@ class Workers:
     def _finished(self, task: asyncio.Task[Any]) -> None:
         """A refusal that nobody waits for any longer is no news."""
         self._tasks.discard(task)
-        if not task.cancelled() and not isinstance(error := task.exception(), MonitorError | None):
+        if not task.cancelled() and (error := task.exception()) and not isinstance(error, MonitorError):
             _log.error("a task failed", exc_info=error)
 
     async def close(self) -> None:

@@ -140,7 +140,7 @@ class PostgresStore(SqlStore):
     def _count(self, change: str, *values: object) -> int:
         return len(self._execute(f"{change} RETURNING 1", *values))
 
-    def _insert_entries(self, insert: str, *values: object) -> list[str]:
+    def _insert_entries(self, insert: str, run_ids: list[str], *values: object) -> list[str]:
         return [run_id for (run_id,) in self._execute(f"{insert} RETURNING run_id", *values)]
 
     @contextmanager

@@ -116,8 +116,8 @@ class SqlStore(ABC):
         """Run and commit one statement, and return how many rows it changed."""
 
     @abstractmethod
-    def _insert_entries(self, insert: str, *values: object) -> list[str]:
-        """Run and commit one statement, and return the run id of each entry that it inserted."""
+    def _insert_entries(self, insert: str, run_ids: list[str], *values: object) -> list[str]:
+        """Run and commit one statement that offers an entry for each of these runs, and return those that took it."""
 
     @property
     def _is_current(self) -> str:
@@ -215,9 +215,10 @@ class SqlStore(ABC):
         rows = ", ".join([_NEW_ROW] * len(firsts))
         statement = _APPEND.format(rows=rows, is_current=self._is_current, lock=self._append_lock)
         # In one order on every replica, so that two commits cannot each wait for the other.
-        in_order = [appends[firsts[run_id]] for run_id in sorted(firsts)]
+        run_ids = sorted(firsts)
+        in_order = [appends[firsts[run_id]] for run_id in run_ids]
         values = [value for run_id, entry, after in in_order for value in (run_id, *entry, after)]
-        added = {firsts[run_id] for run_id in self._insert_entries(statement, *values)}
+        added = {firsts[run_id] for run_id in self._insert_entries(statement, run_ids, *values)}
         if not added:
             self.check_format()
         return [at in added for at in range(len(appends))]

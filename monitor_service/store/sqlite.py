@@ -118,13 +118,17 @@ class SqliteStore(SqlStore):
             return connection.execute(statement, values).fetchall()
 
     def _count(self, change: str, *values: object) -> int:
-        with self._lock:
+        with self._connected() as connection:
+            before = connection.total_changes
             self._execute(change, *values)
-            return int(self._execute("SELECT changes()")[0][0])
+            # The total is a 32-bit number, which wraps.
+            return (connection.total_changes - before) % 2**32
 
-    def _insert_entries(self, insert: str, *values: object) -> list[str]:
+    def _insert_entries(self, insert: str, run_ids: list[str], *values: object) -> list[str]:
         with self._lock:
-            inserted = self._count(insert, *values)
+            # Each row that is read gives up the interpreter, and on a busy server waits half a millisecond to get it back.
+            if (inserted := self._count(insert, *values)) == len(run_ids):
+                return run_ids
             # SQLite gives a new row the largest rowid so far, plus one.
             newest = self._execute("SELECT run_id FROM entries ORDER BY rowid DESC LIMIT ?", inserted)
             return [run_id for (run_id,) in newest]

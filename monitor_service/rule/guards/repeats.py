@@ -45,9 +45,11 @@ class RepeatGuard(Guard):
             yield
 
     def warning(self, evidence: Evidence) -> RunWarning | None:
-        start, end = min(window.start for window in self._windows()), evidence.events
-        stretches = [stretch for stretch in self._probe(end) if stretch.end > start]
-        if not stretches:
+        end = evidence.events
+        if not (stretches := self._probe(end)):
+            return None
+        start = min(window.start for window in self._windows())
+        if not (stretches := [stretch for stretch in stretches if stretch.end > start]):
             return None
         if stretches[-1].end == end:
             worst = stretches[-1]

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from monitor_service.model.batches import largest
 from monitor_service.model.config import RunConfig
 from monitor_service.model.verdict import RunWarning, WarningCode
 from monitor_service.rule.geometry import Spread
@@ -158,8 +159,8 @@ class ChainWildGuard(Guard):
             yield
         # The first block may reach back before the window, which can only raise a false suspicion.
         peaks = np.frombuffer(self._peaks[start // _BLOCK :])
-        peak = max(peaks.max(initial=0), np.abs(self._record.column(end - end % _BLOCK, end)).max(initial=0))
-        second, sixth = (window.covariance[i][i] + window.mean[i] ** 2 for i in (0, 1))
+        peak = max(largest(peaks), largest(np.abs(self._record.column(end - end % _BLOCK, end))))
+        second, sixth = window.covariance[0][0] + window.mean[0] ** 2, window.covariance[1][1] + window.mean[1] ** 2
         # Many far values hide their peak in the RMS, but not in the sixth moment, whose Gaussian value is 15.
         if peak * peak <= _FAR**2 * second and sixth <= 60 * second**3:
             self._warning = None
