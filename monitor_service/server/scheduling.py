@@ -6,7 +6,9 @@ computes on one core at a time, so more threads would only keep the event loop w
 """
 
 import asyncio
+import gc
 import logging
+import sys
 import time
 from collections import deque
 from collections.abc import Callable, Coroutine, Sequence
@@ -25,6 +27,22 @@ _SLICE_SECONDS = 0.001
 _PAUSE_SECONDS = 1e-5
 
 _Queue = deque[tuple[Work[Any], Future[Any]]]
+
+
+def run_as_process(main: Coroutine[Any, Any, None]) -> None:
+    """Run a server that has its process to itself, with the interpreter and the event loop set up for that."""
+    # A push hands the interpreter over a dozen times. At the default 5 ms each, one replay would slow all other runs.
+    sys.setswitchinterval(0.0005)
+    # Requests that wait for a commit outlive the default 700 allocations, and collecting took a tenth of the time.
+    gc.freeze()
+    gc.set_threshold(20_000)
+    if sys.platform == "win32":
+        asyncio.run(main)
+    else:
+        # It saves a tenth of a small push's time. An embedded monitor need not wait for the import.
+        import uvloop
+
+        uvloop.run(main)
 
 
 class Slicer:
@@ -86,8 +104,8 @@ def _conclude(outcome: Future[Any], setter: Callable[[Any], None], value: object
 _log = logging.getLogger(__name__)
 
 _STORE_THREADS = 8
-# Work within these bounds never leaves the event loop. Going to a thread and back costs as much as a small push does, so
-# small pushes must be within them on a slow host too.
+# Work within these bounds never leaves the event loop. Going to a thread and back costs as much as a small push does,
+# so small pushes must be within them on a slow host too.
 _QUICK_SECONDS = 0.001
 _FEW_EVENTS = 20_000
 # Longer than the database lets a frozen replica or a vanished host keep a lock, and shorter than a client's deadline.
@@ -124,7 +142,11 @@ class Workers:
     async def compute(self, work: Work[T], *, is_quick: bool = True) -> T:
         if is_quick and (result := advance(work, _QUICK_SECONDS)):
             return result[0]
-        return await asyncio.wrap_future(self._slicer.submit(work))
+        return await self.begin(work)
+
+    def begin(self, work: Work[T]) -> asyncio.Future[T]:
+        """Set long work going while the caller waits for something else. Cancelling the future drops the work."""
+        return asyncio.wrap_future(self._slicer.submit(work))
 
     def start(self, coroutine: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """A task that outlives its caller, but not the server."""

@@ -1,4 +1,4 @@
-"""One run on the server: validate, commit, apply, and only then answer."""
+"""One run on the server: validate, commit and apply, and only then show the effect or answer."""
 
 import asyncio
 import time
@@ -29,6 +29,8 @@ T = TypeVar("T")
 
 # Finding the damage again takes a replay, which an open page would ask for at every poll.
 _DAMAGE_SECONDS = 30.0
+# From this many events on, a chain's rule takes about as long as the commit, and works during it.
+_EVENTS_WORTH_OVERLAP = 2_000
 
 
 class Surroundings(NamedTuple):
@@ -67,6 +69,8 @@ class ServedRun(KnownRun):
         self._rule: Rule | None = None
         self._sources: dict[str, int] = {}
         self._last_entry_at: float | None = None
+        # An ensemble's samplers may race on several replicas, and each lost race would cost a replay.
+        self._may_overlap = self.config.kind == "chain"
 
     @property
     def loaded(self) -> bool:
@@ -286,11 +290,27 @@ class ServedRun(KnownRun):
         entry = Entry(self._entries, kind, start, start + len(batch), time.time(), payload)
         if isinstance(batch, GroupBatch):
             entry = entry._replace(source=source, source_end=self._end(source) + len(batch))
-        if not await self._around.commit(Append(self.id, entry, self._last_entry_at)):
-            await self._catch_up(self._entries + 1)
+        append, applying = Append(self.id, entry, self._last_entry_at), _applying(self._loaded_rule, [(entry, batch)])
+        early = self._workers.begin(applying) if self._may_overlap and len(batch) >= _EVENTS_WORTH_OVERLAP else None
+        is_committed = False
+        try:
+            is_committed = await self._around.commit(append)
+        finally:
+            if early is not None and not is_committed:
+                # The rule holds events that the log may lack. That costs a replay, which a run risks only once.
+                early.cancel()
+                self._rule, self._may_overlap = None, False
+        if not is_committed:
+            expected = self._entries + 1
+            if self._rule is None:
+                self._start_afresh()
+                self._decision = None
+            await self._catch_up(expected)
             return False
         with self._changing():
-            await self._settle(await self._workers.compute(self._applying([(entry, batch)])))
+            status = await (early or self._workers.compute(applying))
+            self._note_applied(entry, batch)
+            await self._settle(status)
         return True
 
     async def _catch_up(self, expected: int = 0) -> bool:
@@ -333,26 +353,19 @@ class ServedRun(KnownRun):
             if (taken := reader.take(entry))[0].number >= self._entries:
                 new.append(taken)
             yield
-        return (yield from self._applying(new))
+        status = yield from _applying(self._loaded_rule, new)
+        for entry, batch in new:
+            self._note_applied(entry, batch)
+        return status
 
-    def _applying(self, entries: Sequence[tuple[Entry, Batch]]) -> Work[Status]:
-        rule = self._loaded_rule
-        for kind, stretch in groupby(entries, key=lambda each: each[0].kind):
-            if kind == "cancel":
-                # Cancelling gives a status, which is long work unless one has just been made.
-                yield from rule.reporting()
-                rule.cancel()
-            else:
-                yield from rule.adding(join([batch for _, batch in stretch]))
-        for entry, batch in entries:
-            self._entries, self.changed_at = entry.number + 1, entry.received_at
-            self._last_entry_at = entry.received_at
-            if entry.source is not None and entry.source_end is not None:
-                self._sources[entry.source] = entry.source_end
-            if len(batch):
-                self._last_event_at = entry.received_at
+    def _note_applied(self, entry: Entry, batch: Batch) -> None:
+        self._entries, self.changed_at = entry.number + 1, entry.received_at
+        self._last_entry_at = entry.received_at
+        if entry.source is not None and entry.source_end is not None:
+            self._sources[entry.source] = entry.source_end
+        if len(batch):
+            self._last_event_at = entry.received_at
         self._see(self._entries, self._last_entry_at, decided=False)
-        return (yield from rule.reporting())
 
     async def _settle(self, status: Status) -> None:
         """Make a new stop durable, and then let the status be seen."""
@@ -362,6 +375,18 @@ class ServedRun(KnownRun):
             self._see(self._entries, self._last_entry_at, decided=True)
             log_event("run stopped", run=self.name, reason=self._decision.reason, events=status.events)
         self._publish(status)
+
+
+def _applying(rule: Rule, entries: Sequence[tuple[Entry, Batch]]) -> Work[Status]:
+    """It changes the rule alone, which nobody sees except in the run's turn."""
+    for kind, stretch in groupby(entries, key=lambda each: each[0].kind):
+        if kind == "cancel":
+            # Cancelling gives a status, which is long work unless one has just been made.
+            yield from rule.reporting()
+            rule.cancel()
+        else:
+            yield from rule.adding(join([batch for _, batch in stretch]))
+    return (yield from rule.reporting())
 
 
 def _reach(point: Checkpoint) -> int:

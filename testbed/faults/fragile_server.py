@@ -13,7 +13,7 @@ import time
 from pathlib import Path
 
 from monitor_service.cli.app import main
-from monitor_service.server import housekeeping
+from monitor_service.server import housekeeping, served_run
 from monitor_service.server.handlers import Handlers
 from monitor_service.store.postgres import PostgresStore
 from monitor_service.store.sqlite import SqliteStore
@@ -68,6 +68,8 @@ async def push_and_withhold(handlers, request, push=Handlers._push):
 
 if __name__ == "__main__":
     housekeeping._TIDY_SECONDS, housekeeping._QUIET_SECONDS, housekeeping._BACKLOG = 0.1, 0.1, 3
+    # The batches here are small, and faults must also meet those that are applied during their commit.
+    served_run._EVENTS_WORTH_OVERLAP = 20
     Handlers._push = push_and_withhold
     for kind in (SqliteStore, PostgresStore):
         kind._execute = fragile(kind._execute)
