@@ -110,7 +110,7 @@ def bad_omega(index: int, omega: float) -> InvalidInputError:
 
 
 def largest(column: NDArray[Any]) -> Any:
-    """The greatest value, NaN if there is one, and 0 if there is none. On a short column `max` takes five times longer."""
+    """The greatest value: NaN if any is NaN, and 0 if there is none. On a short column `max` is three times slower."""
     return column.item(column.argmax()) if len(column) else 0
 
 

@@ -40,7 +40,7 @@ class Record:
         return len(self._values)
 
     def extend(self, values: NDArray[np.float64]) -> None:
-        self._values.frombytes(values.tobytes())
+        self._values.frombytes(values.view(np.uint8).data)
 
     def floats(self, start: int, end: int) -> "array[float]":
         return self._values[start:end]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from monitor_service.limits import MAX_DECLARED_LABELS, MAX_STEP
-from monitor_service.model.batches import Batch, GroupBatch, join
+from monitor_service.model.batches import Batch, GroupBatch, join, largest
 from monitor_service.model.config import RunConfig
 from monitor_service.model.verdict import Histogram
 
@@ -138,7 +138,11 @@ def _count(
     u: NDArray[np.float64], rows: NDArray[np.int64], width: float, parts: NDArray[np.float64] | None, least_rows: int
 ) -> NDArray[np.int64]:
     """Rounding to the nearest bin treats u and -u alike. The two end bins take all that is beyond."""
-    bins = np.rint(u / width).clip(-_FINE_BINS - 1, _FINE_BINS + 1).astype(np.int64)
-    length = _ROW * max(least_rows, int(rows.max(initial=0)) + 1)
-    counts = np.bincount(rows * _ROW + bins + _FINE_BINS + 1, parts, length).astype(np.int64).reshape(-1, _ROW)
+    nearest = u / width
+    np.rint(nearest, out=nearest).clip(-_FINE_BINS - 1, _FINE_BINS + 1, out=nearest)
+    bins = nearest.astype(np.int64)
+    bins += _FINE_BINS + 1
+    if last_row := largest(rows):
+        bins += rows * _ROW
+    counts = np.bincount(bins, parts, _ROW * max(least_rows, last_row + 1)).astype(np.int64).reshape(-1, _ROW)
     return counts * _PARTS if parts is None else counts

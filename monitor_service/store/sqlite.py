@@ -126,7 +126,7 @@ class SqliteStore(SqlStore):
 
     def _insert_entries(self, insert: str, run_ids: list[str], *values: object) -> list[str]:
         with self._lock:
-            # Each row that is read gives up the interpreter, and on a busy server waits half a millisecond to get it back.
+            # Each row that is read gives up the interpreter, and a busy server is slow to give it back.
             if (inserted := self._count(insert, *values)) == len(run_ids):
                 return run_ids
             # SQLite gives a new row the largest rowid so far, plus one.

@@ -90,8 +90,9 @@ class ChainRule(Rule):
             self._readings.add_labels(batch.label)
         if not self._scheduled:
             return
-        end = budget_end(self.config, batch, first)
-        places = takewhile(lambda place: end is None or place <= end, self._cadence.places(batch, first))
+        places = self._cadence.places(batch, first)
+        if (end := budget_end(self.config, batch, first)) is not None:
+            places = takewhile(lambda place: place <= end, places)
         while not self._stop and (some := list(islice(places, _PLACES))):
             yield from self._checking(some)
         if end is not None:

@@ -7,6 +7,7 @@ bits with the screen as without it.
 """
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,7 +40,8 @@ def screening(
     if len(layouts) < _FEWEST or not is_papers_rule:
         return [True] * len(layouts)
     yield from covering(sums, layouts[0])
-    columns = np.array(layouts[: max(_MOST_BATCH_MEANS // layouts[0].batches, _FEWEST)]).T
+    some = layouts[: max(_MOST_BATCH_MEANS // layouts[0].batches, _FEWEST)]
+    columns = np.fromiter(chain.from_iterable(some), np.int64).reshape(len(some), -1).T
     count = int(np.append(sums.covers(columns[3], columns[0]), False).argmin())
     if count < _FEWEST:
         return [True] * max(count, 1)

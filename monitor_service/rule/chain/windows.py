@@ -29,13 +29,15 @@ def place_at_step(batch: EventBatch, first: int, step: int) -> Place | None:
 
 
 def place_at_event(batch: EventBatch, first: int, events: int) -> Place | None:
-    if events > first + len(batch):
+    if events > first + len(batch.omega):
         return None
     return Place(events, None if batch.step is None else batch.step.item(events - first - 1))
 
 
 def budget_end(config: RunConfig, batch: EventBatch, first: int) -> Place | None:
     """Where a budget runs out, if one does in the batch that starts at index `first`."""
+    if config.max_events is None and config.max_steps is None:
+        return None
     places = (
         None if config.max_events is None else place_at_event(batch, first, config.max_events),
         None if config.max_steps is None else place_at_step(batch, first, config.max_steps),
@@ -54,16 +56,15 @@ class Cadence:
 
     def places(self, batch: EventBatch, first: int) -> Iterator[Place]:
         """The checkpoints in the batch that starts at index `first`."""
-        while (place := self._next(batch, first)) is not None:
-            self._due = next_count(place.events, self._config.check_every, self._config.check_growth)
+        every, growth, block = self._config.check_every, self._config.check_growth, self._config.check_every_steps
+        while place := self._at_block_end(batch, first, block) if block else place_at_event(batch, first, self._due):
+            self._due = next_count(place.events, every, growth)
             yield place
 
-    def _next(self, batch: EventBatch, first: int) -> Place | None:
-        block = self._config.check_every_steps
+    def _at_block_end(self, batch: EventBatch, first: int, block: int) -> Place | None:
         if not self._waiting_for_block_end:
-            place = place_at_event(batch, first, self._due)
-            if place is None or block is None:
-                return place
+            if (place := place_at_event(batch, first, self._due)) is None:
+                return None
             assert place.step is not None
             self._block_end = max(self._block_end + block, -(-place.step // block) * block)
         place = place_at_step(batch, first, self._block_end)
