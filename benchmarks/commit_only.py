@@ -1,4 +1,7 @@
-"""The ingest baseline: a grpc.aio server that commits each request's bytes, as durably, and does no more."""
+"""The ingest baseline: a grpc.aio server that commits each request's bytes, as durably, and does no more.
+
+Its interpreter and its event loop are set up as the monitor's are.
+"""
 
 import asyncio
 import sqlite3
@@ -8,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import grpc
 import psycopg
 
+from monitor_service.server.scheduling import run_as_process
 from monitor_service.wire.transport import SERVER_OPTIONS
 
 
@@ -40,4 +44,4 @@ async def serve(place):
 
 
 if __name__ == "__main__":
-    asyncio.run(serve(sys.argv[1]))
+    run_as_process(serve(sys.argv[1]))

@@ -1,13 +1,16 @@
 """The server under a lab's load, as rows of Markdown tables. Needs the `benchmarks` extra.
 
-With the argument `headline` it takes under two minutes: 200 streams on SQLite, beside Optuna and the latest release.
+With the argument `headline` it takes two minutes: 200 streams on SQLite, beside Optuna and the latest release.
 """
 
-import asyncio
 import os
 import statistics
 import sys
+import time
 from tempfile import TemporaryDirectory
+
+import psutil
+import uvloop
 
 from benchmarks import load_optuna
 from benchmarks.load_streams import decide, opened, report
@@ -16,6 +19,16 @@ from benchmarks.stores import Places, each_kind
 from benchmarks.timing import print_machine, spread
 
 STREAMS, ROUNDS = 200, 5
+# A server starts to merge a run's entries within this long after its last push.
+SECONDS_BEFORE_MERGING = 6
+
+
+def wait_for_merges(*servers):
+    """Merging takes a third as long as the pushes did, and would slow whoever has the next turn."""
+    time.sleep(SECONDS_BEFORE_MERGING)
+    for server in servers:
+        while psutil.Process(server.process.pid).cpu_percent(0.5) > 5:
+            pass
 
 
 async def report_headline(places):
@@ -27,6 +40,7 @@ async def report_headline(places):
                 for name, streams_of in (("This version", ours), ("The release", released)):
                     rate, _ = await decide(streams_of(range(first, first + STREAMS)), "Flat out", seconds=2)
                     rates[name].append(rate)
+                wait_for_merges(server, release)
                 rates["Optuna's best"].append(best_rate(seconds=1))
     print_row("Server", "Decisions a second", "Ratio to Optuna's best (range)")
     for name, each in rates.items():
@@ -49,4 +63,5 @@ async def main():
 
 
 if __name__ == "__main__":
-    asyncio.run(main())
+    # The quicker loop leaves more of the shared cores to the servers.
+    uvloop.run(main())

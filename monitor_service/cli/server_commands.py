@@ -1,11 +1,9 @@
 """The commands of a monitor's operator: `serve`, `backup` and `copy-store`."""
 
 import asyncio
-import gc
 import logging
 import os
 import signal
-import sys
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,6 +13,7 @@ import typer
 from monitor_service.cli.options import with_groups
 from monitor_service.errors import InvalidInputError
 from monitor_service.files.source import check_output_name
+from monitor_service.server.scheduling import run_as_process
 from monitor_service.server.server_settings import Access, Bounds, Role, ServerSettings, Tokens, read_tokens
 from monitor_service.server.service import serving
 from monitor_service.server.telemetry import JsonFormatter, log_event
@@ -105,13 +104,8 @@ def serve(
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.INFO, force=True)
     if log_format == "json":
         logging.getLogger().handlers[0].setFormatter(JsonFormatter())
-    # A push hands the interpreter over a dozen times. At the default 5 ms each, one replay would slow all other runs.
-    sys.setswitchinterval(0.0005)
-    # Requests that wait for a commit outlive the default 700 allocations, and collecting took a tenth of the time.
-    gc.freeze()
-    gc.set_threshold(20_000)
     http_place = None if http == "off" else http
-    asyncio.run(_serve(ServerSettings(store=store, listen=listen, http=http_place, access=access, bounds=bounds)))
+    run_as_process(_serve(ServerSettings(store=store, listen=listen, http=http_place, access=access, bounds=bounds)))
 
 
 async def _serve(settings: ServerSettings) -> None:
