@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import overload
 
 from monitor_service.model.verdict import Checkpoint
-from monitor_service.rule.work import Work
+from monitor_service.rule.work import Work, finish
 
 
 def next_drawn(index: int) -> int:
@@ -21,7 +21,7 @@ def next_drawn(index: int) -> int:
 def thin(history: Iterable[Checkpoint]) -> list[Checkpoint]:
     """The checkpoints that charts draw."""
     if isinstance(history, History):
-        return history.drawn()
+        return finish(history.drawing())
     kept, wanted = [], 0
     for index, point in enumerate(history):
         if index == wanted:
@@ -38,8 +38,8 @@ class History(Sequence[Checkpoint]):
         """The checkpoints from one index up to another."""
 
     @abstractmethod
-    def drawn(self) -> list[Checkpoint]:
-        """The checkpoints that `next_drawn` picks. This is quick."""
+    def drawing(self) -> Work[list[Checkpoint]]:
+        """The checkpoints that `next_drawn` picks."""
 
     @abstractmethod
     def count_before(self, point: Checkpoint) -> int:
@@ -78,11 +78,12 @@ class PackedHistory(History):
             yield
         return points
 
-    def drawn(self) -> list[Checkpoint]:
+    def drawing(self) -> Work[list[Checkpoint]]:
         points, index = [], 0
         while index < len(self):
             points.append(self._at(index))
             index = next_drawn(index)
+        yield
         return points
 
     def count_before(self, point: Checkpoint) -> int:

@@ -102,7 +102,7 @@ class ServedRun(KnownRun):
         """The run as it stands, and the checkpoints that charts draw."""
 
         def detailing(rule: Rule) -> Work[tuple[RunInfo, list[Checkpoint]]]:
-            drawn = rule.checkpoints.drawn()
+            drawn = yield from rule.checkpoints.drawing()
             if self._decision is not None:
                 deciding = self._decision.checkpoint
                 drawn = [] if deciding is None else [point for point in drawn if _reach(point) <= _reach(deciding)]

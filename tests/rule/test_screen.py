@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from monitor_service import ChainRule, EventBatch, RunConfig
-from monitor_service.rule.chain import screen
+from monitor_service.rule.chain import places, screen
 from monitor_service.rule.history import thin
 from testbed.streams import NEVER, full_record
 
@@ -69,6 +69,17 @@ def test_no_status_differs_by_a_bit(name, monkeypatch):
         assert statuses == expected, case[0]
         assert list(rule.checkpoints) == made
         assert thin(rule.checkpoints) == thin(made)
+
+
+@pytest.mark.parametrize("asks_at", [0, 1000, 3000, 4000])
+def test_a_chart_has_the_same_points_whenever_it_is_asked_for(monkeypatch, asks_at):
+    monkeypatch.setattr(places, "_CHEAP_TO_REMAKE", 2000)
+    record, rule = full_record(4000), ChainRule(NEVER.replace(check_every=20))
+    rule.push(record[:asks_at])
+    early = thin(rule.checkpoints)
+    rule.push(record[asks_at:])
+    expected = thin(list(rule.checkpoints))
+    assert (early, thin(rule.checkpoints)) == (expected[: len(early)], expected)
 
 
 @pytest.mark.parametrize(

@@ -113,7 +113,7 @@ class ChainRule(Rule):
         while places:
             needed = yield from screening(config, sums, self._exchange, layouts)
             for place, layout, is_needed in zip(places, layouts, needed, strict=False):
-                if not (is_needed or history.draws_next):
+                if not (is_needed or history.needs_whole(place)):
                     history.skip(*place)
                     continue
                 measured = yield from measuring(config, sums, place, layout)

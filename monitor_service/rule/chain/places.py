@@ -18,12 +18,15 @@ from monitor_service.rule.work import Work, finish
 # A chain's places are compressed this many at a time.
 _BLOCK = 512
 _NO_STEP = -1
+# Up to this many events, the drawn checkpoints are not made until a chart is asked for. That takes about 50 ms.
+_CHEAP_TO_REMAKE = 2**20
 
 
 class ChainHistory(History):
     """Keeps the place of each checkpoint, in a byte or two, and makes it again from the record when it is asked for.
 
-    It has the same bits then, since a checkpoint depends on its windows alone. Those that are drawn are kept whole.
+    It has the same bits then, since a checkpoint depends on its windows alone. Those that are drawn are kept whole
+    once they have been made.
     """
 
     def __init__(self, config: RunConfig, record: Record) -> None:
@@ -31,18 +34,18 @@ class ChainHistory(History):
         # The events and the step of each place, in turn.
         self._recent = array("q")
         self._blocks: list[bytes] = []
-        self._drawn: list[bytes] = []
+        self._drawn: list[bytes | Place] = []
+        self._is_watched = False
         self._length = self._next_drawn = 0
         self._latest: tuple[int, Checkpoint] | None = None
         self._remade: tuple[int, list[Checkpoint]] = (0, [])
 
-    @property
-    def draws_next(self) -> bool:
-        """Whether the next checkpoint must be added whole."""
-        return self._next_drawn == self._length
+    def needs_whole(self, place: Place) -> bool:
+        """Whether the next checkpoint, at this place, must be added and not skipped."""
+        return self._next_drawn == self._length and (self._is_watched or place.events > _CHEAP_TO_REMAKE)
 
     def add(self, point: Checkpoint) -> None:
-        if self.draws_next:
+        if self._next_drawn == self._length:
             self._drawn.append(pack(point))
             self._next_drawn = next_drawn(self._next_drawn)
         self._latest = self._length, point
@@ -50,6 +53,9 @@ class ChainHistory(History):
 
     def skip(self, events: int, step: int | None) -> None:
         """Note a checkpoint that has not been made."""
+        if self._next_drawn == self._length:
+            self._drawn.append(Place(events, step))
+            self._next_drawn = next_drawn(self._next_drawn)
         self._recent.extend((events, _NO_STEP if step is None else step))
         self._length += 1
         if not self._length % _BLOCK:
@@ -72,8 +78,15 @@ class ChainHistory(History):
             yield
         return points
 
-    def drawn(self) -> list[Checkpoint]:
-        return [unpack(packed) for packed in self._drawn]
+    def drawing(self) -> Work[list[Checkpoint]]:
+        self._is_watched = True
+        sums, points = WindowSums(self._record), []
+        for number, kept in enumerate(self._drawn):
+            if isinstance(kept, Place):
+                self._drawn[number] = kept = pack((yield from self._remaking(sums, kept)))
+                yield
+            points.append(unpack(kept))
+        return points
 
     def count_before(self, point: Checkpoint) -> int:
         return bisect_left(range(len(self)), point.events, key=lambda at: self._block(at // _BLOCK)[at % _BLOCK].events)
