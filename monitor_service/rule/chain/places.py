@@ -18,7 +18,7 @@ from monitor_service.rule.work import Work, finish
 # A chain's places are compressed this many at a time.
 _BLOCK = 512
 _NO_STEP = -1
-# Up to this many events, the drawn checkpoints are not made until a chart is asked for. That takes about 50 ms.
+# Up to this many events, the drawn checkpoints are not made until a chart is asked for. That takes up to 0.1 s.
 _CHEAP_TO_REMAKE = 2**20
 
 
