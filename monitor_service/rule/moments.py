@@ -124,8 +124,8 @@ class WindowSums:
         back = np.minimum(np.arange(batches.max() + 1), batches[:, None])
         back *= batch_sizes[:, None]
         edges = self._sums.take(np.subtract((ends - self._origin)[:, None], back, out=back))
-        pairs = (edges[:, :-1] - edges[:, 1:]).view(np.float64).reshape(len(ends), -1, 2)
-        products = (pairs.transpose(0, 2, 1) @ pairs).reshape(-1, 4).T[[0, 1, 3]]
+        batch_sums = edges[:, :-1] - edges[:, 1:]
+        products = _sums_of_products(batch_sums.real, batch_sums.imag)
         totals = edges[:, 0] - edges[:, -1]
         covariance = _centred(products, totals, batches) / (batch_sizes * (batches - 1))
         return ManyMoments(self._reference + totals / (batches * batch_sizes), *covariance)
@@ -143,7 +143,7 @@ class WindowSums:
         u = self._record.at(indices[:, None] + np.minimum(places, rests[:, None]) * -side - (side > 0))
         is_counted = places < rests[:, None]
         x, y = (u - self._reference.real) * is_counted, (u * u * u - self._reference.imag) * is_counted
-        return np.asarray(table[blocks].T + np.array([np.vecdot(x, x), np.vecdot(x, y), np.vecdot(y, y)]))
+        return np.asarray(table[blocks].T + _sums_of_products(x, y))
 
     def _moments(self, start: int, end: int, total: complex, xx: float, xy: float, yy: float, divisor: int) -> Moments:
         mean = self._reference + total / (end - start)
@@ -201,9 +201,10 @@ class WindowSums:
         x, y = u - self._reference.real, u * u
         y *= u
         y -= self._reference.imag
-        sums = sums[: len(u) + 1]
-        sums.real[1:], sums.imag[1:] = x, y
-        operation.accumulate(sums, out=sums)
+        # Accumulating in place takes three times as long.
+        terms = np.empty(len(u) + 1, np.complex128)
+        terms[0], terms.real[1:], terms.imag[1:] = sums[0], x, y
+        operation.accumulate(terms, out=sums[: len(terms)])
         if blocks := len(u) // _BLOCK:
             x, y = x[: blocks * _BLOCK].reshape(blocks, _BLOCK), y[: blocks * _BLOCK].reshape(blocks, _BLOCK)
             products = products[: blocks + 1]
@@ -217,6 +218,11 @@ def _freeing(table: NDArray[Any]) -> Work[None]:
     while table.flags.owndata and len(table) > _ROWS_FREED:
         table.resize((len(table) - _ROWS_FREED, *table.shape[1:]), refcheck=False)
         yield
+
+
+def _sums_of_products(x: NDArray[np.float64], y: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Rows of sums of xx, xy and yy, along the last axis."""
+    return np.array([np.vecdot(x, x), np.vecdot(x, y), np.vecdot(y, y)])
 
 
 def _centred(products: NDArray[np.float64], totals: NDArray[np.complex128], counts: Indices) -> NDArray[np.float64]:
