@@ -1,6 +1,6 @@
 """The server under a lab's load, as rows of Markdown tables. Needs the `benchmarks` extra.
 
-With the argument `headline` it takes two minutes: 200 streams on SQLite, beside Optuna and the latest release.
+With the argument `headline` it takes under three minutes: 200 streams on SQLite, beside Optuna and the latest release.
 """
 
 import os

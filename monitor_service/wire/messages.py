@@ -117,14 +117,20 @@ def _is_time(field: FieldDescriptor) -> bool:
 @cache
 def _encoder(descriptor: Any) -> Callable[[object], dict[str, Any]]:
     """Worked out once per message, since a status is encoded for every batch."""
-    plan = [(field.name, _field_encoder(field)) for field in descriptor.fields]
+    single, repeated = (
+        [(field.name, _field_encoder(field)) for field in descriptor.fields if field.is_repeated == is_repeated]
+        for is_repeated in (False, True)
+    )
 
     def encode(source: object) -> dict[str, Any]:
-        return {
-            name: convert(value) if convert else value
-            for name, convert in plan
-            if (value := getattr(source, name)) is not None
-        }
+        fields = {}
+        for name, convert in single:
+            if (value := getattr(source, name)) is not None:
+                fields[name] = convert(value) if convert else value
+        for name, convert in repeated:
+            if values := getattr(source, name):
+                fields[name] = convert(values) if convert else values
+        return fields
 
     return encode
 

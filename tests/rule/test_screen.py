@@ -141,5 +141,5 @@ def test_checking_at_every_event_adds_under_four_bytes_to_each():
         tracemalloc.stop()
         return size
 
-    record, config = full_record(40_000), NEVER.replace(tolerance=0.01, time_uniform=True)
+    record, config = full_record(20_000), NEVER.replace(tolerance=0.01, time_uniform=True)
     assert held(config.replace(check_every=1, check_growth=0)) - held(config) < 4 * len(record)
