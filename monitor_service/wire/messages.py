@@ -203,7 +203,7 @@ _LENGTH_DELIMITED = 2
 def batch_to_wire(batch: Batch) -> dict[str, Any]:
     """The field, `events` or `groups`, that carries a batch in a request or a response."""
     message = pb.EventBatch(steps_done=batch.steps_done) if isinstance(batch, EventBatch) else pb.GroupBatch()
-    columns = {name: getattr(batch, name) for name, _ in _packed_fields(type(message)).values()}
+    columns = {name: getattr(batch, name) for name, _ in _packed_fields(message.DESCRIPTOR).values()}
     message.MergeFromString(_pack(type(message), **columns))
     if isinstance(batch, GroupBatch) and isinstance(message, pb.GroupBatch):
         if batch.start is not None:
@@ -264,7 +264,7 @@ def _unpack(message: Message) -> dict[str, NDArray[Any]]:
     """The columns that have values. Serialising again leaves each in one piece, however the sender wrote it."""
     message.DiscardUnknownFields()
     raw_fields: Any = UnknownFieldSet(Empty.FromString(message.SerializeToString()))
-    packed, columns = _packed_fields(type(message)), {}
+    packed, columns = _packed_fields(message.DESCRIPTOR), {}
     for raw in raw_fields:
         if field := packed.get(raw.field_number):
             columns[field[0]] = np.frombuffer(raw.data, field[1])
@@ -272,11 +272,11 @@ def _unpack(message: Message) -> dict[str, NDArray[Any]]:
 
 
 @cache
-def _packed_fields(kind: type[Message]) -> dict[int, tuple[str, np.dtype[Any]]]:
+def _packed_fields(descriptor: Any) -> dict[int, tuple[str, np.dtype[Any]]]:
     """By number, the name and the type of each column of fixed-width numbers."""
     return {
         field.number: (field.name, np.dtype(_DTYPES[field.type]))
-        for field in kind.DESCRIPTOR.fields
+        for field in descriptor.fields
         if field.is_repeated and field.type in _DTYPES
     }
 
