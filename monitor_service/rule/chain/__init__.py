@@ -90,8 +90,9 @@ class ChainRule(Rule):
             self._readings.add_labels(batch.label)
         if not self._scheduled:
             return
-        end = budget_end(self.config, batch, first)
-        places = takewhile(lambda place: end is None or place <= end, self._cadence.places(batch, first))
+        places = self._cadence.places(batch, first)
+        if (end := budget_end(self.config, batch, first)) is not None:
+            places = takewhile(lambda place: place <= end, places)
         while not self._stop and (some := list(islice(places, _PLACES))):
             yield from self._checking(some)
         if end is not None:
@@ -112,7 +113,7 @@ class ChainRule(Rule):
         while places:
             needed = yield from screening(config, sums, self._exchange, layouts)
             for place, layout, is_needed in zip(places, layouts, needed, strict=False):
-                if not (is_needed or history.draws_next):
+                if not (is_needed or history.needs_whole(place)):
                     history.skip(*place)
                     continue
                 measured = yield from measuring(config, sums, place, layout)
