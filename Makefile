@@ -14,7 +14,7 @@ demo: .venv/.base
 	$(BIN)/gibbs-sample simulate --model xxz --lattice chain --qubits 4 --couplings examples/z-only.txt $(DEMO); test $$? = 3
 
 test: .venv/.test $(if $(shell command -v npm),$(NODE_MODULES))
-	$(BIN)/pytest --numprocesses 4 --dist worksteal
+	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
