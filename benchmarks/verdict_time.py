@@ -1,8 +1,9 @@
 """What a user waits for, from the start of Python to the verdict, beside the release.
 
 Prints rows of docs/evidence/benchmarks.md. Each run is a fresh process, on all the cores that it may use. A busy host
-only ever adds time, so each figure is the least of its rounds. The release takes so long on the ring that it runs once.
-An argument gives the number of rounds.
+only ever adds time, so each figure is the least of its rounds. The release takes so long on the ring that it runs once
+for each seed. A seed takes another number of events in each version, so those are shown too. An argument gives the
+number of rounds.
 """
 
 import os
@@ -24,13 +25,15 @@ RING = """
 from sampler_adapters import Simulator, run_sampler
 from sampler_adapters.physics import mixed_field_ising
 
-status = run_sampler(Simulator(mixed_field_ising(7), beta=1, sigma_e=0.5), goal="temperature", seed=1).status
-print(f"{status.reason} at a depth of {status.sufficient_depth}, after {status.events:,} events")
+status = run_sampler(Simulator(mixed_field_ising(7), beta=1, sigma_e=0.5), goal="temperature", seed=SEED).status
+assert status.converged
+print(f"{status.events:,} events")
 """
+SEEDS = (1, 2, 3)
 
 
 def seconds(code, program, cache):
-    """The seconds of CPU and of the clock that a program takes with this folder as Numba's cache, and its verdict."""
+    """The seconds of CPU and of the clock that a program takes with this folder as Numba's cache, and its first line."""
     os.environ["NUMBA_CACHE_DIR"] = str(cache)
     before, began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
     verdict = code.run(program, timeout=None).splitlines()[0]
@@ -44,6 +47,17 @@ def least(runs):
 def report(name, ours, theirs):
     cells = ((f"{own:.1f}", f"{other:.1f}", f"{other / own:.1f}") for own, other in zip(ours, theirs, strict=True))
     print_row(name, *(cell for three in cells for cell in three))
+
+
+def report_ring(codes, cache, rounds):
+    programs, totals = [RING.replace("SEED", str(seed)) for seed in SEEDS], np.zeros((2, 2))
+    # This compiles the banded loop.
+    seconds(codes[0], programs[0], cache)
+    for seed, program in zip(SEEDS, programs, strict=True):
+        ours, theirs = [seconds(codes[0], program, cache) for _ in range(rounds)], seconds(codes[1], program, cache)
+        report(f"The ring of 7, seed {seed}: {ours[0][2]}, and {theirs[2]} in the release", least(ours), theirs[:2])
+        totals += least(ours), theirs[:2]
+    report("All the seeds together", *totals)
 
 
 def main(rounds=3):
@@ -62,11 +76,7 @@ def main(rounds=3):
         report("The README's example, the first time", *cold)
         report("The same, later", *warm)
         report("The difference, which is compiling", *(cold - warm))
-        # The first run also compiles the banded loop.
-        ours = [seconds(codes[0], RING, caches[0]) for _ in range(rounds + 1)]
-        theirs = seconds(codes[1], RING, caches[0])
-        report("A `temperature` run on the ring of 7", least(ours), theirs[:2])
-        print(f"Here it {ours[0][2]}. The release {theirs[2]}.")
+        report_ring(codes, caches[0], rounds)
 
 
 if __name__ == "__main__":
