@@ -33,7 +33,7 @@ SEEDS = (1, 2, 3)
 
 
 def seconds(code, program, cache):
-    """The seconds of CPU and of the clock that a program takes with this folder as Numba's cache, and its first line."""
+    """The seconds of CPU and of the clock that a program takes with this cache for Numba, and its first line."""
     os.environ["NUMBA_CACHE_DIR"] = str(cache)
     before, began = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
     verdict = code.run(program, timeout=None).splitlines()[0]
