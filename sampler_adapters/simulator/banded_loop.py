@@ -42,6 +42,8 @@ _DARK = 1e-6
 _LEAST_AMPLITUDE = 1e-15
 # Proposals are drawn this many at a time, so that the processor can work on one while another waits for memory.
 _TOGETHER = 8
+# This many proposals for each level take about as long as a leap. A cold jump needs far more, and is counted so.
+_PROPOSALS_IN_A_LEAP = 4
 _LOG2_E = math.log2(math.e)
 
 
@@ -204,8 +206,8 @@ def _frequency(proposals: Proposals, bohr_frequency: float, reach: float, rng: S
 @inner
 def _transition(
     band: Rows, proposals: Proposals, places: NDArray[np.uint32], state: Doubles, scratch: _Scratch, rng: Stream
-) -> tuple[int, float]:
-    """A transition's label and ω. The label is -1 if every one of `_PATIENCE` proposals was rejected."""
+) -> tuple[int, float, int]:
+    """A transition's label and ω, and the number of proposals. The label is -1 if `_PATIENCE` were all rejected."""
     source, totals, drawn, omegas = scratch.source, scratch.totals, scratch.drawn, scratch.omegas
     running = 0.0
     for j in range(len(totals)):
@@ -214,7 +216,7 @@ def _transition(
         source[0, j], source[1, j], source[2, j] = real, imaginary, weight
         running += weight * proposals.arrivals[j, len(totals) - 1]
         totals[j] = running
-    for _ in range(_PATIENCE // _TOGETHER):
+    for proposed in range(_TOGETHER, _PATIENCE + 1, _TOGETHER):
         for k in range(_TOGETHER):
             drawn[0, k] = _search(totals, draw(rng))
         for k in range(_TOGETHER):
@@ -229,8 +231,8 @@ def _transition(
             drawn[2, k] = _search(proposals.labels[drawn[0, k], drawn[1, k]], draw(rng))
         for k in range(count):
             if _accepts(band, drawn[2, k], drawn[1, k], omegas[k], source, draw(rng)):
-                return drawn[2, k], omegas[k]
-    return -1, 0.0
+                return drawn[2, k], omegas[k], proposed
+    return -1, 0.0, _PATIENCE
 
 
 @inner
@@ -301,7 +303,8 @@ def _run(
         else:
             label, omega, is_dark = -1, 0.0, False
             while label < 0 and not is_dark:
-                label, omega = _transition(bands.rows, bands.proposals, bands.places, state, scratch, rng)
+                label, omega, proposed = _transition(bands.rows, bands.proposals, bands.places, state, scratch, rng)
+                leaps -= proposed // (_PROPOSALS_IN_A_LEAP * dimension)
                 if label < 0:
                     rate, _ = _rates(bands.operators, state, operand, image)
                     is_dark = not rate > _DARK * _own_rate(bands.level_rates, state)

@@ -1,6 +1,7 @@
 """Banded jumps: their law against exact channels, their R against the expansion's, and their seeds."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -147,6 +148,21 @@ def test_a_seed_fixes_the_record_whatever_the_threads_and_the_batches(monkeypatc
         records.append(np.concatenate([shots.omega, shots.step, shots.label, shots.size, shots.energy, omega]))
         assert len(np.unique(shots.omega)) == len(shots.omega)
     np.testing.assert_array_equal(*records)
+
+
+def test_rejected_proposals_count_towards_the_work_of_a_batch_and_leave_the_record_alone():
+    def chain(beta, batch_events):
+        lindbladian = Lindbladian(WIDE.system, beta=beta, sigma_e=3)
+        made = simulate_chain(lindbladian, delta=0.9, seed=0, batch_events=batch_events)
+        made._kernel._leaps = 200
+        return made
+
+    # Most leaps end in a jump at either temperature, but a cold jump takes thousands of proposals.
+    warm, cold = chain(0.3, 1000), chain(3, 1000)
+    batches = [next(cold) for _ in range(5)]
+    assert 0 < max(map(len, batches)) < len(next(warm)) / 4
+    omega, single = np.concatenate([batch.omega for batch in batches]), chain(3, 1)
+    np.testing.assert_array_equal(omega, list(islice((each for batch in single for each in batch.omega), len(omega))))
 
 
 def test_a_worker_of_any_executor_keeps_to_one_core(monkeypatch):
