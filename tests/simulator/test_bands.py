@@ -30,6 +30,7 @@ def always_banded(monkeypatch):
     """Exact channels are affordable only for systems that would otherwise take the expansion."""
     monkeypatch.setattr(choice, "_MOST_EXPANDED_LEVELS", 0)
     monkeypatch.setattr(choice, "_LEAST_WIDTH", -1)
+    monkeypatch.setattr(choice, "_LEAST_COLD_WIDTH", -1)
 
 
 def is_banded(system, **options):
@@ -41,6 +42,8 @@ def test_only_large_and_wide_systems_are_banded():
     assert not is_banded(WIDE.system, sigma_e=0)
     assert not is_banded(mixed_field_ising(5).system, sigma_e=0.5)
     assert not is_banded(fully_connected(7))
+    # Six resolutions wide: a cold system would reject most proposals.
+    assert [is_banded(WIDE.system, sigma_e=3, beta=beta) for beta in (1, 3)] == [True, False]
 
 
 @pytest.mark.usefixtures("always_banded")
@@ -150,6 +153,7 @@ def test_a_seed_fixes_the_record_whatever_the_threads_and_the_batches(monkeypatc
     np.testing.assert_array_equal(*records)
 
 
+@pytest.mark.usefixtures("always_banded")
 def test_rejected_proposals_count_towards_the_work_of_a_batch_and_leave_the_record_alone():
     def chain(beta, batch_events):
         lindbladian = Lindbladian(WIDE.system, beta=beta, sigma_e=3)

@@ -24,6 +24,8 @@ from sampler_adapters.physics.operators.system import SMALL_QUBITS, System
 # The least is no round number, so that rounding cannot put a spectrum of whole numbers on either side.
 _MOST_EXPANDED_LEVELS = 32
 _LEAST_WIDTH, _MOST_WIDTH = 5.1, 10_001.3
+# Beyond this β σ_E most proposals are rejected, so the expansion stays the faster up to a greater width.
+_COLD, _LEAST_COLD_WIDTH = 5.1, 12.1
 # At a greater β σ_E, every rate is near the least that the bands hold.
 _COLDEST_BANDED = 16
 
@@ -98,6 +100,7 @@ class Lindbladian:
         """The rate's panels, if the system is simulated with banded jumps and not with the expansion."""
         dimension, width = len(self.energies), np.ptp(self.energies) / self.sigma_e if self.sigma_e else math.inf
         is_possible = width < _MOST_WIDTH and self.beta * self.sigma_e <= _COLDEST_BANDED
+        least_width = _LEAST_COLD_WIDTH if self.beta * self.sigma_e > _COLD else _LEAST_WIDTH
         if dimension > 2**SMALL_QUBITS:
             if not is_possible:
                 raise InvalidInputError(
@@ -105,7 +108,7 @@ class Lindbladian:
                     f"{np.ptp(self.energies) / 1e4:.3g} for this spectrum, and at most {_COLDEST_BANDED} / beta",
                     field="sigma_e",
                 )
-        elif not (is_possible and dimension > _MOST_EXPANDED_LEVELS and width > _LEAST_WIDTH):
+        elif not (is_possible and dimension > _MOST_EXPANDED_LEVELS and width > least_width):
             return None
         return RatePanels(self.rate, beta=self.beta, sigma_e=self.sigma_e, width=width)
 
