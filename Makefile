@@ -13,6 +13,9 @@ demo: .venv/.base
 	@echo; echo "The same chain, coupled through Z alone, which is stuck:"
 	$(BIN)/gibbs-sample simulate --model xxz --lattice chain --qubits 4 --couplings examples/z-only.txt $(DEMO); test $$? = 3
 
+# The workers fill the cores, so BLAS's and Aer's threads would only spin. The project's own threads are still tried.
+test: export OMP_NUM_THREADS = 1
+test: export NUMBA_NUM_THREADS = 2
 test: .venv/.test $(if $(shell command -v npm),$(NODE_MODULES))
 	$(BIN)/pytest --numprocesses 3 --dist worksteal
 
