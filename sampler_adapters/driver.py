@@ -12,6 +12,7 @@ import numpy as np
 
 from monitor_service import Advice, EnsembleRule, EventBatch, GroupBatch, InvalidInputError, Run, RunConfig, Status
 from monitor_service.model.goals import goal_named
+from sampler_adapters.physics.cores import one_blas_thread
 
 LEAST_SHOTS = 100
 MOST_STEPS = 20_000_000
@@ -56,8 +57,10 @@ def drive(
     """
     batches = iter(source)
     while not run.should_stop and (batch := next(batches, None)) is not None:
-        run.record_batch(batch)
-        status = run.flush()
+        # An embedded monitor's products are small, and threads that they woke would spin on the sampler's cores.
+        with one_blas_thread:
+            run.record_batch(batch)
+            status = run.flush()
         if on_status is not None:
             on_status(status)
     return run.status

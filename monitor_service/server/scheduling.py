@@ -16,6 +16,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
+from threadpoolctl import threadpool_limits
+
 from monitor_service.errors import MonitorError
 from monitor_service.rule.work import Work
 from monitor_service.store.contract import LockedError
@@ -36,6 +38,8 @@ def run_as_process(main: Coroutine[Any, Any, None]) -> None:
     # Requests that wait for a commit outlive the default 700 allocations, and collecting took a tenth of the time.
     gc.freeze()
     gc.set_threshold(20_000)
+    # A rule's products are small, and BLAS's other threads would spin on the samplers' cores after each.
+    threadpool_limits(1, "blas")
     if sys.platform == "win32":
         asyncio.run(main)
     else:

@@ -2,9 +2,10 @@
 
 import math
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, wraps
 from pathlib import Path
@@ -84,16 +85,38 @@ def _quota(folder: Path) -> int | None:
     return None
 
 
-def single_thread(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep the function's matrix products on one thread, and put the process's thread count back when it returns.
+class _OneBlasThread:
+    """Holds BLAS to one thread, for the whole process, until the last thread that has entered has left.
 
-    OpenBLAS splits even a 32 × 32 product among threads that spin as they wait for each other. On two cores with one
-    of them busy, that made a 5-qubit chain four times slower.
+    OpenBLAS splits even a 32 × 32 product among threads that spin as they wait for each other, and for a tenth of a
+    second afterwards. On two cores with one of them busy, that made a 5-qubit chain four times slower.
     """
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            self._holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
+
+
+def single_thread(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep the function's matrix products on one thread, and put the process's thread count back when it returns."""
 
     @wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> T:
-        with _controller().limit(limits=1, user_api="blas"):
+        with one_blas_thread:
             return function(*args, **kwargs)
 
     return limited

@@ -129,6 +129,7 @@ def simulate_shots(
     _kernels_in_use[key] = kernel
     starts = start_states(lindbladian, start)
 
+    @single_thread
     def sample(shots: int, depth: int, rng: np.random.Generator) -> GroupBatch:
         events = kernel.advance(starts(shots, rng), depth, rng)
         size = np.bincount(events.trajectory, minlength=shots)
@@ -141,7 +142,6 @@ def simulate_shots(
     return sample
 
 
-@single_thread
 def _means(lindbladian: Lindbladian, states: States, observables: Observables) -> dict[str, Values]:
     """The observables' means in states that are given in the energy eigenbasis."""
     vectors = states @ lindbladian.eigenvectors.T

@@ -1,6 +1,11 @@
+import threading
+
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from sampler_adapters.physics.cores import single_thread
+from monitor_service import ChainRule, EventBatch
+from sampler_adapters import drive
+from sampler_adapters.physics.cores import one_blas_thread, single_thread
+from testbed.streams import CONFIG
 
 
 def thread_counts():
@@ -12,3 +17,41 @@ def test_products_use_one_thread_and_the_count_is_put_back():
         before = thread_counts()
         assert single_thread(thread_counts)() == [1] * len(before)
         assert thread_counts() == before
+
+
+def test_the_count_comes_back_when_the_last_of_two_threads_leaves():
+    entered, may_leave = threading.Event(), threading.Event()
+
+    @single_thread
+    def stay():
+        entered.set()
+        may_leave.wait(30)
+
+    with threadpool_limits(2, "blas"):
+        before, other = thread_counts(), threading.Thread(target=stay)
+        with one_blas_thread:
+            other.start()
+            assert entered.wait(30)
+        meanwhile = thread_counts()
+        may_leave.set()
+        other.join()
+        assert (meanwhile, thread_counts()) == ([1] * len(before), before)
+
+
+def test_a_driven_source_keeps_its_threads_and_the_monitor_has_one(client, monkeypatch):
+    seen, taking = {}, ChainRule._taking
+
+    def source():
+        for _ in range(2):
+            seen["source"] = thread_counts()
+            yield EventBatch([0.1])
+
+    def noting(*arguments):
+        seen["rule"] = thread_counts()
+        return taking(*arguments)
+
+    monkeypatch.setattr(ChainRule, "_taking", noting)
+    with threadpool_limits(2, "blas"), client.open_run("run", CONFIG) as run:
+        before = thread_counts()
+        drive(source(), run)
+    assert seen == {"source": before, "rule": [1] * len(before)}
