@@ -58,7 +58,7 @@ def drive(
     batches = iter(source)
     while not run.should_stop and (batch := next(batches, None)) is not None:
         # An embedded monitor's products are small, and threads that they woke would spin on the sampler's cores.
-        with one_blas_thread:
+        with one_blas_thread():
             run.record_batch(batch)
             status = run.flush()
         if on_status is not None:

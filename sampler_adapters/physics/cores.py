@@ -2,10 +2,9 @@
 
 import math
 import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, wraps
 from pathlib import Path
@@ -85,30 +84,15 @@ def _quota(folder: Path) -> int | None:
     return None
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread, for the whole process, until the last thread that has entered has left.
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread, for the whole process.
 
-    OpenBLAS splits even a 32 × 32 product among threads that spin as they wait for each other, and for a tenth of a
-    second afterwards. On two cores with one of them busy, that made a 5-qubit chain four times slower.
+    OpenBLAS splits even a 32 × 32 product among threads that spin as they wait for each other, and for a while
+    afterwards. On two cores with one of them busy, that made a 5-qubit chain four times slower.
     """
-
-    def __init__(self) -> None:
-        self._lock, self._holders, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._holders:
-                self._limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-            self._holders += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._holders -= 1
-            if not self._holders:
-                self._limit.close()
-
-
-one_blas_thread = _OneBlasThread()
+    with _controller().limit(limits=1, user_api="blas"):
+        yield
 
 
 def single_thread(function: Callable[P, T]) -> Callable[P, T]:
@@ -116,7 +100,7 @@ def single_thread(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> T:
-        with one_blas_thread:
+        with one_blas_thread():
             return function(*args, **kwargs)
 
     return limited

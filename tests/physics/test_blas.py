@@ -1,10 +1,8 @@
-import threading
-
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from monitor_service import ChainRule, EventBatch
 from sampler_adapters import drive
-from sampler_adapters.physics.cores import one_blas_thread, single_thread
+from sampler_adapters.physics.cores import single_thread
 from testbed.streams import CONFIG
 
 
@@ -17,25 +15,6 @@ def test_products_use_one_thread_and_the_count_is_put_back():
         before = thread_counts()
         assert single_thread(thread_counts)() == [1] * len(before)
         assert thread_counts() == before
-
-
-def test_the_count_comes_back_when_the_last_of_two_threads_leaves():
-    entered, may_leave = threading.Event(), threading.Event()
-
-    @single_thread
-    def stay():
-        entered.set()
-        may_leave.wait(30)
-
-    with threadpool_limits(2, "blas"):
-        before, other = thread_counts(), threading.Thread(target=stay)
-        with one_blas_thread:
-            other.start()
-            assert entered.wait(30)
-        meanwhile = thread_counts()
-        may_leave.set()
-        other.join()
-        assert (meanwhile, thread_counts()) == ([1] * len(before), before)
 
 
 def test_a_driven_source_keeps_its_threads_and_the_monitor_has_one(client, monkeypatch):
