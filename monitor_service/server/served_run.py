@@ -13,7 +13,7 @@ from monitor_service.limits import MAX_SOURCES
 from monitor_service.model.batches import Batch, EventBatch, GroupBatch, join, load
 from monitor_service.model.position import start_position
 from monitor_service.model.verdict import Checkpoint
-from monitor_service.rule.base import Rule
+from monitor_service.rule.base import Rule, next_count
 from monitor_service.rule.kinds import new_rule
 from monitor_service.rule.status import Status
 from monitor_service.rule.work import Work
@@ -31,6 +31,7 @@ T = TypeVar("T")
 _DAMAGE_SECONDS = 30.0
 # From this many events on, a chain's rule takes about as long as the commit, and works during it.
 _EVENTS_WORTH_OVERLAP = 2_000
+_FEW_CHECKPOINTS = 10
 
 
 class Surroundings(NamedTuple):
@@ -308,10 +309,15 @@ class ServedRun(KnownRun):
             await self._catch_up(expected)
             return False
         with self._changing():
-            status = await (early or self._workers.compute(applying))
+            status = await (early or self._workers.compute(applying, is_quick=not self._is_dense(start, len(batch))))
             self._note_applied(entry, batch)
             await self._settle(status)
         return True
+
+    def _is_dense(self, start: int, length: int) -> bool:
+        """Whether a batch has so many checkpoints that trying it on the event loop would only hold other runs up."""
+        spacing = next_count(start, self.config.check_every, self.config.check_growth) - start
+        return length > _FEW_CHECKPOINTS * spacing
 
     async def _catch_up(self, expected: int = 0) -> bool:
         """Apply what else the log holds, which must make at least `expected` entries. False if there was nothing."""
