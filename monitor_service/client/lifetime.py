@@ -17,7 +17,7 @@ from monitor_service.errors import MonitorError
 
 # After SIGTERM the events are saved first, and then sent for this long. Schedulers allow 30 s by default.
 _LAST_SEND_SECONDS = 5.0
-_RETRY_SECONDS = 0.005
+_RETRY_SECONDS, _REPEAT_SECONDS = 0.005, 0.5
 _WATCH_SECONDS = 0.25
 
 
@@ -103,15 +103,17 @@ class _SigtermHandler:
 
     def __init__(self, earlier: Any) -> None:
         self.earlier = earlier
+        self._calls = 0
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
+        self._calls += 1
         feeders = list(_process.feeders)
         # A program that has installed a handler since may call this one from it. The end is then up to that program.
         is_in_charge = signal.getsignal(signal.SIGTERM) is self
         if any(feeder.is_busy for feeder in feeders):
             # This very thread may have been interrupted there, so it has to go on first.
             if is_in_charge:
-                threading.Timer(_RETRY_SECONDS, os.kill, (os.getpid(), number)).start()
+                threading.Thread(target=self._signal_again, args=(number, self._calls)).start()
                 return
         else:
             for feeder in feeders:
@@ -122,6 +124,15 @@ class _SigtermHandler:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
             _drain(feeders)
             signal.raise_signal(signal.SIGTERM)
+
+    def _signal_again(self, number: int, calls: int) -> None:
+        """Until the handler has run, since a signal that comes as the main thread begins to wait does not wake it."""
+        time.sleep(_RETRY_SECONDS)
+        while self._calls == calls:
+            os.kill(os.getpid(), number)
+            time.sleep(_REPEAT_SECONDS)
+            if signal.getsignal(number) is not self or not threading.main_thread().is_alive():
+                return
 
 
 def _drain(feeders: list[Feeder]) -> None:

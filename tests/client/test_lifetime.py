@@ -113,7 +113,9 @@ time.sleep(0.3)
 for omega in range(50_000):
     run.record(float(omega))
 print("recorded", flush=True)
-time.sleep(60)
+# Python handles a signal that comes just as a sleep begins only after that sleep.
+for _ in range(12):
+    time.sleep(5)
 """
 
 
@@ -134,6 +136,37 @@ def test_sigterm_loses_nothing_and_ends_the_program_as_it_would_have(server, tmp
     with MonitorClient(server.address) as client:
         assert bool(client.send_unsent()) == (monitor_is == "frozen")
         assert stored(client, "run").omega.tolist() == list(range(50_000))
+
+
+PUT_OFF = """
+from monitor_service.client import lifetime
+
+class BusyOnce:
+    answers = iter([True, False])
+    is_busy = property(lambda self: next(self.answers))
+    save = save_if_stalled = close = lambda self: None
+
+handled, sent, kill = [], [], os.kill
+signal.signal(signal.SIGTERM, lambda *_: handled.append(True))
+lifetime.run_opened(BusyOnce())
+
+def lose_the_first(*arguments):
+    sent.append(arguments)
+    if len(sent) > 1:
+        kill(*arguments)
+
+os.kill = lose_the_first
+signal.raise_signal(signal.SIGTERM)
+deadline = time.monotonic() + 20
+while not handled and time.monotonic() < deadline:
+    time.sleep(0.01)
+time.sleep(1)
+print(len(handled))
+"""
+
+
+def test_a_sigterm_that_was_put_off_is_sent_until_it_has_been_handled_once(tmp_path):
+    assert output_of(tmp_path, PUT_OFF, "unused") == "1\n"
 
 
 def test_a_sampler_killed_while_its_monitor_hangs_loses_nothing_older_than_a_second_or_two(server, tmp_path):
